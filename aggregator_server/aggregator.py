@@ -2,6 +2,7 @@
 
 from aggregator_server.tracker import Commands, Observation, Tracker
 from device import wire
+from feedersafe.arrays import check_indices
 from feedersafe.coordination import Summary
 from feedersafe.device_reports import Reports
 from feedersafe.fleet_view import FleetView
@@ -43,6 +44,8 @@ class Aggregator:
             if len(commands.switch_on) or len(commands.switch_off):
                 raise ValueError("a tracker that does not see devices may only broadcast")
         else:
+            check_indices(commands.switch_on, len(fleet))
+            check_indices(commands.switch_off, len(fleet))
             self.view.expect(commands.switch_on, True, wire.NO_ON)
             self.view.expect(commands.switch_off, False, wire.NO_OFF)
         return commands

@@ -13,8 +13,9 @@ import numpy as np
 
 from aggregator_server.tracker import Commands, FleetFacts, Observation
 from device import wire
-from feedersafe.arrays import Floats, Ints, no_indices
-from feedersafe.fleet_state import FleetState
+from feedersafe.arrays import Floats, Ints
+from feedersafe.fleet_state import FleetState, due_s
+from feedersafe.native import kernel
 from feedersafe.thermal import TICK_S
 
 #: P_small, as a share of the smallest rating.
@@ -54,18 +55,51 @@ class StackTracker:
 
 
 def _pick(fleet: FleetState, change_kw: float) -> Ints:
-    smallest_kw = float(fleet.power_kw.min(where=fleet.present, initial=np.inf))
-    if abs(change_kw) < DEAD_BAND * smallest_kw:
-        return no_indices()
-    if change_kw > 0:
-        stack = (fleet.can_start & fleet.leased & (fleet.hold & wire.NO_ON == 0)).nonzero()[0]
-        time_s = fleet.time_to_upper_limit_s(stack)
-    else:
-        stack = (fleet.can_stop & fleet.leased & (fleet.hold & wire.NO_OFF == 0)).nonzero()[0]
-        time_s = fleet.time_to_lower_limit_s(stack)
-    top = stack[_soonest(time_s, int(abs(change_kw) / smallest_kw) + 1)]
-    sums_kw = np.concatenate([[0.0], fleet.power_kw[top].cumsum()])
-    return top[: abs(sums_kw - abs(change_kw)).argmin()]
+    stack, time_s = np.empty(len(fleet), np.int64), np.empty(len(fleet))
+    return stack[: _take_from_stack(fleet, change_kw, stack, time_s)].copy()
+
+
+@kernel
+def _take_from_stack(fleet: FleetState, change_kw: float, stack: Ints, time_s: Floats) -> int:
+    """Put the chosen devices at the start of `stack`, and count them."""
+    to_on, wanted_kw, smallest_kw = change_kw > 0, abs(change_kw), math.inf
+    able, against = (fleet.can_start, wire.NO_ON) if to_on else (fleet.can_stop, wire.NO_OFF)
+    size = 0
+    for d in range(len(stack)):
+        smallest_kw = min(smallest_kw, fleet.power_kw[d] if fleet.present[d] else math.inf)
+        stack[size] = d
+        size += able[d] & fleet.leased[d] & (fleet.hold[d] & against == 0)
+    if wanted_kw < DEAD_BAND * smallest_kw:
+        return 0
+    for n in range(size):
+        time_s[stack[n]] = due_s(fleet, stack[n], to_on, 0.0)
+    # A heap orders only as many as are taken, which keeps a large fleet's step linear.
+    for n in range(size // 2 - 1, -1, -1):
+        _sift(stack, time_s, n, size)
+    left = size
+    while left and wanted_kw > fleet.power_kw[stack[0]] / 2:
+        wanted_kw -= fleet.power_kw[stack[0]]
+        left -= 1
+        stack[0], stack[left] = stack[left], stack[0]
+        _sift(stack, time_s, 0, left)
+    for n in range(size // 2):
+        stack[n], stack[size - 1 - n] = stack[size - 1 - n], stack[n]
+    return size - left
+
+
+def _sift(heap: Ints, time_s: Floats, n: int, size: int) -> None:
+    """Move entry `n` down until no sooner device is below it."""
+    while 2 * n + 1 < size:
+        left, right = 2 * n + 1, min(2 * n + 2, size - 1)
+        child = right if _is_sooner(time_s, heap[right], heap[left]) else left
+        if _is_sooner(time_s, heap[n], heap[child]):
+            return
+        heap[n], heap[child] = heap[child], heap[n]
+        n = child
+
+
+def _is_sooner(time_s: Floats, one: int, other: int) -> bool:
+    return (time_s[one] < time_s[other]) | ((time_s[one] == time_s[other]) & (one < other))
 
 
 class _Lookahead:
@@ -97,11 +131,3 @@ def _mean_lateness_ticks(max_delay_s: float) -> float:
     """For delays spread evenly up to `max_delay_s`. Looking much further ahead only adds noise."""
     delays_s = np.linspace(0, max_delay_s, 101) - (wire.ACT_AT_MS - wire.AGGREGATOR_AT_MS) / 1000
     return float(np.ceil(delays_s / TICK_S).clip(0, wire.MAX_AGE_TICKS).mean())
-
-
-def _soonest(time_s: Floats, count: int) -> Ints:
-    """The `count` smallest, in order. Sorting only those keeps a large fleet's step linear."""
-    if count >= len(time_s):
-        return np.argsort(time_s, kind="stable")
-    top = np.flatnonzero(time_s <= np.partition(time_s, count)[count])
-    return top[np.argsort(time_s[top], kind="stable")]

@@ -1,12 +1,21 @@
 """Short names for the kinds of array that the project passes around."""
 
+from typing import Annotated
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+from feedersafe.native import kernel
 
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
+Indices = NDArray[np.int32]
+# A kernel must be told when an array has two dimensions.
+FloatRows = Annotated[Floats, 2]
+IntRows = Annotated[Ints, 2]
+BoolRows = Annotated[Bools, 2]
 
 
 def as_indices(chosen: ArrayLike) -> Ints:
@@ -16,8 +25,23 @@ def as_indices(chosen: ArrayLike) -> Ints:
         return np.flatnonzero(array)
     if array.size and array.dtype.kind not in "iu":
         raise TypeError(f"devices are chosen by whole numbers or a mask, not by {array.dtype}")
-    return array.astype(np.int64, copy=False)
+    return np.ascontiguousarray(array, np.int64)
 
 
 def no_indices() -> Ints:
     return np.zeros(0, np.int64)
+
+
+def check_indices(devices: Ints, count: int) -> None:
+    """Kernels trust their indices, so those from outside come through here first."""
+    if len(devices) and not _are_within(devices, count):
+        wrong = devices[(devices < 0) | (devices >= count)][0]
+        raise IndexError(f"there is no device {wrong}: the {count} devices count from 0")
+
+
+@kernel
+def _are_within(devices: Ints, count: int) -> bool:
+    within = True
+    for device in devices:
+        within &= 0 <= device < count
+    return within

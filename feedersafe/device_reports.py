@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,6 +29,7 @@ RECORD = np.dtype(
         ("cause", "u1"),
     ]
 )
+Records = Annotated[NDArray[np.void], RECORD]
 
 MAX_RATED_W = 30_000
 _COLDEST_UC = -40_000_000
@@ -38,7 +40,7 @@ _HOTTEST_UC = 80_000_000
 class Reports:
     #: Each report's sender, as an index into the receiver's list of devices.
     devices: Ints
-    records: NDArray[np.void]
+    records: Records
 
     @classmethod
     def none(cls) -> "Reports":
@@ -73,7 +75,7 @@ class Reports:
         return self[order[np.append(ordered[1:] != ordered[:-1], True)]]
 
 
-def _is_sound(records: NDArray[np.void]) -> Bools:
+def _is_sound(records: Records) -> Bools:
     sound: Bools = (
         (records["version"] == wire.VERSION)
         & (records["kind"] == wire.REPORT)

@@ -1,12 +1,12 @@
 """What a server believes about its devices in one tick."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from feedersafe.arrays import Bools, Floats, Ints
-from feedersafe.thermal import EVERY, Selection, ThermalModels
+from feedersafe.arrays import BoolRows, Bools, Floats, Ints
+from feedersafe.native import kernel
+from feedersafe.thermal import EVERY, Selection, ThermalModels, travel_s
 
 
 @dataclass(frozen=True)
@@ -40,42 +40,35 @@ class FleetState:
     #: The change of power, by the aggregator's doing, that this tick's reports were first to show.
     commanded_change_kw: float = 0.0
 
+    #: Off, and its thermostat will start it in this tick; and the reverse.
+    starting: Bools = field(init=False)
+    stopping: Bools = field(init=False)
+    #: Off, and would obey the operator's order to start; and the reverse.
+    can_start: Bools = field(init=False)
+    can_stop: Bools = field(init=False)
+    #: The fleet's power. A silent device is a plain thermostat, so it counts at its duty.
+    total_kw: float = field(init=False)
+    #: ΔP_internal: what the thermostats will do to the total in this tick.
+    internal_change_kw: float = field(init=False)
+
+    def __post_init__(self) -> None:
+        flags, sums = np.empty((4, len(self.on)), bool), np.empty(2)
+        all_present = _conclude(self, flags, sums)
+        total_kw, internal_change_kw = sums.tolist()
+        if not all_present:
+            silent = np.flatnonzero(~self.present)
+            total_kw += float(self.power_kw[silent] @ self.duty(silent))
+        vars(self).update(
+            starting=flags[0],
+            stopping=flags[1],
+            can_start=flags[2],
+            can_stop=flags[3],
+            total_kw=total_kw,
+            internal_change_kw=internal_change_kw,
+        )
+
     def __len__(self) -> int:
         return len(self.on)
-
-    @cached_property
-    def starting(self) -> Bools:
-        """Off, and its thermostat will start it in this tick."""
-        return self.present & ~self.on & (self.temperature_c >= self.high_c)
-
-    @cached_property
-    def stopping(self) -> Bools:
-        """On, and its thermostat will stop it in this tick."""
-        return self.present & self.on & (self.temperature_c <= self.low_c)
-
-    @cached_property
-    def can_start(self) -> Bools:
-        """Off, and would obey the operator's order to start."""
-        return self._obedient & ~self.on & (self.temperature_c > self.start_above_c)
-
-    @cached_property
-    def can_stop(self) -> Bools:
-        """On, and would obey the operator's order to stop."""
-        return self._obedient & self.on & (self.temperature_c < self.stop_below_c)
-
-    @cached_property
-    def internal_change_kw(self) -> float:
-        """ΔP_internal: what the thermostats will do to the total in this tick."""
-        return float(self.power_kw[self.starting].sum() - self.power_kw[self.stopping].sum())
-
-    @cached_property
-    def total_kw(self) -> float:
-        """The fleet's power. A silent device is a plain thermostat, so it counts at its duty."""
-        total = float((self.power_kw * (self.on & self.present)).sum())
-        if self.present.all():
-            return total
-        silent = np.flatnonzero(~self.present)
-        return total + float((self.power_kw[silent] * self.duty(silent)).sum())
 
     def duty(self, devices: Selection = EVERY) -> Floats:
         return self.models[devices].duty(self.low_c[devices], self.high_c[devices], self.outdoor_c)
@@ -92,7 +85,32 @@ class FleetState:
             self.temperature_c[devices], self.low_c[devices], self.outdoor_c
         )
 
-    @cached_property
-    def _obedient(self) -> Bools:
-        in_range = (self.temperature_c > self.low_c) & (self.temperature_c < self.high_c)
-        return self.present & ~self.opted_out & (self.wait_s <= 0) & in_range
+
+def due_s(fleet: FleetState, device: int, to_on: bool, sooner_c: float) -> float:
+    """For kernels: one device's t_UL, or else its t_LL, with the limit `sooner_c` nearer."""
+    now_c, time_constant_s = fleet.temperature_c[device], fleet.models.time_constant_s[device]
+    if to_on:
+        limit_c = fleet.high_c[device] - sooner_c
+        return travel_s(time_constant_s, fleet.outdoor_c - now_c, fleet.outdoor_c - limit_c)
+    end_c = fleet.outdoor_c - fleet.models.cooling_c[device]
+    return travel_s(time_constant_s, now_c - end_c, fleet.low_c[device] + sooner_c - end_c)
+
+
+@kernel
+def _conclude(fleet: FleetState, flags: BoolRows, sums: Floats) -> bool:
+    """Fill in what follows from the other fields, and say whether every device is present."""
+    all_present, total_kw, internal_kw = True, 0.0, 0.0
+    for d in range(len(fleet.on)):
+        present, on, now_c = fleet.present[d], fleet.on[d], fleet.temperature_c[d]
+        warm, cold = now_c >= fleet.high_c[d], now_c <= fleet.low_c[d]
+        obedient = present & (fleet.wait_s[d] <= 0) & (not (fleet.opted_out[d] | warm | cold))
+        starts, stops = present & (not on) & warm, present & on & cold
+        flags[0, d], flags[1, d] = starts, stops
+        flags[2, d] = obedient & (not on) & (now_c > fleet.start_above_c[d])
+        flags[3, d] = obedient & on & (now_c < fleet.stop_below_c[d])
+        all_present &= present
+        total_kw += fleet.power_kw[d] * (on & present)
+        if starts | stops:
+            internal_kw += fleet.power_kw[d] if starts else -fleet.power_kw[d]
+    sums[0], sums[1] = total_kw, internal_kw
+    return all_present

@@ -5,7 +5,8 @@ from typing import Literal
 
 import numpy as np
 
-from feedersafe.arrays import Floats, Ints
+from feedersafe.arrays import FloatRows, Floats
+from feedersafe.native import kernel
 from feedersafe.powerflow.measurement import Points
 from feedersafe.thermal import TICK_S, TICKS_PER_HOUR
 
@@ -50,33 +51,41 @@ class HourlyAverage:
     `earlier` is the hour before the first tick, as rows that each stand for an equal part of it.
     """
 
+    #: A ring of running sums, so that any span of the hour is one subtraction.
+    sums: FloatRows
+    oldest: int
+
     def __init__(self, earlier: Floats) -> None:
-        # A ring of running sums, so that any span of the hour is one subtraction.
-        self._sums = np.zeros((TICKS_PER_HOUR + 1, earlier.shape[1]))
-        part = np.arange(TICKS_PER_HOUR) * len(earlier) // TICKS_PER_HOUR
-        for tick, row in enumerate(part.tolist()):
-            np.add(self._sums[tick], earlier[row], out=self._sums[tick + 1])
-        self._oldest = 0
+        self.sums, self.oldest = np.zeros((TICKS_PER_HOUR + 1, earlier.shape[1])), 0
+        _accumulate(np.ascontiguousarray(earlier, np.float64), self.sums)
 
     @property
     def mean(self) -> Floats:
-        mean: Floats = (self._sums[self._oldest - 1] - self._sums[self._oldest]) / TICKS_PER_HOUR
+        mean: Floats = (self.sums[self.oldest - 1] - self.sums[self.oldest]) / TICKS_PER_HOUR
         return mean
 
     def add(self, values: Floats) -> None:
-        np.add(self._sums[self._oldest - 1], values, out=self._sums[self._oldest])
-        self._oldest = (self._oldest + 1) % len(self._sums)
-
-    def remaining(self, ticks: Ints, columns: Ints) -> Floats:
-        """How much of the mean is still in the window after each of `ticks`, a row for each."""
-        then = self._sums[np.ix_((self._oldest + ticks) % len(self._sums), columns)]
-        remaining: Floats = (self._sums[self._oldest - 1, columns] - then) / TICKS_PER_HOUR
-        return remaining
+        np.add(self.sums[self.oldest - 1], values, out=self.sums[self.oldest])
+        self.oldest = (self.oldest + 1) % len(self.sums)
 
     def minutes(self) -> Floats:
         """The hour as a mean per minute, oldest first: what `earlier` takes."""
-        edges = (self._oldest + np.arange(61) * TICKS_PER_HOUR // 60) % len(self._sums)
-        return np.diff(self._sums[edges], axis=0) * 60 / TICKS_PER_HOUR
+        edges = (self.oldest + np.arange(61) * TICKS_PER_HOUR // 60) % len(self.sums)
+        return np.diff(self.sums[edges], axis=0) * 60 / TICKS_PER_HOUR
+
+
+def remaining(hourly: HourlyAverage, column: int, ticks: int) -> float:
+    """For kernels: how much of a column's mean is still in the window after `ticks`."""
+    then = hourly.sums[(hourly.oldest + ticks) % len(hourly.sums), column]
+    return (hourly.sums[hourly.oldest - 1, column] - then) / TICKS_PER_HOUR
+
+
+@kernel
+def _accumulate(earlier: FloatRows, sums: FloatRows) -> None:
+    for tick in range(TICKS_PER_HOUR):
+        row = tick * len(earlier) // TICKS_PER_HOUR
+        for column in range(sums.shape[1]):
+            sums[tick + 1, column] = sums[tick, column] + earlier[row, column]
 
 
 class ViolationLog:
@@ -93,12 +102,11 @@ class ViolationLog:
 
     def add(self, tick: int, judged: Floats) -> None:
         """`judged` has each transformer's hourly average in place of its reading."""
-        np.minimum(self.lowest, judged, out=self.lowest)
-        np.maximum(self.highest, judged, out=self.highest)
-        below = (judged < self.limits.low).nonzero()[0]
-        above = (judged > self.limits.high).nonzero()[0]
-        if len(below) or len(above):
-            self._broken[tick] = (below.tolist(), above.tolist())
+        if len(judged) != len(self.lowest):
+            raise ValueError(f"expected {len(self.lowest)} values, got {len(judged)}")
+        if _widen(self.lowest, self.highest, judged, self.limits):
+            below, above = judged < self.limits.low, judged > self.limits.high
+            self._broken[tick] = (below.nonzero()[0].tolist(), above.nonzero()[0].tolist())
 
     def violations(self) -> list[Violation]:
         found = []
@@ -124,3 +132,14 @@ class ViolationLog:
             for tick, sides in self._broken.items()
             if not (below.isdisjoint(sides[0]) and above.isdisjoint(sides[1]))
         }
+
+
+@kernel
+def _widen(lowest: Floats, highest: Floats, values: Floats, limits: Limits) -> bool:
+    """Take the values into each point's range, and say whether any breaks a limit."""
+    broken = False
+    for point in range(len(values)):
+        value = values[point]
+        lowest[point], highest[point] = min(lowest[point], value), max(highest[point], value)
+        broken |= (value < limits.low[point]) | (value > limits.high[point])
+    return broken

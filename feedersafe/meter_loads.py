@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from feedersafe.arrays import Complexes, Floats, Ints
+from feedersafe.arrays import Bools, Complexes, Floats, Ints
 from feedersafe.feeder.model import Feeder
+from feedersafe.native import kernel
 
 
 class MeterLoads:
@@ -23,8 +24,8 @@ class MeterLoads:
         self._count = len(feeder.meters)
         empty = np.bincount(device_meters, minlength=self._count) == 0
         self._fixed_kva = np.array([meter.planning_kva for meter in feeder.meters]) * empty
-        self._kva_per_kw = _kva_per_kw(power_factor)
-        self._baseload_kva_per_kw = _kva_per_kw(baseload_power_factor)
+        self._kva_per_kw = kva_per_kw(power_factor)
+        self._baseload_kva_per_kw = kva_per_kw(baseload_power_factor)
 
     def by_meter(self, per_house: Floats) -> Floats:
         sums = np.bincount(self.device_meters, per_house, self._count)
@@ -38,9 +39,24 @@ class MeterLoads:
     def cooling_kva(self, cooling_kw: Floats) -> Complexes:
         return np.multiply(self.by_meter(cooling_kw), self._kva_per_kw, dtype=np.complex128)
 
+    def with_running(self, other_kva: Complexes, electric_kw: Floats, on: Bools) -> Complexes:
+        """`other_kva` plus the air conditioners that are on, in one pass."""
+        kva, factor = other_kva.copy(), self._kva_per_kw.imag
+        _add_running(kva, self.device_meters, electric_kw, on, factor)
+        return kva
+
     def kva(self, cooling_kw: Floats, baseload_kw: Floats) -> Complexes:
         return self.other_kva(baseload_kw) + self.cooling_kva(cooling_kw)
 
 
-def _kva_per_kw(power_factor: float) -> complex:
+def kva_per_kw(power_factor: float) -> complex:
     return complex(1, math.tan(math.acos(power_factor)))
+
+
+@kernel
+def _add_running(
+    kva: Complexes, meters: Ints, electric_kw: Floats, on: Bools, kvar_per_kw: float
+) -> None:
+    for d in range(len(on)):
+        power_kw = electric_kw[d] * on[d]
+        kva[meters[d]] += complex(power_kw, power_kw * kvar_per_kw)

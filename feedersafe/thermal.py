@@ -6,12 +6,14 @@ A house is two numbers here: its time constant `r c`, and `r pθ`, how far below
 temperature the air conditioner would hold it if it never stopped.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from device.wire import TICK_MS
 from feedersafe.arrays import Bools, Floats, Ints
+from feedersafe.native import kernel
 
 TICK_S = TICK_MS / 1000
 TICKS_PER_HOUR = round(3600 / TICK_S)
@@ -56,3 +58,21 @@ class ThermalModels:
         with np.errstate(divide="ignore", invalid="ignore"):
             ratio = gap_now_c / np.maximum(gap_then_c, 0.0)
             return np.where(gap_now_c <= gap_then_c, 0.0, self.time_constant_s * np.log(abs(ratio)))
+
+
+@kernel
+def pass_ticks(
+    temperature_c: Floats, on: Bools, outdoor_c: float, cooling_c: Floats, keep: Floats, ticks: int
+) -> None:
+    """`ThermalModels.advance` in place, where `keep` is each house's a."""
+    for _ in range(ticks):
+        for d in range(len(keep)):
+            end_c = outdoor_c - cooling_c[d] * on[d]
+            temperature_c[d] = end_c + (temperature_c[d] - end_c) * keep[d]
+
+
+def travel_s(time_constant_s: float, gap_now_c: float, gap_then_c: float) -> float:
+    """One house's `warming_time_s` or `cooling_time_s`, for kernels. Gaps are to where it heads."""
+    if gap_now_c <= gap_then_c:
+        return 0.0
+    return time_constant_s * math.log(gap_now_c / gap_then_c) if gap_then_c > 0 else math.inf

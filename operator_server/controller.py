@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from feedersafe.arrays import Ints, as_indices, no_indices
+from feedersafe.arrays import Ints, as_indices, check_indices, no_indices
 from feedersafe.fleet_state import FleetState
 from feedersafe.powerflow.measurement import Measurement
 
@@ -50,6 +50,17 @@ class Decision:
     def __post_init__(self) -> None:
         for name in ("switch_on", "switch_off"):
             object.__setattr__(self, name, as_indices(getattr(self, name)))
+        for name in ("hold", "reason"):
+            object.__setattr__(self, name, np.ascontiguousarray(getattr(self, name), np.int64))
+
+    def check(self, devices: int) -> None:
+        """Raise unless it is for a fleet of this size."""
+        if not self.hold.shape == self.reason.shape == (devices,):
+            raise ValueError(
+                f"a decision's hold and reason need an entry for all {devices} devices"
+            )
+        check_indices(self.switch_on, devices)
+        check_indices(self.switch_off, devices)
 
     @classmethod
     def free(cls, devices: int) -> "Decision":

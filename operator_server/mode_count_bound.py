@@ -120,7 +120,7 @@ class GroupModel:
 
 def part(fleet: FleetState, devices: Selection) -> FleetState:
     """Some of a fleet, as a fleet of its own."""
-    columns = {field.name: getattr(fleet, field.name) for field in fields(fleet)}
+    columns = {field.name: getattr(fleet, field.name) for field in fields(fleet) if field.init}
     parts: dict[str, Any] = {
         name: value[devices] for name, value in columns.items() if isinstance(value, np.ndarray)
     }

@@ -14,6 +14,7 @@ from feedersafe.coordination import Summary
 from feedersafe.device_reports import Reports
 from feedersafe.fleet_state import FleetState
 from feedersafe.fleet_view import FleetView
+from feedersafe.native import kernel
 from feedersafe.powerflow.measurement import Measurement
 from operator_server.controller import NO_POINT, Alarm, Decision, SafetyController, Situation
 
@@ -68,27 +69,21 @@ class Operator:
     def tick(self, tick: int, *, outdoor_c: float, reports: Reports) -> Orders:
         fleet = self.fleet = self.view.update(tick, outdoor_c, reports)
         decision = self.decision = self._decide(tick, fleet)
-        self.view.expect(decision.switch_on, True)
-        self.view.expect(decision.switch_off, False)
-        switch = np.zeros(len(fleet), np.int64)
+        switch, change_kw = np.zeros(len(fleet), np.int64), 0.0
+        for devices, on in ((decision.switch_on, True), (decision.switch_off, False)):
+            if len(devices):
+                self.view.expect(devices, on)
+                switch[devices] = wire.ON if on else wire.OFF
+                change_kw += float(fleet.power_kw[devices].sum()) * (1 if on else -1)
         if self.view.patience_ticks:
             # A newer order replaces one still on its way, so it must repeat the switch.
             switch[self.view.unconfirmed(True)] = wire.ON
             switch[self.view.unconfirmed(False)] = wire.OFF
-        switch[decision.switch_on] = wire.ON
-        switch[decision.switch_off] = wire.OFF
-
-        needed = (decision.hold != self._sent_hold) | (switch != wire.STAY)
-        needed |= fleet.present & (decision.hold != fleet.hold)
         lease = self._lease(tick, fleet, decision.suspend)
-        if lease is None and not decision.suspend:
-            needed |= fleet.present & ~fleet.leased
-        devices = np.flatnonzero(needed)
-        self._sent_hold = decision.hold.copy()
-        given = devices[decision.reason[devices] != NO_POINT]
-        self._reason[given] = decision.reason[given]
-        power_kw = fleet.power_kw
-        change_kw = power_kw[decision.switch_on].sum() - power_kw[decision.switch_off].sum()
+        by_order = lease is None and not decision.suspend
+        devices = np.empty(len(fleet), np.int64)
+        count = _address(decision, fleet, switch, by_order, self._sent_hold, self._reason, devices)
+        devices = devices[:count].copy()
         return Orders(
             lease=lease,
             devices=devices,
@@ -96,9 +91,7 @@ class Operator:
             switch=switch[devices],
             order_lease=0 if decision.suspend else LEASE_TICKS,
             reason=self._reason[devices],
-            summary=Summary(
-                int(np.count_nonzero(decision.hold)), float(change_kw), decision.suspend
-            ),
+            summary=Summary(int(np.count_nonzero(decision.hold)), change_kw, decision.suspend),
             alarms=decision.alarms,
         )
 
@@ -109,7 +102,9 @@ class Operator:
             self.measurement = None
         if self.measurement is None or age > BLIND_TICKS:
             return Decision(self.decision.hold, self.decision.reason, suspend=True, alarms=(BLIND,))
-        return self.controller.decide(Situation(tick, fleet, self.measurement, max(age, 0)))
+        decision = self.controller.decide(Situation(tick, fleet, self.measurement, max(age, 0)))
+        decision.check(len(fleet))
+        return decision
 
     def _lease(self, tick: int, fleet: FleetState, suspend: bool) -> int | None:
         changed, self._suspended = suspend != self._suspended, suspend
@@ -121,3 +116,26 @@ class Operator:
             return None
         self._renewed_tick = tick
         return 0 if suspend else LEASE_TICKS
+
+
+@kernel
+def _address(
+    decision: Decision,
+    fleet: FleetState,
+    switch: Ints,
+    lease_by_order: bool,
+    sent_hold: Ints,
+    reason: Ints,
+    devices: Ints,
+) -> int:
+    """List the devices that need an order, and note what each is sent, and why."""
+    count = 0
+    for d in range(len(devices)):
+        hold = decision.hold[d]
+        astray = (hold != fleet.hold[d]) | (lease_by_order & (not fleet.leased[d]))
+        if (hold != sent_hold[d]) | (switch[d] != wire.STAY) | (fleet.present[d] & astray):
+            devices[count], sent_hold[d] = d, hold
+            count += 1
+            if decision.reason[d] != NO_POINT:
+                reason[d] = decision.reason[d]
+    return count

@@ -3,7 +3,7 @@
 import numpy as np
 
 from feedersafe.arrays import Bools, Floats
-from feedersafe.thermal import TICK_S, TICKS_PER_HOUR
+from feedersafe.thermal import TICK_S, TICKS_PER_HOUR, pass_ticks
 from simulator.chance import Purpose, stream
 from simulator.device_setup import micro
 from simulator.population import Population, Start
@@ -45,8 +45,9 @@ class Houses:
 
     def advance(self, on: Bools, outdoor_c: float) -> None:
         """Pass one tick."""
-        end_c = outdoor_c - self._population.models.cooling_c * on
-        self.temperature_c = end_c + (self.temperature_c - end_c) * self._keep
+        self.temperature_c = self.temperature_c.copy()
+        cooling_c = self._population.models.cooling_c
+        pass_ticks(self.temperature_c, on, outdoor_c, cooling_c, self._keep, 1)
         self._vary_baseload()
         self._change_setpoints()
         self._opt_out()

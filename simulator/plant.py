@@ -27,6 +27,7 @@ class Plant:
         self._networks = [site.network.copy() for site in case.sites]
         self._baseload_kw: Floats | None = None
         self._other_kva: list[Complexes] = []
+        self._counts_bins = case.scenario.tracker == "aggregate"
         self._switched_step = -1 - case.start.since_ticks
         self._on = case.start.on
         #: Each feeder as it stands before this step's switches.
@@ -34,7 +35,7 @@ class Plant:
 
     def begin(self) -> Readings:
         readings = self.houses.read()
-        if self.case.scenario.tracker == "aggregate":
+        if self._counts_bins:
             self.note("bin_true", self._warmest_unlocked_off(readings))
         return readings
 
@@ -52,8 +53,9 @@ class Plant:
         values = [measurement.values for measurement in self.measurements]
         self.recording.add(self.step - LEAD_IN_TICKS, self.houses.temperature_c, outcome, values)
         self.houses.advance(outcome.on, self.case.timeline.outdoor_c[self.step])
-        self._switched_step[outcome.on != self._on] = self.step
-        self._on = outcome.on.copy()
+        if self._counts_bins:
+            self._switched_step[outcome.on != self._on] = self.step
+            self._on = outcome.on.copy()
         self.step += 1
 
     def _solve(self, on: Bools) -> list[Measurement]:
@@ -61,10 +63,12 @@ class Plant:
         if baseload_kw is not self._baseload_kw:
             self._baseload_kw = baseload_kw
             self._other_kva = [site.loads.other_kva(baseload_kw[site.houses]) for site in sites]
-        cooling_kw = self.case.population.electric_kw * on
+        electric_kw = self.case.population.electric_kw
         return [
-            network.step(other_kva + site.loads.cooling_kva(cooling_kw[site.houses]), TICK_S)
-            for site, network, other_kva in zip(sites, self._networks, self._other_kva, strict=True)
+            network.step(
+                site.loads.with_running(kva, electric_kw[site.houses], on[site.houses]), TICK_S
+            )
+            for site, network, kva in zip(sites, self._networks, self._other_kva, strict=True)
         ]
 
     def _warmest_unlocked_off(self, readings: Readings) -> int:

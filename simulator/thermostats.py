@@ -9,14 +9,18 @@ import numpy as np
 
 from device import protection, wire
 from device.inbox import MAX_LEASE_TICKS
-from feedersafe.arrays import Bools, Ints
-from feedersafe.device_reports import RECORD, Reports
-from feedersafe.thermal import EVERY, TICKS_PER_HOUR, Selection
+from feedersafe.arrays import Bools, IntRows, Ints
+from feedersafe.device_reports import RECORD, Records, Reports
+from feedersafe.native import kernel
+from feedersafe.thermal import TICKS_PER_HOUR
 from simulator.device_setup import DeviceSetup
 
 _LONG_AGO = -(10**9)
-_NO_REQUEST = -1
 _TICK_S = wire.TICK_MS // 1000
+# Beside `wire.STAY`, `ON` and `OFF`, a request is a trial that was won, or a broadcast's number.
+_WON, _FIRST_BROADCAST = 3, 4
+_LEASES, _ORDERS, _REQUESTS = range(3)
+_COOLING, _WARMING = range(2)
 
 
 @dataclass(frozen=True)
@@ -45,195 +49,275 @@ class Outcome:
     overridden: int
 
 
+class _State:
+    setup: DeviceSetup
+    tick: int
+    readings: Readings
+    on: Bools
+    cause: Ints
+    switched_tick: Ints
+    switched_at_uc: Ints
+    rested_tick: Ints
+    #: The latest outside starts, oldest first.
+    start_ticks: IntRows
+    rates_uc_per_s: IntRows
+    lease_ends: Ints
+    hold: Ints
+    order: Ints
+    request: Ints
+    #: The tick of the newest message taken, for leases, orders and requests.
+    newest: IntRows
+    report_wanted: Bools
+    reports_due: Ints
+    reported_flags: Ints
+
+    def __init__(self, setup: DeviceSetup, tick: int) -> None:
+        count = len(setup.on)
+        self.setup, self.tick, self.on = setup, tick, setup.on.copy()
+        self.readings = Readings(setup.low_uc, setup.low_uc, setup.high_uc, self.on)
+        self.cause = np.full(count, wire.NOBODY)
+        self.switched_tick = tick - setup.since_ticks
+        self.rested_tick = np.where(self.on, 0, self.switched_tick + setup.min_off_s // _TICK_S)
+        self.start_ticks = np.full((count, max(setup.max_starts, 1)), _LONG_AGO)
+        self.rates_uc_per_s = np.stack([setup.cooling_uc_per_s, setup.warming_uc_per_s])
+        self.hold = np.full(count, wire.FREE)
+        self.order, self.request = np.full((2, count), wire.STAY)
+        self.newest = np.full((3, count), -1)
+        self.report_wanted = np.ones(count, bool)
+        self.switched_at_uc, self.lease_ends = np.zeros((2, count), np.int64)
+        self.reports_due, self.reported_flags = np.zeros((2, count), np.int64)
+
+
 class Thermostats:
     """Each tick: `begin`, `reports`, then any of `lease`, `order` and `request`, then `act`."""
 
     def __init__(self, setup: DeviceSetup, first_tick: int) -> None:
-        count = len(setup.on)
-        self._setup = setup
-        self._tick = first_tick - 1
-        self.on = setup.on.copy()
-        self._cause = np.full(count, wire.NOBODY)
-        self._switched_tick = self._tick - setup.since_ticks
-        self._rested_tick = np.where(self.on, 0, self._switched_tick + setup.min_off_s // _TICK_S)
-        self._start_ticks = np.full((count, max(setup.max_starts, 1)), _LONG_AGO)
-        self._switched_at_uc = np.zeros(count, np.int64)
-        self._rates = np.stack([setup.cooling_uc_per_s, setup.warming_uc_per_s])
-        self._lease_ends = np.zeros(count, np.int64)
-        self._hold = np.full(count, wire.FREE)
-        self._order = np.full(count, wire.STAY)
-        self._request = np.full(count, _NO_REQUEST)
-        self._requests: list[tuple[int, tuple[int, ...]]] = []
-        self._newest = {kind: np.full(count, -1) for kind in (wire.LEASE, wire.ORDER, wire.COMMAND)}
-        self._report_wanted = np.ones(count, bool)
-        self._reports_due = np.zeros(count, np.int64)
-        self._reported_flags = np.zeros(count, np.uint8)
-        self._readings = Readings(self._lease_ends, setup.low_uc, setup.high_uc, self.on)
+        self._state = _State(setup, first_tick - 1)
+        self._broadcasts: list[tuple[int, tuple[int, ...]]] = []
+        self._reporters = np.empty(len(setup.on), np.int64)
+        self._counts = np.zeros(2, np.int64)
+
+    @property
+    def on(self) -> Bools:
+        return self._state.on
 
     def begin(self, tick: int, readings: Readings) -> None:
+        state = self._state
         for now, before in (
-            (readings.low_uc, self._readings.low_uc),
-            (readings.high_uc, self._readings.high_uc),
+            (readings.low_uc, state.readings.low_uc),
+            (readings.high_uc, state.readings.high_uc),
         ):
             if now is not before:
-                self._report_wanted |= now != before
-        self._tick, self._readings = tick, readings
+                state.report_wanted |= now != before
+        state.tick, state.readings = tick, readings
 
     def reports(self) -> Reports:
-        tick, setup, readings = self._tick, self._setup, self._readings
-        flags = (
-            self.on.view(np.uint8) * np.uint8(wire.RUNNING)
-            | (self._lease_ends > tick).view(np.uint8) * np.uint8(wire.LEASED)
-            | readings.opted_out.view(np.uint8) * np.uint8(wire.OPTED_OUT)
-        )
-        self._reports_due[self._report_wanted | (flags != self._reported_flags)] = 1 + setup.repeats
-        self._reported_flags = flags
-        self._report_wanted[:] = False
-        due = self._reports_due > 0
-        self._reports_due -= due
-        devices = (due | (setup.heartbeat_offset == -tick % setup.heartbeat_ticks)).nonzero()[0]
-        records = np.zeros(len(devices), RECORD)
-        records["version"], records["kind"], records["tick"] = wire.VERSION, wire.REPORT, tick
-        records["temperature_uc"] = readings.temperature_uc[devices]
-        records["low_uc"] = readings.low_uc[devices]
-        records["high_uc"] = readings.high_uc[devices]
-        if setup.guard:
-            records["start_margin_mc"], records["stop_margin_mc"] = self._margins_mc(devices)
-        records["rated_w"] = setup.rated_w[devices]
-        records["since_s"] = self._since_s(devices)
-        records["wait_s"] = self._wait_ticks(devices) * _TICK_S
-        records["flags"] = flags[devices]
-        records["hold"] = self._hold[devices]
-        records["cause"] = self._cause[devices]
+        devices = self._reporters[: _choose_reporters(self._state, self._reporters)].copy()
+        records = np.empty(len(devices), RECORD)
+        _write_reports(self._state, devices, records)
         return Reports(devices, records)
 
     def lease(self, devices: Ints, tick: int, ticks: int) -> None:
-        if ticks == 0:
-            self._lease_ends[devices] = 0
-            self._is_newest(wire.LEASE, devices, tick or self._tick, expires=False)
-        else:
-            fresh = devices[self._is_newest(wire.LEASE, devices, tick)]
-            self._lease_ends[fresh] = min(tick, self._tick) + min(ticks, MAX_LEASE_TICKS)
+        _take_leases(self._state, devices, tick, ticks)
 
     def order(self, devices: Ints, tick: int, hold: Ints, switch: Ints, lease_ticks: int) -> None:
-        fresh = self._is_newest(wire.ORDER, devices, tick)
-        devices = devices[fresh]
-        self._hold[devices], self._order[devices] = hold[fresh], switch[fresh]
-        self._report_wanted[devices] = True
-        if lease_ticks:
-            self.lease(devices, tick, lease_ticks)
+        _take_orders(self._state, devices, tick, hold, switch, lease_ticks)
 
     def request(self, devices: Ints, tick: int, kind: int, fields: tuple[int, ...]) -> None:
         """A command or a broadcast from the aggregator."""
-        self._request[devices[self._is_newest(wire.COMMAND, devices, tick)]] = len(self._requests)
-        self._requests.append((kind, fields))
+        request = fields[0]
+        if kind != wire.COMMAND:
+            request = _FIRST_BROADCAST + len(self._broadcasts)
+            self._broadcasts.append((kind, fields))
+        _take_requests(self._state, devices, tick, request)
 
     def act(self) -> Outcome:
-        readings, on = self._readings, self.on
-        reading = readings.temperature_uc
-        warm, cold = reading >= readings.high_uc, reading <= readings.low_uc
-        cause = np.zeros(len(on), np.int64)
-        cause[(warm & ~on & (self._rested_tick <= self._tick)) | (cold & on)] = wire.THERMOSTAT
-        ordered = self._order != wire.STAY
-        unleased = self._lease_ends <= self._tick
-        restricted = ordered | (self._hold != wire.FREE)
+        state, count = self._state, len(self.on)
+        for number, broadcast in enumerate(self._broadcasts, _FIRST_BROADCAST):
+            self._hold_trials((state.request == number).nonzero()[0], *broadcast)
+        self._broadcasts.clear()
+        # The last outcome keeps its own modes.
+        state.on = state.on.copy()
+        causes, held, unleased = np.empty(count, np.int64), *np.empty((2, count), bool)
+        _act(state, causes, held, unleased, self._counts)
+        return Outcome(state.on, causes, held, unleased, *self._counts.tolist())
 
-        told = (ordered | (self._request != _NO_REQUEST)).nonzero()[0]
-        running = on[told]
-        able = ~(warm[told] | cold[told] | readings.opted_out[told]) & (self._wait_ticks(told) == 0)
-        if self._setup.guard:
-            start_mc, stop_mc = self._margins_mc(told)
-            able &= np.where(
-                running,
-                readings.high_uc[told] - reading[told] > stop_mc * 1000,
-                reading[told] - readings.low_uc[told] > start_mc * 1000,
-            )
-        asked = self._asked(told, able)
-        by_operator = able & (self._order[told] == np.where(running, wire.OFF, wire.ON))
-        held = self._hold[told] & np.where(running, wire.NO_OFF, wire.NO_ON) > 0
-        contested = able & asked & ~by_operator
-        overridden = contested & (held | ordered[told] | unleased[told])
-        cause[told[by_operator]] = wire.OPERATOR
-        cause[told[contested & ~overridden]] = wire.AGGREGATOR
-
-        self._order[told], self._request[told] = wire.STAY, _NO_REQUEST
-        self._requests.clear()
-        self._switch(cause.nonzero()[0], cause)
-        counts = int(np.count_nonzero(asked)), int(np.count_nonzero(overridden))
-        return Outcome(self.on, cause, restricted, unleased, *counts)
-
-    def _asked(self, devices: Ints, able: Bools) -> Bools:
-        asked = np.zeros(len(devices), bool)
-        requests, on = self._request[devices], self.on[devices]
-        for index, (kind, fields) in enumerate(self._requests):
-            if kind == wire.COMMAND:
-                asked |= (requests == index) & (on == (fields[0] == wire.OFF))
-                continue
-            trying = ((requests == index) & able).nonzero()[0]
-            probability = self._probability(devices[trying], kind, fields)
-            trying, probability = trying[probability > 0], probability[probability > 0]
-            asked[trying] = self._setup.draws(self._tick, devices[trying]) < probability
-        return asked
-
-    def _probability(self, devices: Ints, kind: int, fields: tuple[int, ...]) -> Ints:
-        on, readings = self.on[devices], self._readings
+    def _hold_trials(self, devices: Ints, kind: int, fields: tuple[int, ...]) -> None:
+        state = self._state
+        on, readings = state.on[devices], state.readings
         if kind == wire.SIGNED:
-            return np.where(on, -fields[0], fields[0])
-        intervals, low = len(fields) // 2, readings.low_uc[devices]
-        above = readings.temperature_uc[devices] - low
-        interval = above * intervals // (readings.high_uc[devices] - low)
-        return np.array(fields)[np.where(on, 2 * intervals - 1 - interval, interval)]
+            probability = np.where(on, -fields[0], fields[0])
+        else:
+            intervals, low = len(fields) // 2, readings.low_uc[devices]
+            above = readings.temperature_uc[devices] - low
+            interval = above * intervals // (readings.high_uc[devices] - low)
+            # A device outside its range is in no bin, and heeds no trial.
+            bins = np.where(on, 2 * intervals - 1 - interval, interval)
+            probability = np.take(fields, bins, mode="clip")
+        trying, probability = devices[probability > 0], probability[probability > 0]
+        state.request[trying[state.setup.draws(state.tick, trying) < probability]] = _WON
 
-    def _switch(self, devices: Ints, cause: Ints) -> None:
-        setup, tick = self._setup, self._tick
-        was_on = self.on[devices]
-        if setup.guard:
-            self._learn_rates(devices, was_on)
-        self.on = self.on.copy()
-        self.on[devices] = ~was_on
-        self._cause[devices] = cause[devices]
-        self._switched_tick[devices] = tick
-        self._rested_tick[devices[was_on]] = tick + setup.min_off_s // _TICK_S
-        if setup.max_starts:
-            started = devices[~was_on & (cause[devices] != wire.THERMOSTAT)]
-            self._start_ticks[started, :-1] = self._start_ticks[started, 1:]
-            self._start_ticks[started, -1] = tick
 
-    def _learn_rates(self, devices: Ints, was_on: Bools) -> None:
-        reading, since_s = self._readings.temperature_uc[devices], self._since_s(devices)
-        timed = (
-            (self._cause[devices] != wire.NOBODY)
-            & (since_s * 1000 >= protection.MIN_SPELL_MS)
-            & (since_s * 1000 < protection.MAX_SINCE_MS)
+@kernel
+def _choose_reporters(state: _State, reporters: Ints) -> int:
+    count, beat = 0, -state.tick % state.setup.heartbeat_ticks
+    for d in range(len(reporters)):
+        flags = (
+            state.on[d] * wire.RUNNING
+            | (state.lease_ends[d] > state.tick) * wire.LEASED
+            | state.readings.opted_out[d] * wire.OPTED_OUT
         )
-        rise = (reading - self._switched_at_uc[devices]) // np.maximum(since_s, 1)
-        measured = np.clip(np.where(was_on, -rise, rise), 0, protection.MAX_RATE_UC_PER_S)
-        cells = (np.where(was_on, 0, 1)[timed], devices[timed])
-        self._rates[cells] = (3 * self._rates[cells] + measured[timed]) // 4
-        self._switched_at_uc[devices] = reading
+        if state.report_wanted[d] | (flags != state.reported_flags[d]):
+            state.reports_due[d] = 1 + state.setup.repeats
+            state.reported_flags[d], state.report_wanted[d] = flags, False
+        if (state.reports_due[d] > 0) | (state.setup.heartbeat_offset[d] == beat):
+            state.reports_due[d] = max(state.reports_due[d] - 1, 0)
+            reporters[count] = d
+            count += 1
+    return count
 
-    def _since_s(self, devices: Ints) -> Ints:
-        since_s = (self._tick - self._switched_tick[devices]) * _TICK_S
-        return np.minimum(since_s, protection.MAX_SINCE_MS // 1000)
 
-    def _wait_ticks(self, devices: Ints) -> Ints:
-        setup = self._setup
-        free_tick = self._switched_tick[devices] + setup.lockout_s // _TICK_S
-        if setup.min_off_s or setup.max_starts:
-            start_tick = np.maximum(
-                self._rested_tick[devices], self._start_ticks[devices, 0] + TICKS_PER_HOUR
-            )
-            free_tick = np.where(self.on[devices], free_tick, np.maximum(free_tick, start_tick))
-        return np.maximum(free_tick - self._tick, 0)
+@kernel
+def _write_reports(state: _State, devices: Ints, records: Records) -> None:
+    readings = state.readings
+    for n in range(len(devices)):
+        d, report = devices[n], records[n]
+        report["version"], report["kind"], report["tick"] = wire.VERSION, wire.REPORT, state.tick
+        report["temperature_uc"] = readings.temperature_uc[d]
+        report["low_uc"], report["high_uc"] = readings.low_uc[d], readings.high_uc[d]
+        report["start_margin_mc"] = _margin_mc(state, _COOLING, d)
+        report["stop_margin_mc"] = _margin_mc(state, _WARMING, d)
+        report["rated_w"] = state.setup.rated_w[d]
+        report["since_s"], report["wait_s"] = _since_s(state, d), _wait_ticks(state, d) * _TICK_S
+        report["flags"] = state.reported_flags[d]
+        report["hold"], report["cause"] = state.hold[d], state.cause[d]
 
-    def _margins_mc(self, devices: Selection = EVERY) -> Ints:
-        drift_mc = self._rates[:, devices] * self._setup.lockout_s // 800
-        return np.minimum(drift_mc + protection.SENSOR_ALLOWANCE_MC, 0xFFFF)
 
-    def _is_newest(self, stream: int, devices: Ints, tick: int, expires: bool = True) -> Bools:
-        if expires and not -1 <= self._tick - tick <= wire.MAX_AGE_TICKS:
-            return np.zeros(len(devices), bool)
-        newest = self._newest[stream]
-        fresh = (tick > newest[devices]) | (newest[devices] > self._tick + 1)
-        newest[devices[fresh]] = tick
-        return fresh
+@kernel
+def _take_leases(state: _State, devices: Ints, sent: int, ticks: int) -> None:
+    for d in devices:
+        if ticks:
+            _renew(state, d, sent, ticks)
+        else:
+            # A withdrawal counts however old it is.
+            state.lease_ends[d] = 0
+            _is_newest(state, _LEASES, d, sent or state.tick)
+
+
+@kernel
+def _take_orders(
+    state: _State, devices: Ints, sent: int, holds: Ints, switches: Ints, lease_ticks: int
+) -> None:
+    for n in range(len(devices)):
+        d = devices[n]
+        if _is_timely(state, sent) and _is_newest(state, _ORDERS, d, sent):
+            state.hold[d], state.order[d], state.report_wanted[d] = holds[n], switches[n], True
+            if lease_ticks:
+                _renew(state, d, sent, lease_ticks)
+
+
+@kernel
+def _take_requests(state: _State, devices: Ints, sent: int, request: int) -> None:
+    for d in devices:
+        if _is_timely(state, sent) and _is_newest(state, _REQUESTS, d, sent):
+            state.request[d] = request
+
+
+@kernel
+def _act(state: _State, causes: Ints, held: Bools, unleased: Bools, counts: Ints) -> None:
+    readings = state.readings
+    counts[0] = counts[1] = 0
+    for d in range(len(causes)):
+        on, order, request = state.on[d], state.order[d], state.request[d]
+        warm = readings.temperature_uc[d] >= readings.high_uc[d]
+        cold = readings.temperature_uc[d] <= readings.low_uc[d]
+        causes[d] = wire.NOBODY
+        held[d] = (order != wire.STAY) | (state.hold[d] != wire.FREE)
+        unleased[d] = state.lease_ends[d] <= state.tick
+        if not (warm | cold | (order != wire.STAY) | (request != wire.STAY)):
+            continue
+        state.order[d] = state.request[d] = wire.STAY
+        other = wire.OFF if on else wire.ON
+        able = not (warm or cold or readings.opted_out[d]) and _may_switch(state, d)
+        asked = request == other or (request == _WON and able)
+        counts[0] += asked
+        if (warm and not on and state.rested_tick[d] <= state.tick) or (cold and on):
+            causes[d] = wire.THERMOSTAT
+        elif able and order == other:
+            causes[d] = wire.OPERATOR
+        elif able and asked:
+            against = state.hold[d] & (wire.NO_OFF if on else wire.NO_ON) > 0
+            if against or order != wire.STAY or unleased[d]:
+                counts[1] += 1
+            else:
+                causes[d] = wire.AGGREGATOR
+        if causes[d] != wire.NOBODY:
+            _switch(state, d, causes[d])
+
+
+def _may_switch(state: _State, d: int) -> bool:
+    readings = state.readings
+    if state.on[d]:
+        gap_uc, rate = readings.high_uc[d] - readings.temperature_uc[d], _WARMING
+    else:
+        gap_uc, rate = readings.temperature_uc[d] - readings.low_uc[d], _COOLING
+    return _wait_ticks(state, d) == 0 and gap_uc > _margin_mc(state, rate, d) * 1000
+
+
+def _switch(state: _State, d: int, cause: int) -> None:
+    setup, was_on = state.setup, state.on[d]
+    if setup.guard:
+        _learn_rate(state, d)
+    state.on[d], state.cause[d], state.switched_tick[d] = not was_on, cause, state.tick
+    if was_on:
+        state.rested_tick[d] = state.tick + setup.min_off_s // _TICK_S
+    elif setup.max_starts and cause != wire.THERMOSTAT:
+        for n in range(1, setup.max_starts):
+            state.start_ticks[d, n - 1] = state.start_ticks[d, n]
+        state.start_ticks[d, setup.max_starts - 1] = state.tick
+
+
+def _learn_rate(state: _State, d: int) -> None:
+    reading_uc, since_s = state.readings.temperature_uc[d], _since_s(state, d)
+    timed = protection.MIN_SPELL_MS <= since_s * 1000 < protection.MAX_SINCE_MS
+    if timed and state.cause[d] != wire.NOBODY:
+        rise = (reading_uc - state.switched_at_uc[d]) // since_s
+        measured, rate = (-rise, _COOLING) if state.on[d] else (rise, _WARMING)
+        measured = min(max(measured, 0), protection.MAX_RATE_UC_PER_S)
+        state.rates_uc_per_s[rate, d] = (3 * state.rates_uc_per_s[rate, d] + measured) // 4
+    state.switched_at_uc[d] = reading_uc
+
+
+def _since_s(state: _State, d: int) -> int:
+    return min((state.tick - state.switched_tick[d]) * _TICK_S, protection.MAX_SINCE_MS // 1000)
+
+
+def _wait_ticks(state: _State, d: int) -> int:
+    free_tick = state.switched_tick[d] + state.setup.lockout_s // _TICK_S
+    if not state.on[d]:
+        free_tick = max(free_tick, state.rested_tick[d], state.start_ticks[d, 0] + TICKS_PER_HOUR)
+    return max(free_tick - state.tick, 0)
+
+
+def _margin_mc(state: _State, rate: int, d: int) -> int:
+    if not state.setup.guard:
+        return 0
+    drift_mc = state.rates_uc_per_s[rate, d] * state.setup.lockout_s // 800
+    return min(drift_mc + protection.SENSOR_ALLOWANCE_MC, 0xFFFF)
+
+
+def _renew(state: _State, d: int, sent: int, ticks: int) -> None:
+    if _is_timely(state, sent) and _is_newest(state, _LEASES, d, sent):
+        state.lease_ends[d] = min(sent, state.tick) + min(ticks, MAX_LEASE_TICKS)
+
+
+def _is_timely(state: _State, sent: int) -> bool:
+    return -1 <= state.tick - sent <= wire.MAX_AGE_TICKS
+
+
+def _is_newest(state: _State, stream: int, d: int, sent: int) -> bool:
+    # A newest from the future came before the clock jumped back.
+    newest = sent > state.newest[stream, d] or state.newest[stream, d] > state.tick + 1
+    if newest:
+        state.newest[stream, d] = sent
+    return newest

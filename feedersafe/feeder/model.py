@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Literal
 
 BranchKind = Literal["line", "triplex", "transformer", "regulator", "switch", "reactor"]
@@ -129,7 +130,7 @@ class Feeder:
     #: controls, settings and solves.
     as_written: tuple[str, ...] = ()
 
-    @property
+    @cached_property
     def houses(self) -> int:
         return sum(meter.houses for meter in self.meters)
 

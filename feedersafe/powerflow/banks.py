@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from feedersafe import cache
 from feedersafe.feeder.model import Capacitor, Feeder
-from feedersafe.powerflow import cache
 from feedersafe.powerflow.circuit import compile_feeder
 
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from feedersafe.arrays import Bools, Complexes, Floats, Ints
 from feedersafe.feeder.model import Feeder
+from feedersafe.native import bind
 from feedersafe.powerflow import kernels
 from feedersafe.powerflow.circuit import no_solution
 from feedersafe.powerflow.gauges import SAG_PU, Gauges, compensation_ohm
 from feedersafe.powerflow.matrices import Matrices
-from feedersafe.powerflow.native import Call
 from feedersafe.powerflow.ordering import Ordering
 
 #: The share by which a load's current may be off. Voltages are about twice as near, or better.
@@ -61,9 +61,9 @@ class FastEngine:
         self._readings: Floats = self.arrays["readings"]
         self._taps: object = None
         self._closed: object = None
-        self._factorise = Call(kernels.factorise, self.arrays)
-        self._solve = Call(kernels.solve, self.arrays)
-        self.measure = Call(kernels.measure, self.arrays)
+        self._factorise = bind(kernels.factorise, self.arrays)
+        self._solve = bind(kernels.solve, self.arrays)
+        self.measure = bind(kernels.measure, self.arrays)
 
     def fresh(self, tolerance: float = TOLERANCE) -> Self:
         twin = copy(self)

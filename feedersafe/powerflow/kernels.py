@@ -1,4 +1,4 @@
-"""The fast engine's inner loops, compiled by `native`. They also run as plain Python.
+"""The fast engine's inner loops, compiled by `feedersafe.native`.
 
 The network is Y x = b − Cᵀ i(u), where u = C x are the voltages across the loads (the ports).
 Y = L D Lᵀ is symmetric, and `ordering` puts the variables that no load touches first, so that
@@ -9,9 +9,9 @@ Parameters are named for the fields of `Matrices`, `Ordering` and `Gauges` that 
 
 import math
 
-from feedersafe.arrays import Complexes, Floats
+from feedersafe.arrays import Complexes, Floats, Indices
+from feedersafe.native import bare_kernel
 from feedersafe.powerflow.gauges import COLLAPSE_PU, DEAD_PU
-from feedersafe.powerflow.native import Indices
 
 MAX_ITERATIONS = 4000
 _WHOLE_STEPS = 40
@@ -24,6 +24,7 @@ BASE_V, LOW_PU, MIN_PU, MAX_PU, CUTOFF_PU, WATT_EXPONENT, VAR_EXPONENT, LAW_SIZE
 # fmt: off
 
 
+@bare_kernel
 def factorise(
     size: int, active: int, stamps: int, stamp_slot: Indices, stamp_entry: Indices,
     admittance: Complexes, column_start: Indices, below: Indices, column: Indices,
@@ -49,6 +50,7 @@ def factorise(
     return 0
 
 
+@bare_kernel
 def solve(
     size: int, active: int, column_start: Indices, below: Indices, column: Indices,
     factor: Complexes, reduced: Complexes, x: Complexes, meters: int, ports: int,
@@ -95,6 +97,7 @@ def solve(
     return 0
 
 
+@bare_kernel
 def measure(
     nodes: int, node_variables: Indices, x: Complexes, volts: Complexes, gauged_rows: int,
     row_start: Indices, entry_node: Indices, admittance: Complexes, amps: Complexes,
@@ -135,6 +138,7 @@ def measure(
     return collapsed
 
 
+@bare_kernel
 def load_slopes(
     meters: int, ports: int, port_v: Complexes, meter_kva: Complexes, sag_v: Floats,
     load_laws: Floats, load_parts: Complexes, direct: Complexes, mirrored: Complexes,
@@ -161,6 +165,7 @@ def load_slopes(
     return 0
 
 
+@bare_kernel
 def solve_linear(
     size: int, active: int, column_start: Indices, below: Indices, column: Indices,
     factor: Complexes, injected: Complexes, x: Complexes, ports: int, plus: Indices,

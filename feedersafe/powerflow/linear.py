@@ -1,7 +1,6 @@
 """How a solved feeder responds to small changes of load, and to each control's step."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,10 +9,11 @@ import numpy as np
 
 from feedersafe.arrays import Bools, Complexes, Floats, Ints
 from feedersafe.errors import PowerFlowError
+from feedersafe.meter_loads import kva_per_kw
+from feedersafe.native import bind
 from feedersafe.powerflow import kernels
 from feedersafe.powerflow.fast import FastEngine
 from feedersafe.powerflow.measurement import Measurement, from_readings
-from feedersafe.powerflow.native import Call
 
 _BASE_TOLERANCE = 1e-7
 _SLOPE_TOLERANCE = 1e-4
@@ -69,9 +69,9 @@ class Linearisation:
         for name in ("direct", "mirrored", "port_change"):
             arrays[name] = np.zeros(arrays["ports"], np.complex128)
         arrays["injected"] = np.zeros(arrays["size"] + 1, np.complex128)
-        Call(kernels.load_slopes, arrays)()
+        bind(kernels.load_slopes, arrays)()
         self._gradient = _gradient(self._engine)
-        va_per_kw = 1000 * complex(1, math.tan(math.acos(power_factor)))
+        va_per_kw = 1000 * kva_per_kw(power_factor)
         meter_v = arrays["port_v"][: len(meter_kva)]
         square_v = np.maximum(np.abs(meter_v), arrays["sag_v"]) ** 2
         self._amps_per_kw: Complexes = va_per_kw.conjugate() * meter_v / square_v
@@ -137,13 +137,13 @@ class Linearisation:
         return rows
 
     @cached_property
-    def _solve_forward(self) -> Call:
-        return Call(kernels.solve_linear, self._arrays | {"whole": 1})
+    def _solve_forward(self) -> Callable[[], int]:
+        return bind(kernels.solve_linear, self._arrays | {"whole": 1})
 
     @cached_property
-    def _solve_adjoint(self) -> Call:
+    def _solve_adjoint(self) -> Callable[[], int]:
         mirrored = self._arrays["mirrored"].conj()
-        return Call(kernels.solve_linear, self._arrays | {"whole": 0, "mirrored": mirrored})
+        return bind(kernels.solve_linear, self._arrays | {"whole": 0, "mirrored": mirrored})
 
     @cached_property
     def _adjoint_sources(self) -> tuple[Ints, Ints, Complexes]:
@@ -163,7 +163,7 @@ class Linearisation:
         return 2 * start, variables, np.repeat(weight[by_reading], 2)
 
 
-def _run(linear_solve: Call) -> None:
+def _run(linear_solve: Callable[[], int]) -> None:
     if not linear_solve():
         raise PowerFlowError("the feeder is too near collapse to have sensitivities")
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from feedersafe import cache
 from feedersafe.errors import PowerFlowError
 from feedersafe.feeder.model import Feeder
-from feedersafe.powerflow import cache
 from feedersafe.powerflow.circuit import Circuit, compile_feeder
 from feedersafe.powerflow.fast import FastEngine, Model
 from feedersafe.powerflow.gauges import Gauges, place_gauges

@@ -5,6 +5,7 @@ from collections import deque
 import numpy as np
 
 from feedersafe.arrays import Bools, Floats, Ints
+from feedersafe.native import kernel
 from feedersafe.powerflow.measurement import Measurement
 from operator_server.online.control_steps import StepAllowance
 from operator_server.online.exposure import Reach, by_chance
@@ -32,6 +33,38 @@ _SURVEY_TICKS = 30
 _SURVEYS_KEPT = 10
 # The wide guard is asked early enough for picks to favour its devices by this much.
 _BIAS = 2.0
+# What `_find_room` can find.
+_TOO_LOW, _TOO_HIGH, _UNGROUPED = 1, 2, 4
+
+
+class _Slack:
+    """Per constraint: its bounds, and then how it stands in this tick."""
+
+    limit: Floats
+    margin: Floats
+    #: What the near devices add to the value when none of them pushes, and how much more if all do.
+    near_least: Floats
+    near_span: Floats
+    grouped: Bools
+    measured: Floats
+    #: The value with every near device off, and the rest of the fleet as it was.
+    rest: Floats
+    #: What distant devices may add in the next step; and that with what they have added since.
+    step: Floats
+    expected: Floats
+    #: What the near devices may push: after the next step of the rest, and at its worst.
+    left: Floats
+    capacity: Floats
+
+    def __init__(self, of: Sensitivities, timing: Timing) -> None:
+        self.limit = of.limit
+        margin = np.where(of.is_voltage, VOLTAGE_MARGIN_PU, LINE_MARGIN)
+        self.margin = margin * (1 + timing.late_ticks)
+        self.near_least = of.near.total(np.minimum(of.near.effect, 0))
+        self.near_span = of.near.total(abs(of.near.effect))
+        self.grouped = np.zeros(len(of), bool)
+        self.measured, self.rest, self.step = np.zeros((3, len(of)))
+        self.expected, self.left, self.capacity = np.zeros((3, len(of)))
 
 
 class LimitGuard:
@@ -40,21 +73,13 @@ class LimitGuard:
     ) -> None:
         self._of = of = sensitivities
         self._steps = StepAllowance(territory.feeder, of, closed, timing)
-        margin = np.where(of.is_voltage, VOLTAGE_MARGIN_PU, LINE_MARGIN)
-        self._margin = margin * (1 + timing.late_ticks)
-        self._limit, self._ramp_kw = of.limit, territory.contract.ramp_kw
-        #: What the near devices add to each value when none of them pushes, and when all do.
-        self._near_least = of.near.total(np.minimum(of.near.effect, 0))
-        self._near_most = of.near.total(np.maximum(of.near.effect, 0))
-        self._rising, self._per_kw = of.mean_per_kw > 0, abs(of.mean_per_kw)
-        self._bias = np.where(self._near_most > self._near_least, 1.0, _BIAS)
+        self._slack = _Slack(of, timing)
+        self._ramp_kw = territory.contract.ramp_kw
         self._means: deque[Floats] = deque(maxlen=_SURVEYS_KEPT)
-        self._chronic = np.zeros(len(of), bool)
-        #: The groups being guarded, each with the least capacity that it can be held to.
-        self._groups: list[tuple[Groups, Floats]] = []
-        self._grouped = np.zeros(len(of), bool)
-        self._room = self._margin
+        self._chronic: list[int] = []
+        self._groups: list[Groups] = []
         self._occupants = territory.setpoint_step_c > 0
+        self._device_kw = 0.0
         #: The constraints that this tick's moves cannot meet.
         self.beyond_help: list[int] = []
 
@@ -62,79 +87,54 @@ class LimitGuard:
         self, moves: Moves, measurement: Measurement, measured_on: Bools, duty: Floats, reach: Reach
     ) -> None:
         """`measured_on` is what the devices were doing when the measurement was made."""
-        of, power_kw = self._of, moves.fleet.power_kw
-        measured = of.sign * measurement.values[of.point]
-        # Each value with every near device off, and the rest of the fleet as it was.
-        rest = measured - of.near.total(of.near.effect * measured_on[of.near.device])
+        of, slack, power_kw = self._of, self._slack, moves.fleet.power_kw
+        _take_out_near(of, measurement.values, measured_on, slack)
         survey = not self._means or moves.tick % _SURVEY_TICKS == 0
         if survey:
-            self._survey(rest, float((power_kw * measured_on).sum()), power_kw, duty)
+            self._survey(float(power_kw @ measured_on), power_kw, duty)
+        steps = self._steps.allowance(measurement, reach)
+        found = _find_room(of, moves.on, measured_on, power_kw, reach, *steps, slack)
 
-        changed = (moves.on != measured_on).nonzero()[0]
-        change_kw = np.where(measured_on[changed], -1, 1) * power_kw[changed]
-        churn_kw = float(abs(change_kw).sum())
-        steps, far_steps = self._steps.allowance(measurement, reach)
-        step, far = self._distant_harm(reach, churn_kw)
-        # What the near devices may push: after the next step of the rest, and at its worst.
-        room = self._limit - self._margin - rest - self._near_least
-        expected = step + of.mean_per_kw * float(change_kw.sum())
-        left = room - steps - expected
-        capacity = left - np.maximum(far, far_steps - steps)
+        # With voltages short of room on both sides, a switch for one breaks another: only hold.
+        squeezed = found & _TOO_LOW and found & _TOO_HIGH
+        pace_kw = 0.0 if squeezed else PACE_SHARE * self._ramp_kw
+        moves.pace_kw = max(pace_kw, FEW_DEVICES * self._device_kw)
+        if survey or found & _UNGROUPED:
+            at_risk = (slack.capacity < slack.near_span) & (slack.near_span > 0)
+            self._regroup(at_risk if survey else at_risk | slack.grouped, duty)
+        for groups in self._groups:
+            guard_groups(moves, groups, of.point, slack.left, slack.capacity)
 
-        moves.pace_kw = self._pace_kw(left, float(power_kw.max()))
-        most = self._near_most - self._near_least
-        at_risk = (capacity < most) & (most > 0)
-        if survey or (at_risk & ~self._grouped).any():
-            self._regroup(at_risk if survey else at_risk | self._grouped, duty)
-        for groups, least in self._groups:
-            own = groups.constraints
-            limit = np.maximum(capacity[own], least)
-            # An occupant's turn of the dial starts a device with no warning.
-            reserve = np.clip(left[own] - least, 0, groups.largest) * self._occupants * groups.to_on
-            allowed = left[own] - reserve
-            left[own] = guard_groups(moves, groups, of.point[own], allowed, limit) + reserve
-
-        self.beyond_help = self._chronic.nonzero()[0].tolist()
-        self._room = np.maximum(left + step, self._margin)
-        short = (left < 0).nonzero()[0]
+        self.beyond_help = self._chronic.copy()
+        short = (slack.left < 0).nonzero()[0]
         if len(short):
-            self._guard_widely(short, moves, measured_on, duty, reach, left + expected, measured)
+            self._guard_widely(short, moves, measured_on, duty, reach)
 
     def fit(self, to_on: bool, devices: Ints) -> bool:
         """Whether this tick's room would last if these devices all switched that way."""
         if len(devices) <= FEW_DEVICES:
             return True
-        effect = self._of.effect_of(devices)
-        return bool(((effect if to_on else -effect) <= self._room).all())
-
-    def _pace_kw(self, left: Floats, device_kw: float) -> float:
-        """With voltages short of room on both sides, a switch for one breaks another: only hold."""
-        sides = self._of.sign[self._of.is_voltage & (left < 0)]
-        squeezed = len(sides) and sides.min() < 0 < sides.max()
-        return max(0.0 if squeezed else PACE_SHARE * self._ramp_kw, FEW_DEVICES * device_kw)
+        effect, slack = self._of.effect_of(devices), self._slack
+        room = np.maximum(slack.left + slack.step, slack.margin)
+        return bool(((effect if to_on else -effect) <= room).all())
 
     def _regroup(self, chosen: Bools, duty: Floats) -> None:
-        self._grouped, self._groups = chosen, []
+        slack = self._slack
+        slack.grouped, self._groups = chosen, []
         for to_on in (True, False):
-            constraints = (chosen & ((self._near_most > 0) == to_on)).nonzero()[0]
+            constraints = (chosen & ((slack.near_least == 0) == to_on)).nonzero()[0]
             if len(constraints):
-                groups = Groups.of(self._of.near, constraints, to_on)
-                self._groups.append((groups, groups.least_capacity(duty)))
+                groups = Groups.of(self._of.near, constraints, to_on, duty, self._occupants)
+                self._groups.append(groups)
 
     def _guard_widely(
-        self,
-        constraints: Ints,
-        moves: Moves,
-        measured_on: Bools,
-        duty: Floats,
-        reach: Reach,
-        room: Floats,
-        measured: Floats,
+        self, constraints: Ints, moves: Moves, measured_on: Bools, duty: Floats, reach: Reach
     ) -> None:
-        """`room` has allowed for the near devices, and not yet for any distant one."""
-        of = self._of
+        of, slack = self._of, self._slack
+        # This has allowed for the near devices, and not yet for any distant one.
+        room = slack.left + slack.expected
         guarded: list[int] = []
-        tightest = constraints[(room / self._margin)[constraints].argsort()]
+        tightest = constraints[(room[constraints] / slack.margin[constraints]).argsort()]
         for c in tightest[:_MOST_EXAMINED].tolist():
             if len(guarded) == _MOST_GUARDED:
                 break
@@ -148,35 +148,77 @@ class LimitGuard:
                 WideGuard(moves, of.point[c], of.is_voltage[c], effect, left, reach).guard(duty)
             entries = of.entries(c)
             near = of.near.device[entries]
-            value = measured[c] + _sum_of_changes(effect, moves.on, measured_on)
+            value = slack.measured[c] + _sum_of_changes(effect, moves.on, measured_on)
             value += _sum_of_changes(of.near.effect[entries], moves.on[near], measured_on[near])
-            if value > of.limit[c] and not self._chronic[c]:
+            if value > of.limit[c] and c not in self._chronic:
                 self.beyond_help.append(c)
 
-    def _distant_harm(self, reach: Reach, churn_kw: float) -> tuple[Floats, Floats]:
-        """What distant devices may add in one step, and how much more in the end."""
-        of = self._of
-        moved_kw = np.where(self._rising, reach.up_kw, reach.down_kw)
-        further_kw = np.where(self._rising, reach.far_up_kw, reach.far_down_kw) - moved_kw
-        chance = by_chance(of.variance_per_kw * (moved_kw + churn_kw), of.largest)
-        return self._bias * self._per_kw * moved_kw + chance, self._per_kw * further_kw
-
-    def _survey(self, rest: Floats, measured_kw: float, power_kw: Floats, duty: Floats) -> None:
+    def _survey(self, measured_kw: float, power_kw: Floats, duty: Floats) -> None:
         """Work out each value at the homes' mean load, and so which limits are out of reach."""
-        of, near = self._of, self._of.near
+        of, near, rest = self._of, self._of.near, self._slack.rest
+        self._device_kw = float(power_kw.max())
         mean_kw, near_duty = float((power_kw * duty).sum()), duty[near.device]
         mean = rest + near.total(near.effect * near_duty) + of.mean_per_kw * (mean_kw - measured_kw)
         self._means.append(mean)
         # A tap that is out of place for a minute does not make a limit hopeless.
-        least = np.min(self._means, axis=0)
-        self._chronic = least > of.limit
+        chronic = np.min(self._means, axis=0) > of.limit
+        self._chronic, self._slack.limit = chronic.nonzero()[0].tolist(), of.limit
+        if not self._chronic:
+            return
         variance = near.total(near.effect**2 * near_duty * (1 - near_duty))
         variance += of.variance_per_kw * float((power_kw * duty * (1 - duty)).sum())
         allowance = np.where(of.is_voltage, CHRONIC_VOLTAGE_PU, CHRONIC_LINE)
         moved = np.max(self._means, axis=0) + 3 * np.sqrt(variance) + allowance
-        self._limit = np.where(self._chronic, moved, of.limit)
+        self._slack.limit = np.where(chronic, moved, of.limit)
 
 
+@kernel
+def _take_out_near(of: Sensitivities, values: Floats, measured_on: Bools, slack: _Slack) -> None:
+    near = of.near
+    for c in range(len(of.point)):
+        slack.rest[c] = slack.measured[c] = of.sign[c] * values[of.point[c]]
+    for entry in range(len(near.device)):
+        slack.rest[near.constraint[entry]] -= near.effect[entry] * measured_on[near.device[entry]]
+
+
+@kernel
+def _find_room(
+    of: Sensitivities,
+    on: Bools,
+    measured_on: Bools,
+    power_kw: Floats,
+    reach: Reach,
+    steps: Floats,
+    far_steps: Floats,
+    slack: _Slack,
+) -> int:
+    change_kw = churn_kw = 0.0
+    for d in range(len(on)):
+        if on[d] != measured_on[d]:
+            change_kw += power_kw[d] if on[d] else -power_kw[d]
+            churn_kw += power_kw[d]
+    found = 0
+    for c in range(len(steps)):
+        per_kw, has_near = of.mean_per_kw[c], slack.near_span[c] > 0
+        moved_kw = reach.up_kw if per_kw > 0 else reach.down_kw
+        further_kw = (reach.far_up_kw if per_kw > 0 else reach.far_down_kw) - moved_kw
+        chance = by_chance(of.variance_per_kw[c] * (moved_kw + churn_kw), of.largest[c])
+        slack.step[c] = (1.0 if has_near else _BIAS) * abs(per_kw) * moved_kw + chance
+        slack.expected[c] = slack.step[c] + per_kw * change_kw
+        room = slack.limit[c] - slack.margin[c] - slack.rest[c] - slack.near_least[c]
+        slack.left[c] = room - steps[c] - slack.expected[c]
+        slack.capacity[c] = slack.left[c] - max(abs(per_kw) * further_kw, far_steps[c] - steps[c])
+        if slack.left[c] < 0 and of.is_voltage[c]:
+            found |= _TOO_HIGH if of.sign[c] > 0 else _TOO_LOW
+        if slack.capacity[c] < slack.near_span[c] and has_near and not slack.grouped[c]:
+            found |= _UNGROUPED
+    return found
+
+
+@kernel
 def _sum_of_changes(effect: Floats, on: Bools, was_on: Bools) -> float:
-    changed = (on != was_on).nonzero()[0]
-    return float(effect[changed] @ (2.0 * on[changed] - 1))
+    total = 0.0
+    for d in range(len(on)):
+        if on[d] != was_on[d]:
+            total += effect[d] if on[d] else -effect[d]
+    return total

@@ -1,13 +1,13 @@
 """The holds and switches of one tick, as each guard adds to them."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
 from device import wire
-from feedersafe.arrays import Bools, Floats, Ints
-from feedersafe.fleet_state import FleetState
+from feedersafe.arrays import Bools, Floats, IntRows, Ints, no_indices
+from feedersafe.fleet_state import FleetState, due_s
+from feedersafe.native import kernel
 from feedersafe.thermal import TICK_S
 from operator_server.controller import NO_POINT, Alarm, Decision
 from operator_server.online.timing import Timing
@@ -27,150 +27,198 @@ _EAGER_TICKS = 4
 class Ledger:
     """What the operator remembers of its own restrictions from tick to tick."""
 
+    #: The tick at which each hold ends: a row against stopping, then one against starting.
+    held_until: IntRows
+    hold: Ints
+    #: Recent time under restriction. Of homes that help equally, the least burdened goes first.
+    burden_s: Floats
+
     def __init__(self, devices: int) -> None:
-        #: The tick at which each hold ends: a row against stopping, then one against starting.
         self.held_until = np.zeros((2, devices), np.int64)
         self.freed_tick = np.full(devices, -_EAGER_TICKS)
         self.hold = np.zeros(devices, np.int64)
         self.reason = np.full(devices, NO_POINT, np.int64)
-        #: Recent time under restriction. Of homes that help equally, the least burdened goes first.
         self.burden_s = np.zeros(devices)
 
 
 class Moves:
     """`to_on` names a direction throughout: True for starts, and False for stops."""
 
+    tick: int
+    fleet: FleetState
+    ledger: Ledger
+    timing: Timing
+    #: The state after this tick's thermostats, and the operator's switches so far.
+    on: Bools
+    #: The operator could switch it now.
+    switchable: Bools
+    #: The aggregator could switch it before a later hold would stop it, but for any hold now.
+    responsive: Bools
+
     def __init__(self, tick: int, fleet: FleetState, ledger: Ledger, timing: Timing) -> None:
-        self.fleet, self.timing = fleet, timing
-        self.burden_s = ledger.burden_s
-        #: The state after this tick's thermostats, and the operator's switches so far.
-        self.on = fleet.on ^ (fleet.starting | fleet.stopping)
-        self.tick, self._ledger = tick, ledger
+        self.tick, self.fleet, self.ledger, self.timing = tick, fleet, ledger, timing
+        self.on, self.switchable, self.responsive = np.empty((3, len(fleet)), bool)
         #: How much more the operator may switch in this tick for the sake of voltages.
         self.pace_kw = np.inf
-        self._switched = np.zeros(len(fleet), bool)
-        self._exposed: dict[bool, Bools] = {}
-        self._due_s: dict[bool, Floats] = {}
+        self._switched: list[Ints] = []
+        self._lapsed = _begin(self)
 
-    @cached_property
-    def switchable(self) -> Bools:
-        """The operator could switch it now."""
-        return self.fleet.can_start | self.fleet.can_stop
-
-    def due_s(self, to_on: bool) -> Floats:
-        """The soonest that each thermostat could switch this way, from the other mode."""
-        if to_on not in self._due_s:
-            fleet, error_c = self.fleet, self.timing.sensor_error_c
-            if to_on:
-                time_s, limit_c = fleet.models.warming_time_s, fleet.high_c - error_c
-            else:
-                time_s, limit_c = fleet.models.cooling_time_s, fleet.low_c + error_c
-            self._due_s[to_on] = time_s(fleet.temperature_c, limit_c, fleet.outdoor_c)
-        return self._due_s[to_on]
-
-    def held(self, to_on: bool) -> Bools:
-        return self._ledger.held_until[int(to_on)] > self.tick
+    def due_s(self, to_on: bool, devices: Ints) -> Floats:
+        """The soonest that these thermostats could switch this way, from the other mode."""
+        times_s = np.empty(len(devices))
+        _list_due(self.fleet, to_on, self.timing.sensor_error_c, devices, times_s)
+        return times_s
 
     def idle(self, to_on: bool) -> Bools:
         """The aggregator could switch it this way, but for any hold."""
-        return self._responsive & (self.on != to_on)
+        return self.responsive & (self.on != to_on)
 
-    def exposed(self, to_on: bool) -> Bools:
-        """The aggregator could switch it this way before a later hold would stop it."""
-        if to_on not in self._exposed:
-            self._exposed[to_on] = self.idle(to_on) & ~self.held(to_on)
-        return self._exposed[to_on]
-
-    def unconfirmed(self, to_on: bool, devices: Ints) -> Bools:
-        """Held, but the hold may not have reached the device."""
-        if not self.timing.late_ticks:
-            return np.zeros(len(devices), bool)
-        held = self._ledger.held_until[int(to_on), devices] > self.tick
-        idle = self._responsive[devices] & (self.on[devices] != to_on)
-        return idle & held & (self.fleet.hold[devices] & _bit(to_on) == 0)
+    def exposed(self, to_on: bool) -> Ints:
+        """The devices that the aggregator could switch this way."""
+        devices = np.empty(len(self.on), np.int64)
+        return devices[: _list_exposed(self, to_on, devices)]
 
     def permit_order(self, to_on: bool, devices: Ints) -> Ints:
         """Positions in `devices`: the most urgent and most burdened first."""
-        held = self._ledger.hold[devices] & self.fleet.hold[devices] & _bit(to_on) > 0
-        # On slow links a permit cannot be passed on until its withdrawal is confirmed.
-        incumbency_s = 1e9 if self.timing.late_ticks else _INCUMBENCY_S
-        due_s = np.minimum(self.due_s(to_on)[devices], 1e6)
-        return np.argsort(due_s - self.burden_s[devices] + incumbency_s * held, kind="stable")
+        ranks = np.empty(len(devices))
+        _rank_for_permits(self, to_on, devices, ranks)
+        return ranks.argsort(kind="stable")
 
     def relief_order(self, to_on: bool, devices: Ints) -> Ints:
         """To switch against `to_on`: first those that can stay so longest, and bore least."""
-        due_s = np.minimum(self.due_s(to_on)[devices], 1e6)
+        due_s = np.minimum(self.due_s(to_on, devices), 1e6)
         # Burden only ranks those that can stay switched for long enough to be of use.
         lasting = due_s > 2 * self.timing.lockout_s
-        merit = np.where(lasting, 1e7 + due_s - self.burden_s[devices], due_s)
+        merit = np.where(lasting, 1e7 + due_s - self.ledger.burden_s[devices], due_s)
         return devices[np.argsort(-merit, kind="stable")]
 
     def hold(self, to_on: bool, devices: Ints, point: int | Ints) -> None:
         """Forbid the aggregator this direction until the next review."""
         review = (self.tick // REVIEW_TICKS + 1) * REVIEW_TICKS
-        self._ledger.held_until[int(to_on), devices] = review
-        self._ledger.reason[devices] = point
-        self.exposed(to_on)[devices] = False
+        self.ledger.held_until[int(to_on)][devices] = review
+        self.ledger.reason[devices] = point
 
     def switch(self, devices: Ints, point: int | Ints) -> None:
         if not len(devices):
             return
         self.on[devices] ^= True
         self.pace_kw -= float(self.fleet.power_kw[devices].sum())
-        self.switchable[devices] = self._responsive[devices] = False
-        self._exposed.clear()
-        self._switched[devices] = True
-        self.burden_s[devices] += self.timing.lockout_s
-        self._ledger.reason[devices] = point
+        self.switchable[devices] = self.responsive[devices] = False
+        self._switched.append(devices)
+        self.ledger.burden_s[devices] += self.timing.lockout_s
+        self.ledger.reason[devices] = point
 
     def release_gently(self, most_kw: float, fit: Callable[[bool, Ints], bool]) -> None:
         """Free only so many in a tick: having waited, they may all switch as soon as they can.
 
         `fit` says whether the feeder could take it if these devices all switched one way.
         """
-        ledger = self._ledger
+        ledger = self.ledger
         for to_on in (True, False):
-            due = ((ledger.hold & _bit(to_on) > 0) & ~self.held(to_on)).nonzero()[0]
-            if not len(due):
+            if not self._lapsed & _bit(to_on):
                 continue
             exposed = self.exposed(to_on)
-            due = due[exposed[due]]
+            was_held = ledger.hold[exposed] & _bit(to_on) > 0
+            due = exposed[was_held]
             due = due[self.permit_order(to_on, due)]
-            lately = (exposed & (ledger.freed_tick > self.tick - _EAGER_TICKS)).nonzero()[0]
-            count = max(int(np.searchsorted(self.fleet.power_kw[due].cumsum(), most_kw)), _FEW)
+            eager = exposed[~was_held & (ledger.freed_tick[exposed] > self.tick - _EAGER_TICKS)]
+            count = max(int(self.fleet.power_kw[due].cumsum().searchsorted(most_kw)), _FEW)
             count = min(count, len(due))
-            while count and not fit(to_on, np.union1d(lately, due[:count])):
+            while count and not fit(to_on, np.concatenate([eager, due[:count]])):
                 count //= 2
             ledger.freed_tick[due[:count]] = self.tick
-            ledger.held_until[int(to_on), due[count:]] = self.tick + 1
+            ledger.held_until[int(to_on)][due[count:]] = self.tick + 1
 
     def decision(self, suspend: bool, alarms: tuple[Alarm, ...]) -> Decision:
-        ledger = self._ledger
-        no_off, no_on = ledger.held_until > self.tick
-        ledger.hold = no_on * wire.NO_ON + no_off * wire.NO_OFF
-        ledger.burden_s *= 1 - TICK_S / BURDEN_MEMORY_S
-        ledger.burden_s[no_on | no_off] += TICK_S
-        switched = self._switched.nonzero()[0]
-        on = self.on[switched]
-        return Decision(
-            ledger.hold, ledger.reason.copy(), switched[on], switched[~on], suspend, alarms
-        )
+        ledger = self.ledger
+        _close(ledger, self.tick)
+        starts = stops = no_indices()
+        if self._switched:
+            switched = np.sort(np.concatenate(self._switched))
+            starts, stops = switched[self.on[switched]], switched[~self.on[switched]]
+        return Decision(ledger.hold.copy(), ledger.reason.copy(), starts, stops, suspend, alarms)
 
-    @cached_property
-    def _responsive(self) -> Bools:
+
+def is_held(moves: Moves, to_on: bool, device: int) -> bool:
+    return moves.ledger.held_until[int(to_on), device] > moves.tick
+
+
+def is_exposed(moves: Moves, to_on: bool, device: int) -> bool:
+    idle = moves.responsive[device] & (moves.on[device] != to_on)
+    return idle & (not is_held(moves, to_on, device))
+
+
+def is_unconfirmed(moves: Moves, to_on: bool, device: int) -> bool:
+    """Held, but the hold may not have reached the device."""
+    idle = moves.responsive[device] and moves.on[device] != to_on
+    unheard = moves.timing.late_ticks > 0 and moves.fleet.hold[device] & _bit(to_on) == 0
+    return idle and unheard and is_held(moves, to_on, device)
+
+
+@kernel
+def _begin(moves: Moves) -> int:
+    """Fill in the tick's arrays. Returns the bits of the directions in which a hold has lapsed."""
+    fleet, ledger, error_c = moves.fleet, moves.ledger, moves.timing.sensor_error_c
+    lapsed = 0
+    for d in range(len(moves.on)):
+        due = fleet.starting[d] | fleet.stopping[d]
+        moves.on[d] = fleet.on[d] ^ due
+        moves.switchable[d] = fleet.can_start[d] | fleet.can_stop[d]
         # A device about to unlock is held early, so that the aggregator learns of it in time. One
         # that has gone silent may still hear the aggregator.
-        fleet = self.fleet
-        unlocking = fleet.wait_s <= self.timing.lead_s
-        responsive = unlocking & ~fleet.opted_out & (fleet.power_kw > 0) & (self.on == fleet.on)
-        if error_c := self.timing.sensor_error_c:
-            # Too near a limit, a device refuses a switch that its thermostat would soon undo.
-            responsive &= np.where(
-                fleet.on,
-                fleet.temperature_c < fleet.stop_below_c + error_c,
-                fleet.temperature_c > fleet.start_above_c - error_c,
-            )
-        return responsive
+        unlocking = fleet.wait_s[d] <= moves.timing.lead_s
+        moves.responsive[d] = unlocking & (fleet.power_kw[d] > 0) & (not (fleet.opted_out[d] | due))
+    for d in range(len(moves.on) if error_c else 0):
+        # Too near a limit, a device refuses a switch that its thermostat would soon undo.
+        if fleet.on[d]:
+            moves.responsive[d] &= fleet.temperature_c[d] < fleet.stop_below_c[d] + error_c
+        else:
+            moves.responsive[d] &= fleet.temperature_c[d] > fleet.start_above_c[d] - error_c
+    for d in range(len(moves.on)):
+        lapsed |= ledger.hold[d] & ~_holds(ledger, moves.tick, d)
+    return lapsed
+
+
+@kernel
+def _close(ledger: Ledger, tick: int) -> None:
+    for d in range(len(ledger.hold)):
+        ledger.hold[d] = _holds(ledger, tick, d)
+        kept_s = ledger.burden_s[d] * (1 - TICK_S / BURDEN_MEMORY_S)
+        ledger.burden_s[d] = kept_s + TICK_S * (ledger.hold[d] != wire.FREE)
+
+
+@kernel
+def _list_due(
+    fleet: FleetState, to_on: bool, error_c: float, devices: Ints, times_s: Floats
+) -> None:
+    for n in range(len(devices)):
+        times_s[n] = due_s(fleet, devices[n], to_on, error_c)
+
+
+@kernel
+def _list_exposed(moves: Moves, to_on: bool, devices: Ints) -> int:
+    count = 0
+    for d in range(len(devices)):
+        devices[count] = d
+        count += is_exposed(moves, to_on, d)
+    return count
+
+
+@kernel
+def _rank_for_permits(moves: Moves, to_on: bool, devices: Ints, ranks: Floats) -> None:
+    fleet, ledger, timing = moves.fleet, moves.ledger, moves.timing
+    # On slow links a permit cannot be passed on until its withdrawal is confirmed.
+    incumbency_s = 1e9 if timing.late_ticks else _INCUMBENCY_S
+    for n in range(len(devices)):
+        d = devices[n]
+        held = ledger.hold[d] & fleet.hold[d] & _bit(to_on) > 0
+        urgency_s = min(due_s(fleet, d, to_on, timing.sensor_error_c), 1e6) - ledger.burden_s[d]
+        ranks[n] = urgency_s + incumbency_s * held
+
+
+def _holds(ledger: Ledger, tick: int, device: int) -> int:
+    no_off, no_on = ledger.held_until[0, device] > tick, ledger.held_until[1, device] > tick
+    return no_on * wire.NO_ON + no_off * wire.NO_OFF
 
 
 def _bit(to_on: bool) -> int:

@@ -4,13 +4,15 @@ Any or all of them may be switched at once, so nothing is left to chance. A devi
 when its mode loads the constraint: on for a low voltage, and off for a high one.
 """
 
+import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from feedersafe.arrays import Bools, Floats, Ints
-from operator_server.online.moves import Moves
+from feedersafe.arrays import Bools, FloatRows, Floats, Ints
+from feedersafe.fleet_state import due_s
+from feedersafe.native import kernel
+from operator_server.online.moves import Moves, is_exposed, is_unconfirmed
 from operator_server.online.sensitivities import Near
 
 
@@ -25,55 +27,84 @@ class Groups:
     device: Ints
     #: What the device adds while pushing.
     weight: Floats
+    #: No schedule can keep a group below this for long, whatever the feeder needs.
+    least: Floats
+    #: The room that each keeps for an occupant's turn of the dial, which comes with no warning.
+    reserve: Floats
 
     @classmethod
-    def of(cls, near: Near, constraints: Ints, to_on: bool) -> "Groups":
-        sizes = np.diff(near.start)[constraints]
-        start = np.concatenate([[0], np.cumsum(sizes)])
+    def of(
+        cls, near: Near, constraints: Ints, to_on: bool, duty: Floats, occupants: bool
+    ) -> "Groups":
+        sizes = near.start[constraints + 1] - near.start[constraints]
+        start = np.concatenate([[0], sizes.cumsum()])
         entries = np.repeat(near.start[constraints] - start[:-1], sizes) + np.arange(start[-1])
-        return cls(to_on, constraints, start, near.device[entries], abs(near.effect[entries]))
-
-    @cached_property
-    def largest(self) -> Floats:
-        return np.maximum.reduceat(self.weight, self.start[:-1])
-
-    def total(self, counted: Bools | Floats) -> Floats:
-        """Each group's weight over the entries counted."""
-        return np.add.reduceat(self.weight * counted, self.start[:-1], axis=-1)
-
-    def least_capacity(self, duty: Floats) -> Floats:
-        """No schedule can keep a group below this for long, whatever the feeder needs."""
-        share = duty[self.device] if self.to_on else 1 - duty[self.device]
-        return self.total(share) + self.largest
+        device, weight = near.device[entries], abs(near.effect[entries])
+        largest = np.maximum.reduceat(weight, start[:-1])
+        mean = np.add.reduceat(weight * (duty[device] if to_on else 1 - duty[device]), start[:-1])
+        reserve = largest * (occupants and to_on)
+        return cls(to_on, constraints, start, device, weight, mean + largest, reserve)
 
 
 def guard_groups(
-    moves: Moves, groups: Groups, points: Ints, allowed: Floats, capacity: Floats
-) -> Floats:
-    """Guard each group, and return what its devices' modes then leave of `allowed`.
+    moves: Moves, groups: Groups, points: Ints, left: Floats, capacity: Floats
+) -> None:
+    """Guard each group, and take what its devices' modes then push from `left`.
 
-    `allowed` is how much each may push in the coming tick. `capacity` is how much it could at the
-    worst that the rest of the feeder can bring, which is what a locked device has to fit.
+    The arrays have an entry per constraint. `left` is how much the group may push in the coming
+    tick. `capacity` is how much it could at the worst that the rest of the feeder can bring, which
+    is what a locked device has to fit.
     """
-    timing, to_on, device = moves.timing, groups.to_on, groups.device
-    due_s = moves.due_s(to_on)[device]
-    switchable, in_mode = moves.switchable[device], moves.on[device] == to_on
-    pushing = in_mode | (due_s <= timing.lead_s)
-    free = moves.exposed(to_on)[device] | moves.unconfirmed(to_on, device)
-    due, soon = due_s <= timing.lockout_s, due_s <= 2 * timing.lockout_s
-    committed = due | (in_mode & ~switchable)
-    counted = [in_mode, pushing | free, committed | free, soon, soon & switchable & ~pushing]
-    present, now, ahead, crowd, ready = groups.total(np.array(counted))
-    left = allowed - present
-    # Nearly every group fits as it is, and is settled by the sums above.
-    busy = (now > allowed) | (ahead > np.maximum(capacity, groups.total(committed)))
-    busy |= (crowd > capacity) & (ready > 0)
-    for group in busy.nonzero()[0].tolist():
-        entries = slice(groups.start[group], groups.start[group + 1])
-        one = _Group(moves, to_on, points[group], device[entries], groups.weight[entries])
-        one.guard(allowed[group], capacity[group])
-        left[group] = allowed[group] - groups.weight[entries] @ (moves.on[device[entries]] == to_on)
-    return left
+    bounds = np.empty((len(groups.constraints), 2))
+    if not _settle_what_fits(moves, groups, left, capacity, bounds):
+        return
+    for group in (~np.isnan(bounds[:, 0])).nonzero()[0].tolist():
+        constraint, entries = groups.constraints[group], slice(*groups.start[group : group + 2])
+        devices, weight = groups.device[entries], groups.weight[entries]
+        _Group(moves, groups.to_on, points[constraint], devices, weight).guard(*bounds[group])
+        left[constraint] -= weight @ (moves.on[devices] == groups.to_on)
+
+
+@kernel
+def _settle_what_fits(
+    moves: Moves, groups: Groups, left: Floats, capacity: Floats, bounds: FloatRows
+) -> int:
+    """Nearly every group fits as it is. Count the others, and give `_Group.guard`'s bounds."""
+    timing, to_on, busy = moves.timing, groups.to_on, 0
+    for g in range(len(groups.constraints)):
+        c = groups.constraints[g]
+        allowed = left[c] - min(max(left[c] - groups.least[g], 0.0), groups.reserve[g])
+        limit = max(capacity[c], groups.least[g])
+        present = now = ahead = bound = crowd = ready = 0.0
+        for entry in range(groups.start[g], groups.start[g + 1]):
+            d, weight = groups.device[entry], groups.weight[entry]
+            time_s, in_mode = (
+                due_s(moves.fleet, d, to_on, timing.sensor_error_c),
+                moves.on[d] == to_on,
+            )
+            pushing, soon = in_mode or time_s <= timing.lead_s, time_s <= 2 * timing.lockout_s
+            free = is_exposed(moves, to_on, d) or is_unconfirmed(moves, to_on, d)
+            committed = time_s <= timing.lockout_s or (in_mode and not moves.switchable[d])
+            present += weight * in_mode
+            now += weight * (pushing or free)
+            ahead += weight * (committed or free)
+            bound += weight * committed
+            crowd += weight * soon
+            ready += soon and moves.switchable[d] and not pushing
+        if now > allowed or ahead > max(limit, bound) or (crowd > limit and ready > 0):
+            bounds[g, 0], bounds[g, 1] = allowed, limit
+            busy += 1
+        else:
+            bounds[g, 0] = math.nan
+            left[c] -= present
+    return busy
+
+
+@kernel
+def _classify(moves: Moves, to_on: bool, devices: Ints, exposed: Bools, in_flight: Bools) -> None:
+    for n in range(len(devices)):
+        exposed[n] = is_exposed(moves, to_on, devices[n])
+        in_flight[n] = is_unconfirmed(moves, to_on, devices[n])
 
 
 class _Group:
@@ -82,7 +113,7 @@ class _Group:
     ) -> None:
         self._moves, self._point, self._devices = moves, point, devices
         self._to_on, self._weight = to_on, weight
-        self._due_s = moves.due_s(to_on)[devices]
+        self._due_s = moves.due_s(to_on, devices)
         # A thermostat that is about to switch is as good as switched.
         self._pushing = (moves.on[devices] == to_on) | (self._due_s <= moves.timing.lead_s)
         self._idle = ~self._pushing
@@ -140,10 +171,12 @@ class _Group:
         moves, weight, to_on = self._moves, self._weight, self._to_on
         due = self._idle & (self._due_s <= moves.timing.lockout_s)
         committed = (self._pushing & ~self._relievable(moves.timing.lockout_s)) | due
-        in_flight = self._idle & moves.unconfirmed(to_on, self._devices)
+        free, in_flight = np.empty((2, len(weight)), bool)
+        _classify(moves, to_on, self._devices, free, in_flight)
+        in_flight &= self._idle
         room = self._room - weight[in_flight].sum()
         spare = self._capacity - weight[committed | in_flight].sum()
-        exposed = (self._idle & moves.exposed(to_on)[self._devices]).nonzero()[0]
+        exposed = (self._idle & free).nonzero()[0]
         held = []
         for position in exposed[moves.permit_order(to_on, self._devices[exposed])].tolist():
             later = 0.0 if due[position] else weight[position]

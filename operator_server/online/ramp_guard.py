@@ -62,9 +62,9 @@ class RampGuard:
         if beyond_kw <= 0:
             return
         to_on = excess_kw < 0
-        able = moves.switchable & moves.exposed(to_on)
-        order = able.nonzero()[0]
-        order = order[np.argsort(moves.due_s(to_on)[order], kind="stable")]
+        order = moves.exposed(to_on)
+        order = order[moves.switchable[order]]
+        order = order[np.argsort(moves.due_s(to_on, order), kind="stable")]
         wanted_kw = min(beyond_kw, self._ramp_kw)
         moves.switch(order[: np.searchsorted(np.cumsum(power_kw[order]), wanted_kw) + 1], NO_POINT)
 

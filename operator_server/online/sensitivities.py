@@ -42,6 +42,16 @@ class Sensitivities:
     constraint's whole row is worked out when it is first needed.
     """
 
+    point: Ints
+    sign: Floats
+    is_voltage: Bools
+    near: Near
+    #: For a kW of the fleet picked at random among distant devices: the mean and the variance of
+    #: what it adds. Then the most that one of them adds.
+    mean_per_kw: Floats
+    variance_per_kw: Floats
+    largest: Floats
+
     def __init__(
         self,
         model: Linearisation,
@@ -124,8 +134,6 @@ class Sensitivities:
             mean[chunk], variance[chunk] = rows @ meter_kw, rows**2 @ squares
             largest[chunk] = abs(rows).max(axis=1) * power_kw.max()
         total_kw = max(meter_kw.sum(), 1e-9)
-        #: For a kW of the fleet picked at random among distant devices: the mean and the variance
-        #: of what it adds. Then the most that one of them adds.
         self.mean_per_kw = self.sign * mean[of_point] / total_kw
         self.variance_per_kw = variance[of_point] / total_kw
         self.largest = largest[of_point]

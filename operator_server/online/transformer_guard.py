@@ -6,14 +6,19 @@ to spend. Outside starts are permitted as far as the surplus pays for their lock
 is gone the plan is put into effect.
 """
 
+import math
+
 import numpy as np
 
-from feedersafe.arrays import Bools, Floats, Ints
+from feedersafe.arrays import Bools, Floats, Ints, no_indices
+from feedersafe.feeder.model import Branch
 from feedersafe.feeder.topology import Topology
-from feedersafe.limits import HourlyAverage
+from feedersafe.fleet_state import due_s
+from feedersafe.limits import HourlyAverage, remaining
+from feedersafe.native import kernel
 from feedersafe.powerflow.measurement import Points
-from feedersafe.thermal import TICK_S, TICKS_PER_HOUR, ThermalModels
-from operator_server.online.moves import REVIEW_TICKS, Moves
+from feedersafe.thermal import TICK_S, TICKS_PER_HOUR
+from operator_server.online.moves import REVIEW_TICKS, Moves, is_held
 from operator_server.territory import Territory
 
 #: Ticks between looks at the transformers that are short of surplus, and at all of them.
@@ -24,33 +29,65 @@ MARGIN = 0.004
 # A transformer also carries its own losses and those of the drops.
 _LOSSES = 1.04
 _AHEAD_TICKS = np.concatenate([np.arange(0, 180, 15), np.arange(180, TICKS_PER_HOUR + 1, 45)])
-_AHEAD_S = _AHEAD_TICKS * TICK_S
 _BASELOAD_MEMORY = 0.25
+
+
+class _Budgets:
+    """Per transformer, or per entry: there is one entry for each device under each transformer."""
+
+    #: Where each transformer's entries start, and where the last ends.
+    start: Ints
+    device: Ints
+    per_kw: Floats
+    margin: Floats
+    setpoint_step_c: float
+    #: The loading that is not the devices', smoothed; NaN before the first look.
+    other: Floats
+    #: The loading at the homes' mean load.
+    mean: Floats
+    surplus: Floats
+    short: Bools
+    #: Per entry: the share of the budget that a start commits, and whether a start is in question.
+    cost: Floats
+    idle: Bools
+    #: Per transformer: the cost of all the starts in question.
+    wanted: Floats
+    ahead_ticks: Ints
+    #: Room to work in, with an entry for each of `ahead_ticks`.
+    used: Floats
+    reserve: Floats
+
+    def __init__(self, territory: Territory, branches: list[Branch]) -> None:
+        topology = Topology(territory.feeder)
+        by_meter: list[list[int]] = [[] for _ in territory.feeder.meters]
+        for device, meter in enumerate(territory.device_meters.tolist()):
+            by_meter[meter].append(device)
+        served = [[d for m in topology.meters_below(b) for d in by_meter[m]] for b in branches]
+        count, sizes = len(branches), [len(devices) for devices in served]
+        self.start = np.cumsum([0, *sizes])
+        self.unit = np.repeat(np.arange(count), sizes)
+        self.device = np.array([device for devices in served for device in devices], np.int64)
+        rating_kva = np.array([branch.rating for branch in branches], float)
+        self.per_kw = _LOSSES / territory.power_factor / rating_kva[self.unit]
+        wander = territory.baseload_wander * territory.baseload_kw[self.device] * self.per_kw
+        self.margin = MARGIN + np.sqrt(np.bincount(self.unit, wander**2, count))
+        self.setpoint_step_c = territory.setpoint_step_c
+        self.other, self.mean, self.surplus, self.wanted = np.full((4, count), np.nan)
+        self.short = np.zeros(count, bool)
+        self.cost, self.idle = np.zeros(len(self.device)), np.zeros(len(self.device), bool)
+        self.ahead_ticks = _AHEAD_TICKS
+        self.used, self.reserve = np.zeros((2, len(_AHEAD_TICKS)))
 
 
 class TransformerGuard:
     def __init__(self, territory: Territory, points: Points) -> None:
         self._span = points.transformers
-        feeder, topology = territory.feeder, Topology(territory.feeder)
-        by_meter: list[list[int]] = [[] for _ in feeder.meters]
-        for device, meter in enumerate(territory.device_meters.tolist()):
-            by_meter[meter].append(device)
-        branches = [feeder.branches[index] for index in points.branch[self._span]]
-        served = [[d for m in topology.meters_below(b) for d in by_meter[m]] for b in branches]
-        rating_kva = np.array([branch.rating for branch in branches], float)
-        # One entry for each device under each transformer.
-        self._unit = np.repeat(np.arange(len(branches)), [len(devices) for devices in served])
-        self._device = np.array([device for devices in served for device in devices], np.int64)
-        self._per_kw = _LOSSES / territory.power_factor / rating_kva[self._unit]
-        wander_kw = territory.baseload_wander * territory.baseload_kw[self._device]
-        self._margin = MARGIN + np.sqrt(self._total((wander_kw * self._per_kw) ** 2))
-        self._setpoint_step_c = territory.setpoint_step_c
+        branches = [territory.feeder.branches[index] for index in points.branch[self._span]]
+        self._budgets = _Budgets(territory, branches)
         earlier = territory.earlier_loading
         #: None until the first measurement, which then stands for the hour before.
         self.hourly = None if earlier is None else HourlyAverage(earlier)
-        self._other: Floats | None = None
-        self._unpaid = self._device[:0]
-        self._short = np.zeros(len(branches), bool)
+        self._unpaid = no_indices()
         #: The points of the transformers that no plan can keep within their rating.
         self.beyond_help: list[int] = []
 
@@ -66,99 +103,110 @@ class TransformerGuard:
         self.hourly = self.hourly or HourlyAverage(loading[None])
         self.hourly.add(loading)
         if moves.tick % LOOK_TICKS == 0:
-            self._look(moves, self.hourly, loading, measured_on, duty)
+            _look(self._budgets, moves, self.hourly, loading, measured_on, duty)
+            self._ration(moves)
+            self._stop_the_spent(moves, self.hourly)
         # The operator's own starts, made against a high voltage, must be paid for too.
         moves.switchable[self._unpaid] &= moves.on[self._unpaid]
 
-    def _look(
-        self, moves: Moves, hourly: HourlyAverage, loading: Floats, measured_on: Bools, duty: Floats
-    ) -> None:
-        weight = self._per_kw * moves.fleet.power_kw[self._device]
-        other = loading - self._total(weight * measured_on[self._device])
-        self._other = other if self._other is None else self._other
-        self._other += _BASELOAD_MEMORY * (other - self._other)
-        chosen = self._short | (moves.tick % SURVEY_TICKS == 0)
-        if not chosen.any():
-            return
-        surplus = np.full(len(chosen), np.inf)
-        surplus[chosen] = self._surplus(moves, hourly, self._other, chosen, weight, duty)
-        mean = self._other + self._total(weight * duty[self._device])
-        if self._setpoint_step_c:
-            surplus -= self._occupant_reserve(moves.fleet.models[self._device], weight, mean)
-        start_s = moves.timing.lockout_s + moves.timing.lead_s + LOOK_TICKS * TICK_S
-        self._short = surplus < self._total(weight) * (start_s + SURVEY_TICKS * TICK_S) / 3600
-        cost = weight * start_s / 3600
-        self._unpaid = self._device[cost > surplus[self._unit]]
-        self._ration(moves, self._short[self._unit].nonzero()[0], cost, surplus)
-
-        over = hourly.mean > 1
-        self.beyond_help = ((over & (surplus < 0)).nonzero()[0] + self._span.start).tolist()
-        # Short cycles cannot cure a transformer that is too small for its homes' mean load.
-        spent = ((surplus < 0) & ~(over & (mean > 1)))[self._unit].nonzero()[0]
-        running = spent[(moves.on & moves.switchable)[self._device[spent]]]
-        stopped, first = np.unique(self._device[running], return_index=True)
-        moves.switch(stopped, self._span.start + self._unit[running[first]])
-
-    def _ration(self, moves: Moves, entries: Ints, cost: Floats, surplus: Floats) -> None:
+    def _ration(self, moves: Moves) -> None:
         """Hold the devices whose starts the surplus does not pay for."""
-        devices = self._device[entries]
-        # A device that unlocks before the next look must be judged in this one.
-        unlocking = moves.fleet.wait_s[devices] <= moves.timing.lead_s + LOOK_TICKS * TICK_S
-        idle = entries[unlocking & ~moves.on[devices] & ~moves.held(True)[devices]]
-        wanted = np.bincount(self._unit[idle], cost[idle], len(surplus))
-        for unit in ((surplus < wanted) & (wanted > 0)).nonzero()[0].tolist():
-            own = idle[self._unit[idle] == unit]
-            own = own[moves.permit_order(True, self._device[own])]
-            unpaid = own[np.cumsum(cost[own]) > surplus[unit]]
-            moves.hold(True, self._device[unpaid], self._span.start + unit)
+        budgets = self._budgets
+        self._unpaid = budgets.device[budgets.cost > budgets.surplus[budgets.unit]]
+        for unit in (budgets.wanted > np.maximum(budgets.surplus, 0)).nonzero()[0].tolist():
+            first, last = budgets.start[unit : unit + 2].tolist()
+            own = first + budgets.idle[first:last].nonzero()[0]
+            own = own[moves.permit_order(True, budgets.device[own])]
+            unpaid = own[budgets.cost[own].cumsum() > budgets.surplus[unit]]
+            moves.hold(True, budgets.device[unpaid], self._span.start + unit)
 
-    def _surplus(
-        self,
-        moves: Moves,
-        hourly: HourlyAverage,
-        other: Floats,
-        chosen: Bools,
-        weight: Floats,
-        duty: Floats,
-    ) -> Floats:
-        """The least room under the rating over the next hour, on the plan of least energy."""
-        units, entries = chosen.nonzero()[0], chosen[self._unit].nonzero()[0]
-        running_s = _least_running_s(moves, self._device[entries], duty)
-        used = np.zeros((len(_AHEAD_S), len(units)))
-        if len(entries):
-            served, first = np.unique(self._unit[entries], return_index=True)
-            sums = np.add.reduceat(running_s * weight[entries], first, axis=1)
-            used[:, np.searchsorted(units, served)] = sums
-        used += _AHEAD_S[:, None] * other[units]
-        average = hourly.remaining(_AHEAD_TICKS, units) + used / 3600
-        surplus: Floats = 1 - self._margin[units] - average.max(axis=0)
-        return surplus
-
-    def _occupant_reserve(self, models: ThermalModels, weight: Floats, mean: Floats) -> Floats:
-        """The energy for one home's turn of the dial, as far as the mean load leaves room."""
-        hours = self._setpoint_step_c * models.time_constant_s / models.cooling_c / 3600
-        reserve = np.zeros(len(mean))
-        np.maximum.at(reserve, self._unit, weight * hours)
-        return np.clip(1 - 2 * self._margin - mean, 0, reserve)
-
-    def _total(self, per_entry: Floats) -> Floats:
-        count = self._span.stop - self._span.start
-        return np.bincount(self._unit, per_entry, count).astype(np.float64, copy=False)
+    def _stop_the_spent(self, moves: Moves, hourly: HourlyAverage) -> None:
+        budgets, self.beyond_help = self._budgets, []
+        spent = (budgets.surplus < 0).nonzero()[0]
+        for unit, over in zip(spent.tolist(), (hourly.mean[spent] > 1).tolist(), strict=True):
+            point = self._span.start + unit
+            if over:
+                self.beyond_help.append(point)
+            # Short cycles cannot cure a transformer that is too small for its homes' mean load.
+            if not (over and budgets.mean[unit] > 1):
+                devices = budgets.device[budgets.start[unit] : budgets.start[unit + 1]]
+                moves.switch(devices[moves.on[devices] & moves.switchable[devices]], point)
 
 
-def _least_running_s(moves: Moves, devices: Ints, duty: Floats) -> Floats:
-    """For each time ahead and each device, the least that it must have run by then."""
+@kernel
+def _look(
+    budgets: _Budgets,
+    moves: Moves,
+    hourly: HourlyAverage,
+    loading: Floats,
+    measured_on: Bools,
+    duty: Floats,
+) -> None:
     fleet, timing = moves.fleet, moves.timing
     reaction_s = timing.lead_s + LOOK_TICKS * TICK_S
-    share = np.clip(duty[devices], 1e-3, 1)
-    on, just_started = moves.on[devices], moves.on[devices] & ~fleet.on[devices]
-    locked_s = np.where(just_started, timing.lockout_s, fleet.wait_s[devices])
-    unheeding = fleet.opted_out[devices] | ~fleet.present[devices]
-    full_run_s = np.minimum(fleet.time_to_lower_limit_s(devices), 3600)
-    now_s = np.where(unheeding, full_run_s, locked_s + reaction_s) * on
-    coast_s = np.minimum(moves.due_s(True)[devices], 3600) + now_s * (1 - share) / share
-    hovering_s = np.maximum(_AHEAD_S[:, None] - now_s - coast_s, 0)
-    ripple_s = (1 - share) * np.where(unheeding, full_run_s, timing.lockout_s + reaction_s)
-    later_s = np.minimum(hovering_s, share * hovering_s + ripple_s)
-    running_s: Floats = np.minimum(_AHEAD_S[:, None], now_s) + later_s
-    return running_s
+    start_s = timing.lockout_s + reaction_s
+    for unit in range(len(loading)):
+        first, last = budgets.start[unit], budgets.start[unit + 1]
+        other, usual, most = loading[unit], 0.0, 0.0
+        for entry in range(first, last):
+            d = budgets.device[entry]
+            weight = budgets.per_kw[entry] * fleet.power_kw[d]
+            budgets.cost[entry] = weight * start_s / 3600
+            other -= weight * measured_on[d]
+            usual += weight * duty[d]
+            most += weight
+        if not math.isnan(budgets.other[unit]):
+            other = budgets.other[unit] + _BASELOAD_MEMORY * (other - budgets.other[unit])
+        budgets.other[unit], budgets.mean[unit] = other, other + usual
+        surplus = math.inf
+        if budgets.short[unit] or moves.tick % SURVEY_TICKS == 0:
+            surplus = _surplus(budgets, unit, moves, hourly, duty)
+        budgets.surplus[unit], budgets.wanted[unit] = surplus, 0.0
+        budgets.short[unit] = surplus < most * (start_s + SURVEY_TICKS * TICK_S) / 3600
+        for entry in range(first, last if budgets.short[unit] else first):
+            d = budgets.device[entry]
+            # A device that unlocks before the next look must be judged in this one.
+            unlocking = fleet.wait_s[d] <= reaction_s
+            budgets.idle[entry] = unlocking and not (moves.on[d] or is_held(moves, True, d))
+            budgets.wanted[unit] += budgets.cost[entry] * budgets.idle[entry]
+
+
+def _surplus(
+    budgets: _Budgets, unit: int, moves: Moves, hourly: HourlyAverage, duty: Floats
+) -> float:
+    """The least room under the rating over the next hour, on the plan of least energy."""
+    fleet, ahead_ticks, reserve = moves.fleet, budgets.ahead_ticks, 0.0
+    for n in range(len(ahead_ticks)):
+        budgets.used[n] = ahead_ticks[n] * TICK_S * budgets.other[unit]
+    for entry in range(budgets.start[unit], budgets.start[unit + 1]):
+        d = budgets.device[entry]
+        weight, share = budgets.per_kw[entry] * fleet.power_kw[d], min(max(duty[d], 1e-3), 1.0)
+        now_s, coast_s, ripple_s = _least_plan(moves, d, share)
+        for n in range(len(ahead_ticks)):
+            ahead_s = ahead_ticks[n] * TICK_S
+            hovering_s = max(ahead_s - now_s - coast_s, 0.0)
+            running_s = min(ahead_s, now_s) + min(hovering_s, share * hovering_s + ripple_s)
+            budgets.used[n] += weight * running_s
+        turn_s = (
+            budgets.setpoint_step_c * fleet.models.time_constant_s[d] / fleet.models.cooling_c[d]
+        )
+        reserve = max(reserve, weight * turn_s / 3600)
+    spare = max(1 - 2 * budgets.margin[unit] - budgets.mean[unit], 0.0)
+    worst = -math.inf
+    for n in range(len(ahead_ticks)):
+        worst = max(worst, remaining(hourly, unit, ahead_ticks[n]) + budgets.used[n] / 3600)
+    return 1 - budgets.margin[unit] - worst - min(reserve, spare)
+
+
+def _least_plan(moves: Moves, d: int, share: float) -> tuple[float, float, float]:
+    """How long it must run on and can then coast, and by how much its cycles outrun its duty."""
+    fleet, timing = moves.fleet, moves.timing
+    reaction_s = timing.lead_s + LOOK_TICKS * TICK_S
+    if fleet.opted_out[d] or not fleet.present[d]:
+        run_s = now_s = min(due_s(fleet, d, False, 0.0), 3600.0)
+    else:
+        run_s = timing.lockout_s + reaction_s
+        now_s = fleet.wait_s[d] + reaction_s if fleet.on[d] else run_s
+    now_s *= moves.on[d]
+    coast_s = min(due_s(fleet, d, True, timing.sensor_error_c), 3600.0)
+    return now_s, coast_s + now_s * (1 - share) / share, (1 - share) * run_s

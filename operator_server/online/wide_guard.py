@@ -39,7 +39,7 @@ class WideGuard:
         self._largest = float(self._harm.max())
         self._lever = self._harm > LEVER_SHARE * self._largest
         self.room = room
-        self._exposed = moves.exposed(self._to_on).nonzero()[0]
+        self._exposed = moves.exposed(self._to_on)
         reach_kw = reach.up_kw if self._to_on else reach.down_kw
         power_kw = moves.fleet.power_kw[self._exposed]
         #: The most devices that the aggregator can switch.
@@ -89,8 +89,8 @@ class WideGuard:
         if wanted <= 0:
             return 0.0
         moves, to_on = self._moves, self._to_on
-        able = self._lever & (moves.on == to_on) & moves.switchable & (moves.due_s(to_on) > for_s)
-        order = moves.relief_order(to_on, able.nonzero()[0])
+        able = (self._lever & (moves.on == to_on) & moves.switchable).nonzero()[0]
+        order = moves.relief_order(to_on, able[moves.due_s(to_on, able) > for_s])
         # Those that help about equally keep their order; a much stronger one goes before them.
         order = order[
             np.argsort(np.floor(np.log2(self._largest / self._harm[order])), kind="stable")
@@ -124,8 +124,10 @@ class WideGuard:
         if depth * self._largest <= budget:
             return
         place = (fleet.temperature_c - fleet.low_c) / (fleet.high_c - fleet.low_c)
-        for urgency in (self._moves.due_s(self._to_on), -place if self._to_on else place):
-            devices, rank = self._exposed, urgency[self._exposed]
+        place = -place if self._to_on else place
+        for by_time in (True, False):
+            devices = self._exposed
+            rank = self._moves.due_s(self._to_on, devices) if by_time else place[devices]
             # The picks end, at the latest, once they have passed this many that are never held.
             others = rank[~self._lever[devices]]
             if len(others) > depth:
@@ -139,4 +141,4 @@ class WideGuard:
     def _hold(self, devices: Ints) -> None:
         if len(devices):
             self._moves.hold(self._to_on, devices, self._point)
-            self._exposed = self._exposed[self._moves.exposed(self._to_on)[self._exposed]]
+            self._exposed = self._moves.exposed(self._to_on)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from feedersafe.limits import HourlyAverage, Limits, ViolationLog
+from feedersafe.limits import HourlyAverage, Limits, ViolationLog, remaining
 from feedersafe.powerflow.measurement import Points
 
 POINTS = Points(
@@ -22,7 +22,7 @@ def test_hourly_average_is_the_mean_of_the_last_1800_ticks():
         hourly.add(values)
     window = np.vstack([np.repeat(earlier, 30, axis=0), later[:700]])[-1800:]
     assert hourly.mean == pytest.approx(window.mean(axis=0))
-    left = hourly.remaining(np.array([0, 450, 1800]), np.array([1]))[:, 0]
+    left = [remaining(hourly, 1, ticks) for ticks in (0, 450, 1800)]
     assert left == pytest.approx([window[n:, 1].sum() / 1800 for n in (0, 450, 1800)])
     for values in later[700:]:
         hourly.add(values)

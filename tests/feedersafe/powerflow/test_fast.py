@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from feedersafe.feeder import read_feeder
+from feedersafe.native import bind
 from feedersafe.powerflow import Network, kernels, prepare
 from feedersafe.powerflow.fast import FastEngine
-from feedersafe.powerflow.native import Call
 from tests.feedersafe.powerflow.feeders import planning, random_loads, small_feeder
 
 LOAD = "new Load.extra kw=600 kvar=300"
@@ -120,8 +120,8 @@ def test_kernels_stay_inside_their_arrays():
     compiled = engine.solve(planning(feeder), np.zeros(3), np.ones(2))
     engine.forget()
     for kernel in (kernels.factorise, kernels.solve, kernels.measure):
-        values = [engine.arrays[name] for name in kernel.__annotations__ if name != "return"]
-        kernel(*(v.reshape(-1) if isinstance(v, np.ndarray) else v for v in values))
+        values = bind(kernel, engine.arrays).args
+        kernel.function(*(v.reshape(-1) if isinstance(v, np.ndarray) else v for v in values))
     assert engine.arrays["readings"] == pytest.approx(compiled, rel=1e-8)
 
 
@@ -129,7 +129,7 @@ def test_array_of_the_wrong_type_never_reaches_compiled_code():
     feeder = small_feeder()
     arrays = FastEngine(feeder, prepare.prepare(feeder)).arrays
     with pytest.raises(TypeError, match="plus must be contiguous int32"):
-        Call(kernels.solve, arrays | {"plus": arrays["plus"].astype(np.int64)})
+        bind(kernels.solve, arrays | {"plus": arrays["plus"].astype(np.int64)})()
 
 
 @pytest.mark.parametrize(

@@ -18,14 +18,14 @@ from feedersafe.files import write_atomic
 Arrays = Mapping[str, NDArray[Any]]
 
 FORMAT_VERSION = 1
-_MAX_FILES = 64
+_MAX_FILES = 128
 
 
 def folder() -> Path:
     from platformdirs import user_cache_path
 
     root = os.environ.get("FEEDERSAFE_CACHE") or user_cache_path("feedersafe", appauthor=False)
-    return Path(root) / "powerflow"
+    return Path(root) / "arrays"
 
 
 def key(*parts: object) -> str:
@@ -40,7 +40,7 @@ def load(name: str) -> Arrays | None:
     except OSError:
         return None
     # The archive's comment is a digest of the rest: compiled code trusts these arrays blindly.
-    if content[-64:] != _digest(content[:-64]):
+    if content[-64:] != digest(content[:-64]):
         return None
     with np.load(io.BytesIO(content), allow_pickle=False) as archive:
         arrays = dict(archive)
@@ -55,11 +55,11 @@ def save(name: str, arrays: Arrays) -> None:
         archive.comment = b"0" * 64
     body = buffer.getvalue()[:-64]
     with contextlib.suppress(InputError, OSError):
-        write_atomic(folder() / name, body + _digest(body), private=True)
+        write_atomic(folder() / name, body + digest(body), private=True)
         newest_first = sorted(folder().glob("*.npz"), key=lambda path: -path.stat().st_mtime)
         for path in newest_first[_MAX_FILES:]:
             path.unlink()
 
 
-def _digest(content: bytes) -> bytes:
+def digest(content: bytes) -> bytes:
     return hashlib.sha256(content).hexdigest().encode()

@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 
-from feedersafe.powerflow import cache
+from feedersafe import cache
 from tests.conftest import ROOT
 
 ARRAYS = {"numbers": np.arange(500.0), "names": np.array(["a", "bc"])}
