@@ -1,6 +1,6 @@
 """The aggregator's tick, with no I/O and no clock. `simulate` and the service both call it."""
 
-from aggregator_server.tracker import Commands, Observation, Tracker
+from aggregator_server.tracker import UNBOUNDED, Commands, Observation, Tracker
 from device import wire
 from feedersafe.arrays import check_indices
 from feedersafe.coordination import Summary
@@ -11,6 +11,10 @@ from feedersafe.fleet_view import FleetView
 def target_kw(baseline_kw: float, amplitude: float, signal: float) -> float:
     """A positive signal asks the grid for more generation, which to a load means less power."""
     return baseline_kw * (1 - amplitude * signal)
+
+
+def band_kw(baseline_kw: float, amplitude: float) -> tuple[float, float]:
+    return target_kw(baseline_kw, amplitude, 1.0), target_kw(baseline_kw, amplitude, -1.0)
 
 
 class Aggregator:
@@ -31,6 +35,7 @@ class Aggregator:
         reports: Reports,
         metered_kw: float | None,
         summary: Summary | None,
+        band_kw: tuple[float, float] = UNBOUNDED,
     ) -> Commands:
         """Decide. With no target, or no total to go by, the thermostats are left alone."""
         fleet = self.view.update(tick, outdoor_c, reports) if self.tracker.sees_devices else None
@@ -38,7 +43,9 @@ class Aggregator:
         if target_kw is None or total_kw is None:
             self.observation = None
             return Commands()
-        self.observation = Observation(tick, target_kw, total_kw, outdoor_c, summary, fleet)
+        self.observation = Observation(
+            tick, target_kw, total_kw, outdoor_c, summary, fleet, band_kw
+        )
         commands = self.tracker.decide(self.observation)
         if fleet is None:
             if len(commands.switch_on) or len(commands.switch_off):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from aggregator_server.aggregator import Aggregator, target_kw
+from aggregator_server.aggregator import Aggregator, band_kw, target_kw
 from aggregator_server.dashboard import AggregatorDashboard
 from aggregator_server.roster import Roster
 from aggregator_server.settings import AggregatorSettings
@@ -135,6 +135,7 @@ class AggregatorService(Service):
             reports=reports,
             metered_kw=total.total_kw if total else None,
             summary=summary,
+            band_kw=band_kw(baseline_kw or 0.0, amplitude),
         )
         seconds = time.perf_counter() - began
         broadcasts = self._send(tick, commands)

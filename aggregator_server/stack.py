@@ -105,8 +105,9 @@ def _is_sooner(time_s: Floats, one: int, other: int) -> bool:
 class _Lookahead:
     """Where to aim, so that the power is on target when this tick's commands land.
 
-    A regulation signal keeps its slope. And the switches that the tracker learns of late, made by
-    thermostats or by commands that were lost, keep coming at their recent rate.
+    A regulation signal keeps its slope, until it reaches an end of its range. And the switches that
+    the tracker learns of late, made by thermostats or by commands that were lost, keep coming at
+    their recent rate.
     """
 
     def __init__(self, lead_ticks: float) -> None:
@@ -122,9 +123,10 @@ class _Lookahead:
             self._surprise_kw = 0.0
             return observation.target_kw
         self._surprise_kw += _SURPRISE_GAIN * (settled_kw - self.expected_kw - self._surprise_kw)
-        slope_kw = observation.target_kw - before[1]
-        drift_kw = _SURPRISE_DELAYS * self._surprise_kw
-        return observation.target_kw + self._lead_ticks * (slope_kw - drift_kw)
+        target_kw, (least_kw, most_kw) = observation.target_kw, observation.band_kw
+        ahead_kw = target_kw + self._lead_ticks * (target_kw - before[1])
+        ahead_kw = min(max(ahead_kw, min(least_kw, target_kw)), max(most_kw, target_kw))
+        return ahead_kw - self._lead_ticks * _SURPRISE_DELAYS * self._surprise_kw
 
 
 def _mean_lateness_ticks(max_delay_s: float) -> float:

@@ -11,6 +11,8 @@ from feedersafe.arrays import Floats, Ints, as_indices, no_indices
 from feedersafe.coordination import Summary
 from feedersafe.fleet_state import FleetState
 
+UNBOUNDED = (-math.inf, math.inf)
+
 
 @dataclass(frozen=True)
 class FleetFacts:
@@ -39,6 +41,8 @@ class Observation:
     summary: Summary | None = None
     #: None unless the tracker `sees_devices`.
     fleet: FleetState | None = None
+    #: The least and the most that a target can be, at the signal's two ends.
+    band_kw: tuple[float, float] = UNBOUNDED
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from aggregator_server.aggregator import Aggregator
+from aggregator_server.aggregator import Aggregator, band_kw
 from aggregator_server.metering import FleetMeter
 from aggregator_server.tracker import Commands, Tracker
 from device import wire
@@ -109,6 +109,7 @@ class Loop:
             reports=reports,
             metered_kw=metered_kw,
             summary=summary if self.case.scenario.comm else None,
+            band_kw=band_kw(timeline.baseline_kw[plant.step], self.case.scenario.amplitude),
         )
         plant.note("aggregator_s", time.perf_counter() - began)
         if (estimated := getattr(tracker, "warmest_bin_count", None)) is not None:

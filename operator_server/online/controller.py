@@ -53,7 +53,7 @@ class OnlineController:
         )
         self._ledger = Ledger(len(territory.device_meters))
         self._ramp = ramp_guard.RampGuard(territory.contract)
-        self._reach = ReachEstimate(territory.contract, self._timing)
+        self._reach = ReachEstimate(territory.contract)
         self._transformers = TransformerGuard(territory, points)
         self._duty = np.zeros(len(territory.device_meters))
         self._model: tuple[Sensitivities, LimitGuard] | None = None

@@ -9,7 +9,6 @@ from feedersafe.arrays import Floats
 from feedersafe.contract import Contract
 from feedersafe.fleet_state import FleetState
 from feedersafe.thermal import TICK_S
-from operator_server.online.timing import Timing
 
 #: Chance is allowed for down to exp(-this), or 1 %, in a tick at the contract's full ramp.
 SURPRISE = 4.6
@@ -32,13 +31,15 @@ class Reach:
 
 
 class ReachEstimate:
-    """The contract's reach, widened by how far this aggregator has lately overshot its band."""
+    """The contract's reach, widened by how far this aggregator has lately overshot its band.
 
-    def __init__(self, contract: Contract, timing: Timing) -> None:
+    Slow links leave several ticks' commands unseen. The full ramp is so far above a signal's usual
+    steps that it covers them.
+    """
+
+    def __init__(self, contract: Contract) -> None:
         self._contract = contract
-        # Slow links leave several ticks' commands unseen. The full ramp is so far above a signal's
-        # usual steps that it covers them, but trackers overshoot more.
-        self._edge_kw = OVERSHOOT * contract.ramp_kw * (1 + timing.late_ticks / 6)
+        self._edge_kw = OVERSHOOT * contract.ramp_kw
         self._overshot_kw = 0.0
 
     def update(self, fleet: FleetState) -> Reach:

@@ -90,7 +90,7 @@ def _settle_what_fits(
             ahead += weight * (committed or free)
             bound += weight * committed
             crowd += weight * soon
-            ready += soon and moves.switchable[d] and not pushing
+            ready += soon and not pushing and _may_go_early(moves, d)
         if now > allowed or ahead > max(limit, bound) or (crowd > limit and ready > 0):
             bounds[g, 0], bounds[g, 1] = allowed, limit
             busy += 1
@@ -98,6 +98,11 @@ def _settle_what_fits(
             bounds[g, 0] = math.nan
             left[c] -= present
     return busy
+
+
+def _may_go_early(moves: Moves, d: int) -> bool:
+    """Even under a transformer with nothing to spend: its plan has that start in it already."""
+    return moves.responsive[d] and (moves.fleet.can_start[d] or moves.fleet.can_stop[d])
 
 
 @kernel
@@ -150,8 +155,10 @@ class _Group:
         soon = self._due_s <= 2 * moves.timing.lockout_s
         if weight[soon].sum() <= self._capacity:
             return
-        ready = (soon & self._idle & moves.switchable[self._devices]).nonzero()[0]
-        for position in ready[np.argsort(self._due_s[ready])].tolist():
+        ready = [
+            n for n in (soon & self._idle).nonzero()[0] if _may_go_early(moves, self._devices[n])
+        ]
+        for position in sorted(ready, key=self._due_s.__getitem__):
             lasting = self._relievable(moves.timing.lockout_s)
             committed = weight[self._pushing & ~lasting].sum()
             # On slow links the relief might come after the switch that it makes room for.

@@ -30,6 +30,8 @@ MARGIN = 0.004
 _LOSSES = 1.04
 _AHEAD_TICKS = np.concatenate([np.arange(0, 180, 15), np.arange(180, TICKS_PER_HOUR + 1, 45)])
 _BASELOAD_MEMORY = 0.25
+# A load that wanders over some ten minutes keeps this share of its spread in an hour's mean.
+_HOURLY_WANDER = 0.55
 
 
 class _Budgets:
@@ -70,7 +72,7 @@ class _Budgets:
         rating_kva = np.array([branch.rating for branch in branches], float)
         self.per_kw = _LOSSES / territory.power_factor / rating_kva[self.unit]
         wander = territory.baseload_wander * territory.baseload_kw[self.device] * self.per_kw
-        self.margin = MARGIN + np.sqrt(np.bincount(self.unit, wander**2, count))
+        self.margin = MARGIN + _HOURLY_WANDER * np.sqrt(np.bincount(self.unit, wander**2, count))
         self.setpoint_step_c = territory.setpoint_step_c
         self.other, self.mean, self.surplus, self.wanted = np.full((4, count), np.nan)
         self.short = np.zeros(count, bool)
@@ -175,27 +177,29 @@ def _surplus(
     budgets: _Budgets, unit: int, moves: Moves, hourly: HourlyAverage, duty: Floats
 ) -> float:
     """The least room under the rating over the next hour, on the plan of least energy."""
-    fleet, ahead_ticks, reserve = moves.fleet, budgets.ahead_ticks, 0.0
+    fleet, ahead_ticks, step_c = moves.fleet, budgets.ahead_ticks, budgets.setpoint_step_c
     for n in range(len(ahead_ticks)):
-        budgets.used[n] = ahead_ticks[n] * TICK_S * budgets.other[unit]
+        budgets.used[n], budgets.reserve[n] = ahead_ticks[n] * TICK_S * budgets.other[unit], 0.0
     for entry in range(budgets.start[unit], budgets.start[unit + 1]):
         d = budgets.device[entry]
         weight, share = budgets.per_kw[entry] * fleet.power_kw[d], min(max(duty[d], 1e-3), 1.0)
         now_s, coast_s, ripple_s = _least_plan(moves, d, share)
+        # A turn of the dial costs this much running, from when the house meets its new limit.
+        turn_s = step_c * fleet.models.time_constant_s[d] / fleet.models.cooling_c[d]
+        turn_due_s = due_s(fleet, d, True, step_c + moves.timing.sensor_error_c)
         for n in range(len(ahead_ticks)):
             ahead_s = ahead_ticks[n] * TICK_S
             hovering_s = max(ahead_s - now_s - coast_s, 0.0)
             running_s = min(ahead_s, now_s) + min(hovering_s, share * hovering_s + ripple_s)
             budgets.used[n] += weight * running_s
-        turn_s = (
-            budgets.setpoint_step_c * fleet.models.time_constant_s[d] / fleet.models.cooling_c[d]
-        )
-        reserve = max(reserve, weight * turn_s / 3600)
-    spare = max(1 - 2 * budgets.margin[unit] - budgets.mean[unit], 0.0)
-    worst = -math.inf
+            turned_s = min(turn_s, ahead_s - max(turn_due_s, running_s))
+            budgets.reserve[n] = max(budgets.reserve[n], weight * turned_s)
+    # There is a reserve for one home's occupant, as far as the mean load leaves room.
+    spare, worst = max(1 - 2 * budgets.margin[unit] - budgets.mean[unit], 0.0), -math.inf
     for n in range(len(ahead_ticks)):
-        worst = max(worst, remaining(hourly, unit, ahead_ticks[n]) + budgets.used[n] / 3600)
-    return 1 - budgets.margin[unit] - worst - min(reserve, spare)
+        planned = budgets.used[n] / 3600 + min(budgets.reserve[n] / 3600, spare)
+        worst = max(worst, remaining(hourly, unit, ahead_ticks[n]) + planned)
+    return 1 - budgets.margin[unit] - worst
 
 
 def _least_plan(moves: Moves, d: int, share: float) -> tuple[float, float, float]:

@@ -62,27 +62,28 @@ class WideGuard:
         levers = self._exposed[self._lever[self._exposed]]
         exposure = self._at_random(levers, slice(-1, None))[0]
         if exposure > self.room:
-            exposure = self._make_room(levers, exposure - self.room, excess)
-        self._hold_urgent(min(self.room, 2 * (self.room - exposure)))
+            self._make_room(levers, exposure - self.room, excess)
+        self._hold_urgent()
 
     def _permit_what_fits(self) -> None:
         """With few others to pick, the aggregator will fill any room made. Leave it no more."""
         levers = self._exposed[self._lever[self._exposed]]
-        levers = levers[self._moves.permit_order(self._to_on, levers)]
+        levers = self._in_permit_order(levers)
         self._hold(levers[self._harm[levers].cumsum() > self.room - self._at_random(levers[:0])[0]])
 
-    def _make_room(self, levers: Ints, wanted: float, excess: float) -> float:
-        """By switches or by holds, whichever takes less. Returns the exposure that is left."""
-        levers = levers[self._moves.permit_order(self._to_on, levers)]
+    def _make_room(self, levers: Ints, wanted: float, excess: float) -> None:
+        """By switches or by holds, whichever takes less."""
+        levers = self._in_permit_order(levers)
         exposure = np.maximum.accumulate(self._at_random(levers))
         spared = np.count_nonzero(exposure > self.room)
         switches = wanted / self._harm[self._lever].mean()
         # Room made by switching lasts only while the homes stay above their mean load.
-        if wanted <= excess and switches * HOLDS_PER_SWITCH <= spared:
+        worthwhile = wanted <= excess and switches * HOLDS_PER_SWITCH <= spared
+        # It also goes unused. Slow links need so much that the other homes would run out of range.
+        if worthwhile and not self._moves.timing.late_ticks:
             self._relieve(wanted, 2 * self._moves.timing.lockout_s)
         permitted = max(int(np.count_nonzero(exposure <= self.room)) - 1, 0)
         self._hold(levers[permitted:])
-        return float(exposure[permitted])
 
     def _relieve(self, wanted: float, for_s: float) -> float:
         """Switch devices until `wanted` is gained, and return the gain."""
@@ -118,10 +119,10 @@ class WideGuard:
         exposure: Floats = strong + np.maximum(rest, 0)
         return exposure
 
-    def _hold_urgent(self, budget: float) -> None:
+    def _hold_urgent(self) -> None:
         """Trackers go by time to the limit, or by place in the range. Look down both orders."""
         fleet, depth = self._moves.fleet, math.ceil(_DEPTH * self._picks)
-        if depth * self._largest <= budget:
+        if depth * self._largest <= self.room:
             return
         place = (fleet.temperature_c - fleet.low_c) / (fleet.high_c - fleet.low_c)
         place = -place if self._to_on else place
@@ -135,8 +136,14 @@ class WideGuard:
                 devices, rank = devices[ahead], rank[ahead]
             order = devices[rank.argsort()]
             lever = self._lever[order]
-            over: Bools = lever & ((self._harm[order] * lever).cumsum() > budget)
+            over: Bools = lever & ((self._harm[order] * lever).cumsum() > self.room)
             self._hold(order[over & ((~over).cumsum() <= depth)])
+
+    def _in_permit_order(self, levers: Ints) -> Ints:
+        """A permit is wasted on a device that is exposed only in case it can switch."""
+        levers = levers[self._moves.permit_order(self._to_on, levers)]
+        able = self._moves.switchable[levers]
+        return np.concatenate([levers[able], levers[~able]])
 
     def _hold(self, devices: Ints) -> None:
         if len(devices):
