@@ -25,6 +25,7 @@ from feedersafe.messages import (
     TotalMessage,
     WeatherMessage,
 )
+from feedersafe.native import load_kernels
 from feedersafe.pacing import Latest
 from feedersafe.service import RollCall, Service, run_until_signalled
 from feedersafe.settings import load_settings
@@ -87,6 +88,7 @@ class AggregatorService(Service):
         self._signal = Latest[SignalMessage]()
         self._total = Latest[TotalMessage]()
         self._summaries: dict[str, Latest[Summary]] = {}
+        load_kernels()
 
     def take(self, topic: str, payload: bytes) -> None:
         if topic == self.topics.signal:

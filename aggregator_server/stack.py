@@ -3,7 +3,8 @@
     ΔP_track = P* - (P_total + ΔP_internal) - ΔP_safety
 
 The devices that their thermostats would switch soonest go first, as many as bring the sum of
-their ratings nearest to |ΔP_track|.
+their ratings nearest to |ΔP_track|. That takes none for less than half a rating, which covers the
+paper's dead band of P_small, a quarter of the smallest.
 """
 
 import math
@@ -14,12 +15,10 @@ import numpy as np
 from aggregator_server.tracker import Commands, FleetFacts, Observation
 from device import wire
 from feedersafe.arrays import Floats, Ints
-from feedersafe.fleet_state import FleetState, due_s
+from feedersafe.fleet_state import FleetState, due_s, is_due_after
 from feedersafe.native import kernel
 from feedersafe.thermal import TICK_S
 
-#: P_small, as a share of the smallest rating.
-DEAD_BAND = 0.25
 # Surprises are averaged over about five ticks. Each is answered after about this many delays.
 _SURPRISE_GAIN = 0.2
 _SURPRISE_DELAYS = 3.0
@@ -49,50 +48,61 @@ class StackTracker:
         settled_kw += safety_kw
         change_kw = total_kw + min(max(step_kw, -self._ramp_kw), self._ramp_kw) - settled_kw
         chosen = _pick(fleet, change_kw)
-        commanded_kw = math.copysign(fleet.power_kw[chosen].sum(), change_kw)
+        commanded_kw = math.copysign(sum(fleet.power_kw[chosen].tolist()), change_kw)
         self._lookahead.expected_kw = settled_kw + commanded_kw
         return Commands(switch_on=chosen) if change_kw > 0 else Commands(switch_off=chosen)
 
 
 def _pick(fleet: FleetState, change_kw: float) -> Ints:
-    stack, time_s = np.empty(len(fleet), np.int64), np.empty(len(fleet))
+    stack, time_s = np.empty(len(fleet.on), np.int64), np.empty(len(fleet.on))
     return stack[: _take_from_stack(fleet, change_kw, stack, time_s)].copy()
 
 
 @kernel
 def _take_from_stack(fleet: FleetState, change_kw: float, stack: Ints, time_s: Floats) -> int:
     """Put the chosen devices at the start of `stack`, and count them."""
-    to_on, wanted_kw, smallest_kw = change_kw > 0, abs(change_kw), math.inf
+    to_on, wanted_kw = change_kw > 0, abs(change_kw)
     able, against = (fleet.can_start, wire.NO_ON) if to_on else (fleet.can_stop, wire.NO_OFF)
-    size = 0
+    count = 0
     for d in range(len(stack)):
-        smallest_kw = min(smallest_kw, fleet.power_kw[d] if fleet.present[d] else math.inf)
-        stack[size] = d
-        size += able[d] & fleet.leased[d] & (fleet.hold[d] & against == 0)
-    if wanted_kw < DEAD_BAND * smallest_kw:
-        return 0
-    for n in range(size):
-        time_s[stack[n]] = due_s(fleet, stack[n], to_on, 0.0)
-    # A heap orders only as many as are taken, which keeps a large fleet's step linear.
-    for n in range(size // 2 - 1, -1, -1):
-        _sift(stack, time_s, n, size)
-    left = size
-    while left and wanted_kw > fleet.power_kw[stack[0]] / 2:
-        wanted_kw -= fleet.power_kw[stack[0]]
-        left -= 1
-        stack[0], stack[left] = stack[left], stack[0]
-        _sift(stack, time_s, 0, left)
-    for n in range(size // 2):
-        stack[n], stack[size - 1 - n] = stack[size - 1 - n], stack[n]
-    return size - left
+        stack[count] = d
+        count += able[d] & fleet.leased[d] & (fleet.hold[d] & against == 0)
+    # A heap keeps the soonest so far, the latest on top, and only enough of them to do the work.
+    size, kept_kw = 0, 0.0
+    for n in range(count):
+        d = stack[n]
+        if size and kept_kw >= wanted_kw and is_due_after(fleet, d, to_on, time_s[stack[0]]):
+            continue
+        stack[size], time_s[d] = d, due_s(fleet, d, to_on, 0.0)
+        _rise(stack, time_s, size)
+        size, kept_kw = size + 1, kept_kw + fleet.power_kw[d]
+        while size > 1 and kept_kw - fleet.power_kw[stack[0]] >= wanted_kw:
+            size, kept_kw = size - 1, kept_kw - fleet.power_kw[stack[0]]
+            _pop(stack, time_s, size)
+    for left in range(size - 1, 0, -1):
+        _pop(stack, time_s, left)
+    taken = 0
+    while taken < size and wanted_kw > fleet.power_kw[stack[taken]] / 2:
+        wanted_kw -= fleet.power_kw[stack[taken]]
+        taken += 1
+    return taken
 
 
-def _sift(heap: Ints, time_s: Floats, n: int, size: int) -> None:
-    """Move entry `n` down until no sooner device is below it."""
+def _rise(heap: Ints, time_s: Floats, n: int) -> None:
+    while n and _is_sooner(time_s, heap[(n - 1) // 2], heap[n]):
+        parent = (n - 1) // 2
+        heap[n], heap[parent] = heap[parent], heap[n]
+        n = parent
+
+
+def _pop(heap: Ints, time_s: Floats, size: int) -> None:
+    """Move the top to just past the `size` entries that remain."""
+    heap[0], heap[size] = heap[size], heap[0]
+    n = 0
     while 2 * n + 1 < size:
         left, right = 2 * n + 1, min(2 * n + 2, size - 1)
-        child = right if _is_sooner(time_s, heap[right], heap[left]) else left
-        if _is_sooner(time_s, heap[n], heap[child]):
+        child = right if _is_sooner(time_s, heap[left], heap[right]) else left
+        if _is_sooner(time_s, heap[child], heap[n]):
             return
         heap[n], heap[child] = heap[child], heap[n]
         n = child

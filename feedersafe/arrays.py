@@ -12,6 +12,8 @@ Complexes = NDArray[np.complex128]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 Indices = NDArray[np.int32]
+#: A view of `Bools`. Outside vector registers, a product with a bool is a branch, and slow.
+Bits = NDArray[np.uint8]
 # A kernel must be told when an array has two dimensions.
 FloatRows = Annotated[Floats, 2]
 IntRows = Annotated[Ints, 2]
@@ -21,7 +23,7 @@ BoolRows = Annotated[Bools, 2]
 def as_indices(chosen: ArrayLike) -> Ints:
     """Indices from a list or an array of them, or from a mask."""
     array = np.asarray(chosen)
-    if array.dtype == bool:
+    if array.dtype.kind == "b":
         return np.flatnonzero(array)
     if array.size and array.dtype.kind not in "iu":
         raise TypeError(f"devices are chosen by whole numbers or a mask, not by {array.dtype}")

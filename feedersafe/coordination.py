@@ -19,6 +19,8 @@ class Summary:
     def combine(cls, summaries: Iterable["Summary"]) -> "Summary":
         """Several feeders' summaries as one. The whole is suspended only if every part is."""
         parts = list(summaries)
+        if len(parts) == 1:
+            return parts[0]
         return cls(
             sum(part.blocked for part in parts),
             sum(part.change_kw for part in parts),

@@ -88,29 +88,44 @@ class FleetState:
 
 def due_s(fleet: FleetState, device: int, to_on: bool, sooner_c: float) -> float:
     """For kernels: one device's t_UL, or else its t_LL, with the limit `sooner_c` nearer."""
-    now_c, time_constant_s = fleet.temperature_c[device], fleet.models.time_constant_s[device]
+    gap_now_c, gap_then_c = _gaps_c(fleet, device, to_on, sooner_c)
+    return travel_s(fleet.models.time_constant_s[device], gap_now_c, gap_then_c)
+
+
+def is_due_after(fleet: FleetState, device: int, to_on: bool, time_s: float) -> bool:
+    """For kernels: True only if `due_s` is greater. It takes no logarithm: ln x ≥ 1 - 1 / x."""
+    gap_now_c, gap_then_c = _gaps_c(fleet, device, to_on, 0.0)
+    least_s_c = fleet.models.time_constant_s[device] * (gap_now_c - gap_then_c)
+    return (least_s_c > time_s * gap_now_c) & (gap_now_c > 0)
+
+
+def _gaps_c(fleet: FleetState, device: int, to_on: bool, sooner_c: float) -> tuple[float, float]:
+    """How far the house is from where it heads: now, and once at its limit."""
+    now_c = fleet.temperature_c[device]
     if to_on:
-        limit_c = fleet.high_c[device] - sooner_c
-        return travel_s(time_constant_s, fleet.outdoor_c - now_c, fleet.outdoor_c - limit_c)
+        return fleet.outdoor_c - now_c, fleet.outdoor_c - (fleet.high_c[device] - sooner_c)
     end_c = fleet.outdoor_c - fleet.models.cooling_c[device]
-    return travel_s(time_constant_s, now_c - end_c, fleet.low_c[device] + sooner_c - end_c)
+    return now_c - end_c, fleet.low_c[device] + sooner_c - end_c
 
 
 @kernel
 def _conclude(fleet: FleetState, flags: BoolRows, sums: Floats) -> bool:
     """Fill in what follows from the other fields, and say whether every device is present."""
-    all_present, total_kw, internal_kw = True, 0.0, 0.0
+    # Several plain loops run in vector registers, where one loop that did it all would not.
     for d in range(len(fleet.on)):
         present, on, now_c = fleet.present[d], fleet.on[d], fleet.temperature_c[d]
-        warm, cold = now_c >= fleet.high_c[d], now_c <= fleet.low_c[d]
-        obedient = present & (fleet.wait_s[d] <= 0) & (not (fleet.opted_out[d] | warm | cold))
-        starts, stops = present & (not on) & warm, present & on & cold
-        flags[0, d], flags[1, d] = starts, stops
+        flags[0, d] = present & (not on) & (now_c >= fleet.high_c[d])
+        flags[1, d] = present & on & (now_c <= fleet.low_c[d])
+    for d in range(len(fleet.on)):
+        on, now_c = fleet.on[d], fleet.temperature_c[d]
+        within = (now_c < fleet.high_c[d]) & (now_c > fleet.low_c[d])
+        obedient = fleet.present[d] & (fleet.wait_s[d] <= 0) & (not fleet.opted_out[d]) & within
         flags[2, d] = obedient & (not on) & (now_c > fleet.start_above_c[d])
         flags[3, d] = obedient & on & (now_c < fleet.stop_below_c[d])
-        all_present &= present
-        total_kw += fleet.power_kw[d] * (on & present)
-        if starts | stops:
-            internal_kw += fleet.power_kw[d] if starts else -fleet.power_kw[d]
+    absent, total_kw, internal_kw = 0, 0.0, 0.0
+    for d in range(len(fleet.on)):
+        absent += not fleet.present[d]
+        total_kw += fleet.power_kw[d] * (fleet.on[d] & fleet.present[d])
+        internal_kw += fleet.power_kw[d] * (int(flags[0, d]) - int(flags[1, d]))
     sums[0], sums[1] = total_kw, internal_kw
-    return all_present
+    return absent == 0

@@ -133,14 +133,16 @@ class FleetView:
         self._tick, self._outdoor_c = tick, outdoor_c
         commanded_change_kw = self._take(tick, reports)
 
-        on, switched_tick = columns.reported_on.copy(), columns.switched_tick.copy()
-        wait_s = np.maximum(columns.unlocks_s - tick * TICK_S, 0.0)
+        on, switched_tick = columns.reported_on.copy(), columns.switched_tick
+        present, wait_s = np.empty(len(on), bool), np.empty(len(on))
+        _count_down(columns, tick, self.silence_ticks, present, wait_s)
         if self.patience_ticks:
+            switched_tick = switched_tick.copy()
             _assume_obeyed(columns, tick, self.patience_ticks, on, switched_tick, wait_s)
         return FleetState(
             outdoor_c=outdoor_c,
             models=ThermalModels(columns.time_constant_s, columns.cooling_c),
-            present=(columns.heard_tick >= tick - self.silence_ticks) & ~columns.faulty,
+            present=present,
             on=on,
             power_kw=columns.power_kw,
             temperature_c=columns.temperature_c,
@@ -158,16 +160,15 @@ class FleetView:
 
     def _take(self, tick: int, reports: Reports) -> float:
         """Apply the reports. Returns the change of power in them that the aggregator caused."""
-        check_indices(reports.devices, len(self))
-        fresh = np.empty(len(reports), bool)
-        if not _are_news(self._columns, tick, reports, fresh):
+        columns, count = self._columns, len(reports.devices)
+        check_indices(reports.devices, len(columns.hold))
+        fresh, temperature_c = np.empty(count, bool), np.empty(count)
+        if not _are_news(columns, tick, reports, fresh, temperature_c):
             reports = reports[fresh].newest()
-        temperature_c = reports.records["temperature_uc"] / 1e6
+            temperature_c = reports.records["temperature_uc"] / 1e6
         if self.learner is not None:
             temperature_c = self._learn(self.learner, reports, temperature_c)
-        return _store(
-            self._columns, tick, self._outdoor_c, self.patience_ticks, reports, temperature_c
-        )
+        return _store(columns, tick, self._outdoor_c, self.patience_ticks, reports, temperature_c)
 
     def _learn(self, learner: ModelLearner, reports: Reports, reading_c: Floats) -> Floats:
         columns, devices, records = self._columns, reports.devices, reports.records
@@ -188,11 +189,14 @@ class FleetView:
 
 
 @kernel
-def _are_news(columns: _Columns, tick: int, reports: Reports, fresh: Bools) -> bool:
+def _are_news(
+    columns: _Columns, tick: int, reports: Reports, fresh: Bools, reading_c: Floats
+) -> bool:
     """Mark the reports that tell something new. True if all do, in the devices' order."""
     all_news = True
     for n in range(len(fresh)):
         device, sent = reports.devices[n], reports.records[n]["tick"]
+        reading_c[n] = reports.records[n]["temperature_uc"] / 1e6
         in_time = tick - _MAX_AGE_TICKS <= sent <= tick + _MAX_LEAD_TICKS
         fresh[n] = in_time and sent > columns.heard_tick[device]
         all_news &= fresh[n] and (n == 0 or device > reports.devices[n - 1])
@@ -232,6 +236,16 @@ def _store(
         columns.switched_tick[d] = columns.heard_tick[d] - report["since_s"] // int(TICK_S)
         columns.hold[d] = report["hold"]
     return commanded_kw
+
+
+@kernel
+def _count_down(
+    columns: _Columns, tick: int, silence_ticks: int, present: Bools, wait_s: Floats
+) -> None:
+    for d in range(len(present)):
+        present[d] = (columns.heard_tick[d] >= tick - silence_ticks) & (not columns.faulty[d])
+    for d in range(len(wait_s)):
+        wait_s[d] = max(columns.unlocks_s[d] - tick * TICK_S, 0.0)
 
 
 @kernel

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from feedersafe.arrays import Bools, Complexes, Floats, Ints
+from feedersafe.arrays import Bits, Bools, Complexes, Floats, Ints
 from feedersafe.feeder.model import Feeder
 from feedersafe.native import kernel
 
@@ -42,7 +42,7 @@ class MeterLoads:
     def with_running(self, other_kva: Complexes, electric_kw: Floats, on: Bools) -> Complexes:
         """`other_kva` plus the air conditioners that are on, in one pass."""
         kva, factor = other_kva.copy(), self._kva_per_kw.imag
-        _add_running(kva, self.device_meters, electric_kw, on, factor)
+        _add_running(kva, self.device_meters, electric_kw, on.view(np.uint8), factor)
         return kva
 
     def kva(self, cooling_kw: Floats, baseload_kw: Floats) -> Complexes:
@@ -55,7 +55,7 @@ def kva_per_kw(power_factor: float) -> complex:
 
 @kernel
 def _add_running(
-    kva: Complexes, meters: Ints, electric_kw: Floats, on: Bools, kvar_per_kw: float
+    kva: Complexes, meters: Ints, electric_kw: Floats, on: Bits, kvar_per_kw: float
 ) -> None:
     for d in range(len(on)):
         power_kw = electric_kw[d] * on[d]

@@ -3,6 +3,7 @@
 Command modules import the libraries they need inside their functions, so that `--help` is quick.
 """
 
+import gc
 import importlib
 import io
 import os
@@ -45,3 +46,6 @@ def main() -> None:
     except FeedersafeError as error:
         print(f"feedersafe: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    finally:
+        # On its way out, Python would search every object for garbage several times.
+        gc.freeze()

@@ -4,6 +4,7 @@ from typing import Literal
 
 from feedersafe.errors import InputError
 from operator_server.controller import NoSafety, SafetyController
+from operator_server.online import OnlineController
 from operator_server.safety_plan import SafetyPlan
 from operator_server.territory import Territory
 
@@ -19,8 +20,6 @@ def make_controller(
     if name == "none":
         return NoSafety()
     if name == "online":
-        from operator_server.online import OnlineController
-
         return OnlineController(territory)
     if plan is None:
         raise InputError(f"safety {name!r} needs a plan made in advance; use 'online' without one")

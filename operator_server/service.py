@@ -23,6 +23,7 @@ from feedersafe.messages import (
     SummaryMessage,
     WeatherMessage,
 )
+from feedersafe.native import load_kernels
 from feedersafe.pacing import WallClock
 from feedersafe.powerflow import Measurement, Network
 from feedersafe.service import RollCall, Service, run_until_signalled
@@ -66,6 +67,7 @@ class OperatorService(Service):
         controller: Callable[[Territory], SafetyController] | None = None,
     ) -> None:
         territory, topics = charge.territory, Topics()
+        load_kernels()
         network = Network(territory.feeder)
         self._points = points = network.points
         limits = Limits.of(points, territory.min_voltage_pu, territory.max_voltage_pu)

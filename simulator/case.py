@@ -9,10 +9,11 @@ from feedersafe.errors import InputError
 from feedersafe.feeder import Feeder
 from feedersafe.signals import Signal
 from simulator.device_setup import DeviceSetup
+from simulator.feeders import load_feeders
 from simulator.links import Links
 from simulator.population import Cycles, Population, Start, draw_population, with_listed_state
 from simulator.scenario import Scenario, World
-from simulator.site import Site, build_sites, load_feeders
+from simulator.site import Site, build_sites
 from simulator.timeline import Timeline, load_outdoor, load_signal
 
 #: The settings that `Case.but` can change, since neither houses nor feeders depend on them.

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from feedersafe.native import load_kernels
 from feedersafe.progress import Progress, silent
 from simulator.case import Case
 from simulator.live.session import LiveOptions, play_live
@@ -16,6 +17,7 @@ MINUTES = 15.0
 def run_demo(options: LiveOptions | None = None, progress: Progress = silent) -> Run:
     """The run with safety control, and the other as its `unprotected`. Or the one that stopped."""
     options = options or LiveOptions()
+    load_kernels(progress)
     case = Case.prepare(load_scenario(minutes=MINUTES))
     uncontrolled = run_uncontrolled(case, progress)
     exposed = case.but(safety="none")

@@ -1,8 +1,8 @@
 """Loss and delay between the servers and the field."""
 
 from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -32,7 +32,7 @@ class Links:
     loss: float = 0.0
     max_delay_s: float = 0.0
 
-    @property
+    @cached_property
     def perfect(self) -> bool:
         return not self.loss and not self.max_delay_s
 
@@ -45,17 +45,15 @@ class Links:
         late = np.ceil((delay_s - _SLACK_MS[purpose] / 1000) / TICK_S).astype(np.int64)
         return np.where(draw < self.loss, LOST, np.maximum(late, 0))
 
-    def split(self, purpose: Purpose, tick: int, devices: Ints) -> Iterator[tuple[int, Ints]]:
+    def split(self, purpose: Purpose, tick: int, devices: Ints) -> list[tuple[int, Ints]]:
         """For each tick in which some arrive, their positions in `devices`."""
         if not len(devices):
-            return
+            return []
         if self.perfect:
-            yield tick, np.arange(len(devices))
-            return
+            return [(tick, np.arange(len(devices)))]
         late = self.lateness(purpose, tick, devices)
-        for ticks in range(int(late.max()) + 1):
-            if len(positions := np.flatnonzero(late == ticks)):
-                yield tick + ticks, positions
+        arrivals = ((tick + n, (late == n).nonzero()[0]) for n in range(int(late.max()) + 1))
+        return [(arrival, positions) for arrival, positions in arrivals if len(positions)]
 
 
 T = TypeVar("T")

@@ -59,9 +59,13 @@ class Loop:
     def _gather(self, tick: int) -> Reports:
         """Send the reports and measurements, and take those that arrive."""
         links, sent = self.case.links, self.thermostats.reports()
-        self.plant.note("reports", len(sent))
+        self.plant.note("reports", len(sent.devices))
+        if links.perfect:
+            for operator, measurement in zip(self.operators, self.plant.measurements, strict=True):
+                operator.measure(tick, measurement)
+            return sent
         for arrival, which in links.split(Purpose.REPORT, tick, sent.devices):
-            self._reports.put(arrival, sent if links.perfect else sent[which])
+            self._reports.put(arrival, sent[which])
         feeders = np.arange(len(self.operators))
         for arrival, which in links.split(Purpose.MEASUREMENT, tick, feeders):
             for feeder in which:

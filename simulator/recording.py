@@ -10,7 +10,7 @@ import numpy as np
 
 from device import wire
 from feedersafe.arrays import Bools, Floats, IntRows, Ints
-from feedersafe.limits import HourlyAverage, Violation, ViolationLog
+from feedersafe.limits import HourlyAverage, Violation, ViolationLog, remaining
 from feedersafe.native import kernel
 from feedersafe.thermal import TICK_S
 from operator_server.controller import NO_POINT, Alarm
@@ -41,17 +41,16 @@ class FeederRecording:
         self.stride = math.ceil(ticks * count / _HISTORY_NUMBERS)
         self._history = np.empty((math.ceil(ticks / self.stride), count), np.float32)
         self._kept = 0
+        self._judged = np.empty(count)
 
     def add(self, tick: int, values: Floats) -> None:
-        transformers = self._points.transformers
-        self._hourly.add(values[transformers])
+        self._hourly.add(values[self._points.transformers])
         if tick < 0:
             return
-        judged = values.copy()
-        judged[transformers] = self._hourly.mean
-        self.log.add(tick, judged)
+        _judge(values, self._hourly, self._judged)
+        self.log.add(tick, self._judged)
         if tick % self.stride == 0:
-            self._history[self._kept] = judged
+            self._history[self._kept] = self._judged
             self._kept += 1
 
     def history(self, point: int) -> tuple[Floats, Floats]:
@@ -185,14 +184,26 @@ def _count(tally: _Tally, tick: int, outcome: Outcome, switched: IntRows, figure
             if cause == wire.OPERATOR:
                 # That takes the device from the aggregator until its lockout ends.
                 tally.locked_until[d] = tick + tally.lockout_ticks
+    for d in range(len(outcome.on) if tick >= 0 else 0):
         held = outcome.held[d] | (tally.locked_until[d] > tick)
-        if tick >= 0 and held | outcome.unleased[d]:
+        if held | outcome.unleased[d]:
             tally.held_ticks[d] += held
             tally.unleased_ticks[d] += not held
             restricted += 1
+    for d in range(len(outcome.on)):
         power_kw += tally.electric_kw[d] * outcome.on[d]
     figures[0], figures[1] = power_kw, restricted
     return switches
+
+
+@kernel
+def _judge(values: Floats, hourly: HourlyAverage, judged: Floats) -> None:
+    """The values, with the hourly averages in place of the transformers', which come last."""
+    first = len(values) - hourly.sums.shape[1]
+    for point in range(first):
+        judged[point] = values[point]
+    for column in range(hourly.sums.shape[1]):
+        judged[first + column] = remaining(hourly, column, 0)
 
 
 @kernel

@@ -7,17 +7,16 @@ from functools import partial
 
 from aggregator_server.tracker import FleetFacts, Tracker
 from aggregator_server.trackers import make_tracker
+from feedersafe.aside import aside
 from feedersafe.errors import PowerFlowError
 from feedersafe.progress import Progress, silent
 from operator_server.controller import NoSafety, SafetyController
 from operator_server.controllers import OFFLINE, make_controller
 from operator_server.safety_plan import SafetyPlan
 from operator_server.territory import Territory
-from simulator.aside import aside
 from simulator.case import Case
 from simulator.loop import Loop
 from simulator.parties import fleet_facts, territory
-from simulator.planning import plan_safety
 from simulator.plant import run_uncontrolled
 from simulator.recording import Recording
 from simulator.run import CTRL_C, INTERRUPTED, Run
@@ -131,6 +130,8 @@ def rehearse(
             return Rehearsal(uncontrolled, None, remarks=(_COLLAPSE,))
     if not offline or unprotected is None:
         return Rehearsal(uncontrolled, unprotected)
+
+    from simulator.planning import plan_safety
 
     def replay(plans: Sequence[SafetyPlan], task: str) -> Recording:
         return play(case, make_controllers(case, plans), tracker, progress, task)

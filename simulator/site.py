@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from feedersafe.arrays import Floats
-from feedersafe.errors import InputError
-from feedersafe.feeder import Feeder, read_feeder
+from feedersafe.feeder import Feeder
 from feedersafe.limits import Limits
 from feedersafe.meter_loads import MeterLoads
 from feedersafe.powerflow import Network
@@ -38,31 +37,13 @@ class Site:
     earlier_loading: Floats
 
 
-def load_feeders(scenario: Scenario) -> list[Feeder]:
-    feeders = []
-    for path in scenario.feeder:
-        feeder = read_feeder(
-            path,
-            coords=scenario.coords,
-            ratings=scenario.ratings,
-            devices=scenario.devices,
-            place_homes=scenario.place_homes,
-        )
-        if not feeder.houses:
-            raise InputError(
-                f"{path}: the feeder has no homes. Split its spot loads into homes with "
-                "--place-homes, or list real devices and their meters with --devices FILE.csv"
-            )
-        feeders.append(feeder)
-    return feeders
-
-
 def build_sites(
     feeders: list[Feeder], population: Population, scenario: Scenario, outdoor_c: Floats
 ) -> tuple[Site, ...]:
     cycles = Cycles(population, float(outdoor_c.mean()), scenario.seed)
-    samples_kw = [cycles.on(time_s) * population.electric_kw for time_s in _MOMENTS_S]
-    hours_kw = [cycles.mean_kw(time_s, 3600) for time_s in _HOURS_S]
+    moments_s, hours_s = ((), ()) if scenario.as_is else (_MOMENTS_S, _HOURS_S)
+    samples_kw = [cycles.on(time_s) * population.electric_kw for time_s in moments_s]
+    hours_kw = [cycles.mean_kw(time_s, 3600) for time_s in hours_s]
     cycles = Cycles(population, outdoor_c[0], scenario.seed)
     earlier_kw = [cycles.mean_kw(time_s, 60) for time_s in _EARLIER_S]
     mean_kw = population.mean_kw(outdoor_c[0])
@@ -73,17 +54,19 @@ def build_sites(
         houses = slice(first, first + feeder.houses)
         loads = MeterLoads(feeder, population.meter[houses], *factors)
         baseload_kw = population.baseload_kw[houses]
+        other_kva = loads.other_kva(baseload_kw)
         changes: list[str] = []
         if not scenario.as_is:
             samples, hours = (
-                np.array([loads.kva(kw[houses], baseload_kw) for kw in cooling_kw])
+                np.array([other_kva + loads.cooling_kva(kw[houses]) for kw in cooling_kw])
                 for cooling_kw in (samples_kw, hours_kw)
             )
             peak = loads.kva(population.electric_kw[houses], baseload_kw)
             feeder, changes = apply_changes(feeder, samples, peak, scenario.engine, hours)
         network = Network(feeder, scenario.engine)
         network.settle(loads.kva(mean_kw[houses], baseload_kw))
-        earlier = [network.solve(loads.kva(kw[houses], baseload_kw)).values for kw in earlier_kw]
+        earlier_kva = (other_kva + loads.cooling_kva(kw[houses]) for kw in earlier_kw)
+        earlier = [network.solve(kva).values for kva in earlier_kva]
         sites.append(
             Site(
                 name=f"f{number}",

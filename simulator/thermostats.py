@@ -138,7 +138,8 @@ class Thermostats:
         self._broadcasts.clear()
         # The last outcome keeps its own modes.
         state.on = state.on.copy()
-        causes, held, unleased = np.empty(count, np.int64), *np.empty((2, count), bool)
+        causes = np.empty(count, np.int64)
+        held, unleased = np.empty(count, bool), np.empty(count, bool)
         _act(state, causes, held, unleased, self._counts)
         return Outcome(state.on, causes, held, unleased, *self._counts.tolist())
 
@@ -228,15 +229,18 @@ def _act(state: _State, causes: Ints, held: Bools, unleased: Bools, counts: Ints
     readings = state.readings
     counts[0] = counts[1] = 0
     for d in range(len(causes)):
-        on, order, request = state.on[d], state.order[d], state.request[d]
+        held[d] = (state.order[d] != wire.STAY) | (state.hold[d] != wire.FREE)
+        unleased[d] = state.lease_ends[d] <= state.tick
+    for d in range(len(causes)):
+        causes[d] = wire.NOBODY
+    for d in range(len(causes)):
+        order, request = state.order[d], state.request[d]
         warm = readings.temperature_uc[d] >= readings.high_uc[d]
         cold = readings.temperature_uc[d] <= readings.low_uc[d]
-        causes[d] = wire.NOBODY
-        held[d] = (order != wire.STAY) | (state.hold[d] != wire.FREE)
-        unleased[d] = state.lease_ends[d] <= state.tick
         if not (warm | cold | (order != wire.STAY) | (request != wire.STAY)):
             continue
         state.order[d] = state.request[d] = wire.STAY
+        on = state.on[d]
         other = wire.OFF if on else wire.ON
         able = not (warm or cold or readings.opted_out[d]) and _may_switch(state, d)
         asked = request == other or (request == _WON and able)

@@ -93,7 +93,7 @@ def _baseline_kw(population: Population, outdoor_c: Floats) -> Floats:
 
     A run of an hour or less has one baseline, as a market would fix it.
     """
-    grid_c = np.unique(np.linspace(outdoor_c.min(), outdoor_c.max(), 9))
+    grid_c = np.linspace(outdoor_c.min(), outdoor_c.max(), 9 if np.ptp(outdoor_c) else 1)
     natural_kw = np.interp(outdoor_c, grid_c, [population.mean_kw(c).sum() for c in grid_c])
     window = min(TICKS_PER_HOUR, len(outdoor_c))
     sums = np.concatenate([[0.0], np.cumsum(natural_kw)])

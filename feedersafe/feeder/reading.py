@@ -10,7 +10,6 @@ from feedersafe.feeder.draft import Draft
 from feedersafe.feeder.glm.reader import read_glm
 from feedersafe.feeder.homes import with_listed_devices, with_model_homes
 from feedersafe.feeder.model import Feeder
-from feedersafe.feeder.opendss.worker import read_opendss
 from feedersafe.feeder.ratings import missing_rating_notes, with_ratings
 from feedersafe.feeder.sources import Sources, collector_paused
 from feedersafe.tables import read_table
@@ -75,16 +74,22 @@ def _read_model(path: Path) -> Draft:
     if path.suffix.lower() == ".glm":
         return read_glm(path)
     if path.suffix.lower() == ".dss":
-        return read_opendss(path)
+        return _read_opendss(path)
     with Sources().open(path) as text:
         if re.search(r"^[ \t]*(object[ \t]+\w|module[ \t]+\w|#include)", text, re.MULTILINE):
             return read_glm(path)
         if re.search(r"^[ \t]*(new|redirect|compile)[ \t]", text, re.MULTILINE | re.IGNORECASE):
-            return read_opendss(path)
+            return _read_opendss(path)
     raise InputError(
         f"{path}: is neither a GridLAB-D model (.glm) nor an OpenDSS one (.dss)."
         f" The built-in feeders are {' and '.join(DESIGNS)}"
     )
+
+
+def _read_opendss(path: Path) -> Draft:
+    from feedersafe.feeder.opendss.worker import read_opendss
+
+    return read_opendss(path)
 
 
 def _coordinates(draft: Draft, path: Path) -> dict[str, tuple[float, float]]:

@@ -8,6 +8,6 @@ arrays to fill.
 Types are checked at every call. **Indices are not**, so check any that come from a user.
 """
 
-from feedersafe.native.kernel import Kernel, bare_kernel, bind, kernel, load_kernels
+from feedersafe.native.kernel import bare_kernel, bind, kernel, load_cached_kernels, load_kernels
 
-__all__ = ["Kernel", "bare_kernel", "bind", "kernel", "load_kernels"]
+__all__ = ["bare_kernel", "bind", "kernel", "load_cached_kernels", "load_kernels"]

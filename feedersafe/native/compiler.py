@@ -16,10 +16,16 @@ from feedersafe.native.library import MATH_SYMBOLS, PYTHON_SYMBOLS
 from feedersafe.native.unboxing import Unboxer
 
 _NUMBERS: dict[object, Any] = {bool: types.boolean, int: types.int64, float: types.float64}
+#: How each result becomes a Python object, whose address the entry returns. 0 is an exception.
+_BOXES: dict[object, Any] = {
+    bool: ("PyBool_FromLong", types.long_),
+    int: ("PyLong_FromLongLong", types.int64),
+    float: ("PyFloat_FromDouble", types.float64),
+}
 
 
 def compile_entry(layout: Layout) -> Any:
-    """A C function that unpacks a tuple of Python objects, and runs the kernel if they all fit."""
+    """A `METH_FASTCALL` function that unpacks its arguments, and runs the kernel if all fit."""
     function, options = layout.function, _options(layout.bare)
     for each in layout.functions:
         _register(each, layout.bare)
@@ -34,15 +40,22 @@ def compile_entry(layout: Layout) -> Any:
         return types.Tuple([types.boolean, kinds])(values, blank), generate
 
     unbox: Any = intrinsic(typed)
-    result, nothing = (
-        (_NUMBERS[layout.result], layout.result()) if layout.result else (types.void, None)
-    )
+    maker, number = _BOXES[layout.result or bool]
+    box = types.ExternalFunction(maker, types.intp(number))
 
-    def entry(values: Any, blank: Any) -> Any:
+    def give(blank: Any, values: Any, count: int) -> Any:
         fit, arguments = unbox(values, blank)
-        return function(*arguments) if fit else nothing
+        return box(function(*arguments)) if fit else 0
 
-    return numba.cfunc(result(types.voidptr, types.voidptr), **options)(entry)
+    def run(blank: Any, values: Any, count: int) -> Any:
+        fit, arguments = unbox(values, blank)
+        if not fit:
+            return 0
+        function(*arguments)
+        return box(0)
+
+    signature = types.intp(types.voidptr, types.voidptr, types.intp)
+    return numba.cfunc(signature, **options)(give if layout.result else run)
 
 
 def object_code(compiled: Any, name: str, machine: Any) -> NDArray[np.uint8]:
@@ -68,7 +81,8 @@ def object_code(compiled: Any, name: str, machine: Any) -> NDArray[np.uint8]:
 
 def _options(bare: bool) -> dict[str, Any]:
     """No exceptions and no reference counts: nothing that would call back into numba."""
-    return {"error_model": "numpy", "_nrt": False, "fastmath": {"contract"} if bare else False}
+    # A sum whose terms may be regrouped runs in vector registers, with no branch to mispredict.
+    return {"error_model": "numpy", "_nrt": False, "fastmath": {"contract" if bare else "reassoc"}}
 
 
 @once

@@ -3,10 +3,11 @@
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from functools import partial, update_wrapper
-from typing import Any, Generic, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
+from feedersafe.aside import aside
 from feedersafe.native import library
 from feedersafe.native.layout import Array, Layout
 from feedersafe.progress import Progress, silent
@@ -14,45 +15,50 @@ from feedersafe.progress import Progress, silent
 P = ParamSpec("P")
 R = TypeVar("R")
 
-# Compiled code learns what an array's type is from this one, and reads it in place of a misfit.
-_BLANK = np.zeros((0, 0))
-_unloaded: defaultdict[str, list["Kernel[..., Any]"]] = defaultdict(list)
+# Written out for each kernel, its attributes are fetched several times faster than by any loop.
+_CALL = """
+def call({parameters}):
+    try:
+        {give}_entry({leaves})
+    except TypeError:
+        _name_misfit({leaves})
+        raise
+"""
+_COMPILING = "Compiling, this once"
+_unloaded: defaultdict[str, list["_Kernel"]] = defaultdict(list)
 
 
-class Kernel(Generic[P, R]):
-    """A module's kernels are compiled, or read from the cache, when one is first called."""
+class _Kernel:
+    """`call` is a plain function, the quickest thing to call. Loading gives it new code."""
 
-    def __init__(self, function: Callable[P, R], bare: bool) -> None:
-        update_wrapper(self, function)
-        self.function, self._bare = function, bare
-        self._flatten: Callable[P, tuple[Any, ...]] = self._load_and_flatten
+    def __init__(self, function: Callable[..., Any], bare: bool) -> None:
+        self.function, self.bare = function, bare
+        self._scope: dict[str, Any] = {"_first": self._first, "_name_misfit": self._name_misfit}
+        self.call = eval("lambda *args, **kwargs: _first(*args, **kwargs)", self._scope)
+        update_wrapper(self.call, function)
         _unloaded[function.__module__].append(self)
 
-    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
-        values = self._flatten(*args, **kwargs)
-        try:
-            return self._entry(values, _BLANK)
-        except TypeError:
-            self._name_misfit(values)
-            raise
-
-    def _load_and_flatten(self, *args: P.args, **kwargs: P.kwargs) -> tuple[Any, ...]:
+    def _first(self, *args: object, **kwargs: object) -> object:
         _load(self.function.__module__)
-        return self._flatten(*args, **kwargs)
+        return self.call(*args, **kwargs)
 
-    def _attach(self, layout: Layout, entry: Callable[..., R]) -> None:
-        self._entry, self._leaves = entry, layout.leaves()
-        # Written out, the attributes are fetched several times faster than by any loop.
-        values = "".join(f"{expression}, " for expression, _ in self._leaves)
-        self._flatten = eval(f"lambda {', '.join(layout.parameters)}: ({values})")
+    def attach(self, layout: Layout, entry: Callable[..., object]) -> None:
+        self._scope["_entry"], self._leaves = entry, layout.leaves()
+        source = _CALL.format(
+            parameters=", ".join(layout.parameters),
+            give="return " if layout.result else "",
+            leaves=", ".join(expression for expression, _ in self._leaves),
+        )
+        exec(compile(source, f"<kernel {layout.name}>", "exec"), self._scope)
+        self.call.__code__ = self._scope["call"].__code__
 
-    def _name_misfit(self, values: tuple[Any, ...]) -> None:
+    def _name_misfit(self, *values: object) -> None:
         for (name, shape), value in zip(self._leaves, values, strict=True):
             if isinstance(shape, Array) and not (
                 type(value) is np.ndarray
                 and value.flags.c_contiguous
                 and value.dtype == shape.dtype
-                and (self._bare or value.ndim == shape.dimensions)
+                and (self.bare or value.ndim == shape.dimensions)
             ):
                 raise TypeError(
                     f"{self.function.__name__}: {name} must be contiguous {shape.dtype}, "
@@ -60,37 +66,49 @@ class Kernel(Generic[P, R]):
                 ) from None
 
 
-def kernel(function: Callable[P, R]) -> Kernel[P, R]:
-    return Kernel(function, bare=False)
+def kernel(function: Callable[P, R]) -> Callable[P, R]:
+    """A module's kernels are compiled, or read from the cache, when one is first called."""
+    call: Callable[P, R] = _Kernel(function, bare=False).call
+    return call
 
 
-def bare_kernel(function: Callable[P, R]) -> Kernel[P, R]:
+def bare_kernel(function: Callable[P, R]) -> Callable[P, R]:
     """For the hottest loops: its arrays are flat, with no length and no negative indices."""
-    return Kernel(function, bare=True)
+    call: Callable[P, R] = _Kernel(function, bare=True).call
+    return call
 
 
-def bind(kernel: Kernel[..., R], values: Mapping[str, Any]) -> Callable[[], R]:
+def bind(kernel: Callable[..., R], values: Mapping[str, Any]) -> Callable[[], R]:
     """The kernel with its arguments, taken by name. Arrays are shared, not copied."""
-    names = (name for name in kernel.function.__annotations__ if name != "return")
+    names = (name for name in kernel.__annotations__ if name != "return")
     return partial(kernel, *(values[name] for name in names))
+
+
+def load_cached_kernels() -> None:
+    """Load those of the kernels imported so far that need no compiling."""
+    for module in list(_unloaded):
+        _load(module, may_compile=False)
 
 
 def load_kernels(progress: Progress = silent) -> None:
     """Load every kernel imported so far, so that no later tick has to wait for the compiler."""
-    waiting = [module for module in list(_unloaded) if not _load(module, may_compile=False)]
-    for done, module in enumerate(waiting):
-        progress("Compiling, this once", done, len(waiting))
-        _load(module)
-        progress("Compiling, this once", done + 1, len(waiting))
+    load_cached_kernels()
+    if not (waiting := list(_unloaded)):
+        return
+    # Another core works from the far end, and leaves what it compiles in the cache.
+    with aside(lambda: [_load(module) for module in reversed(waiting)]):
+        for done, module in enumerate(waiting):
+            progress(_COMPILING, done, len(waiting))
+            _load(module)
+    progress(_COMPILING, len(waiting), len(waiting))
 
 
-def _load(module: str, may_compile: bool = True) -> bool:
+def _load(module: str, may_compile: bool = True) -> None:
     kernels = _unloaded[module]
-    layouts = [Layout(each.function, each._bare) for each in kernels]
+    layouts = [Layout(each.function, each.bare) for each in kernels]
     entries = library.load(layouts, may_compile)
     if entries is None:
-        return False
+        return
     for each, layout, entry in zip(kernels, layouts, entries, strict=True):
-        each._attach(layout, entry)
+        each.attach(layout, entry)
     _unloaded.pop(module, None)
-    return True

@@ -50,7 +50,7 @@ class Layout:
                 value = scope.get(name)
                 if isinstance(value, int | float | tuple):
                     self.constants[f"{scope['__name__']}.{name}"] = value
-                elif isinstance(value, FunctionType) and value not in self.functions:
+                elif _is_plain(value) and value not in self.functions:
                     self.functions.append(value)
 
     def _shape(self, annotation: Any) -> Shape:
@@ -68,6 +68,11 @@ class Layout:
                 attributes[name] = getter.__annotations__["return"]
         # Only those that the code names are passed.
         return {name: self._shape(kind) for name, kind in attributes.items() if name in self._names}
+
+
+def _is_plain(value: object) -> bool:
+    """A kernel that shares its name with an attribute is not a function that is called."""
+    return isinstance(value, FunctionType) and not hasattr(value, "__wrapped__")
 
 
 def _dtype(array_annotation: Any) -> np.dtype[Any]:

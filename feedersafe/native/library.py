@@ -18,7 +18,9 @@ from feedersafe.native.layout import Layout
 
 #: All that compiled code may ask of the process that loads it.
 PYTHON_SYMBOLS = (
-    "PyTuple_GetItem",
+    "PyBool_FromLong",
+    "PyFloat_FromDouble",
+    "PyLong_FromLongLong",
     "PyFloat_AsDouble",
     "PyLong_AsLongLong",
     "PyObject_IsTrue",
@@ -27,13 +29,26 @@ PYTHON_SYMBOLS = (
 )
 MATH_SYMBOLS = ("sqrt", "pow", "exp", "log", "sin", "cos")
 
-_RESULTS: dict[object, Any] = {bool: ctypes.c_bool, int: ctypes.c_int64, float: ctypes.c_double}
+_METH_FASTCALL = 0x80
+# Compiled code learns what an array's type is from this one, and reads it in place of a misfit.
+_BLANK = np.zeros((0, 0))
 # The owners of the memory that the loaded kernels live in.
 _owners: list[object] = []
 
 
+class _MethodDef(ctypes.Structure):
+    """`PyMethodDef`, of Python's stable ABI."""
+
+    _fields_ = (
+        ("name", ctypes.c_char_p),
+        ("function", ctypes.c_void_p),
+        ("flags", ctypes.c_int),
+        ("doc", ctypes.c_char_p),
+    )
+
+
 def load(layouts: Sequence[Layout], may_compile: bool) -> list[Callable[..., Any]] | None:
-    """An entry for each kernel, which takes its leaves as one tuple, and any array."""
+    """A built-in function for each kernel, which takes its leaves in order."""
     import llvmlite.binding as llvm
 
     name = _key(layouts)
@@ -59,8 +74,12 @@ def load(layouts: Sequence[Layout], may_compile: bool) -> list[Callable[..., Any
 
 
 def _entry(layout: Layout, address: int) -> Callable[..., Any]:
-    result = layout.result and _RESULTS[layout.result]
-    return ctypes.PYFUNCTYPE(result, ctypes.py_object, ctypes.py_object)(address)
+    method = _MethodDef(layout.name.encode(), address, _METH_FASTCALL, None)
+    _owners.append(method)
+    kind = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p)
+    new = kind(("PyCFunction_NewEx", ctypes.pythonapi))
+    entry: Callable[..., Any] = new(ctypes.addressof(method), _BLANK, None)
+    return entry
 
 
 def _key(layouts: Sequence[Layout]) -> str:

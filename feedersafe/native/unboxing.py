@@ -25,11 +25,11 @@ _FOREIGN_ORDER = np.dtype(float).newbyteorder().byteorder
 
 
 class Unboxer:
-    """Takes the items of `values` in turn. `blank` is an empty array of two dimensions."""
+    """Takes the objects at `values` in turn. `blank` is an empty array of two dimensions."""
 
     def __init__(self, context: Any, builder: Any, values: Any, blank: Any) -> None:
         self._context, self._builder = context, builder
-        self._values, self._blank = values, blank
+        self._values, self._blank = builder.bitcast(values, _ADDRESS.as_pointer()), blank
         self._taken = 0
         self._fit = cgutils.true_bit
 
@@ -38,7 +38,7 @@ class Unboxer:
         if isinstance(shape, dict):
             parts = [self.unbox(*pair) for pair in zip(shape.values(), kind, strict=True)]
             return self._context.make_tuple(builder, kind, parts)
-        item = self._call("PyTuple_GetItem", _ADDRESS, self._values, _LONG(self._taken))
+        item = builder.load(builder.gep(self._values, [_LONG(self._taken)]))
         self._taken += 1
         if isinstance(shape, Array):
             return self._array(item, shape, kind)

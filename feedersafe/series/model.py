@@ -5,7 +5,6 @@ from typing import Literal, Protocol
 
 from feedersafe.arrays import Floats
 
-TICK_S = 2.0
 DAY_S = 86_400.0
 
 Timing = Literal["dated", "time of day", "elapsed", "none"]

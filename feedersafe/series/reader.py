@@ -12,10 +12,11 @@ from feedersafe.errors import InputError
 from feedersafe.numerals import parse_number, parse_numbers
 from feedersafe.series.blocks import blocks
 from feedersafe.series.layout import Column, Kind, Layout
-from feedersafe.series.model import DAY_S, TICK_S, Series
+from feedersafe.series.model import DAY_S, Series
 from feedersafe.series.stamps import EPOCH, DateHint, settle_days
 from feedersafe.series.times import StampColumn, Times, numeric_times
 from feedersafe.text import quoted
+from feedersafe.thermal import TICK_S
 
 MAX_SAMPLES = 20_000_000
 
@@ -101,7 +102,7 @@ def read_days(
     first_is_empty = np.isnan(values[1:, 0])
     keep[:-1, -1] &= ~(repeats & ~first_is_empty)
     keep[1:, 0] &= ~(repeats & first_is_empty)
-    step_s = np.median(np.diff(clock_s)) if len(clock_s) > 1 else TICK_S
+    step_s = np.sort(np.diff(clock_s))[len(clock_s) // 2 - 1] if len(clock_s) > 1 else TICK_S
     part_days = clock_s[-1] - clock_s[0] + 1.5 * step_s < DAY_S
     return Series(
         replace(source, samples=np.flatnonzero(keep)),

@@ -8,8 +8,9 @@ import numpy as np
 
 from feedersafe.arrays import Floats, Ints
 from feedersafe.errors import InputError
-from feedersafe.series.model import DAY_S, TICK_S, Series
+from feedersafe.series.model import DAY_S, Series
 from feedersafe.series.stamps import EPOCH
+from feedersafe.thermal import TICK_S
 
 MAX_TICKS = 20_000_000
 

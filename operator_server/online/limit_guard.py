@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from feedersafe.arrays import Bools, Floats, Ints
+from feedersafe.arrays import Bits, Bools, Floats, Ints
 from feedersafe.native import kernel
 from feedersafe.powerflow.measurement import Measurement
 from operator_server.online.control_steps import StepAllowance
@@ -55,6 +55,8 @@ class _Slack:
     #: What the near devices may push: after the next step of the rest, and at its worst.
     left: Floats
     capacity: Floats
+    #: Room to work in, with an entry for each near device and one more.
+    running: Floats
 
     def __init__(self, of: Sensitivities, timing: Timing) -> None:
         self.limit = of.limit
@@ -65,6 +67,7 @@ class _Slack:
         self.grouped = np.zeros(len(of), bool)
         self.measured, self.rest, self.step = np.zeros((3, len(of)))
         self.expected, self.left, self.capacity = np.zeros((3, len(of)))
+        self.running = np.zeros(len(of.near.device) + 1)
 
 
 class LimitGuard:
@@ -88,7 +91,7 @@ class LimitGuard:
     ) -> None:
         """`measured_on` is what the devices were doing when the measurement was made."""
         of, slack, power_kw = self._of, self._slack, moves.fleet.power_kw
-        _take_out_near(of, measurement.values, measured_on, slack)
+        _take_out_near(of, measurement.values, measured_on.view(np.uint8), slack)
         survey = not self._means or moves.tick % _SURVEY_TICKS == 0
         if survey:
             self._survey(float(power_kw @ measured_on), power_kw, duty)
@@ -173,12 +176,17 @@ class LimitGuard:
 
 
 @kernel
-def _take_out_near(of: Sensitivities, values: Floats, measured_on: Bools, slack: _Slack) -> None:
+def _take_out_near(of: Sensitivities, values: Floats, measured_on: Bits, slack: _Slack) -> None:
     near = of.near
-    for c in range(len(of.point)):
-        slack.rest[c] = slack.measured[c] = of.sign[c] * values[of.point[c]]
+    # A running total and its differences are quicker than a short sum for each constraint.
+    total = 0.0
     for entry in range(len(near.device)):
-        slack.rest[near.constraint[entry]] -= near.effect[entry] * measured_on[near.device[entry]]
+        total += near.effect[entry] * measured_on[near.device[entry]]
+        slack.running[entry + 1] = total
+    for c in range(len(of.point)):
+        pushed = slack.running[near.start[c + 1]] - slack.running[near.start[c]]
+        slack.measured[c] = of.sign[c] * values[of.point[c]]
+        slack.rest[c] = slack.measured[c] - pushed
 
 
 @kernel
@@ -194,9 +202,9 @@ def _find_room(
 ) -> int:
     change_kw = churn_kw = 0.0
     for d in range(len(on)):
-        if on[d] != measured_on[d]:
-            change_kw += power_kw[d] if on[d] else -power_kw[d]
-            churn_kw += power_kw[d]
+        moved_kw = power_kw[d] * (on[d] != measured_on[d])
+        change_kw += moved_kw if on[d] else -moved_kw
+        churn_kw += moved_kw
     found = 0
     for c in range(len(steps)):
         per_kw, has_near = of.mean_per_kw[c], slack.near_span[c] > 0
@@ -208,10 +216,11 @@ def _find_room(
         room = slack.limit[c] - slack.margin[c] - slack.rest[c] - slack.near_least[c]
         slack.left[c] = room - steps[c] - slack.expected[c]
         slack.capacity[c] = slack.left[c] - max(abs(per_kw) * further_kw, far_steps[c] - steps[c])
-        if slack.left[c] < 0 and of.is_voltage[c]:
-            found |= _TOO_HIGH if of.sign[c] > 0 else _TOO_LOW
-        if slack.capacity[c] < slack.near_span[c] and has_near and not slack.grouped[c]:
-            found |= _UNGROUPED
+    for c in range(len(steps)):
+        side = _TOO_HIGH if of.sign[c] > 0 else _TOO_LOW
+        found |= side * ((slack.left[c] < 0) & of.is_voltage[c])
+        at_risk = (slack.capacity[c] < slack.near_span[c]) & (slack.near_span[c] > 0)
+        found |= _UNGROUPED * (at_risk & (not slack.grouped[c]))
     return found
 
 
@@ -219,6 +228,5 @@ def _find_room(
 def _sum_of_changes(effect: Floats, on: Bools, was_on: Bools) -> float:
     total = 0.0
     for d in range(len(on)):
-        if on[d] != was_on[d]:
-            total += effect[d] if on[d] else -effect[d]
+        total += effect[d] * on[d] - effect[d] * was_on[d]
     return total

@@ -57,7 +57,8 @@ class Moves:
 
     def __init__(self, tick: int, fleet: FleetState, ledger: Ledger, timing: Timing) -> None:
         self.tick, self.fleet, self.ledger, self.timing = tick, fleet, ledger, timing
-        self.on, self.switchable, self.responsive = np.empty((3, len(fleet)), bool)
+        rows = np.empty((3, len(fleet.on)), bool)
+        self.on, self.switchable, self.responsive = rows[0], rows[1], rows[2]
         #: How much more the operator may switch in this tick for the sake of voltages.
         self.pace_kw = np.inf
         self._switched: list[Ints] = []

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from feedersafe.arrays import Bools, Floats, Ints
-from feedersafe.thermal import EVERY
+from feedersafe.native import kernel
 from operator_server.online.exposure import Reach, by_chance
 from operator_server.online.moves import Moves
 
@@ -47,11 +47,11 @@ class WideGuard:
 
     def guard(self, duty: Floats) -> None:
         """`duty` is each device's share of time on."""
-        pushing = self._moves.on == self._to_on
-        harm = self._harm * self._lever
-        excess = float(harm @ (pushing - (duty if self._to_on else 1 - duty)))
+        excess = _over_mean(self._harm, self._lever, self._moves.on, duty)
+        excess = excess if self._to_on else -excess
         if self.room < 0:
-            most = excess + VOLTAGE_DEPTH * float(harm @ duty) if self._is_voltage else np.inf
+            mean = float((self._harm * self._lever) @ duty)
+            most = excess + VOLTAGE_DEPTH * mean if self._is_voltage else np.inf
             excess -= self._relieve(min(-self.room, most), self._moves.timing.lead_s)
         if not len(self._exposed) or self._picks * self._largest <= self.room:
             return
@@ -60,7 +60,7 @@ class WideGuard:
             self._permit_what_fits()
             return
         levers = self._exposed[self._lever[self._exposed]]
-        exposure = self._at_random(levers, slice(-1, None))[0]
+        exposure = self._at_random(levers)[-1]
         if exposure > self.room:
             self._make_room(levers, exposure - self.room, excess)
         self._hold_urgent()
@@ -105,18 +105,10 @@ class WideGuard:
         self.room += gain
         return gain
 
-    def _at_random(self, levers: Ints, counts: slice = EVERY) -> Floats:
+    def _at_random(self, levers: Ints) -> Floats:
         """The harm of picks made at random, if the first 0, 1, 2... of `levers` stay free."""
-        weak = self._harm[self._exposed[~self._lever[self._exposed]]]
-        harm = np.concatenate([[0.0], self._harm[levers]])
-        free = len(weak) + np.arange(len(harm))[counts]
-        share = np.minimum(self._picks / np.maximum(free, 1), 1)
-        total, largest = harm.cumsum()[counts], np.maximum.accumulate(harm)[counts]
-        variance = share * (1 - share)
-        strong = share * total + by_chance(variance * (harm * harm).cumsum()[counts], largest)
-        strong = np.minimum(strong, np.minimum(total, self._picks * largest))
-        rest = share * weak.sum() + by_chance(variance * (weak @ weak), weak.max(initial=0))
-        exposure: Floats = strong + np.maximum(rest, 0)
+        exposure = np.empty(len(levers) + 1)
+        _expose(self._harm, self._lever, self._exposed, levers, self._picks, exposure)
         return exposure
 
     def _hold_urgent(self) -> None:
@@ -149,3 +141,32 @@ class WideGuard:
         if len(devices):
             self._moves.hold(self._to_on, devices, self._point)
             self._exposed = self._moves.exposed(self._to_on)
+
+
+@kernel
+def _over_mean(harm: Floats, lever: Bools, on: Bools, duty: Floats) -> float:
+    total = 0.0
+    for d in range(len(harm)):
+        total += harm[d] * lever[d] * (on[d] - duty[d])
+    return total
+
+
+@kernel
+def _expose(
+    harm: Floats, lever: Bools, exposed: Ints, levers: Ints, picks: float, exposure: Floats
+) -> None:
+    weak, weak_total, weak_squares, weak_largest = 0, 0.0, 0.0, 0.0
+    for d in exposed:
+        if not lever[d]:
+            weak, weak_total = weak + 1, weak_total + harm[d]
+            weak_squares, weak_largest = weak_squares + harm[d] ** 2, max(weak_largest, harm[d])
+    total = squares = largest = 0.0
+    for n in range(len(exposure)):
+        if n:
+            one = harm[levers[n - 1]]
+            total, squares, largest = total + one, squares + one**2, max(largest, one)
+        share = min(picks / max(weak + n, 1), 1.0)
+        variance = share * (1 - share)
+        strong = share * total + by_chance(variance * squares, largest)
+        rest = share * weak_total + by_chance(variance * weak_squares, weak_largest)
+        exposure[n] = min(strong, total, picks * largest) + max(rest, 0.0)

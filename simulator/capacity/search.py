@@ -6,9 +6,9 @@ from feedersafe.scores import QUALIFYING_SCORE, pjm_scores
 from simulator.capacity.curve import BISECTIONS, GRID, Point
 from simulator.capacity.passes import Passes, Request, ScoreKind
 from simulator.capacity.result import NO_OPERATOR, Capacity
+from simulator.feeders import load_feeders
 from simulator.scenario import Scenario
 from simulator.simulation import TrackerFactory
-from simulator.site import load_feeders
 from simulator.timeline import load_outdoor, load_signal
 from simulator.workers import local_processes
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from feedersafe.credentials import Credentials
 from feedersafe.errors import FeedersafeError, RunError
 from feedersafe.files import write_json
+from feedersafe.native import load_kernels
 from feedersafe.processes import Child, free_port, raise_open_file_limit, scratch_folder
 from feedersafe.progress import Progress, silent
 from feedersafe.service import LOCKSTEP_KEEPALIVE_S
@@ -52,6 +53,7 @@ def run_live(case: Case, options: LiveOptions | None = None, progress: Progress 
     # What can be refused is refused before the rehearsal takes its time.
     Boards(case, options.boards)
     raise_open_file_limit(len(case.population))
+    load_kernels(progress)
     before = rehearse(case, compare=True, progress=progress)
     recording, stopped = play_live(case, before.plans, options, progress)
     return Run(

@@ -16,10 +16,10 @@ from feedersafe.processes import free_port
 from feedersafe.thermal import TICK_S
 from operator_server.controllers import OFFLINE
 from simulator.case import Case
+from simulator.feeders import load_feeders
 from simulator.live.servers import aggregator_table
 from simulator.parties import contract
 from simulator.scenario import BUILTIN_FEEDERS, Scenario
-from simulator.site import load_feeders
 
 FEEDER = "f1"
 DEVICES_FILE = "devices.csv"

@@ -24,6 +24,7 @@ from feedersafe.errors import InputError
 from feedersafe.logs import configure_logs
 from feedersafe.messages import SignalMessage
 from feedersafe.mqtt import Connection
+from feedersafe.native import load_kernels
 from feedersafe.pacing import ClockSettings, WallClock
 from feedersafe.powerflow import Measurement
 from feedersafe.service import ServiceSettings, run_until_signalled
@@ -115,6 +116,7 @@ class WallFleet:
         logins = read_fleet_credentials(settings.credentials)
         # The operator reads the feeder's file as it is, so the world must be that feeder too.
         case = Case.prepare(settings.scenario.but(as_is=True))
+        load_kernels()
         self._site = replace(case.sites[0], name=settings.name)
         self.case = case = replace(case, sites=(self._site,))
         self.thermostats = EmulatedFleet(case, logins)

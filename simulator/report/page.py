@@ -1,14 +1,18 @@
 """What a page is made of, and how it is written."""
 
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache as once
 from importlib.resources import files
 from pathlib import Path
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
+import jinja2
+import numpy as np
+from jinja2 import BytecodeCache, Environment, PackageLoader, StrictUndefined
+from jinja2.bccache import Bucket
 
-from feedersafe import __version__
+from feedersafe import __version__, cache
 from feedersafe.files import write_atomic
 from simulator.report.charts import GRID
 
@@ -40,10 +44,28 @@ def write_page(template: str, path: Path | str, **content: object) -> None:
     write_atomic(Path(path), page.encode(errors="replace"))
 
 
-@cache
+class _CompiledTemplates(BytecodeCache):
+    """Compiling the templates takes longer than drawing a report with them."""
+
+    def load_bytecode(self, bucket: Bucket) -> None:
+        if (arrays := cache.load(self._name(bucket))) is not None:
+            bucket.bytecode_from_string(arrays["code"].tobytes())
+
+    def dump_bytecode(self, bucket: Bucket) -> None:
+        code = np.frombuffer(bucket.bytecode_to_string(), np.uint8)
+        cache.save(self._name(bucket), {"code": code})
+
+    def _name(self, bucket: Bucket) -> str:
+        # This file holds the options that are compiled in.
+        own = Path(__file__).read_bytes()
+        return cache.key(bucket.key, bucket.checksum, jinja2.__version__, sys.version, own)
+
+
+@once
 def _environment() -> Environment:
     environment = Environment(
         loader=PackageLoader("simulator.report"),
+        bytecode_cache=_CompiledTemplates(),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,

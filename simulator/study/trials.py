@@ -15,11 +15,11 @@ from feedersafe.signals import Signal
 from operator_server.controller import NoSafety
 from simulator import simulation
 from simulator.case import Case
+from simulator.feeders import load_feeders
 from simulator.plant import run_uncontrolled
 from simulator.recording import Recording
 from simulator.run import Run
 from simulator.scenario import Scenario
-from simulator.site import load_feeders
 from simulator.study.results import Result
 from simulator.study.strategies import Variant
 

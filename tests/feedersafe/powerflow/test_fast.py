@@ -121,7 +121,7 @@ def test_kernels_stay_inside_their_arrays():
     engine.forget()
     for kernel in (kernels.factorise, kernels.solve, kernels.measure):
         values = bind(kernel, engine.arrays).args
-        kernel.function(*(v.reshape(-1) if isinstance(v, np.ndarray) else v for v in values))
+        kernel.__wrapped__(*(v.reshape(-1) if isinstance(v, np.ndarray) else v for v in values))
     assert engine.arrays["readings"] == pytest.approx(compiled, rel=1e-8)
 
 

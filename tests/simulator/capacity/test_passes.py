@@ -4,9 +4,9 @@ import pytest
 
 from feedersafe.errors import PowerFlowError
 from simulator.capacity.passes import Passes
+from simulator.feeders import load_feeders
 from simulator.scenario import load_scenario
 from simulator.simulation import simulate
-from simulator.site import load_feeders
 from simulator.timeline import load_outdoor, load_signal
 
 
