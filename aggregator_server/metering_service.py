@@ -10,7 +10,7 @@ from aggregator_server.metering import FleetMeter
 from aggregator_server.roster import Roster
 from aggregator_server.settings import MeteringSettings
 from device import wire
-from feedersafe.device_reports import MAX_RATED_W
+from feedersafe.contract import MAX_RATED_W
 from feedersafe.launch import launch
 from feedersafe.logs import configure_logs
 from feedersafe.mailbox import Mailbox

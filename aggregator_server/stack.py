@@ -14,6 +14,7 @@ import numpy as np
 
 from aggregator_server.tracker import Commands, FleetFacts, Observation
 from device import wire
+from feedersafe import heap
 from feedersafe.arrays import Floats, Ints
 from feedersafe.fleet_state import FleetState, due_s, is_due_after
 from feedersafe.native import kernel
@@ -73,43 +74,18 @@ def _take_from_stack(fleet: FleetState, change_kw: float, stack: Ints, time_s: F
         d = stack[n]
         if size and kept_kw >= wanted_kw and is_due_after(fleet, d, to_on, time_s[stack[0]]):
             continue
-        stack[size], time_s[d] = d, due_s(fleet, d, to_on, 0.0)
-        _rise(stack, time_s, size)
+        time_s[d] = due_s(fleet, d, to_on, 0.0)
+        heap.push(stack, time_s, size, d)
         size, kept_kw = size + 1, kept_kw + fleet.power_kw[d]
         while size > 1 and kept_kw - fleet.power_kw[stack[0]] >= wanted_kw:
             size, kept_kw = size - 1, kept_kw - fleet.power_kw[stack[0]]
-            _pop(stack, time_s, size)
-    for left in range(size - 1, 0, -1):
-        _pop(stack, time_s, left)
+            heap.pop(stack, time_s, size)
+    heap.sort(stack, time_s, size)
     taken = 0
     while taken < size and wanted_kw > fleet.power_kw[stack[taken]] / 2:
         wanted_kw -= fleet.power_kw[stack[taken]]
         taken += 1
     return taken
-
-
-def _rise(heap: Ints, time_s: Floats, n: int) -> None:
-    while n and _is_sooner(time_s, heap[(n - 1) // 2], heap[n]):
-        parent = (n - 1) // 2
-        heap[n], heap[parent] = heap[parent], heap[n]
-        n = parent
-
-
-def _pop(heap: Ints, time_s: Floats, size: int) -> None:
-    """Move the top to just past the `size` entries that remain."""
-    heap[0], heap[size] = heap[size], heap[0]
-    n = 0
-    while 2 * n + 1 < size:
-        left, right = 2 * n + 1, min(2 * n + 2, size - 1)
-        child = right if _is_sooner(time_s, heap[left], heap[right]) else left
-        if _is_sooner(time_s, heap[child], heap[n]):
-            return
-        heap[n], heap[child] = heap[child], heap[n]
-        n = child
-
-
-def _is_sooner(time_s: Floats, one: int, other: int) -> bool:
-    return (time_s[one] < time_s[other]) | ((time_s[one] == time_s[other]) & (one < other))
 
 
 class _Lookahead:

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 #: The most that RegD moves in one tick, as a share of its amplitude.
 REGD_STEP = 0.27
+#: The largest air conditioner that may take part.
+MAX_RATED_W = 30_000
 
 
 @dataclass(frozen=True)

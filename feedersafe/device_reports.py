@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from device import wire
 from feedersafe.arrays import Bools, Ints
+from feedersafe.contract import MAX_RATED_W
 
 #: The bytes of a `wire.REPORT` message.
 RECORD = np.dtype(
@@ -31,7 +32,6 @@ RECORD = np.dtype(
 )
 Records = Annotated[NDArray[np.void], RECORD]
 
-MAX_RATED_W = 30_000
 _COLDEST_UC = -40_000_000
 _HOTTEST_UC = 80_000_000
 

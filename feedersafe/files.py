@@ -44,6 +44,10 @@ def write_json(path: Path, value: object, *, private: bool = False) -> None:
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
     """Write a table. Pass numbers as numbers: text that looks like a formula gets an apostrophe."""
+    write_atomic(path, csv_text(header, rows))
+
+
+def csv_text(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(header)
@@ -51,4 +55,4 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]
         [f"'{c}" if isinstance(c, str) and c.startswith(_FORMULA_STARTS) else c for c in row]
         for row in rows
     )
-    write_atomic(path, text.getvalue())
+    return text.getvalue()

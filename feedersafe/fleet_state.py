@@ -9,7 +9,7 @@ from feedersafe.native import kernel
 from feedersafe.thermal import EVERY, Selection, ThermalModels, travel_s
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class FleetState:
     """One entry per device, before this tick's switches.
 
@@ -54,18 +54,12 @@ class FleetState:
     def __post_init__(self) -> None:
         flags, sums = np.empty((4, len(self.on)), bool), np.empty(2)
         all_present = _conclude(self, flags, sums)
-        total_kw, internal_change_kw = sums.tolist()
+        self.starting, self.stopping = flags[0], flags[1]
+        self.can_start, self.can_stop = flags[2], flags[3]
+        self.total_kw, self.internal_change_kw = sums.tolist()
         if not all_present:
             silent = np.flatnonzero(~self.present)
-            total_kw += float(self.power_kw[silent] @ self.duty(silent))
-        vars(self).update(
-            starting=flags[0],
-            stopping=flags[1],
-            can_start=flags[2],
-            can_stop=flags[3],
-            total_kw=total_kw,
-            internal_change_kw=internal_change_kw,
-        )
+            self.total_kw += float(self.power_kw[silent] @ self.duty(silent))
 
     def __len__(self) -> int:
         return len(self.on)

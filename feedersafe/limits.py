@@ -76,7 +76,8 @@ class HourlyAverage:
 
 def remaining(hourly: HourlyAverage, column: int, ticks: int) -> float:
     """For kernels: how much of a column's mean is still in the window after `ticks`."""
-    then = hourly.sums[(hourly.oldest + ticks) % len(hourly.sums), column]
+    # A negative index counts from the end, which closes the ring with no division.
+    then = hourly.sums[hourly.oldest + ticks - len(hourly.sums), column]
     return (hourly.sums[hourly.oldest - 1, column] - then) / TICKS_PER_HOUR
 
 

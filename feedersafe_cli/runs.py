@@ -59,7 +59,7 @@ def save(run: "Run", folder: Path) -> None:
 
     before = {n: signal.signal(n, signal.SIG_IGN) for n in (signal.SIGINT, signal.SIGTERM)}
     try:
-        write_run(run, folder)
+        write_run(run, folder, parallel=True)
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)

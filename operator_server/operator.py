@@ -29,7 +29,7 @@ _BROADCAST_SHARE = 0.1
 BLIND = Alarm("blind", "", "No fresh feeder measurements: the aggregator is suspended.")
 
 
-@dataclass(frozen=True)
+@dataclass
 class Orders:
     """What to send in one tick: the lease first, then an order to each of `devices`."""
 
@@ -69,7 +69,7 @@ class Operator:
     def tick(self, tick: int, *, outdoor_c: float, reports: Reports) -> Orders:
         fleet = self.fleet = self.view.update(tick, outdoor_c, reports)
         decision = self.decision = self._decide(tick, fleet)
-        switch, change_kw = np.zeros(len(fleet), np.int64), 0.0
+        switch, change_kw = np.zeros(len(fleet.on), np.int64), 0.0
         for devices, on in ((decision.switch_on, True), (decision.switch_off, False)):
             if len(devices):
                 self.view.expect(devices, on)
@@ -108,7 +108,7 @@ class Operator:
 
     def _lease(self, tick: int, fleet: FleetState, suspend: bool) -> int | None:
         changed, self._suspended = suspend != self._suspended, suspend
-        out_of_line = np.count_nonzero(fleet.present & (fleet.leased == suspend))
+        out_of_line = _count_leased(fleet, suspend)
         due = self._renewed_tick is None or not 0 <= tick - self._renewed_tick < RENEW_TICKS
         # No order can withdraw a lease, so even one device that missed the word needs it again.
         tolerated = 0 if suspend else _BROADCAST_SHARE * len(fleet)
@@ -116,6 +116,15 @@ class Operator:
             return None
         self._renewed_tick = tick
         return 0 if suspend else LEASE_TICKS
+
+
+@kernel
+def _count_leased(fleet: FleetState, leased: bool) -> int:
+    """How many of the devices that are present have a lease, or else have none."""
+    count = 0
+    for d in range(len(fleet.present)):
+        count += fleet.present[d] & (fleet.leased[d] == leased)
+    return count
 
 
 @kernel

@@ -9,6 +9,7 @@ from device import wire
 from device.protection import MAX_RATE_UC_PER_S, Protection
 from device.rules import Thermostat
 from feedersafe.arrays import Bools, Floats, Ints
+from feedersafe.native import kernel
 from feedersafe.thermal import TICK_S
 from simulator.chance import Purpose, uniform
 from simulator.population import Population, Start
@@ -16,7 +17,15 @@ from simulator.scenario import World
 
 
 def micro(celsius: Floats) -> Ints:
-    return np.rint(celsius * 1e6).astype(np.int64)
+    rounded = np.empty(len(celsius), np.int64)
+    _round_to_micro(np.ascontiguousarray(celsius), rounded)
+    return rounded
+
+
+@kernel
+def _round_to_micro(celsius: Floats, rounded: Ints) -> None:
+    for d in range(len(celsius)):
+        rounded[d] = np.rint(celsius[d] * 1e6)
 
 
 @dataclass(frozen=True)

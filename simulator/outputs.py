@@ -1,33 +1,50 @@
 """The files of a run: enough for anyone to replay it and check it."""
 
-from contextlib import suppress
+from contextlib import nullcontext, suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from device import wire
-from feedersafe.files import write_csv, write_json
+from feedersafe.aside import aside
+from feedersafe.files import csv_text, write_atomic, write_json
 from feedersafe.thermal import TICK_S
-from simulator.report import write_report
 from simulator.run import Run
 
 
-def write_run(run: Run, folder: Path | str) -> None:
-    """Write every file. The summary goes last, so it never describes files that are not there."""
-    folder = Path(folder)
+def write_run(run: Run, folder: Path | str, *, parallel: bool = False) -> None:
+    """Write every file. The summary goes last, so it never describes files that are not there.
+
+    `parallel` lets a second core lay out the tables while this one draws the report.
+    """
+    folder, work = Path(folder), partial(_tables, run)
     with suppress(OSError):
         # An earlier run's summary must not vouch for a mix of its files and these.
         (folder / "summary.json").unlink()
-    _write_columns(folder / "trace.csv", _trace(run))
-    _write_columns(folder / "fleet.csv", _fleet(run))
-    _write_columns(folder / "switches.csv", _switches(run))
-    write_csv(folder / "restrictions.csv", ("device", "constraint", "seconds"), run.restrictions())
-    write_report(run, folder / "report.html")
+    with aside(work) if parallel else nullcontext(work) as tables:
+        try:
+            from simulator.report import write_report
+
+            write_report(run, folder / "report.html")
+        finally:
+            # A report that fails must not cost the run its data.
+            for name, text in tables().items():
+                write_atomic(folder / name, text)
     write_json(folder / "summary.json", run.summary)
 
 
-def _write_columns(path: Path, columns: dict[str, list[object]]) -> None:
-    write_csv(path, list(columns), zip(*columns.values(), strict=True))
+def _tables(run: Run) -> dict[str, str]:
+    return {
+        "trace.csv": _by_columns(_trace(run)),
+        "fleet.csv": _by_columns(_fleet(run)),
+        "switches.csv": _by_columns(_switches(run)),
+        "restrictions.csv": csv_text(("device", "constraint", "seconds"), run.restrictions()),
+    }
+
+
+def _by_columns(columns: dict[str, list[object]]) -> str:
+    return csv_text(list(columns), zip(*columns.values(), strict=True))
 
 
 def _trace(run: Run) -> dict[str, list[object]]:

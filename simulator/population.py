@@ -8,7 +8,7 @@ import numpy as np
 
 from device.protection import MAX_SINCE_MS
 from feedersafe.arrays import Bools, Floats, Ints
-from feedersafe.device_reports import MAX_RATED_W
+from feedersafe.contract import MAX_RATED_W
 from feedersafe.errors import InputError
 from feedersafe.feeder.model import Feeder
 from feedersafe.thermal import TICK_S, ThermalModels

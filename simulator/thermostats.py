@@ -23,7 +23,7 @@ _LEASES, _ORDERS, _REQUESTS = range(3)
 _COOLING, _WARMING = range(2)
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Readings:
     """What the houses and their occupants present to the thermostats in one tick."""
 
@@ -33,7 +33,7 @@ class Readings:
     opted_out: Bools
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Outcome:
     """What the thermostats did in one tick."""
 

@@ -11,7 +11,6 @@ from pathlib import Path
 
 from feedersafe.errors import InputError
 from feedersafe.feeder.draft import Draft
-from feedersafe.feeder.glm.reader import read_glm
 from feedersafe.feeder.model import HOUSE_KVA
 
 _PRIMARY_V = 7200
@@ -103,6 +102,8 @@ object transformer_configuration { name commercial; connect_type WYE_WYE; power_
 def builtin_draft(name: str, design: Design | None = None) -> Draft:
     if design is None and name not in DESIGNS:
         raise InputError(f"there is no built-in feeder {name!r}. Use {' or '.join(DESIGNS)}")
+    from feedersafe.feeder.glm.reader import read_glm
+
     draft = read_glm(Path(f"{name}.glm"), model_text(design or DESIGNS[name]))
     return replace(draft, feeder=replace(draft.feeder, name=name))
 

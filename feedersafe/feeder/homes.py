@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from pathlib import Path
 
-from feedersafe.device_reports import MAX_RATED_W
+from feedersafe.contract import MAX_RATED_W
 from feedersafe.feeder.commands import load_command
 from feedersafe.feeder.draft import Draft, SpotLoad
 from feedersafe.feeder.model import Device, Feeder, Meter, houses_for

@@ -7,7 +7,6 @@ from pathlib import Path
 from feedersafe.errors import InputError
 from feedersafe.feeder.builtin import DESIGNS, Design, builtin_draft
 from feedersafe.feeder.draft import Draft
-from feedersafe.feeder.glm.reader import read_glm
 from feedersafe.feeder.homes import with_listed_devices, with_model_homes
 from feedersafe.feeder.model import Feeder
 from feedersafe.feeder.ratings import missing_rating_notes, with_ratings
@@ -71,25 +70,28 @@ def no_homes_advice(feeder: Feeder) -> str:
 
 
 def _read_model(path: Path) -> Draft:
-    if path.suffix.lower() == ".glm":
+    # Each reader is imported when needed: a process that is handed its feeder needs neither.
+    if _is_gridlabd(path):
+        from feedersafe.feeder.glm.reader import read_glm
+
         return read_glm(path)
-    if path.suffix.lower() == ".dss":
-        return _read_opendss(path)
+    from feedersafe.feeder.opendss.worker import read_opendss
+
+    return read_opendss(path)
+
+
+def _is_gridlabd(path: Path) -> bool:
+    if path.suffix.lower() in (".glm", ".dss"):
+        return path.suffix.lower() == ".glm"
     with Sources().open(path) as text:
         if re.search(r"^[ \t]*(object[ \t]+\w|module[ \t]+\w|#include)", text, re.MULTILINE):
-            return read_glm(path)
+            return True
         if re.search(r"^[ \t]*(new|redirect|compile)[ \t]", text, re.MULTILINE | re.IGNORECASE):
-            return _read_opendss(path)
+            return False
     raise InputError(
         f"{path}: is neither a GridLAB-D model (.glm) nor an OpenDSS one (.dss)."
         f" The built-in feeders are {' and '.join(DESIGNS)}"
     )
-
-
-def _read_opendss(path: Path) -> Draft:
-    from feedersafe.feeder.opendss.worker import read_opendss
-
-    return read_opendss(path)
 
 
 def _coordinates(draft: Draft, path: Path) -> dict[str, tuple[float, float]]:

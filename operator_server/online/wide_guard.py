@@ -9,7 +9,9 @@ import math
 
 import numpy as np
 
+from feedersafe import heap
 from feedersafe.arrays import Bools, Floats, Ints
+from feedersafe.fleet_state import due_s
 from feedersafe.native import kernel
 from operator_server.online.exposure import Reach, by_chance
 from operator_server.online.moves import Moves
@@ -113,23 +115,17 @@ class WideGuard:
 
     def _hold_urgent(self) -> None:
         """Trackers go by time to the limit, or by place in the range. Look down both orders."""
-        fleet, depth = self._moves.fleet, math.ceil(_DEPTH * self._picks)
+        depth, count = math.ceil(_DEPTH * self._picks), len(self._harm)
         if depth * self._largest <= self.room:
             return
-        place = (fleet.temperature_c - fleet.low_c) / (fleet.high_c - fleet.low_c)
-        place = -place if self._to_on else place
         for by_time in (True, False):
-            devices = self._exposed
-            rank = self._moves.due_s(self._to_on, devices) if by_time else place[devices]
-            # The picks end, at the latest, once they have passed this many that are never held.
-            others = rank[~self._lever[devices]]
-            if len(others) > depth:
-                ahead = rank <= np.partition(others, depth)[depth]
-                devices, rank = devices[ahead], rank[ahead]
-            order = devices[rank.argsort()]
-            lever = self._lever[order]
-            over: Bools = lever & ((self._harm[order] * lever).cumsum() > self.room)
-            self._hold(order[over & ((~over).cumsum() <= depth)])
+            moves, order, rank = self._moves, np.empty(count, np.int64), np.empty(count)
+            ahead = _rank_urgent(
+                moves, self._to_on, by_time, self._exposed, self._lever, depth, order, rank
+            )
+            order = order[:ahead]
+            order = order[rank[order].argsort()]
+            self._hold(order[: _list_over(order, self._harm, self._lever, self.room, depth)])
 
     def _in_permit_order(self, levers: Ints) -> Ints:
         """A permit is wasted on a device that is exposed only in case it can switch."""
@@ -170,3 +166,56 @@ def _expose(
         strong = share * total + by_chance(variance * squares, largest)
         rest = share * weak_total + by_chance(variance * weak_squares, weak_largest)
         exposure[n] = min(strong, total, picks * largest) + max(rest, 0.0)
+
+
+@kernel
+def _rank_urgent(
+    moves: Moves,
+    to_on: bool,
+    by_time: bool,
+    exposed: Ints,
+    lever: Bools,
+    depth: int,
+    ahead: Ints,
+    rank: Floats,
+) -> int:
+    """List and rank the devices that the aggregator's picks could reach.
+
+    The picks end, at the latest, once they have passed `depth` devices that are never held.
+    """
+    fleet, others = moves.fleet, 0
+    for d in exposed:
+        if by_time:
+            rank[d] = due_s(fleet, d, to_on, moves.timing.sensor_error_c)
+        else:
+            place = (fleet.temperature_c[d] - fleet.low_c[d]) / (fleet.high_c[d] - fleet.low_c[d])
+            rank[d] = -place if to_on else place
+    last = math.inf
+    for d in exposed:
+        if (rank[d] <= last) & (not lever[d]):
+            heap.push(ahead, rank, others, d)
+            others += 1
+            if others > depth:
+                others -= 1
+                last = rank[ahead[0]]
+                heap.pop(ahead, rank, others)
+    count = 0
+    for d in exposed:
+        ahead[count] = d
+        count += rank[d] <= last
+    return count
+
+
+@kernel
+def _list_over(order: Ints, harm: Floats, lever: Bools, room: float, depth: int) -> int:
+    """Move to the front the levers that do not fit, until `depth` picks have been made."""
+    count, total = 0, 0.0
+    for n in range(len(order)):
+        d = order[n]
+        total += harm[d] * lever[d]
+        if lever[d] and total > room:
+            order[count] = d
+            count += 1
+        elif n - count == depth:
+            break
+    return count
