@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -25,23 +26,29 @@ SCALING_TARGET = 12.0
 MESSAGES_TARGET = 5.0
 START = "2020-07-16T13:00"
 _REPEATS = 3
+_ROUNDS = 9
+
+
+def run_once(options: Sequence[object]) -> tuple[float, float]:
+    """Wall seconds and peak MB of the command."""
+    # An installed package has its bytecode, so a checkout must be allowed to keep its own.
+    environment = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
+    with tempfile.TemporaryDirectory() as out:
+        command = [sys.executable, "-m", "feedersafe_cli", "simulate", "--out", out]
+        command += map(str, options)
+        began = time.perf_counter()
+        quiet = subprocess.DEVNULL
+        process = subprocess.Popen(command, stdout=quiet, stderr=quiet, env=environment)
+        _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            sys.exit(f"{' '.join(command)} failed")
+        return time.perf_counter() - began, usage.ru_maxrss / 1024
 
 
 def command_cost(*options: object) -> tuple[float, float]:
-    """Wall seconds and peak MB of the command, once the caches are warm."""
-    costs = []
-    for _ in range(1 + _REPEATS):
-        with tempfile.TemporaryDirectory() as out:
-            command = [sys.executable, "-m", "feedersafe_cli", "simulate", "--out", out]
-            began = time.perf_counter()
-            process = subprocess.Popen(
-                [*command, *map(str, options)], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-            )
-            _, status, usage = os.wait4(process.pid, 0)
-            costs.append((time.perf_counter() - began, usage.ru_maxrss / 1024))
-            if status:
-                sys.exit(f"{' '.join(command)} failed")
-    return min(costs[1:])
+    """The best of a few runs, once the caches are warm."""
+    run_once(options)
+    return min(run_once(options) for _ in range(_REPEATS))
 
 
 def against_opendss(feeder_path: Path, signal: Path) -> bool:
@@ -49,22 +56,28 @@ def against_opendss(feeder_path: Path, signal: Path) -> bool:
     feeder = run.case.sites[0].feeder
     loads = controlled_hour(feeder, 1800)
     wander = 1 + 0.01 * np.random.default_rng(0).standard_normal((len(loads), len(loads[0])))
-    few_s, all_s = (
-        min(opendss_loop_s(feeder, list(each)) for _ in range(_REPEATS))
-        for each in (loads, loads * wander)
-    )
-    whole_s, _ = command_cost("--feeder", feeder_path, "--signal", signal, "--start", START)
-    print(f"simulate, start-up and report included: {whole_s:.2f} s")
+    options = ("--feeder", feeder_path, "--signal", signal, "--start", START)
+    run_once(options)
+    # The three take turns, since a shared machine's speed drifts.
+    rounds = [
+        (run_once(options)[0], *(opendss_loop_s(feeder, list(x)) for x in (loads, loads * wander)))
+        for _ in range(_ROUNDS)
+    ]
+    whole_s, few_s, all_s = np.array(rounds).T
+    print(f"Medians of {_ROUNDS} rounds, with the ratio's range in brackets")
+    print(f"simulate, start-up and report included: {np.median(whole_s):.2f} s")
     for label, loop_s in (("the loads that changed", few_s), ("every load", all_s)):
+        ratios = whole_s / loop_s
         print(
-            f"OpenDSS's steps alone, setting {label}: {loop_s:.2f} s, ratio {whole_s / loop_s:.2f}"
+            f"OpenDSS's steps alone, setting {label}: {np.median(loop_s):.2f} s, "
+            f"ratio {np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})"
         )
     sent, received = (
         30 * run.recording.series(name).mean() / feeder.houses
         for name in ("reports", "messages_to_devices")
     )
     print(f"Messages per device per minute: {sent:.2f} sent, {received:.2f} received")
-    return whole_s <= few_s and sent + received <= MESSAGES_TARGET
+    return np.median(whole_s / few_s) <= 1 and sent + received <= MESSAGES_TARGET
 
 
 def scaling(label: str, small: list[object], large: list[object]) -> bool:

@@ -16,6 +16,8 @@ import feedersafe_cli.commands
 from feedersafe import __version__
 from feedersafe.errors import FeedersafeError, InputError
 
+_OBJECTS_PER_COLLECTION = 50_000
+
 app = typer.Typer(
     help="Network-safe control of air conditioners for grid regulation.",
     no_args_is_help=True,
@@ -38,6 +40,8 @@ def _options(version: bool = typer.Option(False, "--version", help="Show the ver
 def main() -> None:
     # The matrices are small: BLAS's threads would only slow the start and take cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports and feeders make many objects and little garbage, so look for it less often.
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name that the terminal cannot show must not end a finished run in a traceback.
         sys.stdout.reconfigure(errors="backslashreplace")
