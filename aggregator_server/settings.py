@@ -7,7 +7,7 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from aggregator_server.tracker import FleetFacts
-from aggregator_server.trackers import TrackerName
+from feedersafe.choices import TrackerName
 from feedersafe.service import FleetSettings, ServiceSettings
 
 MAX_DEVICES = 100_000

@@ -2,7 +2,6 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Literal
 
 from aggregator_server.aggregate import AggregateTracker
 from aggregator_server.gains import GainTable, shipped_gains
@@ -11,10 +10,9 @@ from aggregator_server.reference_fleet import reference_transitions
 from aggregator_server.stack import StackTracker
 from aggregator_server.tracker import FleetFacts, Tracker
 from aggregator_server.transitions import Transitions
+from feedersafe.choices import TrackerName
 from feedersafe.errors import InputError
 from feedersafe.settings import load_settings
-
-TrackerName = Literal["pi", "aggregate", "stack"]
 
 
 def make_tracker(

@@ -151,15 +151,18 @@ def start_up(path: Path) -> None:
             print(f"From import to the first settled solution, {label}: {float(seconds):.2f} s")
 
 
-def generated(laterals: int) -> Feeder:
+def generated_design(laterals: int) -> Design:
     """50 homes to a lateral, on a trunk that is short enough to carry them."""
-    design = Design(
+    return Design(
         tuple(
             Lateral(1 + n % 8, "ABC"[n % 3], 10, homes_per_transformer=5) for n in range(laterals)
         ),
         trunk_span_ft=5000 / laterals,
     )
-    return builtin_feeder("generated", design)
+
+
+def generated(laterals: int) -> Feeder:
+    return builtin_feeder("generated", generated_design(laterals))
 
 
 def scaling(ticks: int) -> bool:

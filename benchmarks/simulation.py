@@ -17,8 +17,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.live import DATA
-from benchmarks.power_flow import controlled_hour, opendss_loop_s
-from feedersafe.feeder.builtin import Design, Lateral, model_text
+from benchmarks.power_flow import controlled_hour, generated_design, opendss_loop_s
+from feedersafe.feeder.builtin import model_text
 from simulator.scenario import load_scenario
 from simulator.simulation import simulate
 
@@ -91,10 +91,8 @@ def scaling(label: str, small: list[object], large: list[object]) -> bool:
 
 
 def generated(folder: Path, laterals: int) -> Path:
-    """50 homes to a lateral, on a trunk that is short enough to carry them."""
-    parts = (Lateral(1 + n % 8, "ABC"[n % 3], 10, homes_per_transformer=5) for n in range(laterals))
     path = folder / f"generated-{laterals}.glm"
-    path.write_text(model_text(Design(tuple(parts), trunk_span_ft=5000 / laterals)))
+    path.write_text(model_text(generated_design(laterals)))
     return path
 
 

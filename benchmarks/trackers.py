@@ -18,9 +18,10 @@ from threadpoolctl import threadpool_limits
 
 from aggregator_server.aggregator import Aggregator, target_kw
 from aggregator_server.tracker import Commands, FleetFacts, Observation, Tracker
-from aggregator_server.trackers import TrackerName, make_tracker
+from aggregator_server.trackers import make_tracker
 from device import wire
 from device.inbox import MAX_LEASE_TICKS
+from feedersafe.choices import TrackerName
 from feedersafe.contract import REGD_STEP
 from feedersafe.feeder.model import Feeder, Meter
 from feedersafe.fleet_view import FleetView

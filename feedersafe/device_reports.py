@@ -63,7 +63,7 @@ class Reports:
     def __len__(self) -> int:
         return len(self.devices)
 
-    def __getitem__(self, which: Ints | Bools) -> "Reports":
+    def __getitem__(self, which: Ints | Bools | slice) -> "Reports":
         return Reports(self.devices[which], self.records[which])
 
     def newest(self) -> "Reports":

@@ -8,6 +8,8 @@ from feedersafe.arrays import BoolRows, Bools, Floats, Ints
 from feedersafe.native import kernel
 from feedersafe.thermal import EVERY, Selection, ThermalModels, travel_s
 
+_UNEVEN = -1
+
 
 @dataclass(eq=False)
 class FleetState:
@@ -53,11 +55,13 @@ class FleetState:
 
     def __post_init__(self) -> None:
         flags, sums = np.empty((4, len(self.on)), bool), np.empty(2)
-        all_present = _conclude(self, flags, sums)
+        absent = _conclude(self, flags, sums)
+        if absent == _UNEVEN:
+            raise ValueError(f"every array needs an entry for each of the {len(self.on)} devices")
         self.starting, self.stopping = flags[0], flags[1]
         self.can_start, self.can_stop = flags[2], flags[3]
         self.total_kw, self.internal_change_kw = sums.tolist()
-        if not all_present:
+        if absent:
             silent = np.flatnonzero(~self.present)
             self.total_kw += float(self.power_kw[silent] @ self.duty(silent))
 
@@ -102,9 +106,22 @@ def _gaps_c(fleet: FleetState, device: int, to_on: bool, sooner_c: float) -> tup
     return now_c - end_c, fleet.low_c[device] + sooner_c - end_c
 
 
+def _is_even(fleet: FleetState) -> bool:
+    """Kernels do not check their indices, and a user may build a state by hand."""
+    models, count = fleet.models, len(fleet.on)
+    numbers = (fleet.power_kw, fleet.temperature_c, fleet.low_c, fleet.high_c, fleet.wait_s)
+    others = (fleet.start_above_c, fleet.stop_below_c, models.time_constant_s, models.cooling_c)
+    even = len(fleet.hold) == count
+    for array in numbers + others:
+        even &= len(array) == count
+    return even and len(fleet.present) == len(fleet.leased) == len(fleet.opted_out) == count
+
+
 @kernel
-def _conclude(fleet: FleetState, flags: BoolRows, sums: Floats) -> bool:
-    """Fill in what follows from the other fields, and say whether every device is present."""
+def _conclude(fleet: FleetState, flags: BoolRows, sums: Floats) -> int:
+    """Fill in what follows from the other fields, and count the absent devices."""
+    if not _is_even(fleet):
+        return _UNEVEN
     # Several plain loops run in vector registers, where one loop that did it all would not.
     for d in range(len(fleet.on)):
         present, on, now_c = fleet.present[d], fleet.on[d], fleet.temperature_c[d]
@@ -122,4 +139,4 @@ def _conclude(fleet: FleetState, flags: BoolRows, sums: Floats) -> bool:
         total_kw += fleet.power_kw[d] * (fleet.on[d] & fleet.present[d])
         internal_kw += fleet.power_kw[d] * (int(flags[0, d]) - int(flags[1, d]))
     sums[0], sums[1] = total_kw, internal_kw
-    return absent == 0
+    return absent

@@ -1,14 +1,12 @@
 """The built-in safety controllers, by name."""
 
-from typing import Literal
-
+from feedersafe.choices import SafetyName
 from feedersafe.errors import InputError
 from operator_server.controller import NoSafety, SafetyController
 from operator_server.online import OnlineController
 from operator_server.safety_plan import SafetyPlan
 from operator_server.territory import Territory
 
-SafetyName = Literal["none", "block", "mode-count", "online"]
 #: The controllers that act on devices chosen in advance.
 OFFLINE = ("block", "mode-count")
 

@@ -9,6 +9,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from device.topics import MAX_NAME, is_name
 from feedersafe.arrays import Floats
+from feedersafe.choices import SafetyName
 from feedersafe.contract import Contract
 from feedersafe.errors import InputError
 from feedersafe.feeder import read_feeder
@@ -20,7 +21,7 @@ from feedersafe.service import FleetSettings, ServiceSettings
 from feedersafe.settings import Settings
 from feedersafe.text import nearest, quoted
 from feedersafe.thermal import ThermalModels
-from operator_server.controllers import OFFLINE, SafetyName
+from operator_server.controllers import OFFLINE
 from operator_server.safety_plan import Group, SafetyPlan
 from operator_server.territory import Territory
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from device import wire
 from feedersafe.arrays import Ints
-from feedersafe.thermal import TICK_S
+from feedersafe.thermal import EVERY, TICK_S
 from simulator.chance import Purpose, uniform
 
 LOST = -1
@@ -45,12 +45,12 @@ class Links:
         late = np.ceil((delay_s - _SLACK_MS[purpose] / 1000) / TICK_S).astype(np.int64)
         return np.where(draw < self.loss, LOST, np.maximum(late, 0))
 
-    def split(self, purpose: Purpose, tick: int, devices: Ints) -> list[tuple[int, Ints]]:
+    def split(self, purpose: Purpose, tick: int, devices: Ints) -> list[tuple[int, Ints | slice]]:
         """For each tick in which some arrive, their positions in `devices`."""
         if not len(devices):
             return []
         if self.perfect:
-            return [(tick, np.arange(len(devices)))]
+            return [(tick, EVERY)]
         late = self.lateness(purpose, tick, devices)
         arrivals = ((tick + n, (late == n).nonzero()[0]) for n in range(int(late.max()) + 1))
         return [(arrival, positions) for arrival, positions in arrivals if len(positions)]

@@ -68,7 +68,7 @@ class Loop:
             self._reports.put(arrival, sent[which])
         feeders = np.arange(len(self.operators))
         for arrival, which in links.split(Purpose.MEASUREMENT, tick, feeders):
-            for feeder in which:
+            for feeder in feeders[which]:
                 measure = self.operators[feeder].measure
                 self._measurements.put(
                     arrival, partial(measure, tick, self.plant.measurements[feeder])
@@ -93,7 +93,7 @@ class Loop:
             for arrival, which in self.case.links.split(Purpose.LEASE, tick, everyone):
                 lease = partial(self.thermostats.lease, everyone[which], tick, orders.lease)
                 self._deliveries.put(arrival, lease)
-        devices = orders.devices + houses.start
+        devices = orders.devices + houses.start if houses.start else orders.devices
         for arrival, which in self.case.links.split(Purpose.ORDER, tick, devices):
             fields = orders.hold[which], orders.switch[which], orders.order_lease
             self._deliveries.put(
@@ -118,10 +118,11 @@ class Loop:
         plant.note("aggregator_s", time.perf_counter() - began)
         if (estimated := getattr(tracker, "warmest_bin_count", None)) is not None:
             plant.note("bin_estimated", estimated)
-        plant.note("messages_to_devices", self._count_sent(commands))
+        broadcast = commands.broadcast()
+        plant.note("messages_to_devices", self._count_sent(commands, bool(broadcast)))
         self._request(tick, commands.switch_on, wire.COMMAND, (wire.ON,))
         self._request(tick, commands.switch_off, wire.COMMAND, (wire.OFF,))
-        if broadcast := commands.broadcast():
+        if broadcast:
             self._request(tick, self._everyone, *broadcast)
 
     def _request(self, tick: int, devices: Ints, kind: int, fields: tuple[int, ...]) -> None:
@@ -136,10 +137,10 @@ class Loop:
             tick, reports.devices, records["tick"].astype(np.int64), power_w
         )
 
-    def _count_sent(self, commands: Commands) -> int:
+    def _count_sent(self, commands: Commands, broadcast: bool) -> int:
         """A broadcast counts once for every device that it goes to."""
         count = len(commands.switch_on) + len(commands.switch_off)
-        count += len(self._everyone) if commands.broadcast() else 0
+        count += len(self._everyone) if broadcast else 0
         for site, orders in zip(self.case.sites, self.orders, strict=True):
             count += len(orders.devices) + (0 if orders.lease is None else site.feeder.houses)
         return count

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
+from feedersafe.choices import SafetyName, TrackerName
 from feedersafe.errors import InputError
 from feedersafe.settings import Settings, load_settings, merged
 from feedersafe.text import read_text
@@ -15,8 +16,6 @@ from feedersafe.text import read_text
 RUN_FORMAT_VERSION = 1
 
 BUILTIN_FEEDERS = ("builtin", "builtin-stressed")
-
-SafetyName = Literal["none", "block", "mode-count", "online"]
 
 
 def _pair(value: object) -> object:
@@ -127,7 +126,7 @@ class Scenario(Settings):
     #: The contract's ramp per tick, as a share of the baseline. None follows the amplitude.
     contract_ramp: float | None = Field(default=None, gt=0)
 
-    tracker: Literal["pi", "aggregate", "stack"] = "stack"
+    tracker: TrackerName = "stack"
     gains: Path | None = None
     transitions: Path | None = None
     intervals: int = Field(default=5, ge=1, le=64)

@@ -15,8 +15,9 @@ import numpy as np
 
 from aggregator_server.gains import Gains, GainTable, Level
 from aggregator_server.tracker import FleetFacts, Tracker
-from aggregator_server.trackers import TrackerName, make_tracker, read_transitions
+from aggregator_server.trackers import make_tracker, read_transitions
 from aggregator_server.transitions import Transitions
+from feedersafe.choices import TrackerName
 from feedersafe.errors import InputError
 from feedersafe.progress import Progress, silent
 from feedersafe.scores import rms_error_pct

@@ -41,7 +41,7 @@ def compile_entry(layout: Layout) -> Any:
 
     unbox: Any = intrinsic(typed)
     maker, number = _BOXES[layout.result or bool]
-    box = types.ExternalFunction(maker, types.intp(number))
+    box: Any = types.ExternalFunction(maker, types.intp(number))
 
     def give(blank: Any, values: Any, count: int) -> Any:
         fit, arguments = unbox(values, blank)

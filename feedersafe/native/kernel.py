@@ -96,11 +96,16 @@ def load_kernels(progress: Progress = silent) -> None:
     if not (waiting := list(_unloaded)):
         return
     # Another core works from the far end, and leaves what it compiles in the cache.
-    with aside(lambda: [_load(module) for module in reversed(waiting)]):
+    with aside(partial(_load_each, waiting[::-1])):
         for done, module in enumerate(waiting):
             progress(_COMPILING, done, len(waiting))
             _load(module)
     progress(_COMPILING, len(waiting), len(waiting))
+
+
+def _load_each(modules: list[str]) -> None:
+    for module in modules:
+        _load(module)
 
 
 def _load(module: str, may_compile: bool = True) -> None:

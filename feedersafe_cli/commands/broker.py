@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 from typer.core import TyperGroup
 
+from feedersafe.choices import TrackerName
 from feedersafe.errors import InputError
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ DEFAULT_FOLDER = Path("deployment")
 
 Folder = Annotated[Path, typer.Argument(help="The deployment's folder, or its broker.toml.")]
 Tracker = Annotated[
-    Literal["pi", "aggregate", "stack"],
+    TrackerName,
     typer.Option(help="Only with stack may the aggregator see and command single devices."),
 ]
 DeviceTable = Annotated[
@@ -144,7 +145,7 @@ def issue(
     folder: Folder,
     user: Annotated[str, typer.Argument(help="Such as aggregator, or operator@FEEDER.")],
     tracker: Annotated[
-        Literal["pi", "aggregate", "stack"] | None,
+        TrackerName | None,
         typer.Option(help="Change what the aggregator may see."),
     ] = None,
 ) -> None:

@@ -109,9 +109,8 @@ class LimitGuard:
             guard_groups(moves, groups, of.point, slack.left, slack.capacity)
 
         self.beyond_help = self._chronic.copy()
-        short = (slack.left < 0).nonzero()[0]
-        if len(short):
-            self._guard_widely(short, moves, measured_on, duty, reach)
+        if _is_any_negative(slack.left):
+            self._guard_widely((slack.left < 0).nonzero()[0], moves, measured_on, duty, reach)
 
     def fit(self, to_on: bool, devices: Ints) -> bool:
         """Whether this tick's room would last if these devices all switched that way."""
@@ -135,10 +134,12 @@ class LimitGuard:
     ) -> None:
         of, slack = self._of, self._slack
         # This has allowed for the near devices, and not yet for any distant one.
-        room = slack.left + slack.expected
+        rooms = slack.left + slack.expected
         guarded: list[int] = []
-        tightest = constraints[(room[constraints] / slack.margin[constraints]).argsort()]
-        for c in tightest[:_MOST_EXAMINED].tolist():
+        tightest = constraints[(rooms[constraints] / slack.margin[constraints]).argsort()]
+        examined = tightest[:_MOST_EXAMINED]
+        room: dict[int, float] = dict(zip(examined.tolist(), rooms[examined].tolist(), strict=True))
+        for c in room:
             if len(guarded) == _MOST_GUARDED:
                 break
             # Spans in series carry nearly the same homes: guarding the tightest guards them all.
@@ -221,6 +222,14 @@ def _find_room(
         found |= side * ((slack.left[c] < 0) & of.is_voltage[c])
         at_risk = (slack.capacity[c] < slack.near_span[c]) & (slack.near_span[c] > 0)
         found |= _UNGROUPED * (at_risk & (not slack.grouped[c]))
+    return found
+
+
+@kernel
+def _is_any_negative(values: Floats) -> bool:
+    found = False
+    for n in range(len(values)):
+        found |= values[n] < 0
     return found
 
 

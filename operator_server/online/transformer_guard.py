@@ -109,7 +109,7 @@ class TransformerGuard:
             self._ration(moves)
             self._stop_the_spent(moves, self.hourly)
         # The operator's own starts, made against a high voltage, must be paid for too.
-        moves.switchable[self._unpaid] &= moves.on[self._unpaid]
+        _bar_starts(moves, self._unpaid)
 
     def _ration(self, moves: Moves) -> None:
         """Hold the devices whose starts the surplus does not pay for."""
@@ -133,6 +133,12 @@ class TransformerGuard:
             if not (over and budgets.mean[unit] > 1):
                 devices = budgets.device[budgets.start[unit] : budgets.start[unit + 1]]
                 moves.switch(devices[moves.on[devices] & moves.switchable[devices]], point)
+
+
+@kernel
+def _bar_starts(moves: Moves, devices: Ints) -> None:
+    for d in devices:
+        moves.switchable[d] &= moves.on[d]
 
 
 @kernel

@@ -56,7 +56,7 @@ class Edge:
     ) -> None:
         houses = np.array([message[0] for message in messages], np.int64)
         for arrival, positions in self._links.split(purpose, tick, houses):
-            for position in positions.tolist():
+            for position in np.arange(len(houses))[positions].tolist():
                 way.put(arrival, messages[position])
         messages.clear()
 

@@ -108,7 +108,7 @@ class Conductor:
             counts[self._operators[feeder]] += 1
         feeders = np.arange(len(case.sites))
         for arrival, which in case.links.split(Purpose.MEASUREMENT, tick, feeders):
-            for n in which.tolist():
+            for n in feeders[which].tolist():
                 packed = self._packings[n].pack(tick, self._plant.measurements[n])
                 self._measurements.put(arrival, (n, packed))
         for feeder, packed in self._measurements.take(tick):

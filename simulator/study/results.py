@@ -10,11 +10,10 @@ from typing import Any, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
-from aggregator_server.trackers import TrackerName
+from feedersafe.choices import SafetyName, TrackerName
 from feedersafe.files import write_csv
 from operator_server.safety_plan import SafetyPlan
 from simulator.run import Run
-from simulator.scenario import SafetyName
 from simulator.study.strategies import Paper, Variant
 
 

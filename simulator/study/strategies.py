@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from aggregator_server.trackers import TrackerName
+from feedersafe.choices import SafetyName, TrackerName
 from feedersafe.errors import InputError
 from feedersafe.text import quoted
-from simulator.scenario import SafetyName
 
 #: The safety controller that the paper gives each tracker, and its name for the pair.
 PAIRS: dict[TrackerName, tuple[SafetyName, str]] = {

@@ -1,0 +1,6 @@
+"""The names of the built-in trackers and safety controllers, which settings check early."""
+
+from typing import Literal
+
+TrackerName = Literal["pi", "aggregate", "stack"]
+SafetyName = Literal["none", "block", "mode-count", "online"]
