@@ -74,3 +74,10 @@ def test_commands_take_a_list_or_a_mask_as_indices(chosen):
 def test_commands_refuse_fractions_as_devices():
     with pytest.raises(TypeError, match="whole numbers"):
         Commands(switch_on=[0.5])
+
+
+def test_command_to_a_device_that_is_not_there_is_refused():
+    tracker = Blind(Commands(switch_on=[2]))
+    tracker.sees_devices = True
+    with pytest.raises(IndexError, match="no device 2"):
+        tick(Aggregator(tracker, view(2)))

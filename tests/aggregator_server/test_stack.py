@@ -59,3 +59,32 @@ def test_one_ticks_switches_stay_within_the_ramp():
     facts = replace(FACTS, ramp_kw=100)
     started, _ = switches(900, np.linspace(21.1, 22.9, 200), [0] * 200, facts=facts)
     assert 60 <= 5 * len(started) <= 100
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_choice_is_that_of_sorting_the_whole_fleet(seed):
+    random = np.random.default_rng(seed)
+    count, to_on = 400, bool(seed % 2)
+    # Rounded temperatures and few time constants make ties.
+    temperature_c = random.uniform(21.1, 22.9, count).round(1)
+    tau_s = random.choice([9000.0, 14_400.0, 20_000.0], count)
+    rated_w = random.choice([50, 3000, 5000, 12_000], count)
+    on, wanted_kw = random.random(count) < 0.5, 1500 * random.random() ** 3
+    fleet = view(count, tau_s).update(1, 32, reports(1, temperature_c, on, rated_w=rated_w))
+    time_s = fleet.time_to_upper_limit_s() if to_on else fleet.time_to_lower_limit_s()
+    order = np.flatnonzero(on != to_on)
+    order = order[np.argsort(time_s[order], kind="stable")]
+    misses_kw = abs(np.cumsum([0, *fleet.power_kw[order]]) - wanted_kw)
+    change_kw = wanted_kw if to_on else -wanted_kw
+    chosen = switches(change_kw, temperature_c, on, tau_s=tau_s, rated_w=rated_w)[not to_on]
+    assert chosen == order[: misses_kw.argmin()].tolist()
+
+
+@pytest.mark.parametrize(("most_kw", "count"), [(np.inf, 20), (50.0, 10)])
+def test_on_slow_links_it_aims_ahead_but_not_past_the_signals_end(most_kw, count):
+    # Commands are a tick late on average.
+    tracker = make_tracker("stack", replace(FACTS, max_delay_s=3.0))
+    fleet = view(40).update(1, 32, reports(1, [22.0] * 40, [0] * 40))
+    tracker.decide(Observation(1, 0.0, 0.0, 32, None, fleet, (0.0, most_kw)))
+    commands = tracker.decide(Observation(2, 50.0, 0.0, 32, None, fleet, (0.0, most_kw)))
+    assert len(commands.switch_on) == pytest.approx(count, abs=0.2 * count)

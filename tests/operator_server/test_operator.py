@@ -1,4 +1,7 @@
+from dataclasses import replace
+
 import numpy as np
+import pytest
 
 from device import wire
 from feedersafe.fleet_view import FleetView
@@ -73,3 +76,18 @@ def test_one_device_without_a_lease_gets_its_own_and_many_get_a_broadcast():
     assert (one.lease, one.devices.tolist(), one.order_lease) == (None, [7], LEASE_TICKS)
     many = step(operator, 102, range(10), flags=0)
     assert (many.lease, many.devices.tolist()) == (LEASE_TICKS, [])
+
+
+@pytest.mark.parametrize(
+    ("fields", "error", "words"),
+    [
+        ({"switch_on": [DEVICES]}, IndexError, f"no device {DEVICES}"),
+        ({"switch_off": [-1]}, IndexError, "no device -1"),
+        ({"hold": [wire.FREE]}, ValueError, f"all {DEVICES} devices"),
+    ],
+)
+def test_decision_for_another_fleet_is_refused(fields, error, words):
+    operator = started()
+    operator.controller.decision = replace(Decision.free(DEVICES), **fields)
+    with pytest.raises(error, match=words):
+        step(operator, 101)

@@ -182,3 +182,17 @@ def test_hourly_record_moves_on_through_a_spell_without_measurements():
     before, operator = controller.hourly_record, loop.operators[0]
     controller.decide(Situation(FIRST_TICK + 300, operator.fleet, operator.measurement))
     assert controller.hourly_record[:50] == pytest.approx(before[10:])
+
+
+def test_long_call_for_full_load_on_slow_links_is_tracked_within_the_limits(data):
+    """The constrained line's homes must do their share, or the others run out of range."""
+    scenario = load_scenario(
+        feeder=data / "feeders/gridlabd/R1-12.47-1.glm",
+        signal=data / "signals/regd-2020-07.csv",
+        start="2020-07-17T10:00",
+        profile="field",
+    )
+    result = simulate(scenario)
+    assert np.count_nonzero(result.signal < -0.9) > 10 * 30
+    assert result.summary["rms_error_pct"] < 4
+    assert "line" not in kinds(result.violations)
