@@ -32,8 +32,10 @@ MATH_SYMBOLS = ("sqrt", "pow", "exp", "log", "sin", "cos")
 _METH_FASTCALL = 0x80
 # Compiled code learns what an array's type is from this one, and reads it in place of a misfit.
 _BLANK = np.zeros((0, 0))
-# The owners of the memory that the loaded kernels live in.
+# The owners of the memory that the loaded kernels live in. The extra reference keeps them through
+# Python's exit, which clears modules in any order and reads a function's `_MethodDef` to free it.
 _owners: list[object] = []
+ctypes.pythonapi.Py_IncRef(ctypes.py_object(_owners))
 
 
 class _MethodDef(ctypes.Structure):

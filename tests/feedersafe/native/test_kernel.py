@@ -137,3 +137,20 @@ def test_second_run_needs_no_compiler_and_any_edit_or_damage_brings_it_back(tmp_
     for path in cache.glob("*/*.npz"):
         path.write_bytes(path.read_bytes()[:-200] + b"0" * 200)
     assert run(shift=1) == (["4.0", "-1.0", "True"], True)
+
+
+SHUTDOWN = """
+import gc
+import numpy as np
+from feedersafe.arrays import check_indices
+from feedersafe.native import library
+check_indices(np.arange(3), 3)
+vars(library).clear()
+gc.collect()
+litter = [b"\\xff" * size for size in range(200) for _ in range(50)]
+check_indices(np.arange(3), 3)
+"""
+
+
+def test_kernel_outlives_the_module_that_loaded_it_as_it_must_when_python_exits():
+    assert subprocess.run([sys.executable, "-c", SHUTDOWN]).returncode == 0
