@@ -174,11 +174,10 @@ def solve_linear(
 ) -> int:
     """Solve Y x = injected − Cᵀ (direct · u + mirrored · conj(u)), using up `injected`.
 
-    Leaves u in `port_change`, and all of x if `whole`. Returns as `solve` does.
+    Starts from the u in `port_change` and leaves the result there, with all of x if `whole`.
+    Returns as `solve` does.
     """
     _forward(0, active, size, column_start, below, column, factor, injected)
-    for port in range(ports):
-        port_change[port] = 0
     for iteration in range(MAX_ITERATIONS):
         for i in range(active, size):
             x[i] = injected[i]
@@ -199,6 +198,10 @@ def solve_linear(
             if whole:
                 _backward(0, active, size, column_start, below, column, factor, injected, x)
             return iteration + 1
+        if iteration == 0 and moved > 2 * total:
+            # The guess was worse than none.
+            for port in range(ports):
+                port_change[port] = 0
     return 0
 
 

@@ -89,7 +89,7 @@ class Linearisation:
         """The change of every point's value when each meter draws this much more."""
         arrays, gradient = self._arrays, self._gradient
         amps = self._amps_per_kw * delta_kw
-        arrays["injected"][:] = 0
+        arrays["injected"][:] = arrays["port_change"][:] = 0
         np.subtract.at(arrays["injected"], arrays["plus"][: len(amps)], amps)
         np.add.at(arrays["injected"], arrays["minus"][: len(amps)], amps)
         _run(self._solve_forward)
@@ -128,6 +128,8 @@ class Linearisation:
         injected = self._arrays["injected"]
         response = self._arrays["port_change"][: len(self._meter_kva)]
         rows = np.empty((len(readings), len(response)))
+        # Each row starts from the one before, since neighbouring points respond alike.
+        self._arrays["port_change"][:] = 0
         for row, reading in zip(rows, readings.tolist(), strict=True):
             terms = slice(start[reading], start[reading + 1])
             injected[:] = 0

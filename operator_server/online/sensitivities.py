@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feedersafe.arrays import Bools, Floats, Ints
+from feedersafe.arrays import Bools, FloatRows, Floats, IntRows, Ints
 from feedersafe.limits import Limits
+from feedersafe.native import kernel
 from feedersafe.powerflow.linear import Linearisation
 
 #: A device is near a point if a kW there does this share of what it does at the worst place,
@@ -113,36 +114,83 @@ class Sensitivities:
         return slice(self.near.start[constraint], self.near.start[constraint + 1])
 
     def _summarise(self, meter_kw: Floats) -> None:
-        power_kw, meters = self._power_kw, self._meters
-        count = np.bincount(meters, minlength=len(meter_kw))
-        squares = np.bincount(meters, power_kw**2, len(meter_kw))
         points, of_point = np.unique(self.point, return_inverse=True)
-        mean, variance, largest = np.zeros((3, len(points)))
-        by_meter = np.split(np.argsort(meters, kind="stable"), np.cumsum(count)[:-1])
-        near: list[tuple[Ints, Floats]] = []
+        sums = _RowSums(len(points), self._meters, self._power_kw, meter_kw)
         size = max(_CHUNK_NUMBERS // len(meter_kw), 1)
         for first in range(0, len(points), size):
-            chunk = slice(first, first + size)
-            rows = self._model.rows(points[chunk]) * (count > 0)
-            strongest = np.take_along_axis(rows, abs(rows).argmax(axis=1)[:, None], axis=1)
-            is_near = (rows * strongest >= NEAR_SHARE * strongest**2) & (rows != 0)
-            is_near &= (is_near @ count <= MAX_NEAR)[:, None]
-            for row, chosen in zip(rows, is_near, strict=True):
-                devices = np.concatenate([meters[:0], *(by_meter[m] for m in chosen.nonzero()[0])])
-                near.append((devices, row[meters[devices]] * power_kw[devices]))
-            rows[is_near] = 0
-            mean[chunk], variance[chunk] = rows @ meter_kw, rows**2 @ squares
-            largest[chunk] = abs(rows).max(axis=1) * power_kw.max()
+            _sum_rows(self._model.rows(points[first : first + size]), first, sums)
         total_kw = max(meter_kw.sum(), 1e-9)
-        self.mean_per_kw = self.sign * mean[of_point] / total_kw
-        self.variance_per_kw = variance[of_point] / total_kw
-        self.largest = largest[of_point]
-        sizes = np.array([len(near[p][0]) for p in of_point], np.int64)
-        constraint = np.repeat(np.arange(len(self)), sizes)
-        effects = np.concatenate([np.zeros(0), *(near[p][1] for p in of_point)])
+        self.mean_per_kw = self.sign * sums.mean[of_point] / total_kw
+        self.variance_per_kw = sums.variance[of_point] / total_kw
+        self.largest = sums.largest[of_point] * self._power_kw.max()
+        constraint, place = (sums.near_device[of_point] >= 0).nonzero()
+        device = sums.near_device[of_point[constraint], place]
+        per_kw = sums.near_per_kw[of_point[constraint], place]
         self.near = Near(
-            constraint=constraint,
-            device=np.concatenate([meters[:0], *(near[p][0] for p in of_point)]),
-            effect=effects * self.sign[constraint],
-            start=np.concatenate([[0], np.cumsum(sizes)]),
+            constraint=np.ascontiguousarray(constraint),
+            device=device,
+            effect=per_kw * self._power_kw[device] * self.sign[constraint],
+            start=constraint.searchsorted(np.arange(len(self) + 1)),
         )
+
+
+class _RowSums:
+    """What is kept of each point's row, and the fleet by meter that it is weighed with."""
+
+    #: The devices in the order of their meters, and where each meter's start.
+    devices: Ints
+    start: Ints
+    meter_kw: Floats
+    square_kw: Floats
+    #: Per point, over the distant meters.
+    mean: Floats
+    variance: Floats
+    largest: Floats
+    #: Per point: its near devices, followed by -1, and what a kW does at each.
+    near_device: IntRows
+    near_per_kw: FloatRows
+
+    def __init__(self, points: int, meters: Ints, power_kw: Floats, meter_kw: Floats) -> None:
+        self.devices = np.argsort(meters, kind="stable")
+        self.start = meters[self.devices].searchsorted(np.arange(len(meter_kw) + 1))
+        self.meter_kw = meter_kw
+        self.square_kw = np.bincount(meters, power_kw**2, len(meter_kw)).astype(float)
+        self.mean, self.variance, self.largest = np.zeros((3, points))
+        self.near_device = np.full((points, MAX_NEAR), -1)
+        self.near_per_kw = np.zeros((points, MAX_NEAR))
+
+
+@kernel
+def _sum_rows(rows: FloatRows, first: int, sums: _RowSums) -> None:
+    for n in range(rows.shape[0]):
+        for m in range(rows.shape[1]):
+            rows[n, m] = rows[n, m] if sums.start[m + 1] > sums.start[m] else 0.0
+        _move_out_near(rows, n, first + n, sums)
+        mean = variance = largest = 0.0
+        for m in range(rows.shape[1]):
+            mean += rows[n, m] * sums.meter_kw[m]
+            variance += rows[n, m] ** 2 * sums.square_kw[m]
+            largest = max(largest, abs(rows[n, m]))
+        sums.mean[first + n], sums.variance[first + n] = mean, variance
+        sums.largest[first + n] = largest
+
+
+def _move_out_near(rows: FloatRows, n: int, point: int, sums: _RowSums) -> None:
+    """List the point's near devices, and leave 0 in their meters' places in the row."""
+    strongest = 0.0
+    for m in range(rows.shape[1]):
+        if abs(rows[n, m]) > abs(strongest):
+            strongest = rows[n, m]
+    least, count = NEAR_SHARE * strongest**2, 0
+    for m in range(rows.shape[1]):
+        count += (rows[n, m] * strongest >= least) * (sums.start[m + 1] - sums.start[m])
+    if count > MAX_NEAR or strongest == 0:
+        return
+    place = 0
+    for m in range(rows.shape[1]):
+        if rows[n, m] * strongest >= least:
+            for entry in range(sums.start[m], sums.start[m + 1]):
+                sums.near_device[point, place] = sums.devices[entry]
+                sums.near_per_kw[point, place] = rows[n, m]
+                place += 1
+            rows[n, m] = 0.0

@@ -61,6 +61,13 @@ def test_apply_is_the_product_with_the_rows():
     assert linear.rows([]).shape == (0, len(LOAD))
 
 
+def test_row_does_not_depend_on_the_one_before_it():
+    linear = Network(small_feeder("open Line.s3a 1")).linearise(LOAD, 0.97)
+    points = np.random.default_rng(0).permutation(len(linear.base.values))
+    alone = np.vstack([linear.rows([point]) for point in points])
+    assert_rows_close(linear.rows(points), alone, 1e-4)
+
+
 def test_control_steps_match_moving_each_control():
     steps = placed(FEEDER, "fast").linearise(LOAD, 0.97).control_steps()
     network = placed(FEEDER, "opendss")
