@@ -10,7 +10,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -27,6 +26,13 @@ MESSAGES_TARGET = 5.0
 START = "2020-07-16T13:00"
 _REPEATS = 3
 _ROUNDS = 9
+# A child's peak memory starts at its parent's, so a small process stands between.
+_LAUNCHER = """
+import resource, subprocess, sys, time
+began = time.perf_counter()
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 def run_once(options: Sequence[object]) -> tuple[float, float]:
@@ -36,13 +42,12 @@ def run_once(options: Sequence[object]) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as out:
         command = [sys.executable, "-m", "feedersafe_cli", "simulate", "--out", out]
         command += map(str, options)
-        began = time.perf_counter()
-        quiet = subprocess.DEVNULL
-        process = subprocess.Popen(command, stdout=quiet, stderr=quiet, env=environment)
-        _, status, usage = os.wait4(process.pid, 0)
-        if status:
-            sys.exit(f"{' '.join(command)} failed")
-        return time.perf_counter() - began, usage.ru_maxrss / 1024
+        launch = [sys.executable, "-c", _LAUNCHER, *command]
+        done = subprocess.run(launch, capture_output=True, text=True, env=environment)
+    if done.returncode:
+        sys.exit(f"{' '.join(command)} failed:\n{done.stderr}")
+    seconds, peak_kb = map(float, done.stdout.split())
+    return seconds, peak_kb / 1024
 
 
 def command_cost(*options: object) -> tuple[float, float]:
