@@ -180,6 +180,15 @@ class Scenario(Settings):
         profile = FIELD if self.profile == "field" else {}
         return World.model_validate({**profile, **self.world.model_dump(exclude_unset=True)})
 
+    def notes_on_unused_files(self) -> list[str]:
+        """These are no error, since one scenario may be run with each tracker."""
+        readers = {"gains": ("pi", "aggregate"), "transitions": ("aggregate",)}
+        return [
+            f"{getattr(self, name)} is not read: the {self.tracker} tracker has no {name}"
+            for name, trackers in readers.items()
+            if getattr(self, name) and self.tracker not in trackers
+        ]
+
     def but(self, **changes: Any) -> "Scenario":
         """A copy with other settings, checked as a scenario file's are."""
         cleared = {name: value for name, value in changes.items() if value is None}

@@ -41,7 +41,7 @@ def live(
     if board and times is None:
         raise InputError("nothing waits for a board, so --board needs a number for --speed")
     case = Case.prepare(scenario)
-    tell(case.notes)
+    tell([*case.notes, *scenario.notes_on_unused_files()])
     check_writable(out)
     options = LiveOptions(times, broker, tuple(board or ()), out, say)
     with progress_bars() as progress:

@@ -38,7 +38,7 @@ def simulate(
     with progress_bars() as progress:
         load_kernels(progress)
     case = Case.build(scenario, signal, outdoor_c, feeders)
-    tell(case.notes)
+    tell([*case.notes, *scenario.notes_on_unused_files()])
     check_writable(out)
     stop_on_sigterm()
     with progress_bars() as progress:

@@ -6,6 +6,9 @@ import sys
 
 import pytest
 
+from feedersafe.feeder.builtin import DESIGNS, model_text
+from simulator import api
+
 FILES = {
     "summary.json",
     "trace.csv",
@@ -62,6 +65,23 @@ def test_summary_repeats_its_run_even_where_the_terminal_cannot_show_the_folders
     assert done.returncode == 0, done.stderr
     for name in FILES - {"report.html"}:
         assert (tmp_path / "é" / name).read_text() == (tmp_path / "run" / name).read_text()
+
+
+def test_command_on_two_cores_writes_what_the_api_does_on_one(cli, tmp_path):
+    feeder = tmp_path / "own.glm"
+    feeder.write_text(model_text(DESIGNS["builtin"]))
+    done = cli("simulate", "--feeder", feeder, "--minutes", 2, "--out", tmp_path / "two")
+    assert done.returncode == 0, done.stderr
+    run = api.simulate(api.load_scenario(feeder=feeder, minutes=2), compare=True)
+    api.write_run(run, tmp_path / "one")
+    for name in FILES - {"report.html"}:
+        assert (tmp_path / "two" / name).read_text() == (tmp_path / "one" / name).read_text()
+
+
+def test_file_that_the_tracker_has_no_use_for_is_pointed_out(cli, tmp_path):
+    done = cli("simulate", "--minutes", 0.1, "--gains", "tuned.toml", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert "tuned.toml is not read: the stack tracker has no gains" in done.stderr
 
 
 @pytest.mark.parametrize(("name", "cause"), [("SIGINT", "Ctrl-C"), ("SIGTERM", "SIGTERM")])
