@@ -78,6 +78,8 @@ class OperatorSettings(ServiceSettings):
     sensor_error_c: float = Field(default=0.09, ge=0, le=2)
     #: Transformers keep a reserve for an occupant who turns the dial this far.
     setpoint_step_c: float = Field(default=1.0, ge=0, le=10)
+    #: Whether occupants can opt out. If so, a home that could overload its transformer is held.
+    opt_outs: bool = True
     power_factor: _PowerFactor = 0.97
     baseload_power_factor: _PowerFactor = 0.95
     #: The operator is blind unless each of these has a fresh reading.
@@ -137,6 +139,7 @@ def read_charge(settings: OperatorSettings, source: Path | str = "the settings")
         sensor_error_c=settings.sensor_error_c,
         baseload_wander=settings.baseload_wander,
         setpoint_step_c=settings.setpoint_step_c,
+        opt_outs=settings.opt_outs,
     )
     network = Network(feeder)
     points = network.points

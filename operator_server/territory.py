@@ -31,3 +31,5 @@ class Territory:
     setpoint_step_c: float = 0.0
     #: Each rated transformer's loading in the hour before, a row per minute, if it is on record.
     earlier_loading: Floats | None = None
+    #: Whether an occupant may take a device out of all outside control without warning.
+    opt_outs: bool = False

@@ -54,6 +54,7 @@ def territory(case: Case, site: Site) -> Territory:
         sensor_error_c=world.sensor_step_c / 2 + 3 * world.sensor_noise_c,
         baseload_wander=world.baseload_wander,
         setpoint_step_c=SETPOINT_STEP_UC / 1e6 if world.setpoint_changes_per_hour else 0.0,
+        opt_outs=world.opt_outs_per_hour > 0,
         earlier_loading=site.earlier_loading,
     )
 

@@ -4,6 +4,9 @@ The least that its homes can use is to coast to their upper limits and then hove
 plan would keep the average within the rating at every moment of the next hour, there is a surplus
 to spend. Outside starts are permitted as far as the surplus pays for their lockouts, and when it
 is gone the plan is put into effect.
+
+That plan is a trap for a home whose one run can fill the budget. If it opts out while hovering, a
+whole run follows an hour with no long rest. Such a home is left to its thermostat.
 """
 
 import math
@@ -18,6 +21,7 @@ from feedersafe.limits import HourlyAverage, remaining
 from feedersafe.native import kernel
 from feedersafe.powerflow.measurement import Points
 from feedersafe.thermal import TICK_S, TICKS_PER_HOUR
+from operator_server.online import running_plans as plans
 from operator_server.online.moves import REVIEW_TICKS, Moves, is_held
 from operator_server.territory import Territory
 
@@ -32,6 +36,13 @@ _AHEAD_TICKS = np.concatenate([np.arange(0, 180, 15), np.arange(180, TICKS_PER_H
 _BASELOAD_MEMORY = 0.25
 # A load that wanders over some ten minutes keeps this share of its spread in an hour's mean.
 _HOURLY_WANDER = 0.55
+# A home is left alone if a whole run would lift the average past the rating, and by this much.
+_LEAST_SWING = 0.1
+# It is taken back once that run would stay this far below the rating.
+_CLEARANCE = 0.06
+# While house models are new, a run may be this many times as long as they say, and only the
+# measured average is cause to stop a home that is left alone.
+_LEARNING_TICKS, _DOUBT = 150, 2.0
 
 
 class _Budgets:
@@ -43,12 +54,19 @@ class _Budgets:
     per_kw: Floats
     margin: Floats
     setpoint_step_c: float
+    opt_outs: bool
     #: The loading that is not the devices', smoothed; NaN before the first look.
     other: Floats
     #: The loading at the homes' mean load.
     mean: Floats
+    #: The same, smoothed over several surveys.
+    steady: Floats
     surplus: Floats
+    #: The same with no reserve, and with no home left alone.
+    last_surplus: Floats
     short: Bools
+    #: Per entry: it is left to its thermostat.
+    alone: Bools
     #: Per entry: the share of the budget that a start commits, and whether a start is in question.
     cost: Floats
     idle: Bools
@@ -58,6 +76,7 @@ class _Budgets:
     #: Room to work in, with an entry for each of `ahead_ticks`.
     used: Floats
     reserve: Floats
+    extra: Floats
 
     def __init__(self, territory: Territory, branches: list[Branch]) -> None:
         topology = Topology(territory.feeder)
@@ -74,11 +93,13 @@ class _Budgets:
         wander = territory.baseload_wander * territory.baseload_kw[self.device] * self.per_kw
         self.margin = MARGIN + _HOURLY_WANDER * np.sqrt(np.bincount(self.unit, wander**2, count))
         self.setpoint_step_c = territory.setpoint_step_c
-        self.other, self.mean, self.surplus, self.wanted = np.full((4, count), np.nan)
+        self.opt_outs, self.alone = territory.opt_outs, np.zeros(len(self.device), bool)
+        self.other, self.mean, self.steady, self.wanted = np.full((4, count), np.nan)
+        self.surplus, self.last_surplus = np.full((2, count), np.nan)
         self.short = np.zeros(count, bool)
         self.cost, self.idle = np.zeros(len(self.device)), np.zeros(len(self.device), bool)
         self.ahead_ticks = _AHEAD_TICKS
-        self.used, self.reserve = np.zeros((2, len(_AHEAD_TICKS)))
+        self.used, self.reserve, self.extra = np.zeros((3, len(_AHEAD_TICKS)))
 
 
 class TransformerGuard:
@@ -106,10 +127,17 @@ class TransformerGuard:
         self.hourly.add(loading)
         if moves.tick % LOOK_TICKS == 0:
             _look(self._budgets, moves, self.hourly, loading, measured_on, duty)
+            self._leave_alone(moves)
             self._ration(moves)
             self._stop_the_spent(moves, self.hourly)
         # The operator's own starts, made against a high voltage, must be paid for too.
         _bar_starts(moves, self._unpaid)
+
+    def _leave_alone(self, moves: Moves) -> None:
+        budgets = self._budgets
+        if len(alone := budgets.alone.nonzero()[0]):
+            for to_on in (True, False):
+                moves.hold(to_on, budgets.device[alone], self._span.start + budgets.unit[alone])
 
     def _ration(self, moves: Moves) -> None:
         """Hold the devices whose starts the surplus does not pay for."""
@@ -131,7 +159,10 @@ class TransformerGuard:
                 self.beyond_help.append(point)
             # Short cycles cannot cure a transformer that is too small for its homes' mean load.
             if not (over and budgets.mean[unit] > 1):
-                devices = budgets.device[budgets.start[unit] : budgets.start[unit + 1]]
+                own = slice(budgets.start[unit], budgets.start[unit + 1])
+                devices = budgets.device[own]
+                if budgets.last_surplus[unit] >= 0:
+                    devices = devices[~budgets.alone[own]]
                 moves.switch(devices[moves.on[devices] & moves.switchable[devices]], point)
 
 
@@ -166,57 +197,68 @@ def _look(
         if not math.isnan(budgets.other[unit]):
             other = budgets.other[unit] + _BASELOAD_MEMORY * (other - budgets.other[unit])
         budgets.other[unit], budgets.mean[unit] = other, other + usual
-        surplus = math.inf
+        if budgets.opt_outs and moves.tick % SURVEY_TICKS == 0:
+            _choose_who_is_alone(budgets, unit, moves, duty)
+        budgets.surplus[unit], budgets.wanted[unit] = math.inf, 0.0
         if budgets.short[unit] or moves.tick % SURVEY_TICKS == 0:
-            surplus = _surplus(budgets, unit, moves, hourly, duty)
-        budgets.surplus[unit], budgets.wanted[unit] = surplus, 0.0
-        budgets.short[unit] = surplus < most * (start_s + SURVEY_TICKS * TICK_S) / 3600
+            _find_surplus(budgets, unit, moves, hourly, duty)
+        needed = most * (start_s + SURVEY_TICKS * TICK_S) / 3600
+        budgets.short[unit] = budgets.surplus[unit] < needed
         for entry in range(first, last if budgets.short[unit] else first):
             d = budgets.device[entry]
             # A device that unlocks before the next look must be judged in this one.
-            unlocking = fleet.wait_s[d] <= reaction_s
+            unlocking = fleet.wait_s[d] <= reaction_s and not budgets.alone[entry]
             budgets.idle[entry] = unlocking and not (moves.on[d] or is_held(moves, True, d))
             budgets.wanted[unit] += budgets.cost[entry] * budgets.idle[entry]
 
 
-def _surplus(
+def _choose_who_is_alone(budgets: _Budgets, unit: int, moves: Moves, duty: Floats) -> None:
+    steady = budgets.mean[unit]
+    if not math.isnan(budgets.steady[unit]):
+        steady = budgets.steady[unit] + _BASELOAD_MEMORY * (steady - budgets.steady[unit])
+    budgets.steady[unit] = steady
+    for entry in range(budgets.start[unit], budgets.start[unit + 1]):
+        d = budgets.device[entry]
+        weight = budgets.per_kw[entry] * moves.fleet.power_kw[d]
+        run_s = plans.whole_run_s(moves.fleet, d) * (_DOUBT if moves.tick < _LEARNING_TICKS else 1)
+        swing = weight * (1 - duty[d]) * run_s / 3600
+        room = 1 - steady - _CLEARANCE * budgets.alone[entry]
+        budgets.alone[entry] = swing > max(room, _LEAST_SWING)
+
+
+def _find_surplus(
     budgets: _Budgets, unit: int, moves: Moves, hourly: HourlyAverage, duty: Floats
-) -> float:
+) -> None:
     """The least room under the rating over the next hour, on the plan of least energy."""
     fleet, ahead_ticks, step_c = moves.fleet, budgets.ahead_ticks, budgets.setpoint_step_c
+    reaction_s = moves.timing.lead_s + LOOK_TICKS * TICK_S
     for n in range(len(ahead_ticks)):
-        budgets.used[n], budgets.reserve[n] = ahead_ticks[n] * TICK_S * budgets.other[unit], 0.0
+        budgets.used[n] = ahead_ticks[n] * TICK_S * budgets.other[unit]
+        budgets.reserve[n] = budgets.extra[n] = 0.0
     for entry in range(budgets.start[unit], budgets.start[unit + 1]):
         d = budgets.device[entry]
         weight, share = budgets.per_kw[entry] * fleet.power_kw[d], min(max(duty[d], 1e-3), 1.0)
-        now_s, coast_s, ripple_s = _least_plan(moves, d, share)
+        least = plans.least_plan(moves, d, share, reaction_s)
+        own = plans.own_plan(moves, d, share) if budgets.alone[entry] else least
         # A turn of the dial costs this much running, from when the house meets its new limit.
         turn_s = step_c * fleet.models.time_constant_s[d] / fleet.models.cooling_c[d]
         turn_due_s = due_s(fleet, d, True, step_c + moves.timing.sensor_error_c)
         for n in range(len(ahead_ticks)):
             ahead_s = ahead_ticks[n] * TICK_S
-            hovering_s = max(ahead_s - now_s - coast_s, 0.0)
-            running_s = min(ahead_s, now_s) + min(hovering_s, share * hovering_s + ripple_s)
+            running_s = plans.least_running_s(least, share, ahead_s)
             budgets.used[n] += weight * running_s
             turned_s = min(turn_s, ahead_s - max(turn_due_s, running_s))
             budgets.reserve[n] = max(budgets.reserve[n], weight * turned_s)
+            if budgets.alone[entry]:
+                budgets.extra[n] += weight * (plans.own_running_s(own, share, ahead_s) - running_s)
     # There is a reserve for one home's occupant, as far as the mean load leaves room.
-    spare, worst = max(1 - 2 * budgets.margin[unit] - budgets.mean[unit], 0.0), -math.inf
+    spare = max(1 - 2 * budgets.margin[unit] - budgets.mean[unit], 0.0)
+    worst = worst_bare = -math.inf
     for n in range(len(ahead_ticks)):
-        planned = budgets.used[n] / 3600 + min(budgets.reserve[n] / 3600, spare)
-        worst = max(worst, remaining(hourly, unit, ahead_ticks[n]) + planned)
-    return 1 - budgets.margin[unit] - worst
-
-
-def _least_plan(moves: Moves, d: int, share: float) -> tuple[float, float, float]:
-    """How long it must run on and can then coast, and by how much its cycles outrun its duty."""
-    fleet, timing = moves.fleet, moves.timing
-    reaction_s = timing.lead_s + LOOK_TICKS * TICK_S
-    if fleet.opted_out[d] or not fleet.present[d]:
-        run_s = now_s = min(due_s(fleet, d, False, 0.0), 3600.0)
-    else:
-        run_s = timing.lockout_s + reaction_s
-        now_s = fleet.wait_s[d] + reaction_s if fleet.on[d] else run_s
-    now_s *= moves.on[d]
-    coast_s = min(due_s(fleet, d, True, timing.sensor_error_c), 3600.0)
-    return now_s, coast_s + now_s * (1 - share) / share, (1 - share) * run_s
+        bare = remaining(hourly, unit, ahead_ticks[n]) + budgets.used[n] / 3600
+        kept = max(min(budgets.reserve[n] / 3600, spare), budgets.extra[n] / 3600)
+        worst, worst_bare = max(worst, bare + kept), max(worst_bare, bare)
+    if moves.tick < _LEARNING_TICKS:
+        worst_bare = remaining(hourly, unit, 0)
+    budgets.surplus[unit] = 1 - budgets.margin[unit] - worst
+    budgets.last_surplus[unit] = 1 - budgets.margin[unit] - worst_bare

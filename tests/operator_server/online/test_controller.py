@@ -196,3 +196,22 @@ def test_long_call_for_full_load_on_slow_links_is_tracked_within_the_limits(data
     assert np.count_nonzero(result.signal < -0.9) > 10 * 30
     assert result.summary["rms_error_pct"] < 4
     assert "line" not in kinds(result.violations)
+
+
+def test_home_whose_one_run_can_fill_its_transformer_is_left_to_its_thermostat(data):
+    """This one runs for 35 minutes at a time, and opts out 44 minutes into the hour."""
+    scenario = load_scenario(
+        feeder=data / "feeders/gridlabd/R1-12.47-1.glm",
+        signal=data / "signals/regd-2020-07.csv",
+        start="2020-07-16T23:00",
+        profile="field",
+        seed=202,
+    )
+    guarded = simulate(scenario)
+    unaware = simulate(
+        guarded.case,
+        controller=lambda known: OnlineController(replace(known, opt_outs=False)),
+        uncontrolled=guarded.uncontrolled,
+    )
+    assert "transformer" in kinds(unaware.violations)
+    assert "transformer" not in kinds(guarded.violations)
