@@ -201,7 +201,7 @@ def _look(
             _choose_who_is_alone(budgets, unit, moves, duty)
         budgets.surplus[unit], budgets.wanted[unit] = math.inf, 0.0
         if budgets.short[unit] or moves.tick % SURVEY_TICKS == 0:
-            _find_surplus(budgets, unit, moves, hourly, duty)
+            _find_surplus(budgets, unit, moves, hourly, duty, reaction_s)
         needed = most * (start_s + SURVEY_TICKS * TICK_S) / 3600
         budgets.short[unit] = budgets.surplus[unit] < needed
         for entry in range(first, last if budgets.short[unit] else first):
@@ -227,11 +227,15 @@ def _choose_who_is_alone(budgets: _Budgets, unit: int, moves: Moves, duty: Float
 
 
 def _find_surplus(
-    budgets: _Budgets, unit: int, moves: Moves, hourly: HourlyAverage, duty: Floats
+    budgets: _Budgets,
+    unit: int,
+    moves: Moves,
+    hourly: HourlyAverage,
+    duty: Floats,
+    reaction_s: float,
 ) -> None:
     """The least room under the rating over the next hour, on the plan of least energy."""
     fleet, ahead_ticks, step_c = moves.fleet, budgets.ahead_ticks, budgets.setpoint_step_c
-    reaction_s = moves.timing.lead_s + LOOK_TICKS * TICK_S
     for n in range(len(ahead_ticks)):
         budgets.used[n] = ahead_ticks[n] * TICK_S * budgets.other[unit]
         budgets.reserve[n] = budgets.extra[n] = 0.0

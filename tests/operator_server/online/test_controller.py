@@ -30,6 +30,17 @@ def run(feeder="builtin", minutes=15, **settings):
     return simulate(case(feeder, minutes, **settings), compare=True)
 
 
+def field_hour(data, start, **settings):
+    scenario = load_scenario(
+        feeder=data / "feeders/gridlabd/R1-12.47-1.glm",
+        signal=data / "signals/regd-2020-07.csv",
+        start=start,
+        profile="field",
+        **settings,
+    )
+    return simulate(scenario)
+
+
 def kinds(violations):
     return {violation.kind for violation in violations}
 
@@ -186,13 +197,7 @@ def test_hourly_record_moves_on_through_a_spell_without_measurements():
 
 def test_long_call_for_full_load_on_slow_links_is_tracked_within_the_limits(data):
     """The constrained line's homes must do their share, or the others run out of range."""
-    scenario = load_scenario(
-        feeder=data / "feeders/gridlabd/R1-12.47-1.glm",
-        signal=data / "signals/regd-2020-07.csv",
-        start="2020-07-17T10:00",
-        profile="field",
-    )
-    result = simulate(scenario)
+    result = field_hour(data, "2020-07-17T10:00")
     assert np.count_nonzero(result.signal < -0.9) > 10 * 30
     assert result.summary["rms_error_pct"] < 4
     assert "line" not in kinds(result.violations)
@@ -200,14 +205,7 @@ def test_long_call_for_full_load_on_slow_links_is_tracked_within_the_limits(data
 
 def test_home_whose_one_run_can_fill_its_transformer_is_left_to_its_thermostat(data):
     """This one runs for 35 minutes at a time, and opts out 44 minutes into the hour."""
-    scenario = load_scenario(
-        feeder=data / "feeders/gridlabd/R1-12.47-1.glm",
-        signal=data / "signals/regd-2020-07.csv",
-        start="2020-07-16T23:00",
-        profile="field",
-        seed=202,
-    )
-    guarded = simulate(scenario)
+    guarded = field_hour(data, "2020-07-16T23:00", seed=202)
     unaware = simulate(
         guarded.case,
         controller=lambda known: OnlineController(replace(known, opt_outs=False)),
