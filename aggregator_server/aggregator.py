@@ -1,14 +1,18 @@
 """The aggregator's tick, with no I/O and no clock. `simulate` and the service both call it."""
 
-from aggregator_server.tracker import UNBOUNDED, Commands, Observation, Tracker
+from typing import TypeVar
+
+from aggregator_server.tracking.tracker import UNBOUNDED, Commands, Observation, Tracker
 from device import wire
-from feedersafe.arrays import check_indices
-from feedersafe.coordination import Summary
-from feedersafe.device_reports import Reports
-from feedersafe.fleet_view import FleetView
+from feedersafe.arrays import Floats, check_indices
+from feedersafe.fleet.reports import Reports
+from feedersafe.fleet.summary import Summary
+from feedersafe.fleet.view import FleetView
+
+_Value = TypeVar("_Value", float, Floats)
 
 
-def target_kw(baseline_kw: float, amplitude: float, signal: float) -> float:
+def target_kw(baseline_kw: _Value, amplitude: float, signal: _Value) -> _Value:
     """A positive signal asks the grid for more generation, which to a load means less power."""
     return baseline_kw * (1 - amplitude * signal)
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from feedersafe.scores import QUALIFYING_SCORE, Scores, pjm_scores, rms_error_pct
-from feedersafe.thermal import TICK_S, TICKS_PER_HOUR
+from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
 from feedersafe.web.dashboard import Dashboard, Gauge, finite
 
 

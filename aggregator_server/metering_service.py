@@ -10,15 +10,15 @@ from aggregator_server.metering import FleetMeter
 from aggregator_server.roster import Roster
 from aggregator_server.settings import MeteringSettings
 from device import wire
-from feedersafe.contract import MAX_RATED_W
-from feedersafe.launch import launch
-from feedersafe.logs import configure_logs
-from feedersafe.mailbox import Mailbox
-from feedersafe.messages import DoneMessage, MessageError, TotalMessage
-from feedersafe.service import Service, run_until_signalled
-from feedersafe.settings import load_settings
-from feedersafe.thermal import TICKS_PER_HOUR
-from feedersafe.topics import Topics
+from feedersafe.fleet.contract import MAX_RATED_W
+from feedersafe.inputs.settings import load_settings
+from feedersafe.server.launch import launch
+from feedersafe.server.logs import configure_logs
+from feedersafe.server.mailbox import Mailbox
+from feedersafe.server.messages import DoneMessage, MessageError, TotalMessage
+from feedersafe.server.service import Service, run_until_signalled
+from feedersafe.server.topics import Topics
+from feedersafe.ticks import TICKS_PER_HOUR
 from feedersafe.web import Dashboard, Gauge
 
 PARTY = "metering"

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable
 
-from feedersafe.messages import MessageError
-from feedersafe.service import check_names
-from feedersafe.topics import Topics
+from feedersafe.server.messages import MessageError
+from feedersafe.server.service import check_names
+from feedersafe.server.topics import Topics
 
 
 class Roster:

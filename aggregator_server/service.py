@@ -11,13 +11,17 @@ from aggregator_server.aggregator import Aggregator, band_kw, target_kw
 from aggregator_server.dashboard import AggregatorDashboard
 from aggregator_server.roster import Roster
 from aggregator_server.settings import AggregatorSettings
-from aggregator_server.tracker import Commands, FleetFacts, Tracker
-from aggregator_server.trackers import make_tracker
+from aggregator_server.tracking.tracker import Commands, FleetFacts, Tracker
+from aggregator_server.tracking.trackers import make_tracker
 from device import wire
-from feedersafe.coordination import Summary
-from feedersafe.logs import configure_logs
-from feedersafe.mailbox import OFFLINE, Mailbox
-from feedersafe.messages import (
+from feedersafe.fleet.summary import Summary
+from feedersafe.fleet.thermal import ThermalModels
+from feedersafe.inputs.settings import load_settings
+from feedersafe.native import load_kernels
+from feedersafe.server.clock import Latest
+from feedersafe.server.logs import configure_logs
+from feedersafe.server.mailbox import OFFLINE, Mailbox
+from feedersafe.server.messages import (
     DoneMessage,
     MessageError,
     SignalMessage,
@@ -25,13 +29,9 @@ from feedersafe.messages import (
     TotalMessage,
     WeatherMessage,
 )
-from feedersafe.native import load_kernels
-from feedersafe.pacing import Latest
-from feedersafe.service import RollCall, Service, run_until_signalled
-from feedersafe.settings import load_settings
-from feedersafe.state_folder import ModelStore, StateFolder
-from feedersafe.thermal import ThermalModels
-from feedersafe.topics import Topics
+from feedersafe.server.service import RollCall, Service, run_until_signalled
+from feedersafe.server.state_folder import ModelStore, StateFolder
+from feedersafe.server.topics import Topics
 
 PARTY = "aggregator"
 MAX_FEEDERS = 10_000

@@ -6,9 +6,9 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from aggregator_server.tracker import FleetFacts
+from aggregator_server.tracking.tracker import FleetFacts
 from feedersafe.choices import TrackerName
-from feedersafe.service import FleetSettings, ServiceSettings
+from feedersafe.server.service import FleetSettings, ServiceSettings
 
 MAX_DEVICES = 100_000
 

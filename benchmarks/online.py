@@ -16,11 +16,11 @@ from typing import Any
 
 from benchmarks.live import DATA
 from feedersafe.signals import read_signal
-from simulator.case import Case
-from simulator.plant import run_uncontrolled
+from feedersafe.system.workers import local_processes
+from simulator.engine.recorded_plant import run_uncontrolled
+from simulator.engine.simulation import simulate
 from simulator.scenario import load_scenario
-from simulator.simulation import simulate
-from simulator.workers import local_processes
+from simulator.setup.case import Case
 
 R1 = "R1-12.47-1"
 FEEDERS = (R1, "R1-12.47-2", "R2-12.47-2", "builtin-stressed")

@@ -24,9 +24,9 @@ from feedersafe.feeder import builtin_feeder, read_feeder
 from feedersafe.feeder.builtin import Design, Lateral
 from feedersafe.feeder.model import Feeder
 from feedersafe.powerflow import Network
-from feedersafe.powerflow.circuit import compile_feeder
-from feedersafe.powerflow.gauges import compensation_ohm, place_gauges
-from feedersafe.powerflow.opendss import LoadedCircuit
+from feedersafe.powerflow.engines.circuit import compile_feeder
+from feedersafe.powerflow.engines.gauges import compensation_ohm, place_gauges
+from feedersafe.powerflow.engines.opendss import LoadedCircuit
 
 R1 = "gridlabd/R1-12.47-1.glm"
 SPEED_TARGETS = {R1: 10.0, "opendss/ieee8500/Master.dss": 5.0}

@@ -18,8 +18,8 @@ import numpy as np
 from benchmarks.live import DATA
 from benchmarks.power_flow import controlled_hour, generated_design, opendss_loop_s
 from feedersafe.feeder.builtin import model_text
+from simulator.engine.simulation import simulate
 from simulator.scenario import load_scenario
-from simulator.simulation import simulate
 
 SCALING_TARGET = 12.0
 MESSAGES_TARGET = 5.0

@@ -17,23 +17,23 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from aggregator_server.aggregator import Aggregator, target_kw
-from aggregator_server.tracker import Commands, FleetFacts, Observation, Tracker
-from aggregator_server.trackers import make_tracker
+from aggregator_server.tracking.tracker import Commands, FleetFacts, Observation, Tracker
+from aggregator_server.tracking.trackers import make_tracker
 from device import wire
 from device.inbox import MAX_LEASE_TICKS
 from feedersafe.choices import TrackerName
-from feedersafe.contract import REGD_STEP
 from feedersafe.feeder.model import Feeder, Meter
-from feedersafe.fleet_view import FleetView
+from feedersafe.fleet.contract import REGD_STEP
+from feedersafe.fleet.view import FleetView
 from feedersafe.signals import synthetic_signal
-from simulator.device_setup import DeviceSetup
-from simulator.houses import Houses
-from simulator.parties import RAMP_ALLOWANCE
-from simulator.population import Cycles, Population, draw_population
 from simulator.scenario import Scenario, load_scenario
+from simulator.setup.device_setup import DeviceSetup
+from simulator.setup.party_inputs import RAMP_ALLOWANCE
+from simulator.setup.population import Cycles, Population, draw_population
+from simulator.setup.timeline import FIRST_TICK
 from simulator.study.strategies import PAPER_STEP_US
-from simulator.thermostats import Thermostats
-from simulator.timeline import FIRST_TICK
+from simulator.world.houses import Houses
+from simulator.world.thermostats import Thermostats
 
 PAPER_DEVICES = 2265
 MAX_STACK_S = 0.5

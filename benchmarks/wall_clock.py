@@ -20,7 +20,7 @@ import psutil
 
 from benchmarks.live import DATA, FEEDER, SIGNAL, START
 from benchmarks.watching import resident_mb, verdict
-from feedersafe.state_folder import ModelStore, StateFolder
+from feedersafe.server.state_folder import ModelStore, StateFolder
 from simulator.live.testbed import Testbed
 from simulator.scenario import Houses
 

@@ -3,7 +3,7 @@
 from enum import StrEnum
 from typing import NamedTuple
 
-from feedersafe.topics import Topics
+from feedersafe.server.topics import Topics
 
 
 class Role(StrEnum):

@@ -16,8 +16,8 @@ from typing import NamedTuple
 from broker.access import Party, Role
 from device.topics import is_name
 from feedersafe.errors import InputError
-from feedersafe.files import write_atomic
-from feedersafe.text import quoted, read_text
+from feedersafe.inputs.text import quoted, read_text
+from feedersafe.system.files import write_atomic
 
 FORMAT_VERSION = 1
 _MAX_BYTES = 1_000_000_000

@@ -16,8 +16,8 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from broker.settings import is_ip_address, is_loopback
 from feedersafe.errors import InputError
-from feedersafe.files import write_atomic
-from feedersafe.text import read_bytes
+from feedersafe.inputs.text import read_bytes
+from feedersafe.system.files import write_atomic
 
 # A new authority means a visit to every device, so it should outlast them.
 AUTHORITY_DAYS = 25 * 365

@@ -11,18 +11,18 @@ from typing import NamedTuple, Self
 
 import tomli_w
 
-from broker import mosquitto
 from broker.access import Party, Role
 from broker.accounts import Account, new_account, read_accounts, write_accounts
 from broker.certificates import Certificates
+from broker.engines import mosquitto
 from broker.settings import BrokerSettings, Engine, Node
 from device.topics import MAX_NAME, is_name
-from feedersafe.credentials import Credentials, read_credentials, write_credentials
 from feedersafe.errors import InputError
-from feedersafe.files import write_atomic
-from feedersafe.processes import free_port, scratch_folder
-from feedersafe.settings import load_settings
-from feedersafe.text import nearest, quoted
+from feedersafe.inputs.settings import load_settings
+from feedersafe.inputs.text import nearest, quoted
+from feedersafe.server.credentials import Credentials, read_credentials, write_credentials
+from feedersafe.system.files import write_atomic
+from feedersafe.system.processes import free_port, scratch_folder
 
 SETTINGS_FILE = "broker.toml"
 _RESERVED = {"aggregator", "metering", "grid", "simulator"}

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from broker.deployment import check_name
 from feedersafe.errors import InputError
-from feedersafe.tables import read_table
-from feedersafe.text import listed, quoted
+from feedersafe.inputs.tables import read_table
+from feedersafe.inputs.text import listed, quoted
 
 
 def homes_named(

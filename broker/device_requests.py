@@ -10,9 +10,9 @@ from pathlib import Path
 
 from device.settings import FORMAT_VERSION, check
 from feedersafe.errors import InputError
-from feedersafe.numerals import parse_number
-from feedersafe.tables import Row, column_key, read_table
-from feedersafe.text import nearest, quoted
+from feedersafe.inputs.numerals import parse_number
+from feedersafe.inputs.tables import Row, column_key, read_table
+from feedersafe.inputs.text import nearest, quoted
 
 SSID = "wifi.ssid"
 WIFI_PASSWORD = "wifi.password"

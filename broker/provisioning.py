@@ -11,11 +11,11 @@ from broker.deployment import Deployment, Home, check_name
 from broker.device_requests import SSID, WIFI_PASSWORD, Request
 from broker.settings import is_loopback
 from device.settings import FORMAT_VERSION, SettingsError
-from feedersafe.credentials import Address, write_credentials
 from feedersafe.errors import InputError
-from feedersafe.files import write_atomic
 from feedersafe.firmware.settings_file import FILE_NAME, check_settings, encode_settings
-from feedersafe.text import listed, quoted, read_text
+from feedersafe.inputs.text import listed, quoted, read_text
+from feedersafe.server.credentials import Address, write_credentials
+from feedersafe.system.files import write_atomic
 
 OCCUPANT_FILE = "occupant.toml"
 

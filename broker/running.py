@@ -12,12 +12,12 @@ from collections.abc import AsyncIterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 
-from broker import engine_log, gatekeeper, nats, probe
 from broker.deployment import Deployment
-from feedersafe.credentials import Address
+from broker.engines import engine_log, gatekeeper, nats, probe
 from feedersafe.errors import RunError
-from feedersafe.files import write_atomic
-from feedersafe.processes import (
+from feedersafe.server.credentials import Address
+from feedersafe.system.files import write_atomic
+from feedersafe.system.processes import (
     Child,
     check_port,
     free_port,

@@ -7,8 +7,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from feedersafe.credentials import Address
-from feedersafe.settings import Settings, load_settings
+from feedersafe.inputs.settings import Settings, load_settings
+from feedersafe.server.credentials import Address
 
 _HOST_NAME = re.compile(r"(?!-)[A-Za-z0-9-]{1,63}(\.[A-Za-z0-9-]{1,63})*")
 

@@ -1,7 +1,7 @@
 """A thermostat's decisions, with no I/O and no clock.
 
-The order of authority is thermostat, lockout, operator, aggregator. `simulator.thermostats` is the
-one other copy of these rules, and a property test holds the two equal.
+The order of authority is thermostat, lockout, operator, aggregator. `simulator.world.thermostats`
+is the one other copy of these rules, and a property test holds the two equal.
 """
 
 from device import wire

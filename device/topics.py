@@ -1,4 +1,4 @@
-"""The topics that a device uses. `feedersafe.topics` adds those that only servers use."""
+"""The topics that a device uses. `feedersafe.server.topics` adds those that only servers use."""
 
 ROOT = "fs"
 MAX_NAME = 48

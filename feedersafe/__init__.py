@@ -1,3 +1,28 @@
-"""What several parts need: feeders, power flow, thermal model, signals, scores, MQTT."""
+"""Network-safe control of air conditioners for grid regulation.
+
+Every name of the public API is an attribute of this package: see docs/python-api.md. The folders
+below hold what several parts need.
+"""
+
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from simulator.api import *  # noqa: F403
+else:
+    # Lazily, since servers import this package too, and must not load the simulator.
+
+    def __getattr__(name):
+        from importlib.util import find_spec
+
+        private = name.startswith("_") and name != "__all__"
+        if not private and not find_spec(f"{__name__}.{name}"):
+            from simulator import api
+
+            if name == "__all__" or name in api.__all__:
+                return getattr(api, name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__():
+        return sorted({*globals(), *__getattr__("__all__")})

@@ -9,12 +9,12 @@ import numpy as np
 
 from feedersafe.arrays import Floats
 from feedersafe.errors import InputError
-from feedersafe.series.layout import Column, Layout, find_layout_among
-from feedersafe.series.reader import read_column
-from feedersafe.series.stamps import DateOrder
-from feedersafe.series.window import cut_window
-from feedersafe.sheets import open_sheets
-from feedersafe.text import listed, read_bytes, read_text
+from feedersafe.inputs.series.layout import Column, Layout, find_layout_among
+from feedersafe.inputs.series.reader import read_column
+from feedersafe.inputs.series.stamps import DateOrder
+from feedersafe.inputs.series.window import cut_window
+from feedersafe.inputs.sheets import open_sheets
+from feedersafe.inputs.text import listed, read_bytes, read_text
 
 MAX_BYTES = 512_000_000
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from feedersafe.progress import Progress
+from feedersafe.system.progress import Progress
 
 _DRAW_EVERY_S = 0.1
 _LOG_EVERY_S = 15.0

@@ -12,7 +12,7 @@ import typer
 from feedersafe.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from simulator.run import Run
+    from simulator.engine.run import Run
 
 _SPEEDS = (0.01, math.inf)
 
@@ -55,18 +55,18 @@ def stop_on_sigterm() -> None:
 
 def save(run: "Run", folder: Path) -> None:
     """Write the results whole, even if the user presses Ctrl-C again."""
-    from simulator.outputs import write_run
+    from simulator.report.run_folder import write_run
 
     before = {n: signal.signal(n, signal.SIG_IGN) for n in (signal.SIGINT, signal.SIGTERM)}
     try:
-        write_run(run, folder, parallel=True)
+        write_run(run, folder)
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
 
 
 def exit_if_stopped(run: "Run", folder: Path) -> None:
-    from simulator.run import INTERRUPTED
+    from simulator.engine.run import INTERRUPTED
 
     if run.stopped is None:
         return

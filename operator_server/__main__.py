@@ -1,6 +1,6 @@
 """`python -m operator_server SETTINGS.toml`."""
 
-from feedersafe.launch import launch
+from feedersafe.server.launch import launch
 from operator_server.service import serve_operator
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from feedersafe.arrays import Ints, as_indices, check_indices, no_indices
-from feedersafe.fleet_state import FleetState
+from feedersafe.fleet.state import FleetState
 from feedersafe.powerflow.measurement import Measurement
 
 #: In place of a point, for a restriction that no one constraint caused.

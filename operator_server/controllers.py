@@ -3,8 +3,8 @@
 from feedersafe.choices import SafetyName
 from feedersafe.errors import InputError
 from operator_server.controller import NoSafety, SafetyController
+from operator_server.offline.safety_plan import SafetyPlan
 from operator_server.online import OnlineController
-from operator_server.safety_plan import SafetyPlan
 from operator_server.territory import Territory
 
 #: The controllers that act on devices chosen in advance.
@@ -21,7 +21,7 @@ def make_controller(
         return OnlineController(territory)
     if plan is None:
         raise InputError(f"safety {name!r} needs a plan made in advance; use 'online' without one")
-    from operator_server.blocking import BlockingController
-    from operator_server.mode_count import ModeCountController
+    from operator_server.offline.blocking import BlockingController
+    from operator_server.offline.mode_count import ModeCountController
 
     return (BlockingController if name == "block" else ModeCountController)(territory, plan)

@@ -11,9 +11,9 @@ import numpy as np
 from device import wire
 from feedersafe.arrays import Floats
 from feedersafe.feeder.model import Feeder
-from feedersafe.limits import Limits
+from feedersafe.powerflow.limits import Limits
 from feedersafe.powerflow.measurement import Points
-from feedersafe.thermal import TICK_S, TICKS_PER_HOUR
+from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
 from feedersafe.web.dashboard import Dashboard, Gauge, finite, to_json
 from operator_server.dashboard_map import feeder_map
 

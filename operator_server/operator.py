@@ -10,10 +10,10 @@ import numpy as np
 
 from device import wire
 from feedersafe.arrays import Ints
-from feedersafe.coordination import Summary
-from feedersafe.device_reports import Reports
-from feedersafe.fleet_state import FleetState
-from feedersafe.fleet_view import FleetView
+from feedersafe.fleet.reports import Reports
+from feedersafe.fleet.state import FleetState
+from feedersafe.fleet.summary import Summary
+from feedersafe.fleet.view import FleetView
 from feedersafe.native import kernel
 from feedersafe.powerflow.measurement import Measurement
 from operator_server.controller import NO_POINT, Alarm, Decision, SafetyController, Situation

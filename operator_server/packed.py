@@ -10,8 +10,8 @@ import zlib
 import numpy as np
 
 from feedersafe.feeder.model import Feeder
-from feedersafe.messages import VERSION, MessageError
 from feedersafe.powerflow.measurement import Measurement, Points
+from feedersafe.server.messages import VERSION, MessageError
 
 KIND = 32
 # version, kind, tick, and the CRC-32 of the points' names joined by line feeds

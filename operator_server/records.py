@@ -14,8 +14,8 @@ from pydantic import Field
 
 from feedersafe.arrays import Floats
 from feedersafe.errors import InputError
-from feedersafe.state_folder import FORMAT_VERSION, Saved, StateFolder, check_version
-from feedersafe.thermal import TICKS_PER_HOUR
+from feedersafe.server.state_folder import FORMAT_VERSION, Saved, StateFolder, check_version
+from feedersafe.ticks import TICKS_PER_HOUR
 
 MAX_LOG_BYTES = 50_000_000
 #: `overrides.1.jsonl` is the newest of the full logs.

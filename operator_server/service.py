@@ -11,11 +11,15 @@ import numpy as np
 
 from device import wire
 from feedersafe.arrays import Floats
-from feedersafe.device_reports import Reports
-from feedersafe.limits import Limits
-from feedersafe.logs import configure_logs
-from feedersafe.mailbox import OFFLINE, Mailbox
-from feedersafe.messages import (
+from feedersafe.fleet.reports import Reports
+from feedersafe.inputs.settings import load_settings
+from feedersafe.native import load_kernels
+from feedersafe.powerflow import Measurement, Network
+from feedersafe.powerflow.limits import Limits
+from feedersafe.server.clock import WallClock
+from feedersafe.server.logs import configure_logs
+from feedersafe.server.mailbox import OFFLINE, Mailbox
+from feedersafe.server.messages import (
     MAX_BYTES,
     DoneMessage,
     MeasurementsMessage,
@@ -23,23 +27,19 @@ from feedersafe.messages import (
     SummaryMessage,
     WeatherMessage,
 )
-from feedersafe.native import load_kernels
-from feedersafe.pacing import WallClock
-from feedersafe.powerflow import Measurement, Network
-from feedersafe.service import RollCall, Service, run_until_signalled
-from feedersafe.settings import load_settings
-from feedersafe.state_folder import ModelStore, StateFolder
-from feedersafe.topics import Topics
+from feedersafe.server.service import RollCall, Service, run_until_signalled
+from feedersafe.server.state_folder import ModelStore, StateFolder
+from feedersafe.server.topics import Topics
 from operator_server.controller import NO_POINT, Alarm, SafetyController
 from operator_server.controllers import make_controller
 from operator_server.dashboard import OperatorDashboard, Restriction
+from operator_server.estimation.telemetry import OFFSET_TICKS, Telemetry
 from operator_server.operator import BLIND, Operator, Orders
 from operator_server.packed import Packing, is_packed
 from operator_server.records import OverrideLog, earlier_loading, loading_files
 from operator_server.settings import Charge, OperatorSettings, read_charge
-from operator_server.strangers import Strangers
-from operator_server.telemetry import OFFSET_TICKS, Telemetry
 from operator_server.territory import Territory
+from operator_server.unlisted_devices import UnlistedDevices
 
 #: A last will is written before its tick is known.
 WITHDRAWAL = wire.encode(wire.LEASE, 0, 0)
@@ -102,7 +102,7 @@ class OperatorService(Service):
         self._telemetry = Telemetry(territory, network, settings.required_points)
         self._packed: tuple[int, Measurement] | None = None
         self._mailbox, self._roll_call = Mailbox(), RollCall()
-        self._strangers = Strangers(self._operator.view.silence_ticks)
+        self._unlisted = UnlistedDevices(self._operator.view.silence_ticks)
         self._outdoor_c = settings.outdoor_c
         self._logged_hold = np.zeros(len(charge.devices), np.int64)
         self._alarms: set[tuple[str, str]] = set()
@@ -127,7 +127,7 @@ class OperatorService(Service):
             if payload == OFFLINE and index is not None:
                 self._mailbox.leave(index)
         elif index is None:
-            self._strangers.hear(device, payload)
+            self._unlisted.hear(device, payload)
         else:
             self._mailbox.put(index, payload)
 
@@ -146,8 +146,8 @@ class OperatorService(Service):
         began = time.perf_counter()
         orders = operator.tick(tick, outdoor_c=self._outdoor_c, reports=reports)
         seconds = time.perf_counter() - began
-        unlisted = self._strangers.to_block()
-        alarms = orders.alarms + self._strangers.alarms()
+        unlisted = self._unlisted.to_block()
+        alarms = orders.alarms + self._unlisted.alarms()
         events = list(self._events(orders, unlisted, alarms))
         if self._log:
             self._log.add(tick, events)

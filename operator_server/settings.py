@@ -10,19 +10,19 @@ from pydantic import AfterValidator, Field, model_validator
 from device.topics import MAX_NAME, is_name
 from feedersafe.arrays import Floats
 from feedersafe.choices import SafetyName
-from feedersafe.contract import Contract
 from feedersafe.errors import InputError
 from feedersafe.feeder import read_feeder
 from feedersafe.feeder.builtin import DESIGNS
-from feedersafe.meter_loads import MeterLoads
+from feedersafe.fleet.contract import Contract
+from feedersafe.fleet.thermal import ThermalModels
+from feedersafe.inputs.settings import Settings
+from feedersafe.inputs.text import nearest, quoted
 from feedersafe.powerflow import Network
 from feedersafe.powerflow.measurement import Points
-from feedersafe.service import FleetSettings, ServiceSettings
-from feedersafe.settings import Settings
-from feedersafe.text import nearest, quoted
-from feedersafe.thermal import ThermalModels
+from feedersafe.powerflow.meter_loads import MeterLoads
+from feedersafe.server.service import FleetSettings, ServiceSettings
 from operator_server.controllers import OFFLINE
-from operator_server.safety_plan import Group, SafetyPlan
+from operator_server.offline.safety_plan import Group, SafetyPlan
 from operator_server.territory import Territory
 
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from feedersafe.arrays import Floats, Ints
-from feedersafe.contract import Contract
 from feedersafe.feeder.model import Feeder
+from feedersafe.fleet.contract import Contract
 
 
 @dataclass(frozen=True)

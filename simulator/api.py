@@ -1,15 +1,15 @@
 """The Python API: every name that docs/python-api.md promises, in one place."""
 
-from aggregator_server.tracker import Commands, FleetFacts, Observation, Tracker
+from aggregator_server.tracking.tracker import Commands, FleetFacts, Observation, Tracker
 from device.wire import BLOCKED, FREE, NO_OFF, NO_ON
-from feedersafe.coordination import Summary
 from feedersafe.errors import FeedersafeError, InputError, PowerFlowError, RunError
 from feedersafe.feeder import Feeder, read_feeder
-from feedersafe.feeder.survey import Survey, meter_voltages, survey
 from feedersafe.feeder.topology import Topology
-from feedersafe.fleet_state import FleetState
-from feedersafe.limits import Violation
+from feedersafe.fleet.state import FleetState
+from feedersafe.fleet.summary import Summary
 from feedersafe.powerflow import Measurement, Network
+from feedersafe.powerflow.limits import Violation
+from feedersafe.powerflow.survey import Survey, meter_voltages, survey
 from feedersafe.scores import Scores, pjm_scores, rms_error_pct
 from feedersafe.signals import Signal, read_signal, synthetic_signal
 from feedersafe.traces import Trace, read_trace
@@ -18,12 +18,12 @@ from operator_server.territory import Territory
 from simulator.capacity.outputs import write_capacity
 from simulator.capacity.result import Binding, Capacity, Offer
 from simulator.capacity.search import find_capacity
-from simulator.case import Case
-from simulator.outputs import write_run
+from simulator.engine.run import Run
+from simulator.engine.simulation import simulate
 from simulator.report import write_report
-from simulator.run import Run
+from simulator.report.run_folder import write_run
 from simulator.scenario import Scenario, load_scenario
-from simulator.simulation import simulate
+from simulator.setup.case import Case
 from simulator.study import Study, run_study
 
 __all__ = [

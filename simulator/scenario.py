@@ -9,11 +9,14 @@ from pydantic import AfterValidator, BeforeValidator, Field, field_validator, mo
 
 from feedersafe.choices import SafetyName, TrackerName
 from feedersafe.errors import InputError
-from feedersafe.settings import Settings, load_settings, merged
-from feedersafe.text import read_text
+from feedersafe.inputs.settings import Settings, load_settings, merged
+from feedersafe.inputs.text import read_text
 
 #: Of a run's folder, as its summary.json states it.
 RUN_FORMAT_VERSION = 1
+
+#: How far an occupant turns the dial.
+SETPOINT_STEP_UC = 1_000_000
 
 BUILTIN_FEEDERS = ("builtin", "builtin-stressed")
 
@@ -80,6 +83,10 @@ class World(Settings):
     short_cycle_guard: bool = False
     heartbeat_s: int = Field(default=60, ge=2, le=600, multiple_of=2)
     report_repeats: int = Field(default=0, ge=0, le=10)
+
+    @property
+    def perfect_links(self) -> bool:
+        return not self.loss and not self.max_delay_s
 
 
 FIELD: Mapping[str, object] = {

@@ -4,12 +4,12 @@ import math
 from dataclasses import replace
 from pathlib import Path
 
-from feedersafe.contract import MAX_RATED_W
 from feedersafe.feeder.commands import load_command
 from feedersafe.feeder.draft import Draft, SpotLoad
 from feedersafe.feeder.model import Device, Feeder, Meter, houses_for
-from feedersafe.tables import Row, read_table
-from feedersafe.text import nearest, quoted
+from feedersafe.fleet.contract import MAX_RATED_W
+from feedersafe.inputs.tables import Row, read_table
+from feedersafe.inputs.text import nearest, quoted
 
 #: The columns of fleet.csv that a device list may give, each with its least and greatest value.
 DEVICE_PARAMETERS = {

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from feedersafe.feeder.model import Branch, Feeder
 from feedersafe.feeder.notes import some
-from feedersafe.tables import Row, read_table
-from feedersafe.text import nearest, quoted
+from feedersafe.inputs.tables import Row, read_table
+from feedersafe.inputs.text import nearest, quoted
 
 #: The kinds of branch that are worth a word when unrated. Switches seldom have ratings.
 _REPORTED = {"line": "lines", "triplex": "triplex lines", "transformer": "transformers"}

@@ -11,7 +11,7 @@ from feedersafe.feeder.homes import with_listed_devices, with_model_homes
 from feedersafe.feeder.model import Feeder
 from feedersafe.feeder.ratings import missing_rating_notes, with_ratings
 from feedersafe.feeder.sources import Sources, collector_paused
-from feedersafe.tables import read_table
+from feedersafe.inputs.tables import read_table
 
 #: More houses than this are far more likely to be a slip of units than a feeder.
 MAX_HOUSES = 1_000_000

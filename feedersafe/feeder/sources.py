@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from feedersafe.errors import InputError
-from feedersafe.text import decode, read_bytes
+from feedersafe.inputs.text import decode, read_bytes
 
 #: Over all of a model's files, counting a file each time that it is included.
 MAX_MODEL_BYTES = 100_000_000

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from feedersafe.errors import InputError
-from feedersafe.text import read_bytes
+from feedersafe.inputs.text import read_bytes
 
 SECTOR_BYTES = 4096
 ERASED = b"\xff"

@@ -12,7 +12,7 @@ from feedersafe.firmware.esp_binary import ERASED, SECTOR_BYTES, EspBinary, Part
 from feedersafe.firmware.pins import check_pins
 from feedersafe.firmware.settings_file import FILE_NAME, encode_settings
 from feedersafe.firmware.tools import require
-from feedersafe.text import quoted
+from feedersafe.inputs.text import quoted
 
 _MEGABYTE = 1 << 20
 _FLASH_SIZES_MB = (2, 4, 8, 16, 32, 64, 128)

@@ -7,7 +7,7 @@ from typing import Any
 
 from device.settings import SettingsError, check
 from feedersafe.errors import InputError
-from feedersafe.text import garbled, quoted, read_text
+from feedersafe.inputs.text import garbled, quoted, read_text
 
 FILE_NAME = "settings.json"
 

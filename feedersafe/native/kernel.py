@@ -1,119 +1,153 @@
-"""Calling a kernel from Python."""
+"""Compiling a kernel with numba, and calling it with ordinary objects."""
 
-from collections import defaultdict
+import inspect
+import pickle
 from collections.abc import Callable, Mapping
-from functools import partial, update_wrapper
+from functools import cache, partial, wraps
+from operator import attrgetter
+from types import FunctionType, SimpleNamespace
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from feedersafe.aside import aside
-from feedersafe.native import library
-from feedersafe.native.layout import Array, Layout
-from feedersafe.progress import Progress, silent
+from feedersafe.native.signature import Array, Shape, Signature, record_type
+from feedersafe.system.progress import Progress, silent
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
-# Written out for each kernel, its attributes are fetched several times faster than by any loop.
-_CALL = """
-def call({parameters}):
-    try:
-        {give}_entry({leaves})
-    except TypeError:
-        _name_misfit({leaves})
-        raise
-"""
-_COMPILING = "Compiling, this once"
-_unloaded: defaultdict[str, list["_Kernel"]] = defaultdict(list)
+# A sum whose terms may be regrouped runs in vector registers. Division by zero gives infinity.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc"}}
+_kernels: list["_Kernel"] = []
 
 
 class _Kernel:
-    """`call` is a plain function, the quickest thing to call. Loading gives it new code."""
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+        self.compiled: Callable[..., Any] | None = None
+        #: For each parameter that is an object, its place and what makes a record of it.
+        self.packers: list[tuple[int, Callable[[Any], Any]]] = []
+        _kernels.append(self)
 
-    def __init__(self, function: Callable[..., Any], bare: bool) -> None:
-        self.function, self.bare = function, bare
-        self._scope: dict[str, Any] = {"_first": self._first, "_name_misfit": self._name_misfit}
-        self.call = eval("lambda *args, **kwargs: _first(*args, **kwargs)", self._scope)
-        update_wrapper(self.call, function)
-        _unloaded[function.__module__].append(self)
+    def load(self) -> Callable[..., Any]:
+        if self.compiled is None:
+            signature = Signature(self.function)
+            shapes = enumerate(signature.parameters.values())
+            self.packers = [(n, _packer(shape)) for n, shape in shapes if isinstance(shape, dict)]
+            self.compiled = _compile(signature)
+        return self.compiled
 
-    def _first(self, *args: object, **kwargs: object) -> object:
-        _load(self.function.__module__)
-        return self.call(*args, **kwargs)
-
-    def attach(self, layout: Layout, entry: Callable[..., object]) -> None:
-        self._scope["_entry"], self._leaves = entry, layout.leaves()
-        source = _CALL.format(
-            parameters=", ".join(layout.parameters),
-            give="return " if layout.result else "",
-            leaves=", ".join(expression for expression, _ in self._leaves),
-        )
-        exec(compile(source, f"<kernel {layout.name}>", "exec"), self._scope)
-        self.call.__code__ = self._scope["call"].__code__
-
-    def _name_misfit(self, *values: object) -> None:
-        for (name, shape), value in zip(self._leaves, values, strict=True):
-            if isinstance(shape, Array) and not (
-                type(value) is np.ndarray
-                and value.flags.c_contiguous
-                and value.dtype == shape.dtype
-                and (self.bare or value.ndim == shape.dimensions)
-            ):
-                raise TypeError(
-                    f"{self.function.__name__}: {name} must be contiguous {shape.dtype}, "
-                    f"in {shape.dimensions} dimension(s)"
-                ) from None
+    def misfit(self, arguments: tuple[object, ...]) -> TypeError:
+        """numba's own message lists every type, and names no argument."""
+        signature, cause = Signature(self.function), "an argument is missing, or is not a number"
+        given = SimpleNamespace(**dict(zip(signature.parameters, arguments, strict=False)))
+        for name, shape in signature.leaves() if len(vars(given)) == len(arguments) else ():
+            if isinstance(shape, Array) and not _fits(attrgetter(name)(given), shape):
+                cause = f"{name} must be contiguous {shape.dtype}, {shape.dimensions}-dimensional"
+        return TypeError(f"{self.function.__name__}: {cause}")
 
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
-    """A module's kernels are compiled, or read from the cache, when one is first called."""
-    call: Callable[P, R] = _Kernel(function, bare=False).call
-    return call
+    """It is compiled, or read from the cache, when it is first called."""
+    own = _Kernel(function)
 
+    @wraps(function)
+    def call(*arguments: Any, **named: Any) -> Any:
+        compiled = own.compiled or own.load()
+        if named:
+            arguments = inspect.signature(function).bind(*arguments, **named).args
+        values = list(arguments)
+        for n, pack in own.packers:
+            values[n] = pack(values[n])
+        try:
+            return compiled(*values)
+        except (TypeError, ValueError):
+            values = [_writable(value) for value in values]
+        try:
+            return compiled(*values)
+        except (TypeError, ValueError):
+            raise own.misfit(arguments) from None
 
-def bare_kernel(function: Callable[P, R]) -> Callable[P, R]:
-    """For the hottest loops: its arrays are flat, with no length and no negative indices."""
-    call: Callable[P, R] = _Kernel(function, bare=True).call
     return call
 
 
 def bind(kernel: Callable[..., R], values: Mapping[str, Any]) -> Callable[[], R]:
-    """The kernel with its arguments, taken by name. Arrays are shared, not copied."""
-    names = (name for name in kernel.__annotations__ if name != "return")
-    return partial(kernel, *(values[name] for name in names))
-
-
-def load_cached_kernels() -> None:
-    """Load those of the kernels imported so far that need no compiling."""
-    for module in list(_unloaded):
-        _load(module, may_compile=False)
+    """The kernel with its arguments, taken by name. Arrays are flattened, and still shared."""
+    chosen = (values[name] for name in kernel.__annotations__ if name != "return")
+    return partial(kernel, *(v.reshape(-1) if isinstance(v, np.ndarray) else v for v in chosen))
 
 
 def load_kernels(progress: Progress = silent) -> None:
     """Load every kernel imported so far, so that no later tick has to wait for the compiler."""
-    load_cached_kernels()
-    if not (waiting := list(_unloaded)):
-        return
-    # Another core works from the far end, and leaves what it compiles in the cache.
-    with aside(partial(_load_each, waiting[::-1])):
-        for done, module in enumerate(waiting):
-            progress(_COMPILING, done, len(waiting))
-            _load(module)
-    progress(_COMPILING, len(waiting), len(waiting))
+    waiting = [each for each in _kernels if each.compiled is None]
+    for done, each in enumerate(waiting, 1):
+        each.load()
+        progress("Loading the inner loops, which a first run compiles", done, len(waiting))
 
 
-def _load_each(modules: list[str]) -> None:
-    for module in modules:
-        _load(module)
+def _compile(signature: Signature) -> Callable[..., Any]:
+    import numba
+
+    first, *called = signature.functions
+    for each in called:
+        _register(each)
+    # numba names a cache file for the function, so under this name no stale one is found.
+    function = FunctionType(first.__code__, first.__globals__, closure=first.__closure__)
+    function.__qualname__ = f"{first.__name__}_{signature.digest()}"
+    kinds = tuple(_kind(shape) for shape in signature.parameters.values())
+    jit: Any = partial(numba.njit, kinds, **_OPTIONS)
+    try:
+        return jit(cache=True)(function)
+    except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):
+        # A cache that cannot be written, or is damaged, costs only time.
+        return jit()(function)
 
 
-def _load(module: str, may_compile: bool = True) -> None:
-    kernels = _unloaded[module]
-    layouts = [Layout(each.function, each.bare) for each in kernels]
-    entries = library.load(layouts, may_compile)
-    if entries is None:
-        return
-    for each, layout, entry in zip(kernels, layouts, entries, strict=True):
-        each.attach(layout, entry)
-    _unloaded.pop(module, None)
+@cache
+def _register(function: Any) -> None:
+    from numba.extending import register_jitable
+
+    register_jitable(forceinline=True, **_OPTIONS)(function)
+
+
+def _kind(shape: Shape) -> Any:
+    import numba
+
+    if isinstance(shape, Array):
+        return numba.types.Array(numba.from_dtype(shape.dtype), shape.dimensions, "C")
+    if isinstance(shape, dict):
+        parts = [_kind(part) for part in shape.values()]
+        return numba.types.BaseTuple.from_types(parts, record_type(*shape))
+    return numba.typeof(shape())
+
+
+def _packer(shape: dict[str, Shape]) -> Callable[[Any], Any]:
+    record, read = record_type(*shape), attrgetter(*shape, "__class__")
+    converters = [
+        (n, _packer(part) if isinstance(part, dict) else part)
+        for n, part in enumerate(shape.values())
+        if not isinstance(part, Array)
+    ]
+
+    def pack(value: Any) -> Any:
+        *parts, _ = read(value)
+        for n, convert in converters:
+            parts[n] = convert(parts[n])
+        return tuple.__new__(record, parts)
+
+    return pack
+
+
+def _writable(value: Any) -> Any:
+    """To numba a read-only array is of another type, so a copy goes in its place."""
+    if isinstance(value, tuple):
+        return tuple.__new__(type(value), map(_writable, value))
+    return value.copy() if isinstance(value, np.ndarray) and not value.flags.writeable else value
+
+
+def _fits(value: object, shape: Array) -> bool:
+    return (
+        type(value) is np.ndarray
+        and value.flags.c_contiguous
+        and (value.dtype, value.ndim) == shape
+    )

@@ -6,10 +6,10 @@ import numpy as np
 
 from feedersafe.arrays import Floats
 from feedersafe.feeder.model import Feeder
-from feedersafe.powerflow.circuit import Circuit
-from feedersafe.powerflow.gauges import COLLAPSE_PU
+from feedersafe.powerflow.engines.circuit import Circuit
+from feedersafe.powerflow.engines.gauges import COLLAPSE_PU
+from feedersafe.powerflow.engines.opendss import meter_load
 from feedersafe.powerflow.network import Network
-from feedersafe.powerflow.opendss import meter_load
 
 
 def file_voltages(feeder: Feeder, controls: bool = True) -> Floats:

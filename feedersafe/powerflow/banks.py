@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from feedersafe import cache
 from feedersafe.feeder.model import Capacitor, Feeder
-from feedersafe.powerflow.circuit import compile_feeder
+from feedersafe.powerflow.engines.circuit import compile_feeder
+from feedersafe.system import cache
 
 
 def split_banks(feeder: Feeder) -> tuple[Feeder, list[str]]:

@@ -9,11 +9,11 @@ import numpy as np
 
 from feedersafe.arrays import Bools, Complexes, Floats, Ints
 from feedersafe.errors import PowerFlowError
-from feedersafe.meter_loads import kva_per_kw
 from feedersafe.native import bind
-from feedersafe.powerflow import kernels
-from feedersafe.powerflow.fast import FastEngine
+from feedersafe.powerflow.engines import kernels
+from feedersafe.powerflow.engines.fast import FastEngine
 from feedersafe.powerflow.measurement import Measurement, from_readings
+from feedersafe.powerflow.meter_loads import kva_per_kw
 
 _BASE_TOLERANCE = 1e-7
 _SLOPE_TOLERANCE = 1e-4

@@ -11,12 +11,12 @@ from feedersafe.arrays import Bools, Complexes, Floats, Ints
 from feedersafe.errors import InputError
 from feedersafe.feeder.model import Feeder
 from feedersafe.powerflow.controls import Controls
-from feedersafe.powerflow.fast import FastEngine
-from feedersafe.powerflow.gauges import Gauges
+from feedersafe.powerflow.engines.fast import FastEngine
+from feedersafe.powerflow.engines.gauges import Gauges
+from feedersafe.powerflow.engines.opendss import OpenDssEngine
+from feedersafe.powerflow.engines.prepare import prepare
 from feedersafe.powerflow.linear import Linearisation
 from feedersafe.powerflow.measurement import Measurement, Points, from_readings
-from feedersafe.powerflow.opendss import OpenDssEngine
-from feedersafe.powerflow.prepare import prepare
 
 EngineName = Literal["fast", "opendss"]
 

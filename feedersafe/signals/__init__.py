@@ -1,6 +1,6 @@
 """Regulation signals: read from a user's file, or synthetic."""
 
-from feedersafe.series.stamps import DateOrder, parse_start
+from feedersafe.inputs.series.stamps import DateOrder, parse_start
 from feedersafe.signals.model import Signal
 from feedersafe.signals.reader import read_signal
 from feedersafe.signals.synthetic import synthetic_signal

@@ -11,11 +11,11 @@ import numpy as np
 
 from feedersafe.arrays import Floats
 from feedersafe.errors import InputError
-from feedersafe.series.model import DAY_S, Series
-from feedersafe.series.reader import MAX_SAMPLES, untimed
-from feedersafe.series.times import numeric_times
-from feedersafe.text import listed, nearest, quoted
-from feedersafe.thermal import TICK_S
+from feedersafe.inputs.series.model import DAY_S, Series
+from feedersafe.inputs.series.reader import MAX_SAMPLES, untimed
+from feedersafe.inputs.series.times import numeric_times
+from feedersafe.inputs.text import listed, nearest, quoted
+from feedersafe.ticks import TICK_S
 
 _TIMEOUT_S = 60
 _TIME_NAMES = ("t", "time", "times", "time_s", "seconds", "timestamp", "tout")

@@ -5,8 +5,8 @@ from datetime import datetime
 
 from feedersafe.arrays import Floats
 from feedersafe.errors import InputError
-from feedersafe.series.window import MAX_TICKS
-from feedersafe.thermal import TICK_S
+from feedersafe.inputs.series.window import MAX_TICKS
+from feedersafe.ticks import TICK_S
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,17 +8,17 @@ from pathlib import Path
 import numpy as np
 
 from feedersafe.errors import InputError
-from feedersafe.series.layout import Column, Layout, find_layout, find_layout_among
-from feedersafe.series.model import Series
-from feedersafe.series.reader import read_column, read_days
-from feedersafe.series.stamps import DateHint, DateOrder, parse_stamp, parse_start
-from feedersafe.series.window import Window, cut_window
-from feedersafe.sheets import Sheet, open_sheets
+from feedersafe.inputs.series.layout import Column, Layout, find_layout, find_layout_among
+from feedersafe.inputs.series.model import Series
+from feedersafe.inputs.series.reader import read_column, read_days
+from feedersafe.inputs.series.stamps import DateHint, DateOrder, parse_stamp, parse_start
+from feedersafe.inputs.series.window import Window, cut_window
+from feedersafe.inputs.sheets import Sheet, open_sheets
+from feedersafe.inputs.tables import column_key
+from feedersafe.inputs.text import listed, quoted, read_bytes
 from feedersafe.signals.matlab import is_matlab, read_matlab
 from feedersafe.signals.model import Signal, ticks_in
-from feedersafe.tables import column_key
-from feedersafe.text import listed, quoted, read_bytes
-from feedersafe.thermal import TICK_S
+from feedersafe.ticks import TICK_S
 
 MAX_BYTES = 512_000_000
 MAX_OVERSHOOT = 1.1

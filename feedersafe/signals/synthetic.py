@@ -14,7 +14,7 @@ import numpy as np
 from feedersafe.arrays import Floats
 from feedersafe.errors import InputError
 from feedersafe.signals.model import Signal, ticks_in
-from feedersafe.thermal import TICK_S
+from feedersafe.ticks import TICK_S
 
 MAX_STEP = 0.27
 

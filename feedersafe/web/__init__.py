@@ -5,7 +5,7 @@ from contextlib import asynccontextmanager
 
 from pydantic import Field
 
-from feedersafe.settings import Settings
+from feedersafe.inputs.settings import Settings
 from feedersafe.web.dashboard import Dashboard, Gauge
 
 __all__ = ["Dashboard", "Gauge", "WebSettings", "serve"]

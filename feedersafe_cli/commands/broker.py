@@ -55,7 +55,7 @@ def run(
     import asyncio
 
     from broker import service
-    from feedersafe.logs import configure_logs
+    from feedersafe.server.logs import configure_logs
 
     configure_logs("broker")
     asyncio.run(service.run(_open(folder), node))
@@ -196,7 +196,7 @@ def _check_fleet_file(path: Path | None, homes: list[tuple[str, str]]) -> None:
 def _add_homes(
     deployment: "Deployment", homes: list[tuple[str, str]], fleet_file: Path | None, replace: bool
 ) -> None:
-    from feedersafe.credentials import write_fleet_credentials
+    from feedersafe.server.credentials import write_fleet_credentials
 
     added = deployment.add_homes(homes, replace=replace)
     count = f"{len(added):,} device{'s' if added[1:] else ''}"

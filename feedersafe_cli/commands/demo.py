@@ -20,7 +20,7 @@ def demo(
     speed: Annotated[str, _SPEED] = "max",
 ) -> None:
     """Show it all over MQTT on built-in inputs: without the operator, then with it."""
-    from simulator.demo import MINUTES, run_demo
+    from simulator.live.demo import MINUTES, run_demo
     from simulator.live.session import LiveOptions
 
     options = LiveOptions(parse_speed(speed), tell=say)

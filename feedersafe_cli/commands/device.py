@@ -106,10 +106,10 @@ def image(
     replace: Annotated[bool, typer.Option("--replace", help="Overwrite the image.")] = False,
 ) -> None:
     """Build one image for esptool, with MicroPython, the firmware and a device's settings."""
-    from feedersafe.files import write_atomic
     from feedersafe.firmware.flashing import NO_SETTINGS
     from feedersafe.firmware.image import build_image
     from feedersafe.firmware.settings_file import read_settings
+    from feedersafe.system.files import write_atomic
 
     values = read_settings(settings) if settings else None
     built = build_image(micropython, values, flash_size)
@@ -128,7 +128,7 @@ def _wifi_password(ssid: str) -> str:
     from getpass import getpass
 
     from broker.device_requests import PASSWORD_VARIABLE
-    from feedersafe.text import quoted
+    from feedersafe.inputs.text import quoted
 
     if PASSWORD_VARIABLE in os.environ:
         return os.environ[PASSWORD_VARIABLE]

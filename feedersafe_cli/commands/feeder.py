@@ -13,7 +13,7 @@ from feedersafe.errors import InputError
 
 if TYPE_CHECKING:
     from feedersafe.feeder import Feeder
-    from feedersafe.feeder.survey import Reading, Survey
+    from feedersafe.powerflow.survey import Reading, Survey
 
 app = typer.Typer(name="feeder", help="Look at feeder models.", no_args_is_help=True)
 
@@ -36,8 +36,8 @@ def solve(
     """Write meter,voltage_pu at the file's own loads."""
     from feedersafe.feeder import read_feeder
     from feedersafe.feeder.ratings import missing_rating_notes
-    from feedersafe.feeder.survey import meter_voltages
-    from feedersafe.files import write_csv
+    from feedersafe.powerflow.survey import meter_voltages
+    from feedersafe.system.files import write_csv
 
     _refuse_overwriting(out, model)
     feeder = read_feeder(model)
@@ -69,8 +69,8 @@ def check(
 ) -> None:
     """Summarise a model, and the limits that it breaks at its own loads."""
     from feedersafe.feeder import no_homes_advice, read_feeder
-    from feedersafe.feeder.survey import survey
-    from feedersafe.files import write_csv
+    from feedersafe.powerflow.survey import survey
+    from feedersafe.system.files import write_csv
 
     _refuse_overwriting(out, model, ratings, devices, coords)
     feeder = read_feeder(

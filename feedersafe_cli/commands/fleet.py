@@ -31,9 +31,9 @@ def testbed(
     """Write the settings that run each part alone on this machine, with an emulated fleet."""
     from broker.deployment import Deployment
     from broker.settings import BrokerSettings, Node
-    from feedersafe.processes import free_port
-    from simulator.case import Case
+    from feedersafe.system.processes import free_port
     from simulator.live.testbed_files import FEEDER, check_scenario, write_testbed
+    from simulator.setup.case import Case
 
     # Bad input is found before the folder is made, which must be new.
     check_scenario(scenario)

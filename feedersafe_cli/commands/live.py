@@ -34,8 +34,8 @@ def live(
 ) -> None:
     """Run the control loop over MQTT: a broker, the servers, and the firmware in every house."""
     from feedersafe.errors import InputError
-    from simulator.case import Case
     from simulator.live.session import LiveOptions, run_live
+    from simulator.setup.case import Case
 
     times = parse_speed(speed or ("1" if board else "max"))
     if board and times is None:

@@ -22,22 +22,13 @@ def simulate(
     out: Annotated[Path, typer.Option(help="The folder for the results.")] = Path("run"),
 ) -> None:
     """Run the control loop in one process, fast."""
-    from simulator.feeders import loading_feeders
+    from feedersafe.native import load_kernels
+    from simulator.engine import simulation
+    from simulator.setup.case import Case
 
-    # The feeders are read on another core while this one imports the rest.
-    with loading_feeders(scenario) as read_feeders:
-        from feedersafe.native import load_cached_kernels, load_kernels
-        from simulator import simulation
-        from simulator.case import Case
-        from simulator.timeline import load_outdoor, load_signal
-
-        signal = load_signal(scenario)
-        outdoor_c = load_outdoor(scenario, signal)
-        load_cached_kernels()
-        feeders = read_feeders()
+    case = Case.prepare(scenario)
     with progress_bars() as progress:
         load_kernels(progress)
-    case = Case.build(scenario, signal, outdoor_c, feeders)
     tell([*case.notes, *scenario.notes_on_unused_files()])
     check_writable(out)
     stop_on_sigterm()

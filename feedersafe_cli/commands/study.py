@@ -57,8 +57,8 @@ def study(
     ] = None,
 ) -> None:
     """Make the paper's table: every strategy, with and without communication, over many trials."""
+    from feedersafe.system.workers import dask_cluster, local_processes
     from simulator.study import choose_variants, run_study
-    from simulator.workers import dask_cluster, local_processes
 
     if scheduler is not None and workers is not None:
         raise InputError("--workers counts local processes; leave it out with --scheduler")

@@ -13,7 +13,7 @@ from feedersafe_cli.tables import aligned
 
 if TYPE_CHECKING:
     from simulator.scenario import Scenario
-    from simulator.tuning import Tuning
+    from simulator.tuning.gains import Tuning
 
 app = typer.Typer()
 
@@ -36,8 +36,8 @@ def tune(
     ] = None,
 ) -> None:
     """Find the gains of `pi` and `aggregate` for each blocking level, and save them."""
-    from simulator import tuning
-    from simulator.workers import local_processes
+    from feedersafe.system.workers import local_processes
+    from simulator.tuning import gains as tuning
 
     held_out, out = _period(hold_out), _file_in(out, "gains.toml")
     with progress_bars() as progress, local_processes(workers) as pool:
@@ -70,8 +70,8 @@ def identify(
     """Count how plain thermostats move between bins, and save the result for `aggregate`."""
     import math
 
-    from simulator import identification
-    from simulator.case import Case
+    from simulator.setup.case import Case
+    from simulator.tuning import identification
 
     world, out = scenario.conditions, _file_in(out, "transitions.toml")
     if history is not None and outdoor:

@@ -1,5 +1,7 @@
 """The room to leave for regulators and capacitors that may be about to move."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from feedersafe.arrays import Bools, Floats, Ints
@@ -55,7 +57,10 @@ class StepAllowance:
 
     def allowance(self, measurement: Measurement, reach: Reach) -> tuple[Floats, Floats]:
         """Per constraint: the harm of all steps that can come now, and of the worst later one."""
-        _mark_moving(self._bands, measurement, reach, self._soon, self._later)
+        sensed = replace(
+            measurement, taps=measurement.taps.copy(), closed=measurement.closed.copy()
+        )
+        _mark_moving(self._bands, sensed, reach, self._soon, self._later)
         return self._harm_of(self._soon)[0], self._harm_of(self._later)[1]
 
     def _harm_of(self, moving: Bools) -> tuple[Floats, Floats]:

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from feedersafe.arrays import Floats
-from feedersafe.fleet_state import FleetState
-from feedersafe.limits import Limits
-from feedersafe.meter_loads import MeterLoads
+from feedersafe.fleet.state import FleetState
 from feedersafe.powerflow import Measurement, Network
-from feedersafe.thermal import TICKS_PER_HOUR
+from feedersafe.powerflow.limits import Limits
+from feedersafe.powerflow.meter_loads import MeterLoads
+from feedersafe.ticks import TICKS_PER_HOUR
 from operator_server.controller import Alarm, Decision, Situation
 from operator_server.online import ramp_guard
 from operator_server.online.exposure import ReachEstimate

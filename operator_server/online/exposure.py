@@ -6,9 +6,9 @@ from typing import TypeVar
 import numpy as np
 
 from feedersafe.arrays import Floats
-from feedersafe.contract import Contract
-from feedersafe.fleet_state import FleetState
-from feedersafe.thermal import TICK_S
+from feedersafe.fleet.contract import Contract
+from feedersafe.fleet.state import FleetState
+from feedersafe.ticks import TICK_S
 
 #: Chance is allowed for down to exp(-this), or 1 %, in a tick at the contract's full ramp.
 SURPRISE = 4.6

@@ -6,9 +6,9 @@ import numpy as np
 
 from device import wire
 from feedersafe.arrays import Bools, Floats, IntRows, Ints, no_indices
-from feedersafe.fleet_state import FleetState, due_s
+from feedersafe.fleet.state import FleetState, due_s
 from feedersafe.native import kernel
-from feedersafe.thermal import TICK_S
+from feedersafe.ticks import TICK_S
 from operator_server.controller import NO_POINT, Alarm, Decision
 from operator_server.online.timing import Timing
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from feedersafe.arrays import Bools, FloatRows, Floats, Ints
-from feedersafe.fleet_state import due_s
+from feedersafe.fleet.state import due_s
 from feedersafe.native import kernel
 from operator_server.online.moves import Moves, is_exposed, is_unconfirmed
 from operator_server.online.sensitivities import Near

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from feedersafe.arrays import Floats
-from feedersafe.contract import Contract
-from feedersafe.fleet_state import FleetState
-from feedersafe.thermal import TICK_S
+from feedersafe.fleet.contract import Contract
+from feedersafe.fleet.state import FleetState
+from feedersafe.ticks import TICK_S
 from operator_server.controller import NO_POINT, Alarm
 from operator_server.online.moves import Moves
 

@@ -2,8 +2,8 @@
 
 import math
 
-from feedersafe.fleet_state import FleetState, due_s
-from feedersafe.thermal import travel_s
+from feedersafe.fleet.state import FleetState, due_s
+from feedersafe.fleet.thermal import travel_s
 from operator_server.online.moves import Moves
 
 _HOUR_S = 3600.0

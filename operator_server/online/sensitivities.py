@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from feedersafe.arrays import Bools, FloatRows, Floats, IntRows, Ints
-from feedersafe.limits import Limits
 from feedersafe.native import kernel
+from feedersafe.powerflow.limits import Limits
 from feedersafe.powerflow.linear import Linearisation
 
 #: A device is near a point if a kW there does this share of what it does at the worst place,

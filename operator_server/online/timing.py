@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from feedersafe.thermal import TICK_S
+from feedersafe.ticks import TICK_S
 from operator_server.territory import Territory
 
 

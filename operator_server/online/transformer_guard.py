@@ -16,11 +16,11 @@ import numpy as np
 from feedersafe.arrays import Bools, Floats, Ints, no_indices
 from feedersafe.feeder.model import Branch
 from feedersafe.feeder.topology import Topology
-from feedersafe.fleet_state import due_s
-from feedersafe.limits import HourlyAverage, remaining
+from feedersafe.fleet.state import due_s
 from feedersafe.native import kernel
+from feedersafe.powerflow.limits import HourlyAverage, remaining
 from feedersafe.powerflow.measurement import Points
-from feedersafe.thermal import TICK_S, TICKS_PER_HOUR
+from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
 from operator_server.online import running_plans as plans
 from operator_server.online.moves import REVIEW_TICKS, Moves, is_held
 from operator_server.territory import Territory

@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from feedersafe import heap
 from feedersafe.arrays import Bools, Floats, Ints
-from feedersafe.fleet_state import due_s
+from feedersafe.fleet import heap
+from feedersafe.fleet.state import due_s
 from feedersafe.native import kernel
 from operator_server.online.exposure import Reach, by_chance
 from operator_server.online.moves import Moves

@@ -3,10 +3,10 @@
 from dataclasses import fields
 from pathlib import Path
 
-from feedersafe.files import write_csv, write_json
+from feedersafe.system.files import write_csv, write_json
 from simulator.capacity.curve import Point
+from simulator.capacity.page import write_capacity_report
 from simulator.capacity.result import FORMAT_VERSION, Capacity
-from simulator.report.capacity_page import write_capacity_report
 
 
 def write_capacity(capacity: Capacity, folder: Path | str) -> None:

@@ -10,13 +10,13 @@ from feedersafe.errors import PowerFlowError
 from feedersafe.feeder import Feeder
 from feedersafe.signals import Signal
 from simulator.capacity.curve import Point
-from simulator.case import Case
-from simulator.plant import run_uncontrolled
-from simulator.recording import Recording
+from simulator.engine.recorded_plant import run_uncontrolled
+from simulator.engine.recording import Recording
+from simulator.engine.run import Run
+from simulator.engine.simulation import TrackerFactory, simulate
 from simulator.report.constraints import guarded_ticks
-from simulator.run import Run
 from simulator.scenario import Scenario
-from simulator.simulation import TrackerFactory, simulate
+from simulator.setup.case import Case
 
 ScoreKind = Literal["current", "composite"]
 #: A safety controller's name, and an amplitude.

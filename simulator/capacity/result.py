@@ -6,7 +6,7 @@ from typing import Any, Literal
 from feedersafe import __version__
 from simulator.capacity.curve import Curve, Point
 from simulator.capacity.passes import ScoreKind, baseline_kw
-from simulator.case import Case
+from simulator.setup.case import Case
 
 FORMAT_VERSION = 1
 NO_OPERATOR = "none"

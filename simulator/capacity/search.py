@@ -1,16 +1,16 @@
 """The search for a fleet's capacity."""
 
 from feedersafe.errors import InputError
-from feedersafe.progress import Progress, silent
 from feedersafe.scores import QUALIFYING_SCORE, pjm_scores
+from feedersafe.system.progress import Progress, silent
+from feedersafe.system.workers import local_processes
 from simulator.capacity.curve import BISECTIONS, GRID, Point
 from simulator.capacity.passes import Passes, Request, ScoreKind
 from simulator.capacity.result import NO_OPERATOR, Capacity
-from simulator.feeders import load_feeders
+from simulator.engine.simulation import TrackerFactory
 from simulator.scenario import Scenario
-from simulator.simulation import TrackerFactory
-from simulator.timeline import load_outdoor, load_signal
-from simulator.workers import local_processes
+from simulator.setup.feeders import load_feeders
+from simulator.setup.timeline import load_outdoor, load_signal
 
 _LEAST_MINUTES = {"current": 5, "composite": 10}
 _TASK = "Trying offers"

@@ -14,14 +14,14 @@ from numpy.typing import NDArray
 
 from device import wire
 from device.topics import DeviceTopics
-from feedersafe.device_reports import Reports
 from feedersafe.errors import InputError
-from feedersafe.mqtt import Connection
-from feedersafe.text import nearest, quoted
-from simulator.case import Case
+from feedersafe.fleet.reports import Reports
+from feedersafe.inputs.text import nearest, quoted
+from feedersafe.server.mqtt import Connection
 from simulator.live.fleet import feeder_names
-from simulator.thermostats import Outcome
-from simulator.timeline import FIRST_TICK
+from simulator.setup.case import Case
+from simulator.setup.timeline import FIRST_TICK
+from simulator.world.thermostats import Outcome
 
 _CLOCK = DeviceTopics("+", "+").clock
 # Quick ticks bring a board's heartbeat round soon.

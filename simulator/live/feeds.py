@@ -1,7 +1,7 @@
 """What the grid operator and the utility publish about a case, in one step of its timeline."""
 
-from feedersafe.messages import SignalMessage, WeatherMessage
-from simulator.timeline import Timeline
+from feedersafe.server.messages import SignalMessage, WeatherMessage
+from simulator.setup.timeline import Timeline
 
 
 def signal_message(timeline: Timeline, step: int, tick: int) -> bytes:

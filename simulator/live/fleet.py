@@ -15,12 +15,12 @@ from device.app import Device
 from device.mqtt import Client
 from device.topics import DeviceTopics
 from feedersafe.arrays import Ints
-from feedersafe.credentials import Credentials
 from feedersafe.errors import RunError
-from feedersafe.processes import raise_open_file_limit
-from feedersafe.progress import Progress, silent
-from simulator.case import Case
-from simulator.thermostats import Outcome, Readings
+from feedersafe.server.credentials import Credentials
+from feedersafe.system.processes import raise_open_file_limit
+from feedersafe.system.progress import Progress, silent
+from simulator.setup.case import Case
+from simulator.world.thermostats import Outcome, Readings
 
 #: How many devices log in at a time, at the start.
 _LOGINS = 100
@@ -37,7 +37,7 @@ def feeder_names(case: Case) -> list[str]:
 
 
 class EmulatedFleet:
-    """Like `simulator.thermostats.Thermostats`. A house with no login is left to a real board."""
+    """Like the simulator's `Thermostats`. A house with no login is left to a real board."""
 
     def __init__(
         self, case: Case, logins: Mapping[str, Credentials], *, keepalive_s: int = 60

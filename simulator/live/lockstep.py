@@ -1,4 +1,4 @@
-"""The control loop over MQTT, tick by tick. `simulator.loop` is its twin in one process.
+"""The control loop over MQTT, tick by tick.
 
 Nothing here waits for a time, unless the user asks for a speed. Each server is told how many
 messages it must have had before it decides, and says how many it sent; the devices act when those
@@ -12,25 +12,26 @@ from collections.abc import Callable
 import numpy as np
 
 from device import wire
-from feedersafe.credentials import Credentials
 from feedersafe.errors import RunError
-from feedersafe.messages import DoneMessage, MessageError, StepMessage
-from feedersafe.mqtt import Connection
-from feedersafe.service import LOCKSTEP_KEEPALIVE_S
-from feedersafe.thermal import TICK_S
-from feedersafe.topics import Topics
+from feedersafe.server.credentials import Credentials
+from feedersafe.server.messages import DoneMessage, MessageError, StepMessage
+from feedersafe.server.mqtt import Connection
+from feedersafe.server.service import LOCKSTEP_KEEPALIVE_S
+from feedersafe.server.topics import Topics
+from feedersafe.ticks import TICK_S
 from operator_server.controller import Alarm
 from operator_server.packed import Packing
 from operator_server.service import party
-from simulator.chance import Purpose
-from simulator.links import InTransit
+from simulator.engine.recorded_plant import RecordedPlant
+from simulator.engine.tick import one_tick
 from simulator.live.boards import Boards
-from simulator.live.edge import Edge
+from simulator.live.broker_logins import SIMULATOR
 from simulator.live.feeds import signal_message, weather_message
 from simulator.live.fleet import EmulatedFleet
-from simulator.live.venue import SIMULATOR
-from simulator.plant import Plant
-from simulator.timeline import FIRST_TICK
+from simulator.live.last_mile import LastMile
+from simulator.setup.random_streams import Purpose
+from simulator.world.links import InTransit, Links
+from simulator.world.thermostats import Outcome, Readings
 
 #: The longest wait for a server to start, or for any one tick.
 PATIENCE_S = 180.0
@@ -42,7 +43,7 @@ class Conductor:
 
     def __init__(
         self,
-        plant: Plant,
+        plant: RecordedPlant,
         fleet: EmulatedFleet,
         boards: Boards,
         login: Credentials,
@@ -62,8 +63,9 @@ class Conductor:
             client_id=SIMULATOR,
             keepalive_s=LOCKSTEP_KEEPALIVE_S,
         )
-        self._edge = Edge(fleet.devices, case.links)
-        self._edge.on_receive = self._count_delivery
+        self._links = Links.of(case)
+        self._last_mile = LastMile(fleet.devices, self._links)
+        self._last_mile.on_receive = self._count_delivery
         self._packings = [Packing(site.feeder, site.limits.points) for site in case.sites]
         self._measurements = InTransit[tuple[int, bytes]]()
         self._emulated = np.zeros(len(case.population), bool)
@@ -78,12 +80,22 @@ class Conductor:
         await self._all_done(None)
 
     async def step(self) -> None:
-        plant, boards, tick = self._plant, self._boards, FIRST_TICK + self._plant.step
+        tick = self._plant.tick
         await self._until(wire.TICK_MS)
         self._began_s = max(self._moment_s(wire.TICK_MS), self._now_s() - self._period_s / 4)
-        boards.announce(self.connection, tick, wire.REPORT_PHASE)
-        sent = self._fleet.begin(tick, plant.begin())
-        plant.note("reports", sent // (1 + self._metered))
+        with one_tick(tick, self._plant, self):
+            await self._let_servers_decide(tick)
+
+    def begin(self, tick: int, readings: Readings) -> None:
+        self._boards.announce(self.connection, tick, wire.REPORT_PHASE)
+        sent = self._fleet.begin(tick, readings)
+        self._plant.note("reports", sent // (1 + self._metered))
+
+    def act(self) -> Outcome:
+        return self._boards.fill_in(self._fleet.act())
+
+    async def _let_servers_decide(self, tick: int) -> None:
+        boards = self._boards
         self._feed(tick)
         if boards.names:
             await self._until(wire.OPERATOR_AT_MS)
@@ -96,18 +108,17 @@ class Conductor:
         if boards.names:
             await self._until(wire.ACT_AT_MS)
         boards.announce(self.connection, tick, wire.ACT_PHASE)
-        self._edge.deliver(tick)
-        plant.finish(boards.fill_in(self._fleet.act()))
+        self._last_mile.deliver(tick)
 
     def _feed(self, tick: int) -> None:
         """Publish all that the servers read in this tick, and count what each must wait for."""
         case, publish, counts = self._case, self.connection.publish, self._sent_to
-        reporters, powers = self._edge.send(tick)
+        reporters, powers = self._last_mile.send(tick)
         stops = [site.houses.stop for site in case.sites]
         for feeder in np.searchsorted(stops, reporters, side="right").tolist():
             counts[self._operators[feeder]] += 1
         feeders = np.arange(len(case.sites))
-        for arrival, which in case.links.split(Purpose.MEASUREMENT, tick, feeders):
+        for arrival, which in self._links.split(Purpose.MEASUREMENT, tick, feeders):
             for n in feeders[which].tolist():
                 packed = self._packings[n].pack(tick, self._plant.measurements[n])
                 self._measurements.put(arrival, (n, packed))
@@ -153,11 +164,11 @@ class Conductor:
         self._news.set()
 
     def _count_delivery(self) -> None:
-        if self._edge.received == self._due_at_devices:
+        if self._last_mile.received == self._due_at_devices:
             self._news.set()
 
     def _undelivered(self) -> str:
-        missing = self._due_at_devices - self._edge.received
+        missing = self._due_at_devices - self._last_mile.received
         return f"{missing} messages to the thermostats" if missing > 0 else ""
 
     async def _all_done(self, tick: int | None) -> None:
@@ -166,7 +177,7 @@ class Conductor:
             return ", ".join(p for p in self._parties if p not in done or done[p].tick != tick)
 
         await self._wait(silent)
-        if tick is None and not self._edge.received == self._due_at_devices == 0:
+        if tick is None and not self._last_mile.received == self._due_at_devices == 0:
             raise RunError("other servers are using this broker's topics; stop them first")
 
     async def _wait(self, awaited: Callable[[], str]) -> None:

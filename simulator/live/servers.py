@@ -10,17 +10,17 @@ from typing import Any
 import tomli_w
 
 from aggregator_server.service import Enrolment
-from feedersafe.credentials import Credentials, write_credentials
-from feedersafe.files import write_atomic
-from feedersafe.launch import HANDOVER
-from feedersafe.processes import Child, start_child
-from feedersafe.thermal import TICK_S
-from operator_server.safety_plan import SafetyPlan
+from feedersafe.server.credentials import Credentials, write_credentials
+from feedersafe.server.launch import HANDOVER
+from feedersafe.system.files import write_atomic
+from feedersafe.system.processes import Child, start_child
+from feedersafe.ticks import TICK_S
+from operator_server.offline.safety_plan import SafetyPlan
 from operator_server.service import party
 from operator_server.settings import Charge
-from simulator.case import Case
 from simulator.live.fleet import feeder_names
-from simulator.parties import fleet_facts, fleet_view, territory
+from simulator.setup.case import Case
+from simulator.setup.party_inputs import fleet_facts, fleet_view, territory
 
 MODULES = {
     "aggregator": "aggregator_server",

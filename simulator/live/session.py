@@ -8,24 +8,24 @@ from contextlib import AsyncExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from feedersafe.credentials import Credentials
 from feedersafe.errors import FeedersafeError, RunError
-from feedersafe.files import write_json
 from feedersafe.native import load_kernels
-from feedersafe.processes import Child, free_port, raise_open_file_limit, scratch_folder
-from feedersafe.progress import Progress, silent
-from feedersafe.service import LOCKSTEP_KEEPALIVE_S
-from operator_server.safety_plan import SafetyPlan
-from simulator.case import Case
+from feedersafe.server.credentials import Credentials
+from feedersafe.server.service import LOCKSTEP_KEEPALIVE_S
+from feedersafe.system.files import write_json
+from feedersafe.system.processes import Child, free_port, raise_open_file_limit, scratch_folder
+from feedersafe.system.progress import Progress, silent
+from operator_server.offline.safety_plan import SafetyPlan
+from simulator.engine.recorded_plant import RecordedPlant
+from simulator.engine.recording import Recording
+from simulator.engine.run import INTERRUPTED, Run
+from simulator.engine.simulation import rehearse
 from simulator.live.boards import Boards, board_settings
+from simulator.live.broker_logins import SIMULATOR, BrokerLogins, open_broker
 from simulator.live.fleet import EmulatedFleet
 from simulator.live.lockstep import Conductor
 from simulator.live.servers import last_words, servers_of, start_server
-from simulator.live.venue import SIMULATOR, Venue, open_venue
-from simulator.plant import Plant
-from simulator.recording import Recording
-from simulator.run import INTERRUPTED, Run
-from simulator.simulation import rehearse
+from simulator.setup.case import Case
 
 _CONNECT_S = 15.0
 # When the broker dies, connections break first. This long is left for the cause to be seen.
@@ -90,7 +90,7 @@ class _Session:
         progress: Progress,
         task: str,
     ) -> None:
-        self.plant = Plant(case)
+        self.plant = RecordedPlant(case)
         self._case, self._options, self._progress, self._task = case, options, progress, task
         self._boards = Boards(case, options.boards)
         self._servers = servers_of(case, plans, self._boards.names)
@@ -117,18 +117,18 @@ class _Session:
 
     async def _play(self, parts: AsyncExitStack) -> None:
         case, options, boards = self._case, self._options, self._boards
-        venue = await parts.enter_async_context(open_venue(case, options.broker, boards.names))
-        if venue.broker:
-            self._watch(venue.broker.watch())
-        logins = {n: venue.logins[n] for n in case.population.names if n not in boards.names}
+        access = await parts.enter_async_context(open_broker(case, options.broker, boards.names))
+        if access.broker:
+            self._watch(access.broker.watch())
+        logins = {n: access.logins[n] for n in case.population.names if n not in boards.names}
         fleet = EmulatedFleet(case, logins, keepalive_s=LOCKSTEP_KEEPALIVE_S)
-        conductor = Conductor(self.plant, fleet, boards, venue.logins[SIMULATOR], options.speed)
-        await self._connect(parts, conductor, venue.logins[SIMULATOR])
-        self._write_board_settings(venue)
+        conductor = Conductor(self.plant, fleet, boards, access.logins[SIMULATOR], options.speed)
+        await self._connect(parts, conductor, access.logins[SIMULATOR])
+        self._write_board_settings(access)
         await boards.gather(conductor.connection, options.tell)
         # The fleet is entered first so that it is left last: the servers stop in a quiet broker.
         logging_in = await parts.enter_async_context(fleet.running())
-        await self._start_servers(parts, venue)
+        await self._start_servers(parts, access)
         await logging_in.complete(self._progress)
         for device in fleet.devices.values():
             device.client.on_failure = lambda why: self._lost(f"a thermostat's connection ({why})")
@@ -157,7 +157,7 @@ class _Session:
             f"the simulator's connection ({connection.failure})"
         )
 
-    async def _start_servers(self, parts: AsyncExitStack, venue: Venue) -> None:
+    async def _start_servers(self, parts: AsyncExitStack, access: BrokerLogins) -> None:
         folder, ports = parts.enter_context(scratch_folder()), self._options.ports
         children: list[Child] = []
 
@@ -167,7 +167,7 @@ class _Session:
         parts.push_async_callback(stop_all)
         ports.update({server.party: free_port() for server in self._new_pages})
         for server in self._servers:
-            login = venue.logins[server.party]
+            login = access.logins[server.party]
             child, log = await start_server(server, login, ports[server.party], folder)
             children.append(child)
             self._watch(self._watch_server(child, log))
@@ -178,12 +178,12 @@ class _Session:
                 url = f"http://127.0.0.1:{self._options.ports[server.party]}/"
                 self._options.tell(f"Dashboard of {server.title}: {url}")
 
-    def _write_board_settings(self, venue: Venue) -> None:
+    def _write_board_settings(self, access: BrokerLogins) -> None:
         folder = self._options.board_folder
         for name, house in zip(self._boards.names, self._boards.houses, strict=True):
-            if folder is not None and venue.broker is not None:
-                broker = {"host": venue.broker.host, "port": venue.broker.port, "tls": False}
-                broker["password"] = venue.logins[name].password
+            if folder is not None and access.broker is not None:
+                broker = {"host": access.broker.host, "port": access.broker.port, "tls": False}
+                broker["password"] = access.logins[name].password
                 path = folder / f"board-{name}.json"
                 write_json(
                     path, board_settings(self._case, house) | {"broker": broker}, private=True

@@ -24,10 +24,10 @@ from broker.deployment import Deployment, temporary_deployment
 from broker.running import Broker, start_cluster
 from broker.settings import Engine
 from feedersafe.errors import RunError
-from feedersafe.files import write_atomic
-from feedersafe.pacing import WallClock
-from feedersafe.processes import Child, start_child
-from feedersafe.settings import load_settings
+from feedersafe.inputs.settings import load_settings
+from feedersafe.server.clock import WallClock
+from feedersafe.system.files import write_atomic
+from feedersafe.system.processes import Child, start_child
 from simulator.live.servers import ONE_THREAD, last_words, server_command
 from simulator.live.testbed_files import FEEDER, USERS, write_testbed
 from simulator.live.wall_fleet import Moment, WallFleet, WallFleetSettings

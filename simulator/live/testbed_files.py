@@ -9,17 +9,17 @@ import numpy as np
 import tomli_w
 
 from broker.deployment import Deployment
-from feedersafe.credentials import write_fleet_credentials
 from feedersafe.errors import InputError
-from feedersafe.files import write_atomic, write_csv
-from feedersafe.processes import free_port
-from feedersafe.thermal import TICK_S
+from feedersafe.server.credentials import write_fleet_credentials
+from feedersafe.system.files import write_atomic, write_csv
+from feedersafe.system.processes import free_port
+from feedersafe.ticks import TICK_S
 from operator_server.controllers import OFFLINE
-from simulator.case import Case
-from simulator.feeders import load_feeders
 from simulator.live.servers import aggregator_table
-from simulator.parties import contract
 from simulator.scenario import BUILTIN_FEEDERS, Scenario
+from simulator.setup.case import Case
+from simulator.setup.feeders import load_feeders
+from simulator.setup.party_inputs import contract
 
 FEEDER = "f1"
 DEVICES_FILE = "devices.csv"

@@ -16,30 +16,30 @@ from typing import Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from aggregator_server.aggregator import target_kw
 from device import wire
 from device.app import Device
 from feedersafe.arrays import Floats
-from feedersafe.credentials import read_credentials, read_fleet_credentials
 from feedersafe.errors import InputError
-from feedersafe.logs import configure_logs
-from feedersafe.messages import SignalMessage
-from feedersafe.mqtt import Connection
+from feedersafe.inputs.settings import load_settings
 from feedersafe.native import load_kernels
-from feedersafe.pacing import ClockSettings, WallClock
-from feedersafe.powerflow import Measurement
-from feedersafe.service import ServiceSettings, run_until_signalled
-from feedersafe.settings import load_settings
-from feedersafe.thermal import TICK_S
-from feedersafe.topics import Topics
+from feedersafe.server.clock import ClockSettings, WallClock
+from feedersafe.server.credentials import read_credentials, read_fleet_credentials
+from feedersafe.server.logs import configure_logs
+from feedersafe.server.messages import SignalMessage
+from feedersafe.server.mqtt import Connection
+from feedersafe.server.service import ServiceSettings, run_until_signalled
+from feedersafe.server.topics import Topics
 from feedersafe.web import Dashboard, Gauge, serve
 from operator_server.packed import Packing
 from operator_server.settings import FeederName
-from simulator.case import Case
-from simulator.houses import Houses
+from simulator.engine.tick import one_tick
 from simulator.live.feeds import weather_message
 from simulator.live.fleet import EmulatedFleet
 from simulator.scenario import Scenario, load_scenario
-from simulator.thermostats import Outcome
+from simulator.setup.case import Case
+from simulator.world.plant import Plant
+from simulator.world.thermostats import Outcome, Readings
 
 _LATENCY_STEP_S = 0.01
 _REMEMBERED_TICKS = wire.MAX_AGE_TICKS + 2
@@ -136,10 +136,10 @@ class WallFleet:
             if (path := getattr(settings, name))
         }
         self._web, self._clock = settings.web, WallClock(settings.clock.tick_s)
-        self._houses = Houses(case.population, case.start, case.conditions, case.scenario.seed)
-        self._network = self._site.network.copy()
-        self._packing = Packing(self._site.feeder, self._network.points)
-        self._measurement = self._solve(case.population.electric_kw * case.start.on)
+        self._plant = Plant(case)
+        self._packing = Packing(self._site.feeder, self._site.limits.points)
+        # The present tick's number, its step of the timeline, and its signal.
+        self._now = (0, 0, 0.0)
         self._began_s: deque[tuple[int, float]] = deque(maxlen=_REMEMBERED_TICKS)
         self._told_tick: dict[int, int] = {}
         for house, device in self.thermostats.devices.items():
@@ -169,22 +169,25 @@ class WallFleet:
         self._feed("simulator", clock, wire.encode(wire.CLOCK, tick, wire.REPORT_PHASE))
         message = SignalMessage(tick=tick, signal=signal, baseline_kw=baseline_kw)
         self._feed("grid", topics.signal, message.encode())
-        packed = self._packing.pack(tick, self._measurement)
+        packed = self._packing.pack(tick, self._plant.measurements[0])
         self._feed("utility", topics.measurements(self._site.name), packed)
         self._feed("utility", topics.weather, weather_message(timeline, step))
-        self.thermostats.begin(tick, self._houses.read())
+        self._now = tick, step, signal
+        with one_tick(tick, self, self.thermostats):
+            await self._clock.until(wire.ACT_AT_MS)
+            self._feed("simulator", clock, wire.encode(wire.CLOCK, tick, wire.ACT_PHASE))
 
-        await self._clock.until(wire.ACT_AT_MS)
-        self._feed("simulator", clock, wire.encode(wire.CLOCK, tick, wire.ACT_PHASE))
-        outcome = self.thermostats.act()
+    def read(self) -> Readings:
+        return self._plant.houses.read()
+
+    def respond(self, outcome: Outcome) -> None:
+        case, houses, (tick, step, signal) = self.case, self._plant.houses, self._now
         self._time_switches(outcome)
-        cooling_kw = self.case.population.electric_kw * outcome.on
-        self._measurement = self._solve(cooling_kw)
-        target_kw = baseline_kw * (1 - self.case.scenario.amplitude * signal)
-        moment = Moment(
-            tick, target_kw, float(cooling_kw.sum()), self._houses.temperature_c, outcome
-        )
-        self._houses.advance(outcome.on, timeline.outdoor_c[step])
+        self._plant.solve(outcome.on)
+        wanted_kw = target_kw(case.timeline.baseline_kw[step], case.scenario.amplitude, signal)
+        power_kw = case.population.electric_kw @ outcome.on
+        moment = Moment(tick, float(wanted_kw), float(power_kw), houses.temperature_c, outcome)
+        houses.advance(outcome.on, case.timeline.outdoor_c[step])
         self.dashboard.moment = moment
         self.dashboard.counters = {"missed_ticks": self._clock.missed}
         self.dashboard.ticked(tick)
@@ -193,10 +196,6 @@ class WallFleet:
     def _feed(self, name: str, topic: str, payload: bytes) -> None:
         if name in self._feeds and name not in self.muted:
             self._feeds[name].publish(topic, payload)
-
-    def _solve(self, cooling_kw: Floats) -> Measurement:
-        kva = self._site.loads.kva(cooling_kw, self._houses.baseload_kw)
-        return self._network.step(kva, TICK_S)
 
     def _pass_on(
         self, house: int, device: Device, topic: str, payload: bytes, retained: bool

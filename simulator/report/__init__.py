@@ -1,6 +1,5 @@
 """Reports: each one page of HTML and inline SVG, which needs no script and no network."""
 
 from simulator.report.run_page import write_report
-from simulator.report.study_page import write_study_report
 
-__all__ = ["write_report", "write_study_report"]
+__all__ = ["write_report"]

@@ -8,10 +8,10 @@ from typing import Literal
 import numpy as np
 
 from feedersafe.arrays import Floats
-from feedersafe.limits import Kind
+from feedersafe.powerflow.limits import Kind
 from operator_server.controller import NO_POINT
-from simulator.recording import Recording
-from simulator.run import Run
+from simulator.engine.recording import Recording
+from simulator.engine.run import Run
 
 #: `guarded`: the operator restricted homes for it. `at-risk`: broken only with no safety control.
 #: `preexisting`: broken with no control at all. `broken`: by control, in this run.

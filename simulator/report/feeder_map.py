@@ -8,9 +8,9 @@ import numpy as np
 
 from feedersafe.feeder import Feeder
 from feedersafe.feeder.layout import positions
+from simulator.engine.run import Run
 from simulator.report import words
 from simulator.report.constraints import Constraint, Standing
-from simulator.run import Run
 
 _SIZE = 4000
 _MARGIN = 120

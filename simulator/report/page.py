@@ -12,8 +12,9 @@ import numpy as np
 from jinja2 import BytecodeCache, Environment, PackageLoader, StrictUndefined
 from jinja2.bccache import Bucket
 
-from feedersafe import __version__, cache
-from feedersafe.files import write_atomic
+from feedersafe import __version__
+from feedersafe.system import cache
+from feedersafe.system.files import write_atomic
 from simulator.report.charts import GRID
 
 

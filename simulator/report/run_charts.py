@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from feedersafe.arrays import Floats
-from feedersafe.limits import Kind
-from feedersafe.thermal import TICK_S
-from operator_server.safety_plan import Group
-from simulator.recording import Recording
+from feedersafe.powerflow.limits import Kind
+from feedersafe.ticks import TICK_S
+from operator_server.offline.safety_plan import Group
+from simulator.engine.recording import Recording
+from simulator.engine.run import Run
 from simulator.report import words
 from simulator.report.charts import Axis, Chart, Series, chart
 from simulator.report.constraints import Constraint, Standing, worst
-from simulator.run import Run
 
 _GROUPS_SHOWN = 2
 _WORST: dict[Kind, tuple[str, str]] = {

@@ -5,18 +5,18 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from feedersafe.limits import Violation
+from feedersafe.powerflow.limits import Violation
 from feedersafe.scores import QUALIFYING_SCORE
-from feedersafe.thermal import TICK_S
-from simulator.case import Case
+from feedersafe.ticks import TICK_S
+from simulator.engine.run import Run
 from simulator.report import run_tables, words
 from simulator.report.charts import Chart
 from simulator.report.constraints import standings
 from simulator.report.feeder_map import FeederMap, feeder_map
 from simulator.report.page import Table, Tile, write_page
 from simulator.report.run_charts import RunCharts, featured
-from simulator.run import Run
 from simulator.scenario import Scenario
+from simulator.setup.case import Case
 
 
 @dataclass(frozen=True)

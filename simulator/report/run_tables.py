@@ -5,12 +5,12 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from feedersafe.limits import Violation
-from simulator.recording import Recording
+from feedersafe.powerflow.limits import Violation
+from simulator.engine.recording import Recording
+from simulator.engine.run import Run
 from simulator.report import words
 from simulator.report.constraints import Constraint
 from simulator.report.page import Table
-from simulator.run import Run
 
 #: These keep a page to a few MB. summary.json and restrictions.csv are never cut short.
 MOST_HOMES = 20_000

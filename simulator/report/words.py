@@ -1,6 +1,6 @@
 """How the reports spell names and figures."""
 
-from feedersafe.limits import Kind
+from feedersafe.powerflow.limits import Kind
 
 KINDS: dict[Kind, str] = {
     "undervoltage": "Under-voltage",

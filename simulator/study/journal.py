@@ -9,8 +9,8 @@ from pydantic import BaseModel, ValidationError
 
 from feedersafe import __version__
 from feedersafe.errors import InputError
-from feedersafe.files import write_atomic
-from feedersafe.text import listed, read_text
+from feedersafe.inputs.text import listed, read_text
+from feedersafe.system.files import write_atomic
 from simulator.study.results import Result
 from simulator.study.strategies import Variant
 from simulator.study.trials import Trial

@@ -11,9 +11,9 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from feedersafe.choices import SafetyName, TrackerName
-from feedersafe.files import write_csv
-from operator_server.safety_plan import SafetyPlan
-from simulator.run import Run
+from feedersafe.system.files import write_csv
+from operator_server.offline.safety_plan import SafetyPlan
+from simulator.engine.run import Run
 from simulator.study.strategies import Paper, Variant
 
 

@@ -6,15 +6,16 @@ from dataclasses import replace
 from pathlib import Path
 
 from feedersafe.errors import InputError
-from feedersafe.progress import Progress, silent
-from simulator.periods import describe_trials, trial_signals
+from feedersafe.system.progress import Progress, silent
+from feedersafe.system.workers import Workers, in_this_process
 from simulator.scenario import Scenario
+from simulator.setup.timeline import load_outdoor
+from simulator.setup.trials import describe_trials, trial_signals
 from simulator.study.journal import Journal
+from simulator.study.page import write_study_report
 from simulator.study.results import Result, Study
 from simulator.study.strategies import UNPROTECTED, Variant, choose_variants
 from simulator.study.trials import Inputs, Job, Trial, replay, run_job
-from simulator.timeline import load_outdoor
-from simulator.workers import Workers, in_this_process
 
 
 def run_study(
@@ -94,8 +95,6 @@ def _hardest(results: Sequence[Result]) -> int:
 
 def _report(study: Study, trials: Sequence[Trial], path: Path, progress: Progress) -> None:
     """Play the shown trial again, once per strategy: its last row, which has communication."""
-    from simulator.report import write_study_report
-
     shown = {r.variant.strategy: r for r in study.results if r.trial == study.shown_trial}
     if len(shown) > 1:
         # Every other run is plotted beside its own pass with no safety control.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from feedersafe.choices import SafetyName, TrackerName
 from feedersafe.errors import InputError
-from feedersafe.text import quoted
+from feedersafe.inputs.text import quoted
 
 #: The safety controller that the paper gives each tracker, and its name for the pair.
 PAIRS: dict[TrackerName, tuple[SafetyName, str]] = {

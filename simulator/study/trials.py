@@ -5,21 +5,21 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Self
 
-from aggregator_server.gains import GainTable, shipped_gains
-from aggregator_server.trackers import make_tracker, read_transitions
-from aggregator_server.transitions import Transitions
+from aggregator_server.tracking.gains import GainTable, shipped_gains
+from aggregator_server.tracking.trackers import make_tracker, read_transitions
+from aggregator_server.tracking.transitions import Transitions
 from feedersafe.arrays import Floats
 from feedersafe.feeder import Feeder
-from feedersafe.settings import load_settings
+from feedersafe.inputs.settings import load_settings
 from feedersafe.signals import Signal
 from operator_server.controller import NoSafety
-from simulator import simulation
-from simulator.case import Case
-from simulator.feeders import load_feeders
-from simulator.plant import run_uncontrolled
-from simulator.recording import Recording
-from simulator.run import Run
+from simulator.engine import simulation
+from simulator.engine.recorded_plant import run_uncontrolled
+from simulator.engine.recording import Recording
+from simulator.engine.run import Run
 from simulator.scenario import Scenario
+from simulator.setup.case import Case
+from simulator.setup.feeders import load_feeders
 from simulator.study.results import Result
 from simulator.study.strategies import Variant
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from aggregator_server.tracker import FleetFacts
+from aggregator_server.tracking.tracker import FleetFacts
 from device import wire
-from feedersafe.device_reports import RECORD, Reports
-from feedersafe.fleet_view import FleetView
-from feedersafe.thermal import ThermalModels
+from feedersafe.fleet.reports import RECORD, Reports
+from feedersafe.fleet.thermal import ThermalModels
+from feedersafe.fleet.view import FleetView
 
 FACTS = FleetFacts(devices=2000, baseline_kw=3600.0, mean_power_kw=5.0)
 FULL_KW = 10_000.0

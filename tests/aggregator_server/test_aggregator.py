@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from aggregator_server.aggregator import Aggregator, target_kw
-from aggregator_server.tracker import Commands
-from aggregator_server.trackers import make_tracker
+from aggregator_server.tracking.tracker import Commands
+from aggregator_server.tracking.trackers import make_tracker
 from device import wire
-from feedersafe.device_reports import Reports
+from feedersafe.fleet.reports import Reports
 from tests.aggregator_server.fleets import FACTS, reports, view
 
 OFF = reports(1, [22.0, 22.9], [0, 0])

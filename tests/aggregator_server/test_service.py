@@ -8,13 +8,13 @@ import pytest
 from aggregator_server.metering_service import SETTLING_TICKS, SILENCE_TICKS, MeteringService
 from aggregator_server.service import AggregatorService
 from aggregator_server.settings import AggregatorSettings, MeteringSettings
-from aggregator_server.tracker import Commands
+from aggregator_server.tracking.tracker import Commands
 from device import wire
-from feedersafe.coordination import Summary
-from feedersafe.credentials import Credentials, write_credentials
 from feedersafe.errors import InputError
-from feedersafe.messages import MessageError
-from feedersafe.settings import load_settings
+from feedersafe.fleet.summary import Summary
+from feedersafe.inputs.settings import load_settings
+from feedersafe.server.credentials import Credentials, write_credentials
+from feedersafe.server.messages import MessageError
 
 
 class Watcher:

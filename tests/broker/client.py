@@ -4,7 +4,7 @@ import asyncio
 import functools
 from contextlib import suppress
 
-from feedersafe.credentials import parse_url
+from feedersafe.server.credentials import parse_url
 
 DEADLINE_S = 60
 

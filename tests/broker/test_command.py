@@ -8,11 +8,12 @@ from dataclasses import replace
 
 import psutil
 import pytest
+from tests.feedersafe.test_processes import is_gone
 
 from broker.deployment import Deployment
 from broker.settings import BrokerSettings
-from feedersafe.credentials import read_credentials, read_fleet_credentials
-from feedersafe.processes import free_port, start_child
+from feedersafe.server.credentials import read_credentials, read_fleet_credentials
+from feedersafe.system.processes import free_port, start_child
 from tests.broker.client import (
     Client,
     carries,
@@ -21,7 +22,6 @@ from tests.broker.client import (
     is_refused,
     until,
 )
-from tests.feedersafe.test_processes import is_gone
 
 
 @in_event_loop

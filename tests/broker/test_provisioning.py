@@ -7,9 +7,9 @@ import pytest
 from broker import provisioning
 from broker.deployment import temporary_deployment
 from broker.device_requests import PASSWORD_VARIABLE, parse_choices, read_requests
-from feedersafe.credentials import read_credentials
 from feedersafe.errors import InputError
 from feedersafe.firmware.settings_file import read_settings
+from feedersafe.server.credentials import read_credentials
 
 SECRET = "hunter2 hunter2"
 

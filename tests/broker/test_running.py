@@ -11,6 +11,7 @@ from pathlib import Path
 
 import psutil
 import pytest
+from tests.feedersafe.test_processes import is_gone
 
 from broker.certificates import Certificates
 from broker.deployment import Deployment, temporary_deployment
@@ -24,7 +25,6 @@ from tests.broker.client import (
     is_refused,
     until,
 )
-from tests.feedersafe.test_processes import is_gone
 
 FEEDERS = {"north": ["ann", "bob"]}
 

@@ -1,7 +1,7 @@
 """Device reports for tests, made by the firmware's own encoder."""
 
 from device import wire
-from feedersafe.device_reports import RECORD, Reports
+from feedersafe.fleet.reports import RECORD, Reports
 
 DEFAULTS = {
     "temperature_uc": 22_000_000,

@@ -6,7 +6,7 @@ import time
 import numpy as np
 
 from device import wire
-from feedersafe.thermal import TICK_S
+from feedersafe.ticks import TICK_S
 
 #: Set it to 2 to meet the faults at the true pace.
 TEST_TICK_S = float(os.environ.get("FEEDERSAFE_TEST_TICK_S", "0.2"))

@@ -19,13 +19,13 @@ from broker.deployment import temporary_deployment
 from broker.running import start_broker
 from device import wire
 from feedersafe.errors import InputError, RunError
-from feedersafe.processes import free_port
 from feedersafe.signals import Signal
-from simulator.case import Case
+from feedersafe.system.processes import free_port
+from simulator.engine.simulation import make_controllers, play, rehearse
 from simulator.live import session
 from simulator.live.session import LiveOptions, play_live
 from simulator.scenario import load_scenario
-from simulator.simulation import make_controllers, play, rehearse
+from simulator.setup.case import Case
 
 STRESSED = "builtin-stressed"
 FIELD = {"profile": "field", "world": {"setpoint_changes_per_hour": 2, "opt_outs_per_hour": 2}}

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from device import wire
-from feedersafe.fleet_view import FleetView
+from feedersafe.fleet.view import FleetView
 from feedersafe.powerflow.measurement import Measurement
 from operator_server.controller import Decision
 from operator_server.operator import BLIND_TICKS, LEASE_TICKS, RENEW_TICKS, Operator

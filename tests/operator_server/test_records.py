@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from feedersafe.errors import InputError
-from feedersafe.state_folder import StateFolder
+from feedersafe.server.state_folder import StateFolder
 from operator_server.records import KEPT_LOGS, OverrideLog, earlier_loading, loading_files
 
 

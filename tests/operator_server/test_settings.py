@@ -1,8 +1,8 @@
 import pytest
 
 from feedersafe.errors import InputError
-from feedersafe.settings import load_settings
-from operator_server.safety_plan import Group
+from feedersafe.inputs.settings import load_settings
+from operator_server.offline.safety_plan import Group
 from operator_server.settings import OperatorSettings, read_charge
 
 SETTINGS = """

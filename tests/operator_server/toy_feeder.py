@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feedersafe.limits import Limits
+from feedersafe.powerflow.limits import Limits
 from feedersafe.powerflow.measurement import Points
-from feedersafe.thermal import TICKS_PER_HOUR
-from operator_server.hindsight import Constraint, Forecast, Foresight, Pass
+from feedersafe.ticks import TICKS_PER_HOUR
+from operator_server.offline.hindsight import Constraint, Forecast, Foresight, Pass
 
 METER, LINE, TRANSFORMER = range(3)
 UNDER, OVER = Constraint(METER, "undervoltage"), Constraint(METER, "overvoltage")

@@ -5,9 +5,9 @@ import pytest
 
 from feedersafe.errors import InputError
 from feedersafe.signals import Signal
-from simulator.case import Case
 from simulator.scenario import FIELD, load_scenario
-from simulator.timeline import load_signal
+from simulator.setup.case import Case
+from simulator.setup.timeline import load_signal
 
 
 def test_options_override_the_file_and_its_paths_start_at_its_folder(tmp_path):

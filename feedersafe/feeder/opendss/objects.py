@@ -9,7 +9,7 @@ from feedersafe.feeder.notes import Notes
 from feedersafe.feeder.opendss import vocabulary as known
 from feedersafe.feeder.opendss.syntax import Parameter, parameters
 from feedersafe.feeder.sources import MAX_OBJECTS, Place, shown
-from feedersafe.text import nearest
+from feedersafe.inputs.text import nearest
 
 _UNSAFE_IN_NAME = re.compile(r"""[\s,=!"]|//|^[(\[{'@]|^\*$""")
 _RATINGS = {"normamps", "kva", "kvas"}

@@ -4,7 +4,7 @@ from functools import cache, lru_cache
 from pathlib import Path
 
 from feedersafe.feeder.sources import Place, shown
-from feedersafe.text import nearest
+from feedersafe.inputs.text import nearest
 
 
 def _set(words: str) -> frozenset[str]:

@@ -1,7 +1,7 @@
 """Small models to change and read."""
 
 from feedersafe.feeder import read_feeder
-from feedersafe.feeder.survey import meter_voltages
+from feedersafe.powerflow.survey import meter_voltages
 
 GLM = """\
 module powerflow { solver_method NR; }

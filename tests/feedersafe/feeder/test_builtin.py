@@ -3,8 +3,8 @@ import pytest
 
 from feedersafe.errors import InputError
 from feedersafe.feeder import builtin_feeder, read_feeder
-from feedersafe.limits import Limits
 from feedersafe.powerflow import Network
+from feedersafe.powerflow.limits import Limits
 
 
 def broken(name, cooling_kw):

@@ -71,7 +71,6 @@ def test_kernel_fills_its_callers_array_and_returns_what_it_is_annotated_to():
         np.ones(6)[::2],
         np.ones((3, 1)),
         np.ones(3, np.dtype(float).newbyteorder()),
-        np.ma.ones(3),
     ],
 )
 def test_array_that_does_not_fit_is_named_and_never_read(power_kw):
@@ -79,10 +78,9 @@ def test_array_that_does_not_fit_is_named_and_never_read(power_kw):
         total_kw(Homes(power_kw, HOMES.on, 1.0), 0, False)
 
 
-@pytest.mark.parametrize(("first", "error"), [(0.5, TypeError), (2**70, OverflowError)])
-def test_number_that_does_not_fit_is_refused(first, error):
-    with pytest.raises(error):
-        total_kw(HOMES, first, False)
+def test_what_is_no_number_is_refused():
+    with pytest.raises(TypeError, match="not a number"):
+        total_kw(HOMES, "first", False)
 
 
 def test_calls_keep_no_reference_to_their_arguments():
@@ -101,56 +99,45 @@ def test_index_from_outside_is_checked(wrong):
         check_indices(np.array([0, wrong]), 3)
 
 
+def test_read_only_array_is_read():
+    power_kw = HOMES.power_kw.copy()
+    power_kw.flags.writeable = False
+    assert total_kw(Homes(power_kw, HOMES.on, 1), 0, False) == 5
+
+
 MAIN = """
-import sys
-import one, two
-from feedersafe.native import load_kernels
-load_kernels(lambda task, done, total: print(task, file=sys.stderr))
-print(one.scaled(1.0), two.negated(1.0), "numba" in sys.modules)
-"""
-ONE = """
 from feedersafe.native import kernel
-from helper import FACTOR, shifted
+from helper import FACTOR, Pair, shifted
 @kernel
-def scaled(x: float) -> float:
-    return FACTOR * shifted(x)
+def scaled(pair: Pair) -> float:
+    return FACTOR * shifted(pair.x + pair.y)
+print(scaled(Pair(0.25, 0.75)))
 """
-TWO = "from feedersafe.native import kernel\n@kernel\ndef negated(x: float) -> float: return -x\n"
+HELPER = """
+from dataclasses import dataclass
+FACTOR = 2
+@dataclass
+class Pair:
+    x: float
+    y: float
+def shifted(x): return x + {shift}
+"""
 
 
-def test_second_run_needs_no_compiler_and_any_edit_or_damage_brings_it_back(tmp_path):
-    cache = tmp_path / "cache"
-    environment = os.environ | {"FEEDERSAFE_CACHE": str(cache), "PYTHONDONTWRITEBYTECODE": "1"}
-    for name, text in {"main": MAIN, "one": ONE, "two": TWO}.items():
-        (tmp_path / f"{name}.py").write_text(text)
+def test_second_run_compiles_nothing_and_an_edit_elsewhere_or_damage_compiles_again(tmp_path):
+    settings = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "NUMBA_DEBUG_CACHE": "1"}
+    environment = os.environ | settings | {"PYTHONDONTWRITEBYTECODE": "1"}
+    (tmp_path / "main.py").write_text(MAIN)
 
-    def run(factor=2, shift=0):
-        helper = f"FACTOR = {factor}\ndef shifted(x): return x + {shift}\n"
-        (tmp_path / "helper.py").write_text(helper)
+    def run(shift=0):
+        (tmp_path / "helper.py").write_text(HELPER.format(shift=shift))
         command = [sys.executable, tmp_path / "main.py"]
         done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
-        return done.stdout.split(), "Compiling" in done.stderr
+        return done.stdout.split()[-1], "data loaded" in done.stdout
 
-    assert run() == (["2.0", "-1.0", "True"], True)
-    assert run() == (["2.0", "-1.0", "False"], False)
-    assert run(shift=1)[0][0] == "4.0"
-    for path in cache.glob("*/*.npz"):
-        path.write_bytes(path.read_bytes()[:-200] + b"0" * 200)
-    assert run(shift=1) == (["4.0", "-1.0", "True"], True)
-
-
-SHUTDOWN = """
-import gc
-import numpy as np
-from feedersafe.arrays import check_indices
-from feedersafe.native import library
-check_indices(np.arange(3), 3)
-vars(library).clear()
-gc.collect()
-litter = [b"\\xff" * size for size in range(200) for _ in range(50)]
-check_indices(np.arange(3), 3)
-"""
-
-
-def test_kernel_outlives_the_module_that_loaded_it_as_it_must_when_python_exits():
-    assert subprocess.run([sys.executable, "-c", SHUTDOWN]).returncode == 0
+    assert run() == ("2.0", False)
+    assert run() == ("2.0", True)
+    assert run(shift=1) == ("4.0", False)
+    for path in tmp_path.glob("cache/*/*.nbc"):
+        path.write_bytes(path.read_bytes()[:200])
+    assert run(shift=1) == ("4.0", False)

@@ -5,7 +5,7 @@ import pytest
 
 from feedersafe.errors import PowerFlowError
 from feedersafe.powerflow import Network, file_voltages
-from feedersafe.powerflow.circuit import Circuit
+from feedersafe.powerflow.engines.circuit import Circuit
 from tests.feedersafe.powerflow.feeders import planning, small_feeder
 
 FEEDER = small_feeder()

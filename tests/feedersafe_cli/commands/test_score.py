@@ -2,8 +2,8 @@ import json
 
 import pytest
 
-from feedersafe.files import write_csv
 from feedersafe.signals import synthetic_signal
+from feedersafe.system.files import write_csv
 
 
 def test_run_folder_is_scored_with_its_baseline_subtracted(cli, tmp_path):

@@ -1,6 +1,6 @@
-from aggregator_server.gains import GainTable
-from aggregator_server.trackers import read_transitions
-from feedersafe.settings import load_settings
+from aggregator_server.tracking.gains import GainTable
+from aggregator_server.tracking.trackers import read_transitions
+from feedersafe.inputs.settings import load_settings
 
 
 def test_tune_saves_gains_for_every_level(cli, tmp_path):

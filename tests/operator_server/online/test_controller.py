@@ -6,18 +6,18 @@ from functools import cache
 import numpy as np
 import pytest
 
-from aggregator_server.stack import StackTracker
-from aggregator_server.tracker import Commands
+from aggregator_server.tracking.stack import StackTracker
+from aggregator_server.tracking.tracker import Commands
 from device import wire
 from feedersafe.feeder import builtin_feeder
 from operator_server.controller import Situation
 from operator_server.online import OnlineController
 from operator_server.online.ramp_guard import SUSPENSION_S
-from simulator.case import Case
-from simulator.parties import fleet_facts, territory
+from simulator.engine.simulation import make_controllers, make_loop, simulate
 from simulator.scenario import load_scenario
-from simulator.simulation import make_controllers, make_loop, simulate
-from simulator.timeline import FIRST_TICK, LEAD_IN_TICKS
+from simulator.setup.case import Case
+from simulator.setup.party_inputs import fleet_facts, territory
+from simulator.setup.timeline import FIRST_TICK, LEAD_IN_TICKS
 
 
 @cache

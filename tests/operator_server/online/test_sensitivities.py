@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from feedersafe.feeder import builtin_feeder
-from feedersafe.limits import Limits
 from feedersafe.powerflow import Network
+from feedersafe.powerflow.limits import Limits
 from operator_server.online.sensitivities import MAX_NEAR, NEAR_SHARE, Sensitivities
 
 

@@ -4,10 +4,10 @@ import pytest
 
 from feedersafe.errors import PowerFlowError
 from simulator.capacity.passes import Passes
-from simulator.feeders import load_feeders
+from simulator.engine.simulation import simulate
 from simulator.scenario import load_scenario
-from simulator.simulation import simulate
-from simulator.timeline import load_outdoor, load_signal
+from simulator.setup.feeders import load_feeders
+from simulator.setup.timeline import load_outdoor, load_signal
 
 
 def make_passes(minutes):

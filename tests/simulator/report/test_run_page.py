@@ -7,13 +7,13 @@ import pytest
 from feedersafe.feeder import Device, builtin_feeder
 from feedersafe.signals import synthetic_signal
 from operator_server.controller import Alarm, Decision, NoSafety
-from operator_server.safety_plan import Group, SafetyPlan
-from simulator.case import Case
+from operator_server.offline.safety_plan import Group, SafetyPlan
+from simulator.engine.simulation import make_loop, simulate
 from simulator.report import run_tables, words, write_report
 from simulator.report.constraints import standings, worst
 from simulator.report.feeder_map import feeder_map
 from simulator.scenario import load_scenario
-from simulator.simulation import make_loop, simulate
+from simulator.setup.case import Case
 from tests.simulator.report.pages import drawn, opened, rows, verdicts
 
 HOSTILE = "</title></svg>\"'><img src=x onerror=alert(1)><script>alert(1)</script>{{7*7}}"

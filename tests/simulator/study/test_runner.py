@@ -6,14 +6,14 @@ import shutil
 import pytest
 from distributed import LocalCluster
 
-from aggregator_server.gains import SHIPPED
+from aggregator_server.tracking.gains import SHIPPED
 from feedersafe.errors import InputError
 from feedersafe.feeder.builtin import DESIGNS, model_text
 from feedersafe.signals import synthetic_signal
+from feedersafe.system.workers import dask_cluster, in_this_process
+from simulator.engine.simulation import simulate
 from simulator.scenario import load_scenario
-from simulator.simulation import simulate
 from simulator.study import choose_variants, run_study
-from simulator.workers import dask_cluster, in_this_process
 
 VARIANTS = choose_variants(["pi", "stack"], ["paper", "none"], comm=True)
 

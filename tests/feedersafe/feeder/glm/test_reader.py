@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from feedersafe.errors import InputError, PowerFlowError
-from feedersafe.feeder.survey import survey
+from feedersafe.powerflow.survey import survey
 from tests.feedersafe.feeder.models import GLM, branch, changed, notes, read, voltages
 
 CAPACITOR = """object capacitor { name bank; parent pole; phases ABCN; phases_connected AB;

@@ -1,0 +1,1 @@
+"""The control laws that make a fleet follow its target."""

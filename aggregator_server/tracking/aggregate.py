@@ -1,0 +1,101 @@
+"""Strategy I's tracker: the bin model, its Kalman filter and the one-step policy, tick by tick."""
+
+import math
+import operator
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from aggregator_server.tracking import bins
+from aggregator_server.tracking.gains import GainTable, Lookup
+from aggregator_server.tracking.kalman import BinFilter
+from aggregator_server.tracking.policy import switching_probabilities
+from aggregator_server.tracking.ramp import RampLimit, Wariness, evenly
+from aggregator_server.tracking.tracker import Commands, FleetFacts, Observation
+from feedersafe.arrays import Floats
+from feedersafe.ticks import TICK_S
+
+#: A_s is looked up again when the outdoor temperature has moved by this much.
+_OUTDOOR_STEP_C = 0.1
+#: After a longer gap the estimate is worth no more than a fresh one.
+_LONGEST_GAP_TICKS = 300
+
+
+class AggregateTracker:
+    """`internal` gives A_s at an outdoor temperature."""
+
+    sees_devices = False
+
+    def __init__(
+        self, facts: FleetFacts, gains: GainTable, internal: Callable[[float], Floats]
+    ) -> None:
+        #: The estimate for the warmest off and unlocked bin, before this tick's switches.
+        self.warmest_bin_count = 0.0
+        self._facts = facts
+        self._full_kw = facts.devices * facts.mean_power_kw
+        self._gain = Lookup(gains, "aggregate_gain", facts.devices)
+        self._internal_at = internal
+        self._outdoor_c = math.inf
+        self._tick: int | None = None
+        self._limit, self._wariness = RampLimit(facts), Wariness()
+        # How much of each recent tick's switching the total has yet to show. A command must go
+        # out and a reading come back, which takes up to twice the longest delay.
+        span = 2 * facts.max_delay_s / TICK_S
+        self._unseen = [1 - age / span for age in range(math.ceil(span))]
+        self._switched: deque[float] = deque(maxlen=len(self._unseen))
+
+    def decide(self, observation: Observation) -> Commands:
+        summary = observation.summary
+        self._catch_up(observation)
+        self._limit.observe(observation.total_kw)
+        wary = self._wariness.update(self._limit, informed=summary is not None)
+        measured = observation.total_kw / self._full_kw
+        if wary or self._limit.jumped:
+            self._restart(measured)
+        self.filter.correct(measured + sum(map(operator.mul, self._unseen, self._switched)))
+        predicted = self._internal @ self.filter.estimate
+        intervals = len(predicted) // 4
+        self.warmest_bin_count = float(predicted[intervals - 1]) * self._facts.devices
+
+        running = bins.running(intervals)
+        suspended = summary is not None and summary.suspended
+        change_kw = 0.0 if suspended else self._change_kw(observation, float(running @ predicted))
+        if wary:
+            probabilities = evenly(self._limit, change_kw, intervals)
+        else:
+            probabilities = switching_probabilities(predicted, change_kw / self._full_kw)
+        self.filter.predict(bins.external_transitions(probabilities) @ self._internal)
+        switched = float(running @ (self.filter.estimate - predicted))
+        self._switched.appendleft(switched)
+        self._wariness.sent(probabilities, switched * self._full_kw)
+        return Commands() if suspended else Commands(bin_probabilities=probabilities)
+
+    def _change_kw(self, observation: Observation, predicted_share: float) -> float:
+        """K (P* - C¹ A_s x̂ - ΔP_safety), within the contract."""
+        summary, most_kw = observation.summary, self._limit.request_kw
+        error_kw = observation.target_kw - predicted_share * self._full_kw
+        if summary is not None:
+            error_kw -= summary.change_kw
+        return min(max(self._gain(summary) * error_kw, -most_kw), most_kw)
+
+    def _catch_up(self, observation: Observation) -> None:
+        """Follow the weather, and run the model through any ticks that the tracker missed."""
+        if abs(observation.outdoor_c - self._outdoor_c) > _OUTDOOR_STEP_C:
+            self._outdoor_c = observation.outdoor_c
+            self._internal = self._internal_at(observation.outdoor_c)
+            self._settled = bins.steady_state(self._internal)
+        missed = -1 if self._tick is None else observation.tick - self._tick - 1
+        self._tick = observation.tick
+        if missed == 0:
+            return
+        self._limit, self._wariness = RampLimit(self._facts), Wariness()
+        if 0 < missed <= _LONGEST_GAP_TICKS:
+            self.filter.predict(np.linalg.matrix_power(self._internal, missed))
+            self._switched.clear()
+        else:
+            self._restart(observation.total_kw / self._full_kw)
+
+    def _restart(self, measured: float) -> None:
+        self.filter: BinFilter = BinFilter(bins.with_running_share(self._settled, measured))
+        self._switched.clear()

@@ -1,0 +1,59 @@
+"""A deployment's rules as Mosquitto 2 reads them."""
+
+import os
+import pwd
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from broker.access import rights
+from broker.accounts import Account
+from broker.certificates import Certificates
+from broker.settings import BrokerSettings
+from feedersafe.system.files import write_atomic
+
+_MAX_QUEUED_BYTES = 16_777_216
+
+
+def write_users(folder: Path, accounts: Mapping[str, Account]) -> None:
+    """Write the passwords and the access list. Mosquitto reads them again on SIGHUP."""
+    rules = []
+    for user, account in accounts.items():
+        allowed = rights(account.party)
+        rules.append(f"user {user}\n")
+        # Mosquitto accepts a repeated topic, and grants what either line does.
+        rules += [f"topic read {topic}\n" for topic in allowed.read]
+        rules += [f"topic write {topic}\n" for topic in allowed.write]
+    write_atomic(folder / "acl", "".join(rules), private=True)
+    hashes = "".join(f"{user}:{account.password_hash}\n" for user, account in accounts.items())
+    write_atomic(folder / "passwords", hashes, private=True)
+
+
+def write_configuration(folder: Path, settings: BrokerSettings, tls: Certificates) -> Path:
+    lines = [
+        "# Made from broker.toml by feedersafe, which overwrites it.",
+        "allow_anonymous false",
+        f"password_file {folder / 'passwords'}",
+        f"acl_file {folder / 'acl'}",
+        f"max_packet_size {settings.max_message_bytes}",
+        "# A whole fleet's reports can wait for one server at once.",
+        f"max_queued_messages {4 * settings.max_connections}",
+        f"max_queued_bytes {_MAX_QUEUED_BYTES}",
+        "persistence false",
+        "set_tcp_nodelay true",
+        "connection_messages false",
+        f"listener {settings.nodes[0].port} {settings.listen}",
+        f"max_connections {settings.max_connections}",
+        "# Otherwise any user could evict another by using its client id.",
+        "use_username_as_clientid true",
+    ]
+    if settings.tls:
+        lines += [f"certfile {tls.server_file}", f"keyfile {tls.server_key}"]
+    with suppress(KeyError):  # In a container, a user may have no name.
+        lines += [
+            "# Started as root, Mosquitto becomes this user, who owns these private files.",
+            f"user {pwd.getpwuid(os.geteuid()).pw_name}",
+        ]
+    path = folder / "mosquitto.conf"
+    write_atomic(path, "\n".join(lines) + "\n", private=True)
+    return path

@@ -1,0 +1,1 @@
+"""A fleet as a server knows it: reports, thermal models, learning, and the contract."""

@@ -1,0 +1,90 @@
+"""Many devices' reports at once, as arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+from numpy.typing import NDArray
+
+from device import wire
+from feedersafe.arrays import Bools, Ints
+from feedersafe.fleet.contract import MAX_RATED_W
+
+#: The bytes of a `wire.REPORT` message.
+RECORD = np.dtype(
+    [
+        ("version", "u1"),
+        ("kind", "u1"),
+        ("tick", "<u4"),
+        ("temperature_uc", "<i4"),
+        ("low_uc", "<i4"),
+        ("high_uc", "<i4"),
+        ("start_margin_mc", "<u2"),
+        ("stop_margin_mc", "<u2"),
+        ("rated_w", "<u2"),
+        ("since_s", "<u2"),
+        ("wait_s", "<u2"),
+        ("flags", "u1"),
+        ("hold", "u1"),
+        ("cause", "u1"),
+    ]
+)
+Records = Annotated[NDArray[np.void], RECORD]
+
+_COLDEST_UC = -40_000_000
+_HOTTEST_UC = 80_000_000
+
+
+@dataclass(frozen=True)
+class Reports:
+    #: Each report's sender, as an index into the receiver's list of devices.
+    devices: Ints
+    records: Records
+
+    @classmethod
+    def none(cls) -> "Reports":
+        return cls(np.zeros(0, np.int64), np.zeros(0, RECORD))
+
+    @classmethod
+    def parse(cls, devices: Sequence[int], payloads: Sequence[bytes]) -> "Reports":
+        """The reports among `payloads` that are well formed and physically possible."""
+        sized = [i for i, payload in enumerate(payloads) if len(payload) == RECORD.itemsize]
+        records = np.frombuffer(b"".join([payloads[i] for i in sized]), RECORD)
+        return cls(np.asarray(devices, np.int64)[sized], records)[_is_sound(records)]
+
+    @classmethod
+    def join(cls, batches: Sequence["Reports"]) -> "Reports":
+        if len(batches) < 2:
+            return batches[0] if batches else cls.none()
+        devices = np.concatenate([batch.devices for batch in batches])
+        return cls(devices, np.frombuffer(b"".join([b.records.tobytes() for b in batches]), RECORD))
+
+    def __len__(self) -> int:
+        return len(self.devices)
+
+    def __getitem__(self, which: Ints | Bools | slice) -> "Reports":
+        return Reports(self.devices[which], self.records[which])
+
+    def newest(self) -> "Reports":
+        """Each device's latest report, in the devices' order, whatever order they came in."""
+        if (self.devices[1:] > self.devices[:-1]).all():
+            return self
+        order = np.lexsort((self.records["tick"], self.devices))
+        ordered = self.devices[order]
+        return self[order[np.append(ordered[1:] != ordered[:-1], True)]]
+
+
+def _is_sound(records: Records) -> Bools:
+    sound: Bools = (
+        (records["version"] == wire.VERSION)
+        & (records["kind"] == wire.REPORT)
+        & (records["low_uc"] < records["high_uc"])
+        & (records["rated_w"] > 0)
+        & (records["rated_w"] <= MAX_RATED_W)
+        & (records["hold"] <= wire.BLOCKED)
+        & (records["cause"] <= wire.AGGREGATOR)
+    )
+    for field in ("temperature_uc", "low_uc", "high_uc"):
+        sound &= (records[field] >= _COLDEST_UC) & (records[field] <= _HOTTEST_UC)
+    return sound

@@ -1,0 +1,1 @@
+"""Reading what users give: text, numbers, tables, workbooks, time series and settings."""

@@ -1,0 +1,1 @@
+"""The machine: files, the cache, child processes, workers and progress."""

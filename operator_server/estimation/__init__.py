@@ -1,0 +1,1 @@
+"""From a utility's telemetry to the state of the whole feeder."""

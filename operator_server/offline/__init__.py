@@ -1,0 +1,1 @@
+"""The paper's operators, which choose their devices before the hour with knowledge of it."""

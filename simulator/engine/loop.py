@@ -1,0 +1,147 @@
+"""The whole control loop in one process: the servers' own logic, called directly."""
+
+import time
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from aggregator_server.aggregator import Aggregator, band_kw
+from aggregator_server.metering import FleetMeter
+from aggregator_server.tracking.tracker import Commands, Tracker
+from device import wire
+from feedersafe.arrays import Ints
+from feedersafe.fleet.reports import Reports
+from feedersafe.fleet.summary import Summary
+from operator_server.controller import SafetyController
+from operator_server.operator import Operator, Orders
+from simulator.engine.recorded_plant import RecordedPlant
+from simulator.engine.tick import one_tick
+from simulator.setup.case import Case
+from simulator.setup.party_inputs import fleet_view
+from simulator.setup.random_streams import Purpose
+from simulator.setup.timeline import FIRST_TICK
+from simulator.world.links import InTransit, Links
+from simulator.world.thermostats import Thermostats
+
+
+class Loop:
+    """Call `step` once for each step of the case's timeline. There is a controller per feeder."""
+
+    def __init__(
+        self, case: Case, tracker: Tracker, controllers: Sequence[SafetyController]
+    ) -> None:
+        self.case = case
+        self.plant = RecordedPlant(case)
+        self.thermostats = Thermostats(case.devices, FIRST_TICK)
+        self.aggregator = Aggregator(tracker, fleet_view(case))
+        self.operators = [
+            Operator(controller, fleet_view(case, site.houses))
+            for site, controller in zip(case.sites, controllers, strict=True)
+        ]
+        #: What each operator sent in the last step.
+        self.orders: list[Orders] = []
+        self._links = Links.of(case)
+        self._everyone = np.arange(len(case.population))
+        self._meter = FleetMeter(len(case.population))
+        self._reports = InTransit[Reports]()
+        self._measurements = InTransit[Callable[[], None]]()
+        self._deliveries = InTransit[Callable[[], None]]()
+
+    def step(self) -> None:
+        tick = self.plant.tick
+        with one_tick(tick, self.plant, self.thermostats):
+            reports = self._gather(tick)
+            self.orders = [self._operate(tick, n, reports) for n in range(len(self.operators))]
+            self._aggregate(tick, reports)
+            for deliver in self._deliveries.take(tick):
+                deliver()
+
+    def _gather(self, tick: int) -> Reports:
+        """Send the reports and measurements, and take those that arrive."""
+        links, sent = self._links, self.thermostats.reports()
+        self.plant.note("reports", len(sent.devices))
+        if links.perfect:
+            for operator, measurement in zip(self.operators, self.plant.measurements, strict=True):
+                operator.measure(tick, measurement)
+            return sent
+        for arrival, which in links.split(Purpose.REPORT, tick, sent.devices):
+            self._reports.put(arrival, sent[which])
+        feeders = np.arange(len(self.operators))
+        for arrival, which in links.split(Purpose.MEASUREMENT, tick, feeders):
+            for feeder in feeders[which]:
+                measure = self.operators[feeder].measure
+                self._measurements.put(
+                    arrival, partial(measure, tick, self.plant.measurements[feeder])
+                )
+        for deliver in self._measurements.take(tick):
+            deliver()
+        return Reports.join(self._reports.take(tick))
+
+    def _operate(self, tick: int, feeder: int, reports: Reports) -> Orders:
+        houses, plant = self.case.sites[feeder].houses, self.plant
+        if len(self.operators) > 1:
+            own = reports[(reports.devices >= houses.start) & (reports.devices < houses.stop)]
+            reports = Reports(own.devices - houses.start, own.records)
+        began = time.perf_counter()
+        orders = self.operators[feeder].tick(
+            tick, outdoor_c=self.case.timeline.outdoor_c[plant.step], reports=reports
+        )
+        plant.note("operator_s", time.perf_counter() - began)
+        plant.note_operator(feeder, orders.devices, orders.reason, orders.alarms)
+        if orders.lease is not None:
+            everyone = self._everyone[houses]
+            for arrival, which in self._links.split(Purpose.LEASE, tick, everyone):
+                lease = partial(self.thermostats.lease, everyone[which], tick, orders.lease)
+                self._deliveries.put(arrival, lease)
+        devices = orders.devices + houses.start if houses.start else orders.devices
+        for arrival, which in self._links.split(Purpose.ORDER, tick, devices):
+            fields = orders.hold[which], orders.switch[which], orders.order_lease
+            self._deliveries.put(
+                arrival, partial(self.thermostats.order, devices[which], tick, *fields)
+            )
+        return orders
+
+    def _aggregate(self, tick: int, reports: Reports) -> None:
+        timeline, plant, tracker = self.case.timeline, self.plant, self.aggregator.tracker
+        metered_kw = None if tracker.sees_devices else self._metered_kw(tick, reports)
+        summary = Summary.combine(orders.summary for orders in self.orders)
+        began = time.perf_counter()
+        commands = self.aggregator.tick(
+            tick,
+            target_kw=timeline.target_kw[plant.step],
+            outdoor_c=timeline.outdoor_c[plant.step],
+            reports=reports,
+            metered_kw=metered_kw,
+            summary=summary if self.case.scenario.comm else None,
+            band_kw=band_kw(timeline.baseline_kw[plant.step], self.case.scenario.amplitude),
+        )
+        plant.note("aggregator_s", time.perf_counter() - began)
+        if (estimated := getattr(tracker, "warmest_bin_count", None)) is not None:
+            plant.note("bin_estimated", estimated)
+        broadcast = commands.broadcast()
+        plant.note("messages_to_devices", self._count_sent(commands, bool(broadcast)))
+        self._request(tick, commands.switch_on, wire.COMMAND, (wire.ON,))
+        self._request(tick, commands.switch_off, wire.COMMAND, (wire.OFF,))
+        if broadcast:
+            self._request(tick, self._everyone, *broadcast)
+
+    def _request(self, tick: int, devices: Ints, kind: int, fields: tuple[int, ...]) -> None:
+        for arrival, which in self._links.split(Purpose.COMMAND, tick, devices):
+            request = partial(self.thermostats.request, devices[which], tick, kind, fields)
+            self._deliveries.put(arrival, request)
+
+    def _metered_kw(self, tick: int, reports: Reports) -> float:
+        records = reports.records
+        power_w = records["rated_w"].astype(np.int64) * (records["flags"] & wire.RUNNING > 0)
+        return self._meter.total_kw(
+            tick, reports.devices, records["tick"].astype(np.int64), power_w
+        )
+
+    def _count_sent(self, commands: Commands, broadcast: bool) -> int:
+        """A broadcast counts once for every device that it goes to."""
+        count = len(commands.switch_on) + len(commands.switch_off)
+        count += len(self._everyone) if broadcast else 0
+        for site, orders in zip(self.case.sites, self.orders, strict=True):
+            count += len(orders.devices) + (0 if orders.lease is None else site.feeder.houses)
+        return count

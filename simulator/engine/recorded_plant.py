@@ -1,0 +1,76 @@
+"""A plant that follows its case's timeline, and keeps a record of it."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from feedersafe.arrays import Ints
+from feedersafe.system.progress import Progress, silent
+from feedersafe.ticks import TICK_S
+from operator_server.controller import Alarm
+from simulator.engine.recording import Recording
+from simulator.engine.tick import one_tick
+from simulator.setup.case import Case
+from simulator.setup.timeline import FIRST_TICK, LEAD_IN_TICKS
+from simulator.world.plant import Plant
+from simulator.world.thermostats import Outcome, Readings, Thermostats
+
+
+class RecordedPlant(Plant):
+    def __init__(self, case: Case) -> None:
+        super().__init__(case)
+        self.case = case
+        self.recording = Recording(case)
+        self.step = 0
+        self._counts_bins = case.scenario.tracker == "aggregate"
+        self._switched_step = -1 - case.start.since_ticks
+        self._on = case.start.on
+
+    @property
+    def tick(self) -> int:
+        """The present step's number on the wire."""
+        return FIRST_TICK + self.step
+
+    def read(self) -> Readings:
+        readings = self.houses.read()
+        if self._counts_bins:
+            self.note("bin_true", self._warmest_unlocked_off(readings))
+        return readings
+
+    def note(self, name: str, value: float) -> None:
+        """Keep one more figure for this step."""
+        self.recording.note(self.step - LEAD_IN_TICKS, name, value)
+
+    def note_operator(
+        self, feeder: int, devices: Ints, reasons: Ints, alarms: Iterable[Alarm]
+    ) -> None:
+        self.recording.note_operator(self.step - LEAD_IN_TICKS, feeder, devices, reasons, alarms)
+
+    def respond(self, outcome: Outcome) -> None:
+        self.solve(outcome.on)
+        values = [measurement.values for measurement in self.measurements]
+        self.recording.add(self.step - LEAD_IN_TICKS, self.houses.temperature_c, outcome, values)
+        self.houses.advance(outcome.on, self.case.timeline.outdoor_c[self.step])
+        if self._counts_bins:
+            self._switched_step[outcome.on != self._on] = self.step
+            self._on = outcome.on.copy()
+        self.step += 1
+
+    def _warmest_unlocked_off(self, readings: Readings) -> int:
+        """The true count in the bin that the aggregate tracker switches on first."""
+        unlocked = (self.step - self._switched_step) * TICK_S >= self.case.conditions.lockout_s
+        below_uc = readings.high_uc - readings.temperature_uc
+        warmest = below_uc * self.case.scenario.intervals <= readings.high_uc - readings.low_uc
+        return int(np.count_nonzero(~self._on & unlocked & warmest & (below_uc > 0)))
+
+
+def run_uncontrolled(
+    case: Case, progress: Progress = silent, steps: int | None = None
+) -> Recording:
+    """The same period with plain thermostats, which shows what was broken before any control."""
+    plant, thermostats = RecordedPlant(case), Thermostats(case.devices, FIRST_TICK)
+    steps = len(case.timeline) if steps is None else steps
+    for step in range(steps):
+        with one_tick(plant.tick, plant, thermostats):
+            progress("With no control", step + 1, steps)
+    return plant.recording

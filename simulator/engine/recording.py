@@ -1,0 +1,217 @@
+"""What happened in a run, kept tick by tick."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from device import wire
+from feedersafe.arrays import Bools, Floats, IntRows, Ints
+from feedersafe.native import kernel
+from feedersafe.powerflow.limits import HourlyAverage, Violation, ViolationLog, remaining
+from feedersafe.ticks import TICK_S
+from operator_server.controller import NO_POINT, Alarm
+from simulator.setup.case import Case
+from simulator.setup.loaded_feeder import LoadedFeeder
+from simulator.setup.timeline import LEAD_IN_TICKS
+from simulator.world.thermostats import Outcome
+
+#: A feeder's history keeps at most this many numbers, by keeping only every so many ticks.
+_HISTORY_NUMBERS = 8_000_000
+_FIGURES = ("power_kw", "restricted", "min_voltage_pu", "max_voltage_pu", "max_line_loading")
+
+
+@dataclass
+class AlarmSpell:
+    feeder: int
+    alarm: Alarm
+    first_s: float
+    seconds: float = 0.0
+
+
+class FeederRecording:
+    def __init__(self, site: LoadedFeeder, number: int, ticks: int) -> None:
+        self.log = ViolationLog(site.limits, number)
+        self._points = site.limits.points
+        self._hourly = HourlyAverage(site.earlier_loading)
+        count = len(self._points.names)
+        self.stride = math.ceil(ticks * count / _HISTORY_NUMBERS)
+        self._history = np.empty((math.ceil(ticks / self.stride), count), np.float32)
+        self._kept = 0
+        self._judged = np.empty(count)
+
+    def add(self, tick: int, values: Floats) -> None:
+        self._hourly.add(values[self._points.transformers])
+        if tick < 0:
+            return
+        _judge(values, self._hourly, self._judged)
+        self.log.add(tick, self._judged)
+        if tick % self.stride == 0:
+            self._history[self._kept] = self._judged
+            self._kept += 1
+
+    def history(self, point: int) -> tuple[Floats, Floats]:
+        """Times in seconds, and the point's value as it is judged."""
+        time_s = np.arange(self._kept, dtype=np.float64) * self.stride * TICK_S
+        return time_s, self._history[: self._kept, point].astype(np.float64)
+
+
+class _Tally:
+    """Per house: the restrictions so far."""
+
+    electric_kw: Floats
+    lockout_ticks: int
+    locked_until: Ints
+    held_ticks: Ints
+    unleased_ticks: Ints
+
+    def __init__(self, case: Case) -> None:
+        self.electric_kw = case.population.electric_kw
+        self.lockout_ticks = round(case.conditions.lockout_s / TICK_S)
+        self.locked_until = np.full(len(case.population), -LEAD_IN_TICKS)
+        self.held_ticks, self.unleased_ticks = np.zeros((2, len(case.population)), np.int64)
+
+
+class Recording:
+    """Tick 0 is the first scored. It is whole after every `add`, so a run can stop early."""
+
+    def __init__(self, case: Case) -> None:
+        houses, ticks = len(case.population), len(case.timeline) - LEAD_IN_TICKS
+        self._first_houses = [site.houses.start for site in case.sites]
+        self.ticks = 0
+        self.feeders = [FeederRecording(site, n, ticks) for n, site in enumerate(case.sites)]
+        self._series = defaultdict[str, Floats](partial(np.full, ticks, np.nan))
+        self.initial_c, self.initial_on = case.start.temperature_c, case.start.on
+        self.asked = self.overridden = 0
+        self.alarms: dict[tuple[int, str, str], AlarmSpell] = {}
+        self._switches: list[Ints] = []
+        self._reason = np.full(houses, NO_POINT)
+        self._tally = _Tally(case)
+        self._switched = np.empty((houses, 4), np.int64)
+        self._figures = np.empty((ticks, len(_FIGURES)))
+        self._restrictions: Counter[tuple[int, int]] = Counter()
+
+    def series(self, name: str) -> Floats:
+        """Per tick: one of the `_FIGURES`, or whatever else was noted, such as `bin_true`."""
+        if name in _FIGURES:
+            return self._figures[: self.ticks, _FIGURES.index(name)]
+        return self._series[name][: self.ticks]
+
+    def has(self, name: str) -> bool:
+        return name in _FIGURES or name in self._series
+
+    def note(self, tick: int, name: str, value: float) -> None:
+        if tick >= 0:
+            self._series[name][tick] = value
+
+    def note_operator(
+        self, tick: int, feeder: int, devices: Ints, reasons: Ints, alarms: Iterable[Alarm]
+    ) -> None:
+        """Why the operator gave this tick's orders, and its alarms. `devices` are the feeder's."""
+        if len(devices):
+            self._note_reasons(devices + self._first_houses[feeder], reasons)
+        for alarm in alarms if tick >= 0 else ():
+            spell = AlarmSpell(feeder, alarm, tick * TICK_S)
+            self.alarms.setdefault((feeder, alarm.kind, alarm.element), spell).seconds += TICK_S
+
+    def add(self, tick: int, temperature_c: Floats, outcome: Outcome, values: list[Floats]) -> None:
+        figures = self._figures[max(tick, 0)]
+        switches = _count(self._tally, tick, outcome, self._switched, figures)
+        for number, (feeder, measured) in enumerate(zip(self.feeders, values, strict=True)):
+            feeder.add(tick, measured)
+            points = feeder.log.limits.points
+            _find_extremes(measured, points.meters.stop, points.lines.stop, number == 0, figures)
+        if tick < 0:
+            return
+        if tick == 0:
+            self.initial_c, self.initial_on = temperature_c, outcome.on.copy()
+        elif switches:
+            self._switches.append(self._switched[:switches].copy())
+        self.asked += outcome.asked
+        self.overridden += outcome.overridden
+        self.ticks = tick + 1
+
+    def _note_reasons(self, houses: Ints, reasons: Ints) -> None:
+        held_ticks, changed = self._tally.held_ticks, houses[self._reason[houses] != reasons]
+        for house in changed[held_ticks[changed] > 0].tolist():
+            self._restrictions[house, int(self._reason[house])] += int(held_ticks[house])
+        held_ticks[changed] = 0
+        self._reason[houses] = reasons
+
+    @property
+    def switches(self) -> Ints:
+        """Four rows, with a column per switch after time 0: tick, house, new state, cause."""
+        switches = np.concatenate([np.zeros((0, 4), np.int64), *self._switches]).T
+        # Ctrl-C may have cut a tick short.
+        return switches[:, switches[0] < self.ticks]
+
+    def on_count(self, houses: Ints | Bools) -> Ints:
+        """How many of these houses are on, per tick."""
+        tick, house, on, _ = self.switches
+        members = np.zeros(len(self.initial_on), bool)
+        members[houses] = True
+        changes = np.bincount(tick, (2 * on - 1) * members[house], self.ticks).astype(np.int64)
+        return np.count_nonzero(self.initial_on & members) + np.cumsum(changes)
+
+    @property
+    def restrictions(self) -> Counter[tuple[int, int]]:
+        """Ticks restricted, by house and its feeder's point. `NO_POINT` is time with no lease."""
+        ticks = self._restrictions.copy()
+        for house in self._tally.held_ticks.nonzero()[0].tolist():
+            ticks[house, int(self._reason[house])] += int(self._tally.held_ticks[house])
+        for house in self._tally.unleased_ticks.nonzero()[0].tolist():
+            ticks[house, NO_POINT] += int(self._tally.unleased_ticks[house])
+        return ticks
+
+    def violations(self) -> list[Violation]:
+        """Every broken constraint, whatever broke it."""
+        return [violation for feeder in self.feeders for violation in feeder.log.violations()]
+
+
+@kernel
+def _count(tally: _Tally, tick: int, outcome: Outcome, switched: IntRows, figures: Floats) -> int:
+    """Tally a tick, and give the fleet's figures. Returns how many switches it has listed."""
+    switches, power_kw, restricted = 0, 0.0, 0
+    for d in range(len(outcome.on)):
+        cause = outcome.cause[d]
+        if cause != wire.NOBODY:
+            switched[switches, 0], switched[switches, 1] = tick, d
+            switched[switches, 2], switched[switches, 3] = outcome.on[d], cause
+            switches += 1
+            if cause == wire.OPERATOR:
+                # That takes the device from the aggregator until its lockout ends.
+                tally.locked_until[d] = tick + tally.lockout_ticks
+    for d in range(len(outcome.on) if tick >= 0 else 0):
+        held = outcome.held[d] | (tally.locked_until[d] > tick)
+        if held | outcome.unleased[d]:
+            tally.held_ticks[d] += held
+            tally.unleased_ticks[d] += not held
+            restricted += 1
+    for d in range(len(outcome.on)):
+        power_kw += tally.electric_kw[d] * outcome.on[d]
+    figures[0], figures[1] = power_kw, restricted
+    return switches
+
+
+@kernel
+def _judge(values: Floats, hourly: HourlyAverage, judged: Floats) -> None:
+    """The values, with the hourly averages in place of the transformers', which come last."""
+    first = len(values) - hourly.sums.shape[1]
+    for point in range(first):
+        judged[point] = values[point]
+    for column in range(hourly.sums.shape[1]):
+        judged[first + column] = remaining(hourly, column, 0)
+
+
+@kernel
+def _find_extremes(values: Floats, meters: int, lines: int, first: bool, figures: Floats) -> None:
+    """`meters` and `lines` are where those end in one feeder's values."""
+    low, high, loading = (math.inf, 0.0, 0.0) if first else (figures[2], figures[3], figures[4])
+    for point in range(meters):
+        low, high = min(low, values[point]), max(high, values[point])
+    for point in range(meters, lines):
+        loading = max(loading, values[point])
+    figures[2], figures[3], figures[4] = low, high, loading

@@ -1,0 +1,198 @@
+"""A finished run, and the figures that sum it up."""
+
+import platform
+import signal
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from feedersafe import __version__
+from feedersafe.arrays import Floats
+from feedersafe.powerflow.limits import Violation
+from feedersafe.scores import pjm_scores, rms_error_pct
+from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
+from operator_server.controller import NO_POINT
+from operator_server.offline.safety_plan import SafetyPlan
+from simulator.engine.recording import Recording
+from simulator.scenario import RUN_FORMAT_VERSION
+from simulator.setup.case import Case
+from simulator.setup.timeline import LEAD_IN_TICKS
+
+CTRL_C = "interrupted by Ctrl-C"
+#: What `Run.stopped` says after each signal.
+INTERRUPTED = {signal.SIGINT: CTRL_C, signal.SIGTERM: "stopped by SIGTERM"}
+
+
+@dataclass(frozen=True)
+class Run:
+    case: Case
+    recording: Recording
+    #: The same period with no control at all.
+    uncontrolled: Recording
+    #: The same period with the aggregator and no safety control, where that was run too.
+    unprotected: Recording | None = None
+    #: Per feeder, for `block` and `mode-count`.
+    plans: tuple[SafetyPlan, ...] = ()
+    mode: str = "simulate"
+    #: The names of the caller's own `tracker` and `safety`, where they replaced the scenario's.
+    plug_ins: Mapping[str, str] = field(default_factory=dict)
+    #: Why the run ended early, if it did.
+    stopped: str | None = None
+    #: What the user should know about the passes that were run.
+    remarks: tuple[str, ...] = ()
+
+    @cached_property
+    def violations(self) -> list[Violation]:
+        """Constraints that control broke: those that hold with no control."""
+        return self.caused(self.recording)
+
+    @cached_property
+    def preexisting_violations(self) -> list[Violation]:
+        """Constraints that are broken with no control: as in this run, if it breaks them too."""
+        here = {_key(violation): violation for violation in self.recording.violations()}
+        return [here.get(key, violation) for key, violation in self._preexisting.items()]
+
+    def caused(self, recording: Recording) -> list[Violation]:
+        return [v for v in recording.violations() if _key(v) not in self._preexisting]
+
+    @property
+    def time_s(self) -> Floats:
+        return np.arange(self.recording.ticks, dtype=np.float64) * TICK_S
+
+    @property
+    def signal(self) -> Floats:
+        return self._scored(self.case.timeline.signal)
+
+    @property
+    def baseline_kw(self) -> Floats:
+        return self._scored(self.case.timeline.baseline_kw)
+
+    @property
+    def outdoor_c(self) -> Floats:
+        return self._scored(self.case.timeline.outdoor_c)
+
+    @property
+    def target_kw(self) -> Floats:
+        return self._scored(self.case.timeline.target_kw)
+
+    @property
+    def power_kw(self) -> Floats:
+        return self.recording.series("power_kw")
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        planning = tuple(note for plan in self.plans for note in plan.notes)
+        return self.case.notes + planning + self.remarks
+
+    def element(self, feeder: int, name: str) -> str:
+        """An element's name, which in a run of several feeders starts with its feeder's."""
+        sites = self.case.sites
+        return name if len(sites) == 1 else f"{sites[feeder].name}/{name}"
+
+    def restrictions(self) -> list[tuple[str, str, float]]:
+        """Each restricted device, the constraint that caused it, and the seconds."""
+        sites, rows = self.case.sites, []
+        for (house, point), ticks in sorted(self.recording.restrictions.items()):
+            feeder = next(n for n, site in enumerate(sites) if house < site.houses.stop)
+            cause = "no lease" if point == NO_POINT else sites[feeder].limits.points.names[point]
+            name = self.case.population.names[house]
+            rows.append((name, self.element(feeder, cause), ticks * TICK_S))
+        return rows
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        """The content of summary.json. The figures are None if no tick was scored."""
+        case, recording = self.case, self.recording
+        return {
+            "format_version": RUN_FORMAT_VERSION,
+            "mode": self.mode,
+            "complete": self.stopped is None,
+            "stopped": self.stopped,
+            "ticks": recording.ticks,
+            "houses": len(case.population),
+            "baseline_kw": round(float(case.timeline.baseline_kw[LEAD_IN_TICKS:].mean()), 3),
+            **self._figures(),
+            "violations": self._listed(self.violations),
+            "preexisting_violations": self._listed(self.preexisting_violations),
+            "violations_without_safety": (
+                None if self.unprotected is None else self._listed(self.caused(self.unprotected))
+            ),
+            "alarms": [
+                {
+                    "kind": spell.alarm.kind,
+                    "element": spell.alarm.element
+                    and self.element(spell.feeder, spell.alarm.element),
+                    "message": spell.alarm.message,
+                    "first_s": spell.first_s,
+                    "seconds": spell.seconds,
+                }
+                for spell in recording.alarms.values()
+            ],
+            "feeders": [
+                {"name": site.feeder.name, "id": site.name, "houses": site.feeder.houses}
+                | {"engine": site.network.engine, "changes": list(site.changes)}
+                for site in case.sites
+            ],
+            "signal": {"label": case.signal.label, "synthetic": case.signal.synthetic},
+            "notes": list(self.notes),
+            "plug_ins": dict(self.plug_ins),
+            "settings": case.scenario.record(),
+            "versions": {
+                "feedersafe": __version__,
+                "python": platform.python_version(),
+                "numpy": np.__version__,
+                "opendssdirect.py": version("opendssdirect.py"),
+            },
+        }
+
+    def _figures(self) -> dict[str, Any]:
+        recording, houses = self.recording, len(self.case.population)
+        ticks = max(recording.ticks, 1)
+        scored, baseline_kw = recording.ticks > 0, self.baseline_kw
+        broken = set().union(*(f.log.ticks_broken(self.violations) for f in recording.feeders))
+        restricted = {house for house, _ in recording.restrictions}
+        figures: dict[str, Any] = {
+            "rms_error_pct": None,
+            "scores": None,
+            "violation_ticks_pct": 100 * len(broken) / ticks,
+            "restricted_pct": 100 * float(recording.series("restricted").sum()) / (houses * ticks),
+            "safety_devices_pct": 100 * len(restricted) / houses,
+            "overridden_pct": 100 * recording.overridden / max(recording.asked, 1),
+            "switches_per_device_hour": (
+                recording.switches.shape[1] * TICKS_PER_HOUR / (houses * ticks)
+            ),
+        }
+        if scored:
+            mean_kw = float(baseline_kw.mean())
+            assigned_kw = self.case.scenario.amplitude * mean_kw
+            figures["rms_error_pct"] = rms_error_pct(self.target_kw, self.power_kw, mean_kw)
+            figures["scores"] = pjm_scores(
+                self.target_kw, self.power_kw, baseline_kw, assigned_kw
+            ).as_dict()
+        return figures
+
+    def _listed(self, violations: list[Violation]) -> list[dict[str, Any]]:
+        return [
+            {
+                "kind": violation.kind,
+                "element": self.element(violation.feeder, violation.element),
+                "worst": violation.worst,
+                "seconds": violation.seconds,
+            }
+            for violation in violations
+        ]
+
+    @cached_property
+    def _preexisting(self) -> dict[tuple[int, int, str], Violation]:
+        return {_key(violation): violation for violation in self.uncontrolled.violations()}
+
+    def _scored(self, series: Floats) -> Floats:
+        return series[LEAD_IN_TICKS : LEAD_IN_TICKS + self.recording.ticks]
+
+
+def _key(violation: Violation) -> tuple[int, int, str]:
+    return violation.feeder, violation.point, violation.kind

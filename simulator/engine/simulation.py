@@ -1,0 +1,182 @@
+"""Running a scenario in one process."""
+
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+from functools import partial
+
+from aggregator_server.tracking.tracker import FleetFacts, Tracker
+from aggregator_server.tracking.trackers import make_tracker
+from feedersafe.errors import PowerFlowError
+from feedersafe.system.progress import Progress, silent
+from feedersafe.system.workers import in_background
+from operator_server.controller import NoSafety, SafetyController
+from operator_server.controllers import OFFLINE, make_controller
+from operator_server.offline.safety_plan import SafetyPlan
+from operator_server.territory import Territory
+from simulator.engine.loop import Loop
+from simulator.engine.recorded_plant import run_uncontrolled
+from simulator.engine.recording import Recording
+from simulator.engine.run import CTRL_C, INTERRUPTED, Run
+from simulator.scenario import Scenario
+from simulator.setup.case import Case
+from simulator.setup.party_inputs import fleet_facts, territory
+
+#: A period may be run several times, so callers give a way to make a fresh tracker or controller.
+TrackerFactory = Callable[[FleetFacts], Tracker]
+ControllerFactory = Callable[[Territory], SafetyController]
+
+_COLLAPSE = "with no safety control the power flow has no solution, so that comparison is left out"
+
+
+class Stopped(KeyboardInterrupt):
+    """Ctrl-C, with the run as far as it got."""
+
+    def __init__(self, run: Run) -> None:
+        super().__init__()
+        self.run = run
+
+
+@dataclass(frozen=True)
+class Rehearsal:
+    """What is run before the run itself, in `simulate` and in `live` alike."""
+
+    uncontrolled: Recording
+    unprotected: Recording | None
+    plans: tuple[SafetyPlan, ...] = ()
+    #: The search's own pass with `plans`.
+    planned: Recording | None = None
+    remarks: tuple[str, ...] = ()
+
+
+def simulate(
+    scenario: Scenario | Case,
+    *,
+    tracker: TrackerFactory | None = None,
+    controller: ControllerFactory | None = None,
+    compare: bool = False,
+    uncontrolled: Recording | None = None,
+    unprotected: Recording | None = None,
+    progress: Progress = silent,
+    parallel: bool = False,
+) -> Run:
+    """Run a scenario. `tracker` and `controller` take the place of those that it names.
+
+    `compare` also runs the period with no safety control. `uncontrolled` and `unprotected` save
+    running it again with no control, and with no safety control, where that has been done.
+    `parallel` lets those two passes use a second core. Ctrl-C in the run itself raises `Stopped`.
+    """
+    case = scenario if isinstance(scenario, Case) else Case.prepare(scenario)
+    plug_ins = {
+        role: getattr(factory, "__name__", type(factory).__name__)
+        for role, factory in (("tracker", tracker), ("safety", controller))
+        if factory is not None
+    }
+    finished = partial(Run, case, plug_ins=plug_ins)
+    rehearsal = partial(
+        rehearse,
+        case,
+        tracker=tracker,
+        plan=controller is None,
+        compare=compare,
+        uncontrolled=uncontrolled,
+        unprotected=unprotected,
+    )
+    if controller is None and case.scenario.safety in OFFLINE:
+        before = rehearsal(progress=progress)
+        recording = before.planned or play(
+            case, make_controllers(case, before.plans), tracker, progress
+        )
+        return finished(recording, before.uncontrolled, before.unprotected, before.plans)
+
+    alone = nullcontext(partial(rehearsal, progress=progress))
+    with in_background(rehearsal) if parallel else alone as rehearsed:
+        if controller is None:
+            controllers = make_controllers(case)
+        else:
+            controllers = [controller(territory(case, site)) for site in case.sites]
+        loop = make_loop(case, controllers, tracker)
+        try:
+            recording = _play_out(loop, progress, "Simulating")
+            before = rehearsed()
+        except KeyboardInterrupt as interrupt:
+            # A handler that raises it for another signal passes that signal's number.
+            cause = INTERRUPTED.get(interrupt.args[0], CTRL_C) if interrupt.args else CTRL_C
+            recording = loop.plant.recording
+            reference = uncontrolled or run_uncontrolled(case, steps=loop.plant.step)
+            raise Stopped(finished(recording, reference, stopped=cause)) from None
+    return finished(recording, before.uncontrolled, before.unprotected, remarks=before.remarks)
+
+
+def rehearse(
+    case: Case,
+    *,
+    tracker: TrackerFactory | None = None,
+    plan: bool = True,
+    compare: bool = False,
+    uncontrolled: Recording | None = None,
+    unprotected: Recording | None = None,
+    progress: Progress = silent,
+) -> Rehearsal:
+    uncontrolled = uncontrolled or run_uncontrolled(case, progress)
+    offline = plan and case.scenario.safety in OFFLINE
+    if unprotected is None and (offline or (compare and case.scenario.safety != "none")):
+        try:
+            unguarded = [NoSafety()] * len(case.sites)
+            unprotected = play(case, unguarded, tracker, progress, "No operator")
+        except PowerFlowError:
+            if offline:
+                raise
+            return Rehearsal(uncontrolled, None, remarks=(_COLLAPSE,))
+    if not offline or unprotected is None:
+        return Rehearsal(uncontrolled, unprotected)
+
+    from simulator.engine.safety_planning import plan_safety
+
+    def replay(plans: Sequence[SafetyPlan], task: str) -> Recording:
+        return play(case, make_controllers(case, plans), tracker, progress, task)
+
+    plans, planned = plan_safety(case, replay, uncontrolled, unprotected, progress)
+    return Rehearsal(uncontrolled, unprotected, plans, planned)
+
+
+def make_controllers(case: Case, plans: Sequence[SafetyPlan] = ()) -> list[SafetyController]:
+    return [
+        make_controller(case.scenario.safety, territory(case, site), plans[n] if plans else None)
+        for n, site in enumerate(case.sites)
+    ]
+
+
+def make_loop(
+    case: Case, controllers: Sequence[SafetyController], tracker: TrackerFactory | None = None
+) -> Loop:
+    scenario, facts = case.scenario, fleet_facts(case)
+    if tracker is not None:
+        return Loop(case, tracker(facts), controllers)
+    built_in = make_tracker(
+        scenario.tracker,
+        facts,
+        gains=scenario.gains,
+        transitions=scenario.transitions,
+        intervals=scenario.intervals,
+    )
+    return Loop(case, built_in, controllers)
+
+
+def play(
+    case: Case,
+    controllers: Sequence[SafetyController],
+    tracker: TrackerFactory | None = None,
+    progress: Progress = silent,
+    task: str = "Simulating",
+) -> Recording:
+    """One pass through the period."""
+    return _play_out(make_loop(case, controllers, tracker), progress, task)
+
+
+def _play_out(loop: Loop, progress: Progress, task: str) -> Recording:
+    steps = len(loop.case.timeline)
+    for step in range(steps):
+        loop.step()
+        progress(task, step + 1, steps)
+    return loop.plant.recording

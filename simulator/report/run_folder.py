@@ -1,0 +1,22 @@
+"""A run's folder: its tables, its report and its summary."""
+
+from contextlib import suppress
+from pathlib import Path
+
+from feedersafe.system.files import write_atomic, write_json
+from simulator.engine.outputs import run_tables
+from simulator.engine.run import Run
+from simulator.report.run_page import write_report
+
+
+def write_run(run: Run, folder: Path | str, *, parallel: bool = False) -> None:
+    """Write every file. `parallel` is accepted, and changes nothing."""
+    folder = Path(folder)
+    with suppress(OSError):
+        # An earlier run's summary must not vouch for a mix of its files and these.
+        (folder / "summary.json").unlink()
+    # The tables go first, so a report that fails does not cost the run its data.
+    for name, text in run_tables(run).items():
+        write_atomic(folder / name, text)
+    write_report(run, folder / "report.html")
+    write_json(folder / "summary.json", run.summary)

@@ -1,0 +1,81 @@
+"""A scenario made concrete: its files read, its houses drawn, its feeders at rest."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from feedersafe.arrays import Floats
+from feedersafe.errors import InputError
+from feedersafe.feeder import Feeder
+from feedersafe.signals import Signal
+from simulator.scenario import Scenario, World
+from simulator.setup.device_setup import DeviceSetup
+from simulator.setup.feeders import load_feeders
+from simulator.setup.loaded_feeder import LoadedFeeder, build_sites
+from simulator.setup.population import Cycles, Population, Start, draw_population, with_listed_state
+from simulator.setup.timeline import Timeline, load_outdoor, load_signal
+
+#: The settings that `Case.but` can change, since neither houses nor feeders depend on them.
+_CONTROL_SETTINGS = frozenset(
+    {"tracker", "gains", "transitions", "intervals", "safety", "comm", "amplitude", "contract_ramp"}
+)
+
+
+@dataclass(frozen=True)
+class Case:
+    scenario: Scenario
+    signal: Signal
+    timeline: Timeline
+    population: Population
+    start: Start
+    sites: tuple[LoadedFeeder, ...]
+
+    @classmethod
+    def prepare(cls, scenario: Scenario, signal: Signal | None = None) -> "Case":
+        """`signal` takes the place of the one that the scenario names."""
+        signal = signal or load_signal(scenario)
+        return cls.build(scenario, signal, load_outdoor(scenario, signal), load_feeders(scenario))
+
+    @classmethod
+    def build(
+        cls, scenario: Scenario, signal: Signal, outdoor_c: Floats, feeders: list[Feeder]
+    ) -> "Case":
+        """As `prepare`, from inputs that have been read already. It opens none of their files."""
+        population = draw_population(feeders, scenario.houses, scenario.seed)
+        timeline = Timeline.of(signal.values, outdoor_c, population, scenario.amplitude)
+        if timeline.baseline_kw.min() <= 0:
+            raise InputError(
+                f"at {outdoor_c.min():g} °C outdoors no air conditioner runs, so there is nothing "
+                "to control; raise world.outdoor_c, flatten world.outdoor_ramp_c_per_hour, or "
+                "lower houses.setpoint_c"
+            )
+        start = with_listed_state(Cycles(population, outdoor_c[0], scenario.seed).start(), feeders)
+        sites = build_sites(feeders, population, scenario, outdoor_c)
+        return cls(scenario, signal, timeline, population, start, sites)
+
+    def but(self, signal: Signal | None = None, **changes: Any) -> "Case":
+        """The same houses and feeders under other control, or with another signal as long."""
+        if others := changes.keys() - _CONTROL_SETTINGS:
+            raise ValueError(f"{', '.join(sorted(others))} needs a new Case.prepare")
+        signal = signal or self.signal
+        if len(signal.values) != len(self.signal.values):
+            raise ValueError("a signal of another length needs a new Case.prepare")
+        scenario = self.scenario.but(**changes)
+        outdoor_c = self.timeline.outdoor_c[-len(signal.values) :]
+        timeline = Timeline.of(signal.values, outdoor_c, self.population, scenario.amplitude)
+        return replace(self, scenario=scenario, signal=signal, timeline=timeline)
+
+    @cached_property
+    def conditions(self) -> World:
+        return self.scenario.conditions
+
+    @cached_property
+    def devices(self) -> DeviceSetup:
+        outdoor_c, seed = self.timeline.outdoor_c[0], self.scenario.seed
+        return DeviceSetup.of(self.population, self.start, self.conditions, outdoor_c, seed)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the user should know about how the inputs were read."""
+        feeders = (note for site in self.sites for note in site.feeder.notes + site.network.notes)
+        return tuple(dict.fromkeys([*self.signal.notes, *feeders]))

@@ -1,0 +1,104 @@
+"""How a run's thermostats start, whether they are arrays or the real firmware."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from device import wire
+from device.protection import MAX_RATE_UC_PER_S, Protection
+from device.rules import Thermostat
+from feedersafe.arrays import Bools, Floats, Ints
+from feedersafe.native import kernel
+from feedersafe.ticks import TICK_S
+from simulator.scenario import World
+from simulator.setup.population import Population, Start
+from simulator.setup.random_streams import Purpose, uniform
+
+
+def micro(celsius: Floats) -> Ints:
+    rounded = np.empty(len(celsius), np.int64)
+    _round_to_micro(np.ascontiguousarray(celsius), rounded)
+    return rounded
+
+
+@kernel
+def _round_to_micro(celsius: Floats, rounded: Ints) -> None:
+    for d in range(len(celsius)):
+        rounded[d] = np.rint(celsius[d] * 1e6)
+
+
+@dataclass(frozen=True)
+class DeviceSetup:
+    """The state one tick before the first."""
+
+    seed: int
+    low_uc: Ints
+    high_uc: Ints
+    rated_w: Ints
+    on: Bools
+    since_ticks: Ints
+    #: Each device has long been running, and has learned its house's pace.
+    warming_uc_per_s: Ints
+    cooling_uc_per_s: Ints
+    heartbeat_offset: Ints
+    heartbeat_ticks: int
+    repeats: int
+    lockout_s: int
+    min_off_s: int
+    max_starts: int
+    guard: bool
+
+    @classmethod
+    def of(
+        cls, population: Population, start: Start, world: World, outdoor_c: float, seed: int
+    ) -> "DeviceSetup":
+        models = population.models
+        gap_c = outdoor_c - (population.low_c + population.high_c) / 2
+        heartbeat_ticks = round(world.heartbeat_s / TICK_S)
+        warming, cooling = (
+            np.clip(micro(drive_c / models.time_constant_s), 0, MAX_RATE_UC_PER_S)
+            for drive_c in (gap_c, models.cooling_c - gap_c)
+        )
+        return cls(
+            seed=seed,
+            low_uc=micro(population.low_c),
+            high_uc=micro(population.high_c),
+            rated_w=np.rint(population.electric_kw * 1000).astype(np.int64),
+            on=start.on,
+            since_ticks=start.since_ticks,
+            warming_uc_per_s=warming,
+            cooling_uc_per_s=cooling,
+            heartbeat_offset=np.arange(len(population)) % heartbeat_ticks,
+            heartbeat_ticks=heartbeat_ticks,
+            repeats=world.report_repeats,
+            lockout_s=world.lockout_s,
+            min_off_s=world.min_off_s,
+            max_starts=world.max_starts_per_hour,
+            guard=world.short_cycle_guard,
+        )
+
+    def draws(self, tick: int, devices: Ints) -> Ints:
+        """What each device's random source gives in this tick."""
+        return (uniform(self.seed, Purpose.TRIAL, tick, devices) * wire.CERTAIN).astype(np.int64)
+
+    def firmware(self, device: int, draw: Callable[[], int]) -> Thermostat:
+        """One device's real rules, in this state."""
+        protection = Protection(self.lockout_s, self.min_off_s, self.max_starts, self.guard)
+        protection.since_ms = int(self.since_ticks[device]) * wire.TICK_MS
+        protection.warming_uc_per_s = int(self.warming_uc_per_s[device])
+        protection.cooling_uc_per_s = int(self.cooling_uc_per_s[device])
+        thermostat = Thermostat(
+            int(self.low_uc[device]),
+            int(self.high_uc[device]),
+            int(self.rated_w[device]),
+            protection,
+            draw,
+        )
+        thermostat.on = bool(self.on[device])
+        if not thermostat.on:
+            protection.rest_ms = max(self.min_off_s * 1000 - protection.since_ms, 0)
+        thermostat.heartbeat_ticks = self.heartbeat_ticks
+        thermostat.heartbeat_offset = int(self.heartbeat_offset[device])
+        thermostat.repeats = self.repeats
+        return thermostat

@@ -1,0 +1,82 @@
+"""One feeder of a run, with its houses on it and its controls at rest."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from feedersafe.arrays import Floats
+from feedersafe.feeder import Feeder
+from feedersafe.powerflow import Network
+from feedersafe.powerflow.limits import Limits
+from feedersafe.powerflow.meter_loads import MeterLoads
+from simulator.scenario import Scenario
+from simulator.setup.feeder_changes import apply_changes
+from simulator.setup.population import Cycles, Population
+
+#: Appendix C judges voltages by these moments with no control, and transformers by the hours that
+#: start at these times. A few houses' average swings widely from one hour to the next.
+_MOMENTS_S = range(0, 3600, 60)
+_HOURS_S = range(-3600, 23 * 3600, 900)
+_EARLIER_S = range(-3600, 0, 60)
+
+
+@dataclass(frozen=True)
+class LoadedFeeder:
+    #: The feeder's name in topics.
+    name: str
+    feeder: Feeder
+    #: Appendix C's changes, a sentence each.
+    changes: tuple[str, ...]
+    #: Its houses, within the run's population.
+    houses: slice
+    loads: MeterLoads
+    #: Never stepped: each run takes a copy.
+    network: Network
+    limits: Limits
+    #: Each transformer's loading in the hour before the run, with no control: a row per minute.
+    earlier_loading: Floats
+
+
+def build_sites(
+    feeders: list[Feeder], population: Population, scenario: Scenario, outdoor_c: Floats
+) -> tuple[LoadedFeeder, ...]:
+    cycles = Cycles(population, float(outdoor_c.mean()), scenario.seed)
+    moments_s, hours_s = ((), ()) if scenario.as_is else (_MOMENTS_S, _HOURS_S)
+    samples_kw = [cycles.on(time_s) * population.electric_kw for time_s in moments_s]
+    hours_kw = [cycles.mean_kw(time_s, 3600) for time_s in hours_s]
+    cycles = Cycles(population, outdoor_c[0], scenario.seed)
+    earlier_kw = [cycles.mean_kw(time_s, 60) for time_s in _EARLIER_S]
+    mean_kw = population.mean_kw(outdoor_c[0])
+    factors = scenario.houses.power_factor, scenario.houses.baseload_power_factor
+    sites: list[LoadedFeeder] = []
+    for number, feeder in enumerate(feeders, 1):
+        first = sites[-1].houses.stop if sites else 0
+        houses = slice(first, first + feeder.houses)
+        loads = MeterLoads(feeder, population.meter[houses], *factors)
+        baseload_kw = population.baseload_kw[houses]
+        other_kva = loads.other_kva(baseload_kw)
+        changes: list[str] = []
+        if not scenario.as_is:
+            samples, hours = (
+                np.array([other_kva + loads.cooling_kva(kw[houses]) for kw in cooling_kw])
+                for cooling_kw in (samples_kw, hours_kw)
+            )
+            peak = loads.kva(population.electric_kw[houses], baseload_kw)
+            feeder, changes = apply_changes(feeder, samples, peak, scenario.engine, hours)
+        network = Network(feeder, scenario.engine)
+        network.settle(loads.kva(mean_kw[houses], baseload_kw))
+        earlier_kva = (other_kva + loads.cooling_kva(kw[houses]) for kw in earlier_kw)
+        earlier = [network.solve(kva).values for kva in earlier_kva]
+        sites.append(
+            LoadedFeeder(
+                name=f"f{number}",
+                feeder=feeder,
+                changes=tuple(changes),
+                houses=houses,
+                loads=loads,
+                network=network,
+                limits=Limits.of(network.points, scenario.min_voltage_pu, scenario.max_voltage_pu),
+                earlier_loading=np.array(earlier)[:, network.points.transformers],
+            )
+        )
+    return tuple(sites)

@@ -1,0 +1,95 @@
+"""What each party is told about a case, and no more. `simulate` and `live` both start here."""
+
+import math
+
+import numpy as np
+
+from aggregator_server.aggregator import target_kw
+from aggregator_server.tracking.tracker import FleetFacts
+from feedersafe.arrays import Floats
+from feedersafe.fleet.contract import REGD_STEP, Contract
+from feedersafe.fleet.thermal import EVERY
+from feedersafe.fleet.view import FleetView
+from feedersafe.powerflow import with_impedance_error
+from feedersafe.ticks import TICK_S
+from operator_server.territory import Territory
+from simulator.scenario import SETPOINT_STEP_UC
+from simulator.setup.case import Case
+from simulator.setup.loaded_feeder import LoadedFeeder
+
+#: A contract leaves this much room over what a perfect tracker needs.
+RAMP_ALLOWANCE = 1.25
+#: A device is absent once it has missed this many heartbeats.
+_MISSED_HEARTBEATS = 3
+
+
+def fleet_facts(case: Case) -> FleetFacts:
+    population = case.population
+    mean_kw = population.mean_kw(float(case.timeline.outdoor_c.mean()))
+    return FleetFacts(
+        devices=len(population),
+        baseline_kw=float(case.timeline.baseline_kw.mean()),
+        mean_power_kw=float(mean_kw.sum() / (mean_kw / population.electric_kw).sum()),
+        lockout_s=case.conditions.lockout_s,
+        max_delay_s=case.conditions.max_delay_s,
+        ramp_kw=sum(contract(case, site).ramp_kw for site in case.sites),
+    )
+
+
+def territory(case: Case, site: LoadedFeeder) -> Territory:
+    scenario, world = case.scenario, case.conditions
+    feeder = site.feeder
+    if world.impedance_error:
+        feeder = with_impedance_error(feeder, world.impedance_error, scenario.seed)
+    return Territory(
+        feeder=feeder,
+        device_meters=case.population.meter[site.houses],
+        baseload_kw=case.population.baseload_kw[site.houses],
+        contract=contract(case, site),
+        power_factor=scenario.houses.power_factor,
+        baseload_power_factor=scenario.houses.baseload_power_factor,
+        min_voltage_pu=scenario.min_voltage_pu,
+        max_voltage_pu=scenario.max_voltage_pu,
+        lockout_s=world.lockout_s,
+        max_delay_s=world.max_delay_s,
+        loss=world.loss,
+        sensor_error_c=world.sensor_step_c / 2 + 3 * world.sensor_noise_c,
+        baseload_wander=world.baseload_wander,
+        setpoint_step_c=SETPOINT_STEP_UC / 1e6 if world.setpoint_changes_per_hour else 0.0,
+        opt_outs=world.opt_outs_per_hour > 0,
+        earlier_loading=site.earlier_loading,
+    )
+
+
+def contract(case: Case, site: LoadedFeeder) -> Contract:
+    """The feeder's share of the regulation sold. It depends on the amplitude, not the signal."""
+    scenario, baseline_kw = case.scenario, case.timeline.baseline_kw
+    mean_kw = case.population.mean_kw(float(case.timeline.outdoor_c.mean()))
+    share = mean_kw[site.houses].sum() / mean_kw.sum()
+    ramp = scenario.contract_ramp or RAMP_ALLOWANCE * REGD_STEP * scenario.amplitude
+    least_kw = (
+        0 if scenario.contract_ramp else _least_ramp_kw(case.population.electric_kw[site.houses])
+    )
+    return Contract(
+        ramp_kw=float(max(share * baseline_kw.max() * ramp, least_kw)),
+        min_kw=float(target_kw(share * baseline_kw.min(), scenario.amplitude, 1.0)),
+        max_kw=float(target_kw(share * baseline_kw.max(), scenario.amplitude, -1.0)),
+    )
+
+
+def _least_ramp_kw(electric_kw: Floats) -> float:
+    """Even a flat target takes some switching, to offset the thermostats' own."""
+    return max(0.01 * float(electric_kw.sum()), 3 * float(electric_kw.max()))
+
+
+def fleet_view(case: Case, houses: slice = EVERY) -> FleetView:
+    world = case.conditions
+    models = case.population.models[houses]
+    # A command may be late on its way out, and its report late or lost on the way back.
+    round_trip = 2 * math.ceil(world.max_delay_s / TICK_S)
+    return FleetView(
+        int(np.size(models.cooling_c)),
+        models if world.models == "known" else None,
+        patience_ticks=0 if world.perfect_links else max(round_trip, 1 + world.report_repeats),
+        silence_ticks=_MISSED_HEARTBEATS * case.devices.heartbeat_ticks + 10,
+    )

@@ -1,0 +1,103 @@
+"""What comes from outside in each tick: the signal, the weather, and the target they make."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from aggregator_server.aggregator import target_kw
+from feedersafe.arrays import Floats
+from feedersafe.errors import InputError
+from feedersafe.signals import Signal, parse_start, read_signal, synthetic_signal
+from feedersafe.signals.weather import read_outdoor
+from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
+from simulator.scenario import Scenario
+from simulator.setup.population import Population
+
+#: Before time 0 the signal moves evenly from 0 to its first value, as no real hour starts with a
+#: jump. These ticks are not scored.
+LEAD_IN_TICKS = 30
+#: The tick on the wire at the start of the lead-in. Ticks before it must exist, for late messages.
+FIRST_TICK = 1000
+
+_FILE_SETTINGS = ("column", "sheet", "date_order", "full_scale", "max_gap_s")
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """One entry per step, the lead-in first."""
+
+    signal: Floats
+    outdoor_c: Floats
+    baseline_kw: Floats
+    target_kw: Floats
+
+    def __len__(self) -> int:
+        return len(self.signal)
+
+    @classmethod
+    def of(
+        cls, signal: Floats, outdoor_c: Floats, population: Population, amplitude: float
+    ) -> "Timeline":
+        if np.ndim(signal) != 1 or not len(signal) or not (np.abs(signal) <= 1).all():
+            raise InputError("a signal should be one or more numbers from -1 to 1, with no NaN")
+        lead_in = signal[0] * np.arange(LEAD_IN_TICKS) / LEAD_IN_TICKS
+        values = np.concatenate([lead_in, signal])
+        outdoor, baseline = (
+            np.pad(series, (LEAD_IN_TICKS, 0), "edge")
+            for series in (outdoor_c, _baseline_kw(population, outdoor_c))
+        )
+        return cls(values, outdoor, baseline, target_kw(baseline, amplitude, values))
+
+
+def load_signal(scenario: Scenario) -> Signal:
+    if scenario.signal is None:
+        return _synthetic(scenario)
+    return read_signal(
+        scenario.signal,
+        start=scenario.start,
+        minutes=scenario.minutes,
+        column=scenario.column,
+        sheet=scenario.sheet,
+        date_order=scenario.date_order,
+        full_scale=scenario.full_scale,
+        max_gap_s=scenario.max_gap_s,
+    )
+
+
+def _synthetic(scenario: Scenario) -> Signal:
+    for name in _FILE_SETTINGS:
+        if getattr(scenario, name) != Scenario.model_fields[name].default:
+            raise InputError(
+                f"--{name.replace('_', '-')} says how to read a signal file, and the synthetic "
+                "signal has none. Name a file with --signal"
+            )
+    signal = synthetic_signal(scenario.minutes, scenario.seed)
+    if not scenario.start:
+        return signal
+    # It still places the run in a weather file.
+    start = parse_start(scenario.start).isoformat()
+    note = f"the synthetic signal is the same at {start} as at any start; --seed gives another"
+    return replace(signal, notes=(note,))
+
+
+def load_outdoor(scenario: Scenario, signal: Signal) -> Floats:
+    world, ticks = scenario.conditions, len(signal.values)
+    if world.outdoor_file is not None:
+        start = signal.start or (parse_start(scenario.start) if scenario.start else None)
+        return read_outdoor(world.outdoor_file, start=start, ticks=ticks)
+    hours = (np.arange(ticks) - (ticks - 1) / 2) * TICK_S / 3600
+    return world.outdoor_c + world.outdoor_ramp_c_per_hour * hours
+
+
+def _baseline_kw(population: Population, outdoor_c: Floats) -> Floats:
+    """What plain thermostats would draw, averaged over the hour of the run nearest each tick.
+
+    A run of an hour or less has one baseline, as a market would fix it.
+    """
+    grid_c = np.linspace(outdoor_c.min(), outdoor_c.max(), 9 if np.ptp(outdoor_c) else 1)
+    natural_kw = np.interp(outdoor_c, grid_c, [population.mean_kw(c).sum() for c in grid_c])
+    window = min(TICKS_PER_HOUR, len(outdoor_c))
+    sums = np.concatenate([[0.0], np.cumsum(natural_kw)])
+    first = np.clip(np.arange(len(outdoor_c)) - window // 2, 0, len(outdoor_c) - window)
+    baseline_kw: Floats = np.round((sums[first + window] - sums[first]) / window, 3)
+    return baseline_kw

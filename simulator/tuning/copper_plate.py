@@ -1,0 +1,116 @@
+"""A fleet with no feeder and no operator: all that tuning and identification need, and quick."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from aggregator_server.metering import FleetMeter
+from aggregator_server.tracking.tracker import FleetFacts, Observation, Tracker
+from device import wire
+from device.inbox import MAX_LEASE_TICKS
+from feedersafe.arrays import Bools, Floats, Ints
+from feedersafe.fleet.reports import Reports
+from feedersafe.fleet.summary import Summary
+from simulator.engine.tick import one_tick
+from simulator.scenario import World
+from simulator.setup.case import Case
+from simulator.setup.device_setup import DeviceSetup
+from simulator.setup.party_inputs import fleet_facts
+from simulator.setup.population import Cycles, Population, Start
+from simulator.setup.random_streams import Purpose
+from simulator.setup.timeline import FIRST_TICK, Timeline
+from simulator.world.houses import Houses
+from simulator.world.links import InTransit, Links
+from simulator.world.thermostats import Outcome, Readings, Thermostats
+
+
+@dataclass(frozen=True)
+class CopperPlate:
+    population: Population
+    world: World
+    seed: int
+    facts: FleetFacts
+
+    @classmethod
+    def of(cls, case: Case) -> "CopperPlate":
+        return cls(case.population, case.conditions, case.scenario.seed, fleet_facts(case))
+
+    def start(self, outdoor_c: float) -> Start:
+        return Cycles(self.population, outdoor_c, self.seed).start()
+
+    def uncontrolled(self, outdoor_c: float, ticks: int) -> Iterator[tuple[Readings, Bools]]:
+        """Each tick's readings, and who is on after it, with plain thermostats."""
+        homes, thermostats = self._fleet(outdoor_c)
+        for tick in range(FIRST_TICK, FIRST_TICK + ticks):
+            with one_tick(tick, homes, thermostats):
+                readings = homes.readings
+            yield readings, thermostats.on
+
+    def track(self, tracker: Tracker, timeline: Timeline, blocked: Ints) -> Floats:
+        """The power in each step under a broadcast tracker, which the `blocked` devices ignore."""
+        homes, thermostats = self._fleet(timeline.outdoor_c[0])
+        links = Links(self.seed, self.world.loss, self.world.max_delay_s)
+        free = np.setdiff1d(np.arange(len(self.population)), blocked)
+        summary = Summary(blocked=len(blocked))
+        metering = _Metering(self.population, links)
+        broadcasts = InTransit[tuple[Ints, int, int, tuple[int, ...]]]()
+        power_kw = np.empty(len(timeline))
+        steps = zip(timeline.target_kw.tolist(), timeline.outdoor_c.tolist(), strict=True)
+        for step, (target_kw, outdoor_c) in enumerate(steps):
+            tick, homes.outdoor_c = FIRST_TICK + step, outdoor_c
+            with one_tick(tick, homes, thermostats):
+                total_kw = metering.total_kw(tick, thermostats)
+                if step % (MAX_LEASE_TICKS - 1) == 0:
+                    thermostats.lease(free, tick, MAX_LEASE_TICKS)
+                seen = Observation(tick, target_kw, total_kw, outdoor_c, summary)
+                if broadcast := tracker.decide(seen).broadcast():
+                    for arrival, which in links.split(Purpose.COMMAND, tick, free):
+                        broadcasts.put(arrival, (free[which], tick, *broadcast))
+                for message in broadcasts.take(tick):
+                    thermostats.request(*message)
+            power_kw[step] = self.population.electric_kw @ thermostats.on
+        return power_kw
+
+    def _fleet(self, outdoor_c: float) -> tuple["_Homes", Thermostats]:
+        start = self.start(outdoor_c)
+        setup = DeviceSetup.of(self.population, start, self.world, outdoor_c, self.seed)
+        houses = Houses(self.population, start, self.world, self.seed)
+        return _Homes(houses, outdoor_c), Thermostats(setup, FIRST_TICK)
+
+
+@dataclass
+class _Homes:
+    houses: Houses
+    outdoor_c: float
+    readings: Readings = field(init=False)
+
+    def read(self) -> Readings:
+        self.readings = self.houses.read()
+        return self.readings
+
+    def respond(self, outcome: Outcome) -> None:
+        self.houses.advance(outcome.on, self.outdoor_c)
+
+
+class _Metering:
+    """The total as the metering service has it, which over perfect links is the true one."""
+
+    def __init__(self, population: Population, links: Links) -> None:
+        self._links = links
+        self._rated_w = np.rint(population.electric_kw * 1000)
+        self._meter = FleetMeter(len(population))
+        self._reports = InTransit[Reports]()
+
+    def total_kw(self, tick: int, thermostats: Thermostats) -> float:
+        if self._links.perfect:
+            return float(self._rated_w @ thermostats.on) / 1000
+        sent = thermostats.reports()
+        for arrival, which in self._links.split(Purpose.REPORT, tick, sent.devices):
+            self._reports.put(arrival, sent[which])
+        arrived = Reports.join(self._reports.take(tick))
+        records = arrived.records
+        power_w = records["rated_w"].astype(np.int64) * (records["flags"] & wire.RUNNING > 0)
+        return self._meter.total_kw(
+            tick, arrived.devices, records["tick"].astype(np.int64), power_w
+        )

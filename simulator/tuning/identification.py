@@ -1,0 +1,130 @@
+"""Identifying Strategy I's A_s by counting bin transitions while there is no outside control."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from aggregator_server.tracking.bins import bin_of
+from aggregator_server.tracking.histories import count_moves, internal_transitions
+from aggregator_server.tracking.transitions import Identified, Transitions
+from feedersafe.arrays import Floats, Ints
+from feedersafe.errors import InputError
+from feedersafe.inputs.tables import read_table
+from feedersafe.system.progress import Progress, silent
+from feedersafe.ticks import TICK_S
+from simulator.setup.case import Case
+from simulator.tuning.copper_plate import CopperPlate
+
+COLUMNS = ("time_s", "device", "temperature_c", "low_c", "high_c", "on", "outdoor_c")
+#: A recorded history gives one A_s for each band of outdoor temperature this wide.
+BAND_C = 2.0
+#: With fewer switches each way than this, the rates are mostly chance.
+MIN_SWITCHES = 20
+
+
+def identify_simulated(
+    case: Case, outdoor_c: Sequence[float], progress: Progress = silent
+) -> tuple[Transitions, list[str]]:
+    """A_s for the case's houses, left alone for its length at each temperature; and notes."""
+    plate, ticks = CopperPlate.of(case), len(case.signal.values)
+    intervals, lockout_s = case.scenario.intervals, case.conditions.lockout_s
+    temperatures = sorted(set(outdoor_c))
+    counts: dict[float, Ints] = {}
+    for celsius in temperatures:
+        progress("Recording", len(counts), len(temperatures))
+        counts[celsius] = _simulated_counts(plate, celsius, ticks, intervals)
+    progress("Recording", len(counts), len(temperatures))
+    source = f"{len(case.population)} simulated houses for {case.signal.minutes:g} minutes"
+    return _identify(counts, intervals, lockout_s, source)
+
+
+def identify_recorded(
+    path: Path, intervals: int, lockout_s: float
+) -> tuple[Transitions, list[str]]:
+    """A_s from a table with a row per device and tick, in any order; and notes."""
+    device, time_s, position, on, outdoor_c = _read_history(path)
+    follows = np.append(False, (np.diff(device) == 0) & (abs(np.diff(time_s) - TICK_S) < 0.5))
+    switched = follows & np.append(False, np.diff(on) != 0)
+    rows = np.arange(len(on))
+    # Each row's last switch, or failing that the start of its unbroken stretch of rows.
+    mark = np.maximum.accumulate(np.where(switched | ~follows, rows, 0))
+    locked = (rows - mark) * TICK_S < lockout_s
+    bins = bin_of(position, on > 0, locked, intervals)
+    # Until a stretch has lasted one lockout or shown a switch, nobody knows if it is locked.
+    after = np.flatnonzero(follows & np.append(False, (switched[mark] | ~locked)[:-1]))
+    if not len(after):
+        raise InputError(
+            f"{path}: no device has rows {TICK_S:g} s apart for longer than the lockout "
+            f"({lockout_s:g} s); give a row per device and tick, with time_s in seconds"
+        )
+    band = np.rint(outdoor_c[after] / BAND_C)
+    counts = {
+        round(float(outdoor_c[part].mean()), 3): count_moves(bins[part - 1], bins[part], intervals)
+        for part in (after[band == value] for value in np.unique(band))
+    }
+    transitions, notes = _identify(counts, intervals, lockout_s, path.name)
+    if gaps := np.count_nonzero(~follows) - len(np.unique(device)):
+        notes.append(f"rows that are not {TICK_S:g} s after their device's last: {gaps}")
+    if unused := len(np.unique(device)) - len(np.unique(device[after])):
+        notes.append(f"devices left out for too few rows (is a name spelt two ways?): {unused}")
+    return transitions, notes
+
+
+def _simulated_counts(plate: CopperPlate, outdoor_c: float, ticks: int, intervals: int) -> Ints:
+    start = plate.start(outdoor_c)
+    was_on, since_ticks, before = start.on, start.since_ticks, None
+    counts = np.zeros((4 * intervals, 4 * intervals), np.int64)
+    for readings, on in plate.uncontrolled(outdoor_c, ticks):
+        since_ticks = np.where(on == was_on, since_ticks + 1, 0)
+        position = (readings.temperature_uc - readings.low_uc) / (
+            readings.high_uc - readings.low_uc
+        )
+        bins = bin_of(position, on, since_ticks * TICK_S < plate.world.lockout_s, intervals)
+        if before is not None:
+            counts += count_moves(before, bins, intervals)
+        was_on, before = on, bins
+    return counts
+
+
+def _read_history(path: Path) -> Floats:
+    """Five rows of numbers, sorted by device and time."""
+    names: dict[str, int] = {}
+    seen: set[tuple[int, float]] = set()
+    records = []
+    for row in read_table(path, COLUMNS):
+        temperature_c, low_c, high_c, outdoor_c = (
+            row.number(column, minimum=-40, maximum=60)
+            for column in ("temperature_c", "low_c", "high_c", "outdoor_c")
+        )
+        if low_c >= high_c:
+            raise row.error("high_c", "should be above low_c")
+        key = names.setdefault(row.text("device"), len(names)), row.number("time_s")
+        if key in seen:
+            raise row.error("time_s", "this device already has a row at this time")
+        seen.add(key)
+        position = (temperature_c - low_c) / (high_c - low_c)
+        records.append((*key, position, row.flag("on"), outdoor_c))
+    return np.array(sorted(records), np.float64).reshape(-1, 5).T
+
+
+def _identify(
+    counts: dict[float, Ints], intervals: int, lockout_s: float, source: str
+) -> tuple[Transitions, list[str]]:
+    on = np.arange(4 * intervals) // intervals % 2 == 1
+    identified, notes = [], []
+    for outdoor_c, moves in counts.items():
+        switches = min(moves[on][:, ~on].sum(), moves[~on][:, on].sum())
+        if switches >= MIN_SWITCHES:
+            identified.append(Identified.of(outdoor_c, internal_transitions(moves, lockout_s)))
+        else:
+            notes.append(
+                f"left out {outdoor_c:g} °C outdoors: {switches} switches each way are fewer than "
+                f"the {MIN_SWITCHES} needed"
+            )
+    if not identified:
+        raise InputError(f"{source}: too little to go by; record for longer ({'; '.join(notes)})")
+    saved = Transitions(
+        source=source, intervals=intervals, lockout_s=lockout_s, identified=tuple(identified)
+    )
+    return saved, notes

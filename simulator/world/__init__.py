@@ -1,0 +1,1 @@
+"""What is physical: houses, thermostats, feeders under load, and the links to the field."""

@@ -1,0 +1,78 @@
+"""Loss and delay between the servers and the field."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from device import wire
+from feedersafe.arrays import Ints
+from feedersafe.fleet.thermal import EVERY
+from feedersafe.ticks import TICK_S
+from simulator.setup.case import Case
+from simulator.setup.random_streams import Purpose, uniform
+
+LOST = -1
+
+# How long each kind of message may take and still count in its own tick.
+_SLACK_MS = {
+    Purpose.REPORT: wire.OPERATOR_AT_MS,
+    Purpose.MEASUREMENT: wire.OPERATOR_AT_MS,
+    Purpose.LEASE: wire.ACT_AT_MS - wire.OPERATOR_AT_MS,
+    Purpose.ORDER: wire.ACT_AT_MS - wire.OPERATOR_AT_MS,
+    Purpose.COMMAND: wire.ACT_AT_MS - wire.AGGREGATOR_AT_MS,
+}
+
+
+@dataclass(frozen=True)
+class Links:
+    """Each message is lost with probability `loss`, or takes from 0 to `max_delay_s`, evenly."""
+
+    seed: int
+    loss: float = 0.0
+    max_delay_s: float = 0.0
+
+    @classmethod
+    def of(cls, case: Case) -> "Links":
+        return cls(case.scenario.seed, case.conditions.loss, case.conditions.max_delay_s)
+
+    @cached_property
+    def perfect(self) -> bool:
+        return not self.loss and not self.max_delay_s
+
+    def lateness(self, purpose: Purpose, tick: int, devices: Ints) -> Ints:
+        """By how many ticks each device's message of this tick is late, or `LOST`."""
+        if self.perfect:
+            return np.zeros(len(devices), np.int64)
+        draw = uniform(self.seed, purpose, tick, devices)
+        delay_s = (draw - self.loss) / max(1 - self.loss, 1e-12) * self.max_delay_s
+        late = np.ceil((delay_s - _SLACK_MS[purpose] / 1000) / TICK_S).astype(np.int64)
+        return np.where(draw < self.loss, LOST, np.maximum(late, 0))
+
+    def split(self, purpose: Purpose, tick: int, devices: Ints) -> list[tuple[int, Ints | slice]]:
+        """For each tick in which some arrive, their positions in `devices`."""
+        if not len(devices):
+            return []
+        if self.perfect:
+            return [(tick, EVERY)]
+        late = self.lateness(purpose, tick, devices)
+        arrivals = ((tick + n, (late == n).nonzero()[0]) for n in range(int(late.max()) + 1))
+        return [(arrival, positions) for arrival, positions in arrivals if len(positions)]
+
+
+T = TypeVar("T")
+
+
+class InTransit(Generic[T]):
+    """Messages on their way, which come out in the order they went in."""
+
+    def __init__(self) -> None:
+        self._by_tick: defaultdict[int, list[T]] = defaultdict(list)
+
+    def put(self, arrival_tick: int, message: T) -> None:
+        self._by_tick[arrival_tick].append(message)
+
+    def take(self, tick: int) -> list[T]:
+        return self._by_tick.pop(tick, [])

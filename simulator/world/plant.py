@@ -1,0 +1,33 @@
+"""Houses on feeders: all that is physical in a run, but for the thermostats."""
+
+from feedersafe.arrays import Bools, Complexes, Floats
+from feedersafe.powerflow import Measurement
+from feedersafe.ticks import TICK_S
+from simulator.setup.case import Case
+from simulator.world.houses import Houses
+
+
+class Plant:
+    def __init__(self, case: Case) -> None:
+        self.houses = Houses(case.population, case.start, case.conditions, case.scenario.seed)
+        self._case = case
+        self._networks = [site.network.copy() for site in case.sites]
+        self._baseload_kw: Floats | None = None
+        self._other_kva: list[Complexes] = []
+        #: Each feeder, since the relays last moved.
+        self.measurements: list[Measurement] = []
+        self.solve(case.start.on)
+
+    def solve(self, on: Bools) -> None:
+        """Pass one tick on the feeders, with these air conditioners running."""
+        sites, baseload_kw = self._case.sites, self.houses.baseload_kw
+        if baseload_kw is not self._baseload_kw:
+            self._baseload_kw = baseload_kw
+            self._other_kva = [site.loads.other_kva(baseload_kw[site.houses]) for site in sites]
+        electric_kw = self._case.population.electric_kw
+        self.measurements = [
+            network.step(
+                site.loads.with_running(kva, electric_kw[site.houses], on[site.houses]), TICK_S
+            )
+            for site, network, kva in zip(sites, self._networks, self._other_kva, strict=True)
+        ]

@@ -1,0 +1,327 @@
+"""A whole fleet's thermostats as arrays: the one second copy of `device.rules`.
+
+Where the firmware counts timers down, this notes the tick at which they run out.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from device import protection, wire
+from device.inbox import MAX_LEASE_TICKS
+from feedersafe.arrays import Bools, IntRows, Ints
+from feedersafe.fleet.reports import RECORD, Records, Reports
+from feedersafe.native import kernel
+from feedersafe.ticks import TICKS_PER_HOUR
+from simulator.setup.device_setup import DeviceSetup
+
+_LONG_AGO = -(10**9)
+_TICK_S = wire.TICK_MS // 1000
+# Beside `wire.STAY`, `ON` and `OFF`, a request is a trial that was won, or a broadcast's number.
+_WON, _FIRST_BROADCAST = 3, 4
+_LEASES, _ORDERS, _REQUESTS = range(3)
+_COOLING, _WARMING = range(2)
+
+
+@dataclass(eq=False)
+class Readings:
+    """What the houses and their occupants present to the thermostats in one tick."""
+
+    temperature_uc: Ints
+    low_uc: Ints
+    high_uc: Ints
+    opted_out: Bools
+
+
+@dataclass(eq=False)
+class Outcome:
+    """What the thermostats did in one tick."""
+
+    on: Bools
+    #: Who switched each device, or `wire.NOBODY`.
+    cause: Ints
+    #: Under a hold, or given an order to switch.
+    held: Bools
+    #: Without the operator's lease.
+    unleased: Bools
+    #: How many switches the aggregator asked for, and how many of them the operator stopped.
+    asked: int
+    overridden: int
+
+
+class _State:
+    setup: DeviceSetup
+    tick: int
+    readings: Readings
+    on: Bools
+    cause: Ints
+    switched_tick: Ints
+    switched_at_uc: Ints
+    rested_tick: Ints
+    #: The latest outside starts, oldest first.
+    start_ticks: IntRows
+    rates_uc_per_s: IntRows
+    lease_ends: Ints
+    hold: Ints
+    order: Ints
+    request: Ints
+    #: The tick of the newest message taken, for leases, orders and requests.
+    newest: IntRows
+    report_wanted: Bools
+    reports_due: Ints
+    reported_flags: Ints
+
+    def __init__(self, setup: DeviceSetup, tick: int) -> None:
+        count = len(setup.on)
+        self.setup, self.tick, self.on = setup, tick, setup.on.copy()
+        self.readings = Readings(setup.low_uc, setup.low_uc, setup.high_uc, self.on)
+        self.cause = np.full(count, wire.NOBODY)
+        self.switched_tick = tick - setup.since_ticks
+        self.rested_tick = np.where(self.on, 0, self.switched_tick + setup.min_off_s // _TICK_S)
+        self.start_ticks = np.full((count, max(setup.max_starts, 1)), _LONG_AGO)
+        self.rates_uc_per_s = np.stack([setup.cooling_uc_per_s, setup.warming_uc_per_s])
+        self.hold = np.full(count, wire.FREE)
+        self.order, self.request = np.full((2, count), wire.STAY)
+        self.newest = np.full((3, count), -1)
+        self.report_wanted = np.ones(count, bool)
+        self.switched_at_uc, self.lease_ends = np.zeros((2, count), np.int64)
+        self.reports_due, self.reported_flags = np.zeros((2, count), np.int64)
+
+
+class Thermostats:
+    """Each tick: `begin`, `reports`, then any of `lease`, `order` and `request`, then `act`."""
+
+    def __init__(self, setup: DeviceSetup, first_tick: int) -> None:
+        self._state = _State(setup, first_tick - 1)
+        self._broadcasts: list[tuple[int, tuple[int, ...]]] = []
+        self._reporters = np.empty(len(setup.on), np.int64)
+        self._counts = np.zeros(2, np.int64)
+
+    @property
+    def on(self) -> Bools:
+        return self._state.on
+
+    def begin(self, tick: int, readings: Readings) -> None:
+        state = self._state
+        for now, before in (
+            (readings.low_uc, state.readings.low_uc),
+            (readings.high_uc, state.readings.high_uc),
+        ):
+            if now is not before:
+                state.report_wanted |= now != before
+        state.tick, state.readings = tick, readings
+
+    def reports(self) -> Reports:
+        devices = self._reporters[: _choose_reporters(self._state, self._reporters)].copy()
+        records = np.empty(len(devices), RECORD)
+        _write_reports(self._state, devices, records)
+        return Reports(devices, records)
+
+    def lease(self, devices: Ints, tick: int, ticks: int) -> None:
+        _take_leases(self._state, devices, tick, ticks)
+
+    def order(self, devices: Ints, tick: int, hold: Ints, switch: Ints, lease_ticks: int) -> None:
+        _take_orders(self._state, devices, tick, hold, switch, lease_ticks)
+
+    def request(self, devices: Ints, tick: int, kind: int, fields: tuple[int, ...]) -> None:
+        """A command or a broadcast from the aggregator."""
+        request = fields[0]
+        if kind != wire.COMMAND:
+            request = _FIRST_BROADCAST + len(self._broadcasts)
+            self._broadcasts.append((kind, fields))
+        _take_requests(self._state, devices, tick, request)
+
+    def act(self) -> Outcome:
+        state, count = self._state, len(self.on)
+        for number, broadcast in enumerate(self._broadcasts, _FIRST_BROADCAST):
+            self._hold_trials((state.request == number).nonzero()[0], *broadcast)
+        self._broadcasts.clear()
+        # The last outcome keeps its own modes.
+        state.on = state.on.copy()
+        causes = np.empty(count, np.int64)
+        held, unleased = np.empty(count, bool), np.empty(count, bool)
+        _act(state, causes, held, unleased, self._counts)
+        return Outcome(state.on, causes, held, unleased, *self._counts.tolist())
+
+    def _hold_trials(self, devices: Ints, kind: int, fields: tuple[int, ...]) -> None:
+        state = self._state
+        on, readings = state.on[devices], state.readings
+        if kind == wire.SIGNED:
+            probability = np.where(on, -fields[0], fields[0])
+        else:
+            intervals, low = len(fields) // 2, readings.low_uc[devices]
+            above = readings.temperature_uc[devices] - low
+            interval = above * intervals // (readings.high_uc[devices] - low)
+            # A device outside its range is in no bin, and heeds no trial.
+            bins = np.where(on, 2 * intervals - 1 - interval, interval)
+            probability = np.take(fields, bins, mode="clip")
+        trying, probability = devices[probability > 0], probability[probability > 0]
+        state.request[trying[state.setup.draws(state.tick, trying) < probability]] = _WON
+
+
+@kernel
+def _choose_reporters(state: _State, reporters: Ints) -> int:
+    count, beat = 0, -state.tick % state.setup.heartbeat_ticks
+    for d in range(len(reporters)):
+        flags = (
+            state.on[d] * wire.RUNNING
+            | (state.lease_ends[d] > state.tick) * wire.LEASED
+            | state.readings.opted_out[d] * wire.OPTED_OUT
+        )
+        if state.report_wanted[d] | (flags != state.reported_flags[d]):
+            state.reports_due[d] = 1 + state.setup.repeats
+            state.reported_flags[d], state.report_wanted[d] = flags, False
+        if (state.reports_due[d] > 0) | (state.setup.heartbeat_offset[d] == beat):
+            state.reports_due[d] = max(state.reports_due[d] - 1, 0)
+            reporters[count] = d
+            count += 1
+    return count
+
+
+@kernel
+def _write_reports(state: _State, devices: Ints, records: Records) -> None:
+    readings = state.readings
+    for n in range(len(devices)):
+        d, report = devices[n], records[n]
+        report["version"], report["kind"], report["tick"] = wire.VERSION, wire.REPORT, state.tick
+        report["temperature_uc"] = readings.temperature_uc[d]
+        report["low_uc"], report["high_uc"] = readings.low_uc[d], readings.high_uc[d]
+        report["start_margin_mc"] = _margin_mc(state, _COOLING, d)
+        report["stop_margin_mc"] = _margin_mc(state, _WARMING, d)
+        report["rated_w"] = state.setup.rated_w[d]
+        report["since_s"], report["wait_s"] = _since_s(state, d), _wait_ticks(state, d) * _TICK_S
+        report["flags"] = state.reported_flags[d]
+        report["hold"], report["cause"] = state.hold[d], state.cause[d]
+
+
+@kernel
+def _take_leases(state: _State, devices: Ints, sent: int, ticks: int) -> None:
+    for d in devices:
+        if ticks:
+            _renew(state, d, sent, ticks)
+        else:
+            # A withdrawal counts however old it is.
+            state.lease_ends[d] = 0
+            _is_newest(state, _LEASES, d, sent or state.tick)
+
+
+@kernel
+def _take_orders(
+    state: _State, devices: Ints, sent: int, holds: Ints, switches: Ints, lease_ticks: int
+) -> None:
+    for n in range(len(devices)):
+        d = devices[n]
+        if _is_timely(state, sent) and _is_newest(state, _ORDERS, d, sent):
+            state.hold[d], state.order[d], state.report_wanted[d] = holds[n], switches[n], True
+            if lease_ticks:
+                _renew(state, d, sent, lease_ticks)
+
+
+@kernel
+def _take_requests(state: _State, devices: Ints, sent: int, request: int) -> None:
+    for d in devices:
+        if _is_timely(state, sent) and _is_newest(state, _REQUESTS, d, sent):
+            state.request[d] = request
+
+
+@kernel
+def _act(state: _State, causes: Ints, held: Bools, unleased: Bools, counts: Ints) -> None:
+    readings = state.readings
+    counts[0] = counts[1] = 0
+    for d in range(len(causes)):
+        held[d] = (state.order[d] != wire.STAY) | (state.hold[d] != wire.FREE)
+        unleased[d] = state.lease_ends[d] <= state.tick
+    for d in range(len(causes)):
+        causes[d] = wire.NOBODY
+    for d in range(len(causes)):
+        order, request = state.order[d], state.request[d]
+        warm = readings.temperature_uc[d] >= readings.high_uc[d]
+        cold = readings.temperature_uc[d] <= readings.low_uc[d]
+        if not (warm | cold | (order != wire.STAY) | (request != wire.STAY)):
+            continue
+        state.order[d] = state.request[d] = wire.STAY
+        on = state.on[d]
+        other = wire.OFF if on else wire.ON
+        able = not (warm or cold or readings.opted_out[d]) and _may_switch(state, d)
+        asked = request == other or (request == _WON and able)
+        counts[0] += asked
+        if (warm and not on and state.rested_tick[d] <= state.tick) or (cold and on):
+            causes[d] = wire.THERMOSTAT
+        elif able and order == other:
+            causes[d] = wire.OPERATOR
+        elif able and asked:
+            against = state.hold[d] & (wire.NO_OFF if on else wire.NO_ON) > 0
+            if against or order != wire.STAY or unleased[d]:
+                counts[1] += 1
+            else:
+                causes[d] = wire.AGGREGATOR
+        if causes[d] != wire.NOBODY:
+            _switch(state, d, causes[d])
+
+
+def _may_switch(state: _State, d: int) -> bool:
+    readings = state.readings
+    if state.on[d]:
+        gap_uc, rate = readings.high_uc[d] - readings.temperature_uc[d], _WARMING
+    else:
+        gap_uc, rate = readings.temperature_uc[d] - readings.low_uc[d], _COOLING
+    return _wait_ticks(state, d) == 0 and gap_uc > _margin_mc(state, rate, d) * 1000
+
+
+def _switch(state: _State, d: int, cause: int) -> None:
+    setup, was_on = state.setup, state.on[d]
+    if setup.guard:
+        _learn_rate(state, d)
+    state.on[d], state.cause[d], state.switched_tick[d] = not was_on, cause, state.tick
+    if was_on:
+        state.rested_tick[d] = state.tick + setup.min_off_s // _TICK_S
+    elif setup.max_starts and cause != wire.THERMOSTAT:
+        for n in range(1, setup.max_starts):
+            state.start_ticks[d, n - 1] = state.start_ticks[d, n]
+        state.start_ticks[d, setup.max_starts - 1] = state.tick
+
+
+def _learn_rate(state: _State, d: int) -> None:
+    reading_uc, since_s = state.readings.temperature_uc[d], _since_s(state, d)
+    timed = protection.MIN_SPELL_MS <= since_s * 1000 < protection.MAX_SINCE_MS
+    if timed and state.cause[d] != wire.NOBODY:
+        rise = (reading_uc - state.switched_at_uc[d]) // since_s
+        measured, rate = (-rise, _COOLING) if state.on[d] else (rise, _WARMING)
+        measured = min(max(measured, 0), protection.MAX_RATE_UC_PER_S)
+        state.rates_uc_per_s[rate, d] = (3 * state.rates_uc_per_s[rate, d] + measured) // 4
+    state.switched_at_uc[d] = reading_uc
+
+
+def _since_s(state: _State, d: int) -> int:
+    return min((state.tick - state.switched_tick[d]) * _TICK_S, protection.MAX_SINCE_MS // 1000)
+
+
+def _wait_ticks(state: _State, d: int) -> int:
+    free_tick = state.switched_tick[d] + state.setup.lockout_s // _TICK_S
+    if not state.on[d]:
+        free_tick = max(free_tick, state.rested_tick[d], state.start_ticks[d, 0] + TICKS_PER_HOUR)
+    return max(free_tick - state.tick, 0)
+
+
+def _margin_mc(state: _State, rate: int, d: int) -> int:
+    if not state.setup.guard:
+        return 0
+    drift_mc = state.rates_uc_per_s[rate, d] * state.setup.lockout_s // 800
+    return min(drift_mc + protection.SENSOR_ALLOWANCE_MC, 0xFFFF)
+
+
+def _renew(state: _State, d: int, sent: int, ticks: int) -> None:
+    if _is_timely(state, sent) and _is_newest(state, _LEASES, d, sent):
+        state.lease_ends[d] = min(sent, state.tick) + min(ticks, MAX_LEASE_TICKS)
+
+
+def _is_timely(state: _State, sent: int) -> bool:
+    return -1 <= state.tick - sent <= wire.MAX_AGE_TICKS
+
+
+def _is_newest(state: _State, stream: int, d: int, sent: int) -> bool:
+    # A newest from the future came before the clock jumped back.
+    newest = sent > state.newest[stream, d] or state.newest[stream, d] > state.tick + 1
+    if newest:
+        state.newest[stream, d] = sent
+    return newest

@@ -1,0 +1,26 @@
+import pytest
+
+from feedersafe.fleet.reports import Reports
+from tests.feedersafe.reporting import payload
+
+
+@pytest.mark.parametrize(
+    "bad",
+    [
+        b"",
+        payload(1)[:-1],
+        b"\x09" + payload(1)[1:],
+        payload(1, temperature_uc=500_000_000),
+        payload(1, low_uc=30_000_000),
+        payload(1, rated_w=0),
+        payload(1, rated_w=60_000),
+        payload(1, hold=9),
+    ],
+)
+def test_nonsense_is_dropped_and_its_neighbours_kept(bad):
+    assert Reports.parse([4, 5, 6], [payload(1), bad, payload(2)]).devices.tolist() == [4, 6]
+
+
+def test_newest_keeps_each_devices_latest_report():
+    newest = Reports.parse([2, 1, 2, 2], [payload(t) for t in (8, 3, 9, 7)]).newest()
+    assert (newest.devices.tolist(), newest.records["tick"].tolist()) == ([1, 2], [3, 9])
