@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import psutil
 import pytest
-from tests.feedersafe.test_processes import is_gone
 
 from broker.deployment import Deployment
 from broker.settings import BrokerSettings
@@ -22,6 +21,7 @@ from tests.broker.client import (
     is_refused,
     until,
 )
+from tests.feedersafe.system.test_processes import is_gone
 
 
 @in_event_loop

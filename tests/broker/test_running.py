@@ -11,7 +11,6 @@ from pathlib import Path
 
 import psutil
 import pytest
-from tests.feedersafe.test_processes import is_gone
 
 from broker.certificates import Certificates
 from broker.deployment import Deployment, temporary_deployment
@@ -25,6 +24,7 @@ from tests.broker.client import (
     is_refused,
     until,
 )
+from tests.feedersafe.system.test_processes import is_gone
 
 FEEDERS = {"north": ["ann", "bob"]}
 
