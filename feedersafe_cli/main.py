@@ -15,11 +15,14 @@ import typer
 import feedersafe_cli.commands
 from feedersafe import __version__
 from feedersafe.errors import FeedersafeError, InputError
+from feedersafe_cli.help_pages import GroupedCommands, lay_out
 
 _OBJECTS_PER_COLLECTION = 50_000
 
 app = typer.Typer(
+    cls=GroupedCommands,
     help="Network-safe control of air conditioners for grid regulation.",
+    epilog="`feedersafe COMMAND --help` gives a command's options.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -27,7 +30,7 @@ app = typer.Typer(
 )
 
 for _module in pkgutil.iter_modules(feedersafe_cli.commands.__path__):
-    app.add_typer(importlib.import_module(f"feedersafe_cli.commands.{_module.name}").app)
+    app.add_typer(lay_out(importlib.import_module(f"feedersafe_cli.commands.{_module.name}").app))
 
 
 @app.callback(invoke_without_command=True)

@@ -10,50 +10,62 @@ import typer
 
 from feedersafe.errors import InputError
 
+# The headings under which `--help` lists the options.
+_control = functools.partial(typer.Option, rich_help_panel="Control")
+_feeder = functools.partial(typer.Option, rich_help_panel="The feeder")
+_signal = functools.partial(typer.Option, rich_help_panel="The regulation signal")
+_world = functools.partial(typer.Option, rich_help_panel="The simulated world")
+
 # Values are checked by `Scenario`, so that a file and an option get the same messages.
 _OPTIONS: dict[str, tuple[Any, Any]] = {
     "feeder": (
         list[Path],
-        typer.Option(
+        _feeder(
             metavar="MODEL",
             help="A GridLAB-D or OpenDSS model, `builtin` or `builtin-stressed`. "
             "Repeat it for several feeders.  [default: builtin]",
         ),
     ),
-    "signal": (Path, typer.Option(help="A regulation signal.  [default: a synthetic one]")),
-    "start": (str, typer.Option(metavar="TIME", help="Where in the signal: 2020-07-16T10:00.")),
-    "minutes": (float, typer.Option(help="How long.  [default: 60]")),
-    "tracker": (str, typer.Option(metavar="pi|aggregate|stack", help="[default: stack]")),
-    "safety": (str, typer.Option(metavar="none|block|mode-count|online", help="[default: online]")),
+    "as_is": (bool, _feeder("--as-is", help="Make none of the paper's feeder changes.")),
+    "engine": (str, _feeder(metavar="fast|opendss", help="The power flow.  [default: fast]")),
+    "coords": (Path, _feeder(help="A CSV of bus positions, for the map.")),
+    "ratings": (Path, _feeder(help="A CSV of ratings that the model lacks.")),
+    "devices": (Path, _feeder(help="A CSV of real devices and their meters.")),
+    "place_homes": (bool, _feeder("--place-homes", help="Split spot loads into homes.")),
+    "signal": (Path, _signal(help="A CSV, workbook or .mat file.  [default: a synthetic one]")),
+    "start": (str, _signal(metavar="TIME", help="Where in the signal: 2020-07-16T10:00.")),
+    "minutes": (float, _signal(help="How long.  [default: 60]")),
+    "amplitude": (
+        float,
+        _signal(help="The regulation offered, as a share of the baseline.  [default: 0.33]"),
+    ),
+    "column": (str, _signal(help="The signal's column or variable.")),
+    "sheet": (str, _signal(help="The signal's sheet, in a workbook.")),
+    "date_order": (
+        str,
+        _signal(metavar="month-first|day-first", help="How to read the signal's dates."),
+    ),
+    "full_scale": (float, _signal(help="The signal's value that stands for 1.")),
+    "max_gap_s": (float, _signal(help="Bridge the signal's gaps of up to this many seconds.")),
+    "tracker": (str, _control(metavar="pi|aggregate|stack", help="See below.  [default: stack]")),
+    "safety": (
+        str,
+        _control(metavar="none|block|mode-count|online", help="See below.  [default: online]"),
+    ),
     "comm": (
         bool,
-        typer.Option(
+        _control(
             "--comm/--no-comm",
             help="Whether the operator tells the aggregator its summary.  [default: comm]",
         ),
     ),
-    "amplitude": (float, typer.Option(help="A share of the baseline.  [default: 0.33]")),
-    "seed": (int, typer.Option(help="The same seed repeats a run exactly.  [default: 0]")),
-    "profile": (str, typer.Option(metavar="paper|field", help="[default: paper]")),
-    "as_is": (bool, typer.Option("--as-is", help="Make none of the paper's feeder changes.")),
-    "engine": (str, typer.Option(metavar="fast|opendss", help="The power flow.  [default: fast]")),
-    "coords": (Path, typer.Option(help="A CSV of bus positions, for the map.")),
-    "ratings": (Path, typer.Option(help="A CSV of ratings that the model lacks.")),
-    "devices": (Path, typer.Option(help="A CSV of real devices and their meters.")),
-    "place_homes": (bool, typer.Option("--place-homes", help="Split spot loads into homes.")),
-    "column": (str, typer.Option(help="The signal's column or variable.")),
-    "sheet": (str, typer.Option(help="The signal's sheet, in a workbook.")),
-    "date_order": (
-        str,
-        typer.Option(metavar="month-first|day-first", help="How to read the signal's dates."),
-    ),
-    "full_scale": (float, typer.Option(help="The signal's value that stands for 1.")),
-    "max_gap_s": (float, typer.Option(help="Bridge the signal's gaps of up to this many seconds.")),
-    "gains": (Path, typer.Option(help="Gains saved by `feedersafe tune`.")),
-    "transitions": (Path, typer.Option(help="A_s saved by `feedersafe identify`.")),
-    "intervals": (int, typer.Option(help="Temperature intervals of the bins.  [default: 5]")),
+    "gains": (Path, _control(help="Gains saved by `feedersafe tune`.")),
+    "transitions": (Path, _control(help="A fleet model saved by `feedersafe identify`.")),
+    "intervals": (int, _control(help="Temperature intervals of `aggregate`.  [default: 5]")),
+    "profile": (str, _world(metavar="paper|field", help="See below.  [default: paper]")),
+    "seed": (int, _world(help="The same seed repeats a run exactly.  [default: 0]")),
 }
-_SET = typer.Option(
+_SET = _world(
     "--set", metavar="NAME=VALUE", help="Any other setting, such as world.loss=0.1. Repeatable."
 )
 _FILE = typer.Argument(
