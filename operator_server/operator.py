@@ -17,6 +17,7 @@ from feedersafe.fleet.view import FleetView
 from feedersafe.native import kernel
 from feedersafe.powerflow.measurement import Measurement
 from operator_server.controller import NO_POINT, Alarm, Decision, SafetyController, Situation
+from operator_server.dispatch.intervention import Intervention
 
 #: A lease outlasts two lost renewals.
 LEASE_TICKS = 33
@@ -51,6 +52,7 @@ class Operator:
     def __init__(self, controller: SafetyController, view: FleetView) -> None:
         self.controller = controller
         self.view = view
+        self.intervention = Intervention()
         #: The last tick's picture and decision, and the newest measurement.
         self.fleet: FleetState | None = None
         self.decision = Decision.free(len(view))
@@ -68,7 +70,7 @@ class Operator:
 
     def tick(self, tick: int, *, outdoor_c: float, reports: Reports) -> Orders:
         fleet = self.fleet = self.view.update(tick, outdoor_c, reports)
-        decision = self.decision = self._decide(tick, fleet)
+        decision = self.decision = self.intervention.applied(self._decide(tick, fleet))
         switch, change_kw = np.zeros(len(fleet.on), np.int64), 0.0
         for devices, on in ((decision.switch_on, True), (decision.switch_off, False)):
             if len(devices):
@@ -102,7 +104,8 @@ class Operator:
             self.measurement = None
         if self.measurement is None or age > BLIND_TICKS:
             return Decision(self.decision.hold, self.decision.reason, suspend=True, alarms=(BLIND,))
-        decision = self.controller.decide(Situation(tick, fleet, self.measurement, max(age, 0)))
+        shown = self.intervention.shown(fleet)
+        decision = self.controller.decide(Situation(tick, shown, self.measurement, max(age, 0)))
         decision.check(len(fleet))
         return decision
 

@@ -1,0 +1,1 @@
+"""A person's orders to an operator: suspending the aggregator, and excluding homes."""
