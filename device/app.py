@@ -123,7 +123,8 @@ class Device:
             return 0
         sent = int(self.publish(self.topics.report, report))
         if self.send_power:
-            power_w = thermostat.rated_w if thermostat.on else 0
+            rated_w = thermostat.rated_w if thermostat.on else 0
+            power_w = thermostat.power_w if thermostat.voltage_dv else rated_w
             sent += self.publish(self.topics.power, wire.encode(wire.POWER, tick, power_w))
         self.sent += sent
         return sent

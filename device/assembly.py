@@ -41,7 +41,11 @@ def assemble(
 def _thermostat(settings: "dict[str, Any]") -> Thermostat:
     limits = settings["protection"]
     protection = Protection(
-        limits["lockout_s"], limits["min_off_s"], limits["max_starts"], limits["guard"]
+        limits["lockout_s"],
+        limits["min_off_s"],
+        limits["max_starts"],
+        limits["guard"],
+        limits["min_on_s"],
     )
     # The compressor may have been running a moment ago, and so may every other in the street.
     spread_ms = port.random_below(limits["boot_spread_s"] * 1000 + 1)

@@ -92,7 +92,7 @@ class Home:
         thermostat, client = device.thermostat, device.client
         reading = thermostat.temperature_uc
         state = dict(self.occupant.values)
-        state["action"] = "cooling" if thermostat.on else "idle" if thermostat.cooling else "off"
+        state["action"] = "cooling" if thermostat.on else "idle" if thermostat.enabled else "off"
         state["temperature_c"] = None if reading is None else (reading + 50_000) // 100_000 / 10
         state["sensor_fault"] = reading is None
         state["switched_by"] = wire.CAUSES[thermostat.cause]

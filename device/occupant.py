@@ -70,7 +70,7 @@ class Occupant:
         setpoint_uc, range_uc = to_uc(values["setpoint_c"]), to_uc(values["range_c"])
         thermostat.low_uc = setpoint_uc - range_uc
         thermostat.high_uc = setpoint_uc + range_uc
-        thermostat.cooling = values["mode"] == "cool"
+        thermostat.enabled = values["mode"] == "cool"
         thermostat.opted_out = values["opted_out"]
 
 

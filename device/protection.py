@@ -12,16 +12,23 @@ SENSOR_ALLOWANCE_MC = 100
 class Protection:
     """With only a lockout this is the paper's rule. The rest is for real compressors.
 
-    `min_off_s` binds the thermostat too. `max_starts` caps outside starts in any hour (0: no cap).
-    `guard` refuses an outside switch that the thermostat would undo within the lockout, judged by
-    how fast the house has been warming and cooling.
+    `min_off_s` and `min_on_s` bind the thermostat too. `max_starts` caps outside starts in any hour
+    (0: no cap). `guard` refuses an outside switch that the thermostat would undo within the
+    lockout, judged by how fast the house has been warming and cooling. A heat pump that heats gives
+    its temperatures negated, so here a running compressor always cools.
     """
 
     def __init__(
-        self, lockout_s: int = 120, min_off_s: int = 0, max_starts: int = 0, guard: bool = False
+        self,
+        lockout_s: int = 120,
+        min_off_s: int = 0,
+        max_starts: int = 0,
+        guard: bool = False,
+        min_on_s: int = 0,
     ) -> None:
         self.lockout_s = lockout_s
         self.min_off_s = min_off_s
+        self.min_on_s = min_on_s
         self.max_starts = max_starts
         self.guard = guard
         #: Time since the relay last moved.
@@ -40,11 +47,15 @@ class Protection:
         if self._starts_ms:
             self._starts_ms = [left - elapsed_ms for left in self._starts_ms if left > elapsed_ms]
 
+    def run_ms(self) -> int:
+        """Time until anyone may stop a running compressor."""
+        return max(self.min_on_s * 1000 - self.since_ms, 0)
+
     def wait_ms(self, on: bool) -> int:
         """Time until an outside command may switch the relay."""
         wait = max(self.lockout_s * 1000 - self.since_ms, 0)
         if on:
-            return wait
+            return max(wait, self.run_ms())
         capped = self.max_starts and len(self._starts_ms) >= self.max_starts
         return max(wait, self.rest_ms, self._starts_ms[0] if capped else 0)
 

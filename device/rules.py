@@ -34,7 +34,12 @@ class Thermostat:
         self.inbox = Inbox()
         self.opted_out = False
         #: False when the occupant has turned the system off.
-        self.cooling = True
+        self.enabled = True
+        #: Whether the compressor warms the house. `on` always means that it runs.
+        self.heating = False
+        #: What a meter reads. A voltage of 0 means that there is none.
+        self.power_w = 0
+        self.voltage_dv = 0
         #: Reports go out on change, `repeats` more times after it, and every `heartbeat_ticks`.
         self.heartbeat_ticks = 30
         self.heartbeat_offset = 0
@@ -62,8 +67,9 @@ class Thermostat:
         flags = (
             (wire.RUNNING if self.on else 0)
             | (wire.LEASED if inbox.lease_ms else 0)
-            | (wire.OPTED_OUT if self.opted_out or not self.cooling else 0)
+            | (wire.OPTED_OUT if self.opted_out or not self.enabled else 0)
             | (wire.FAULT if self.temperature_uc is None else 0)
+            | (wire.HEATING if self.heating else 0)
         )
         state = (flags, inbox.hold, self.low_uc, self.high_uc)
         if state != self._reported or inbox.report_wanted:
@@ -74,8 +80,9 @@ class Thermostat:
             self._reports_due -= 1
         elif (tick + self.heartbeat_offset) % self.heartbeat_ticks:
             return None
+        measured = (self.power_w, self.voltage_dv) if self.voltage_dv else ()
         return wire.encode(
-            wire.REPORT,
+            wire.METERED_REPORT if measured else wire.REPORT,
             tick,
             self.temperature_uc or 0,
             self.low_uc,
@@ -88,6 +95,7 @@ class Thermostat:
             flags,
             inbox.hold,
             self.cause,
+            *measured,
         )
 
     def act(self) -> int:
@@ -98,27 +106,35 @@ class Thermostat:
         if cause != wire.NOBODY:
             self.on = not self.on
             self.cause = cause
-            self.protection.switched(self.on, cause != wire.THERMOSTAT, self.temperature_uc)
+            self.protection.switched(self.on, cause != wire.THERMOSTAT, self._mirrored()[0])
         return cause
 
+    def _mirrored(self) -> "tuple[int | None, int, int]":
+        """The reading and the range, negated in heating, so that one set of rules serves both."""
+        reading = self.temperature_uc
+        if self.heating:
+            return None if reading is None else -reading, -self.high_uc, -self.low_uc
+        return reading, self.low_uc, self.high_uc
+
     def _decide(self) -> int:
-        inbox, protection, reading = self.inbox, self.protection, self.temperature_uc
+        inbox, protection = self.inbox, self.protection
+        reading, low_uc, high_uc = self._mirrored()
         change = wire.OFF if self.on else wire.ON
         self.asked = inbox.request == (wire.COMMAND, (change,))
         self.overridden = False
-        if reading is None or not self.cooling:
+        if reading is None or not self.enabled:
             has_run = protection.wait_ms(True) == 0
             return wire.THERMOSTAT if self.on and has_run else wire.NOBODY
-        # Lockout binds outside commands only; the thermostat waits for nothing but the rest.
-        if reading >= self.high_uc:
+        # Lockout binds outside commands only; the thermostat waits only for the least times.
+        if reading >= high_uc:
             return wire.NOBODY if self.on or protection.rest_ms else wire.THERMOSTAT
-        if reading <= self.low_uc:
-            return wire.THERMOSTAT if self.on else wire.NOBODY
-        room_uc = self.high_uc - reading if self.on else reading - self.low_uc
+        if reading <= low_uc:
+            return wire.THERMOSTAT if self.on and not protection.run_ms() else wire.NOBODY
+        room_uc = high_uc - reading if self.on else reading - low_uc
         guarded = room_uc <= protection.margin_mc(self.on) * 1000
         if self.opted_out or guarded or protection.wait_ms(self.on):
             return wire.NOBODY
-        self.asked = self.asked or self._wins_trial(reading)
+        self.asked = self.asked or self._wins_trial(reading - low_uc)
         if inbox.order == change:
             return wire.OPERATOR
         if not self.asked:
@@ -127,7 +143,7 @@ class Thermostat:
         self.overridden = bool(held or inbox.order != wire.STAY or not inbox.lease_ms)
         return wire.NOBODY if self.overridden else wire.AGGREGATOR
 
-    def _wins_trial(self, reading: int) -> bool:
+    def _wins_trial(self, above_uc: int) -> bool:
         """The Bernoulli trial that a broadcast asks of an unlocked device within its range."""
         if self.inbox.request is None:
             return False
@@ -136,7 +152,7 @@ class Thermostat:
             probability = -fields[0] if self.on else fields[0]
         elif kind == wire.BINS:
             intervals = len(fields) // 2
-            interval = (reading - self.low_uc) * intervals // (self.high_uc - self.low_uc)
+            interval = above_uc * intervals // (self.high_uc - self.low_uc)
             probability = fields[2 * intervals - 1 - interval if self.on else interval]
         else:
             return False

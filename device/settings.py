@@ -13,6 +13,7 @@ __all__ = ("FORMAT_VERSION", "PEM_BEGIN", "SettingsError", "check")
 FORMAT_VERSION = 1
 PEM_BEGIN = "-----BEGIN CERTIFICATE-----"
 _MAX_PIN = const(48)
+_MIN_ON_S = const(180)
 
 _BROKER = {
     "host": (REQUIRED, str, 1, 253),
@@ -42,6 +43,7 @@ _PINS = {
 _PROTECTION = {
     "lockout_s": (180, int, 0, 3600),
     "min_off_s": (180, int, 0, 3600),
+    "min_on_s": (None, int, 0, 900),
     "max_starts": (6, int, 0, 30),
     "guard": (True, FLAG),
     "boot_spread_s": (120, int, 0, 3600),
@@ -71,6 +73,9 @@ def check(given: object) -> "dict[str, Any]":
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise SettingsError("format_version is newer than this firmware; update the firmware")
     settings = check_table(given, _SETTINGS)
+    protection = settings["protection"]
+    if protection["min_on_s"] is None:
+        protection["min_on_s"] = min(protection["min_off_s"], _MIN_ON_S)
     broker, pins = settings["broker"], settings["pins"]
     if broker and broker["tls"] and PEM_BEGIN not in (broker["ca"] or ""):
         raise SettingsError("broker.ca must hold the CA's certificate as PEM text")

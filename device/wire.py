@@ -31,6 +31,7 @@ BINS = 6
 SIGNED = 7
 ROLL_CALL = 8
 CLOCK = 9
+METERED_REPORT = 10
 
 # Holds: the ways in which the aggregator may not switch a device.
 FREE = 0
@@ -55,6 +56,7 @@ RUNNING = 1
 LEASED = 2
 OPTED_OUT = 4
 FAULT = 8
+HEATING = 16
 
 # The two phases of a tick on the clock topic.
 REPORT_PHASE = 0
@@ -72,6 +74,8 @@ _BODIES = {
     # temperature_uc, low_uc, high_uc, start_margin_mc, stop_margin_mc, rated_w, since_s, wait_s,
     # flags, hold, cause
     REPORT: "iiiHHHHHBBB",
+    # the same, then power_w and voltage_dv, in tenths of a volt
+    METERED_REPORT: "iiiHHHHHBBBHH",
     # power_w
     POWER: "H",
     # ticks; 0 withdraws the lease
@@ -104,7 +108,7 @@ class VersionError(WireError):
 
 
 def encode(kind: int, tick: int, *fields: int) -> bytes:
-    """BINS has a probability per unlocked bin: off, cold to warm; then on, warm to cold."""
+    """BINS has a probability per unlocked bin: off, then on, each in the order passed."""
     layout = _layout(kind, len(fields))
     values = (VERSION, kind, tick) + fields
     if len(values) != len(layout) - 1:

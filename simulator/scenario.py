@@ -79,6 +79,7 @@ class World(Settings):
     impedance_error: float = Field(default=0.0, ge=0, lt=1)
     lockout_s: int = Field(default=120, ge=0, le=3600, multiple_of=2)
     min_off_s: int = Field(default=0, ge=0, le=3600, multiple_of=2)
+    min_on_s: int = Field(default=0, ge=0, le=900, multiple_of=2)
     max_starts_per_hour: int = Field(default=0, ge=0, le=60)
     short_cycle_guard: bool = False
     heartbeat_s: int = Field(default=60, ge=2, le=600, multiple_of=2)

@@ -11,7 +11,7 @@ from device import wire
 from feedersafe.arrays import Bools, Ints
 from feedersafe.fleet.contract import MAX_RATED_W
 
-#: The bytes of a `wire.REPORT` message.
+#: The bytes of a `wire.METERED_REPORT`. A `wire.REPORT` lacks the last two fields, read as 0.
 RECORD = np.dtype(
     [
         ("version", "u1"),
@@ -28,10 +28,15 @@ RECORD = np.dtype(
         ("flags", "u1"),
         ("hold", "u1"),
         ("cause", "u1"),
+        ("power_w", "<u2"),
+        ("voltage_dv", "<u2"),
     ]
 )
 Records = Annotated[NDArray[np.void], RECORD]
+PLAIN_BYTES = RECORD.itemsize - 4
+REPORT_SIZES = (PLAIN_BYTES, RECORD.itemsize)
 
+_KINDS = {PLAIN_BYTES: bytes([wire.REPORT]), RECORD.itemsize: bytes([wire.METERED_REPORT])}
 _COLDEST_UC = -40_000_000
 _HOTTEST_UC = 80_000_000
 
@@ -49,8 +54,11 @@ class Reports:
     @classmethod
     def parse(cls, devices: Sequence[int], payloads: Sequence[bytes]) -> "Reports":
         """The reports among `payloads` that are well formed and physically possible."""
-        sized = [i for i, payload in enumerate(payloads) if len(payload) == RECORD.itemsize]
-        records = np.frombuffer(b"".join([payloads[i] for i in sized]), RECORD)
+        sized = [
+            i for i, payload in enumerate(payloads) if _KINDS.get(len(payload)) == payload[1:2]
+        ]
+        padded = [payloads[i].ljust(RECORD.itemsize, b"\0") for i in sized]
+        records = np.frombuffer(b"".join(padded), RECORD)
         return cls(np.asarray(devices, np.int64)[sized], records)[_is_sound(records)]
 
     @classmethod
@@ -66,6 +74,12 @@ class Reports:
     def __getitem__(self, which: Ints | Bools | slice) -> "Reports":
         return Reports(self.devices[which], self.records[which])
 
+    def drawn_w(self) -> Ints:
+        """What each sender draws: as measured, or else its rating while it runs."""
+        records = self.records
+        rated_w = records["rated_w"] * (records["flags"] & wire.RUNNING > 0)
+        return np.where(records["voltage_dv"] > 0, records["power_w"], rated_w).astype(np.int64)
+
     def newest(self) -> "Reports":
         """Each device's latest report, in the devices' order, whatever order they came in."""
         if (self.devices[1:] > self.devices[:-1]).all():
@@ -78,10 +92,10 @@ class Reports:
 def _is_sound(records: Records) -> Bools:
     sound: Bools = (
         (records["version"] == wire.VERSION)
-        & (records["kind"] == wire.REPORT)
         & (records["low_uc"] < records["high_uc"])
         & (records["rated_w"] > 0)
         & (records["rated_w"] <= MAX_RATED_W)
+        & (records["power_w"] <= MAX_RATED_W)
         & (records["hold"] <= wire.BLOCKED)
         & (records["cause"] <= wire.AGGREGATOR)
     )

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from feedersafe.arrays import Ints
-from feedersafe.fleet.reports import RECORD, Reports
+from feedersafe.fleet.reports import REPORT_SIZES, Reports
 from feedersafe.server.messages import MessageError
 
 #: More messages than this from one device between two ticks are dropped unread.
@@ -18,8 +18,8 @@ _TICK = slice(2, 6)
 class Mailbox:
     """One slot per device, for its newest message, so a flood takes no room from the others."""
 
-    def __init__(self, message_bytes: int = RECORD.itemsize) -> None:
-        self._message_bytes = message_bytes
+    def __init__(self, message_bytes: int | None = None) -> None:
+        self._sizes = (message_bytes,) if message_bytes else REPORT_SIZES
         self._slots: dict[int, bytes] = {}
         self._counts: Counter[int] = Counter()
         self._gone: set[int] = set()
@@ -28,8 +28,9 @@ class Mailbox:
         self._counts[device] += 1
         if self._counts[device] > MAX_PER_TICK:
             raise MessageError("rate", f"over {MAX_PER_TICK} messages in one tick")
-        if len(payload) != self._message_bytes:
-            raise MessageError("malformed", f"should be {self._message_bytes} bytes long")
+        if len(payload) not in self._sizes:
+            sizes = " or ".join(map(str, self._sizes))
+            raise MessageError("malformed", f"should be {sizes} bytes long")
         held = self._slots.get(device)
         # Little-endian ticks compare as their bytes do, read backwards.
         if held is None or payload[_TICK][::-1] >= held[_TICK][::-1]:

@@ -132,11 +132,8 @@ class Loop:
             self._deliveries.put(arrival, request)
 
     def _metered_kw(self, tick: int, reports: Reports) -> float:
-        records = reports.records
-        power_w = records["rated_w"].astype(np.int64) * (records["flags"] & wire.RUNNING > 0)
-        return self._meter.total_kw(
-            tick, reports.devices, records["tick"].astype(np.int64), power_w
-        )
+        sent = reports.records["tick"].astype(np.int64)
+        return self._meter.total_kw(tick, reports.devices, sent, reports.drawn_w())
 
     def _count_sent(self, commands: Commands, broadcast: bool) -> int:
         """A broadcast counts once for every device that it goes to."""

@@ -125,7 +125,7 @@ def group_model(case: Case, site: LoadedFeeder) -> GroupModel:
         world.setpoint_changes_per_hour,
         world.opt_outs_per_hour,
         world.max_starts_per_hour,
-        world.min_off_s > world.lockout_s,
+        max(world.min_off_s, world.min_on_s) > world.lockout_s,
     )
     start, outdoor_c = _start(case, site), case.timeline.outdoor_c
     return GroupModel(start, outdoor_c, LEAD_IN_TICKS, world.lockout_s, not any(unmodelled))

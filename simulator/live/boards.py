@@ -102,5 +102,6 @@ def board_settings(case: Case, house: int) -> dict[str, object]:
             "max_starts": min(world.max_starts_per_hour, 30),
             "guard": world.short_cycle_guard,
             "boot_spread_s": 0,
-        },
+        }
+        | ({"min_on_s": world.min_on_s} if world.min_on_s or world.min_off_s else {}),
     }

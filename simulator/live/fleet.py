@@ -116,6 +116,13 @@ class EmulatedFleet:
             thermostat.low_uc = int(readings.low_uc[house])
             thermostat.high_uc = int(readings.high_uc[house])
             thermostat.opted_out = bool(readings.opted_out[house])
+        metered = readings.voltage_dv
+        if before is not None and len(before.voltage_dv):
+            metered = metered | before.voltage_dv
+        for house in self.devices.keys() & np.flatnonzero(metered).tolist():
+            thermostat = self.devices[house].thermostat
+            thermostat.power_w = int(readings.power_w[house])
+            thermostat.voltage_dv = int(readings.voltage_dv[house])
 
     def _sense(self, house: int) -> int:
         return self._temperature_uc[house]

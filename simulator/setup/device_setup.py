@@ -38,7 +38,7 @@ class DeviceSetup:
     rated_w: Ints
     on: Bools
     since_ticks: Ints
-    #: Each device has long been running, and has learned its house's pace.
+    #: Each device has learned its house's pace, idle and running. Heating gives both as positive.
     warming_uc_per_s: Ints
     cooling_uc_per_s: Ints
     heartbeat_offset: Ints
@@ -48,16 +48,26 @@ class DeviceSetup:
     min_off_s: int
     max_starts: int
     guard: bool
+    min_on_s: int = 0
+    #: Whether a running compressor warms the house.
+    heating: bool = False
 
     @classmethod
     def of(
-        cls, population: Population, start: Start, world: World, outdoor_c: float, seed: int
+        cls,
+        population: Population,
+        start: Start,
+        world: World,
+        outdoor_c: float,
+        seed: int,
+        heating: bool = False,
     ) -> "DeviceSetup":
         models = population.models
         gap_c = outdoor_c - (population.low_c + population.high_c) / 2
         heartbeat_ticks = round(world.heartbeat_s / TICK_S)
+        sign = -1 if heating else 1
         warming, cooling = (
-            np.clip(micro(drive_c / models.time_constant_s), 0, MAX_RATE_UC_PER_S)
+            np.clip(micro(sign * drive_c / models.time_constant_s), 0, MAX_RATE_UC_PER_S)
             for drive_c in (gap_c, models.cooling_c - gap_c)
         )
         return cls(
@@ -76,6 +86,8 @@ class DeviceSetup:
             min_off_s=world.min_off_s,
             max_starts=world.max_starts_per_hour,
             guard=world.short_cycle_guard,
+            min_on_s=world.min_on_s,
+            heating=heating,
         )
 
     def draws(self, tick: int, devices: Ints) -> Ints:
@@ -84,7 +96,9 @@ class DeviceSetup:
 
     def firmware(self, device: int, draw: Callable[[], int]) -> Thermostat:
         """One device's real rules, in this state."""
-        protection = Protection(self.lockout_s, self.min_off_s, self.max_starts, self.guard)
+        protection = Protection(
+            self.lockout_s, self.min_off_s, self.max_starts, self.guard, self.min_on_s
+        )
         protection.since_ms = int(self.since_ticks[device]) * wire.TICK_MS
         protection.warming_uc_per_s = int(self.warming_uc_per_s[device])
         protection.cooling_uc_per_s = int(self.cooling_uc_per_s[device])
@@ -95,6 +109,7 @@ class DeviceSetup:
             protection,
             draw,
         )
+        thermostat.heating = self.heating
         thermostat.on = bool(self.on[device])
         if not thermostat.on:
             protection.rest_ms = max(self.min_off_s * 1000 - protection.since_ms, 0)

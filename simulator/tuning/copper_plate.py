@@ -7,7 +7,6 @@ import numpy as np
 
 from aggregator_server.metering import FleetMeter
 from aggregator_server.tracking.tracker import FleetFacts, Observation, Tracker
-from device import wire
 from device.inbox import MAX_LEASE_TICKS
 from feedersafe.arrays import Bools, Floats, Ints
 from feedersafe.fleet.reports import Reports
@@ -109,8 +108,5 @@ class _Metering:
         for arrival, which in self._links.split(Purpose.REPORT, tick, sent.devices):
             self._reports.put(arrival, sent[which])
         arrived = Reports.join(self._reports.take(tick))
-        records = arrived.records
-        power_w = records["rated_w"].astype(np.int64) * (records["flags"] & wire.RUNNING > 0)
-        return self._meter.total_kw(
-            tick, arrived.devices, records["tick"].astype(np.int64), power_w
-        )
+        sent_ticks = arrived.records["tick"].astype(np.int64)
+        return self._meter.total_kw(tick, arrived.devices, sent_ticks, arrived.drawn_w())

@@ -3,13 +3,13 @@
 Where the firmware counts timers down, this notes the tick at which they run out.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from device import protection, wire
 from device.inbox import MAX_LEASE_TICKS
-from feedersafe.arrays import Bools, IntRows, Ints
+from feedersafe.arrays import Bools, IntRows, Ints, no_indices
 from feedersafe.fleet.reports import RECORD, Records, Reports
 from feedersafe.native import kernel
 from feedersafe.ticks import TICKS_PER_HOUR
@@ -31,6 +31,10 @@ class Readings:
     low_uc: Ints
     high_uc: Ints
     opted_out: Bools
+    #: What each unit's meter reads now, up to 65,535. Both are empty if no device has one.
+    power_w: Ints = field(default_factory=no_indices)
+    #: In tenths of a volt, and 0 for a device with no meter.
+    voltage_dv: Ints = field(default_factory=no_indices)
 
 
 @dataclass(eq=False)
@@ -57,7 +61,6 @@ class _State:
     cause: Ints
     switched_tick: Ints
     switched_at_uc: Ints
-    rested_tick: Ints
     #: The latest outside starts, oldest first.
     start_ticks: IntRows
     rates_uc_per_s: IntRows
@@ -77,7 +80,6 @@ class _State:
         self.readings = Readings(setup.low_uc, setup.low_uc, setup.high_uc, self.on)
         self.cause = np.full(count, wire.NOBODY)
         self.switched_tick = tick - setup.since_ticks
-        self.rested_tick = np.where(self.on, 0, self.switched_tick + setup.min_off_s // _TICK_S)
         self.start_ticks = np.full((count, max(setup.max_starts, 1)), _LONG_AGO)
         self.rates_uc_per_s = np.stack([setup.cooling_uc_per_s, setup.warming_uc_per_s])
         self.hold = np.full(count, wire.FREE)
@@ -149,9 +151,10 @@ class Thermostats:
         if kind == wire.SIGNED:
             probability = np.where(on, -fields[0], fields[0])
         else:
-            intervals, low = len(fields) // 2, readings.low_uc[devices]
-            above = readings.temperature_uc[devices] - low
-            interval = above * intervals // (readings.high_uc[devices] - low)
+            intervals, reading = len(fields) // 2, readings.temperature_uc[devices]
+            low, high = readings.low_uc[devices], readings.high_uc[devices]
+            above = high - reading if state.setup.heating else reading - low
+            interval = above * intervals // (high - low)
             # A device outside its range is in no bin, and heeds no trial.
             bins = np.where(on, 2 * intervals - 1 - interval, interval)
             probability = np.take(fields, bins, mode="clip")
@@ -167,6 +170,7 @@ def _choose_reporters(state: _State, reporters: Ints) -> int:
             state.on[d] * wire.RUNNING
             | (state.lease_ends[d] > state.tick) * wire.LEASED
             | state.readings.opted_out[d] * wire.OPTED_OUT
+            | state.setup.heating * wire.HEATING
         )
         if state.report_wanted[d] | (flags != state.reported_flags[d]):
             state.reports_due[d] = 1 + state.setup.repeats
@@ -192,6 +196,10 @@ def _write_reports(state: _State, devices: Ints, records: Records) -> None:
         report["since_s"], report["wait_s"] = _since_s(state, d), _wait_ticks(state, d) * _TICK_S
         report["flags"] = state.reported_flags[d]
         report["hold"], report["cause"] = state.hold[d], state.cause[d]
+        report["power_w"] = report["voltage_dv"] = 0
+        if len(readings.voltage_dv) and readings.voltage_dv[d]:
+            report["kind"] = wire.METERED_REPORT
+            report["power_w"], report["voltage_dv"] = readings.power_w[d], readings.voltage_dv[d]
 
 
 @kernel
@@ -245,7 +253,8 @@ def _act(state: _State, causes: Ints, held: Bools, unleased: Bools, counts: Ints
         able = not (warm or cold or readings.opted_out[d]) and _may_switch(state, d)
         asked = request == other or (request == _WON and able)
         counts[0] += asked
-        if (warm and not on and state.rested_tick[d] <= state.tick) or (cold and on):
+        needed, satisfied = (cold, warm) if state.setup.heating else (warm, cold)
+        if (satisfied if on else needed) and _settled_tick(state, d) <= state.tick:
             causes[d] = wire.THERMOSTAT
         elif able and order == other:
             causes[d] = wire.OPERATOR
@@ -260,11 +269,11 @@ def _act(state: _State, causes: Ints, held: Bools, unleased: Bools, counts: Ints
 
 
 def _may_switch(state: _State, d: int) -> bool:
-    readings = state.readings
-    if state.on[d]:
-        gap_uc, rate = readings.high_uc[d] - readings.temperature_uc[d], _WARMING
+    readings, rate = state.readings, _WARMING if state.on[d] else _COOLING
+    if state.on[d] != state.setup.heating:
+        gap_uc = readings.high_uc[d] - readings.temperature_uc[d]
     else:
-        gap_uc, rate = readings.temperature_uc[d] - readings.low_uc[d], _COOLING
+        gap_uc = readings.temperature_uc[d] - readings.low_uc[d]
     return _wait_ticks(state, d) == 0 and gap_uc > _margin_mc(state, rate, d) * 1000
 
 
@@ -273,9 +282,7 @@ def _switch(state: _State, d: int, cause: int) -> None:
     if setup.guard:
         _learn_rate(state, d)
     state.on[d], state.cause[d], state.switched_tick[d] = not was_on, cause, state.tick
-    if was_on:
-        state.rested_tick[d] = state.tick + setup.min_off_s // _TICK_S
-    elif setup.max_starts and cause != wire.THERMOSTAT:
+    if not was_on and setup.max_starts and cause != wire.THERMOSTAT:
         for n in range(1, setup.max_starts):
             state.start_ticks[d, n - 1] = state.start_ticks[d, n]
         state.start_ticks[d, setup.max_starts - 1] = state.tick
@@ -283,6 +290,8 @@ def _switch(state: _State, d: int, cause: int) -> None:
 
 def _learn_rate(state: _State, d: int) -> None:
     reading_uc, since_s = state.readings.temperature_uc[d], _since_s(state, d)
+    if state.setup.heating:
+        reading_uc = -reading_uc
     timed = protection.MIN_SPELL_MS <= since_s * 1000 < protection.MAX_SINCE_MS
     if timed and state.cause[d] != wire.NOBODY:
         rise = (reading_uc - state.switched_at_uc[d]) // since_s
@@ -296,10 +305,20 @@ def _since_s(state: _State, d: int) -> int:
     return min((state.tick - state.switched_tick[d]) * _TICK_S, protection.MAX_SINCE_MS // 1000)
 
 
+def _settled_tick(state: _State, d: int) -> int:
+    """When the least run or rest ends, which binds the thermostat too."""
+    return (
+        state.switched_tick[d]
+        + (state.setup.min_on_s if state.on[d] else state.setup.min_off_s) // _TICK_S
+    )
+
+
 def _wait_ticks(state: _State, d: int) -> int:
-    free_tick = state.switched_tick[d] + state.setup.lockout_s // _TICK_S
+    free_tick = max(
+        state.switched_tick[d] + state.setup.lockout_s // _TICK_S, _settled_tick(state, d)
+    )
     if not state.on[d]:
-        free_tick = max(free_tick, state.rested_tick[d], state.start_ticks[d, 0] + TICKS_PER_HOUR)
+        free_tick = max(free_tick, state.start_ticks[d, 0] + TICKS_PER_HOUR)
     return max(free_tick - state.tick, 0)
 
 

@@ -20,7 +20,8 @@ DEFAULTS = {
 
 def payload(tick, **fields):
     values = DEFAULTS | fields
-    return wire.encode(wire.REPORT, tick, *(values[name] for name in RECORD.names[3:]))
+    kind = wire.METERED_REPORT if "voltage_dv" in values else wire.REPORT
+    return wire.encode(kind, tick, *(values[name] for name in RECORD.names if name in values))
 
 
 def reports(tick, devices, **fields):

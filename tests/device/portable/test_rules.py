@@ -99,7 +99,7 @@ def test_opted_out_device_obeys_only_its_thermostat():
 
 
 def test_minimum_off_time_binds_the_thermostat_after_boot_and_after_a_stop():
-    rig = protected(min_off_s=180)
+    rig = protected(min_off_s=180, min_on_s=0)
     for _ in range(2):
         rig.room_uc = 26_000_000
         assert ticks_until_switch(rig) == 90
@@ -142,7 +142,7 @@ def test_lost_sensor_stops_the_compressor_after_its_minimum_run_and_leaves_the_f
 
 
 def test_sensor_dropouts_reset_no_timer():
-    rig = protected(min_off_s=180)
+    rig = protected(min_off_s=180, min_on_s=0)
     for tick in range(1, 91):
         rig.room_uc = None if tick % 2 else 26_000_000
         assert bool(rig.step()) == (tick == 90)

@@ -3,6 +3,7 @@ from tests.device.portable.support import Random, refusal
 
 SAMPLES = (
     (wire.REPORT, (-5_000_000, 23_000_000, 25_000_000, 1, 2, 3000, 65535, 0, 15, 3, 2)),
+    (wire.METERED_REPORT, (0, 1, 2, 1, 2, 3000, 65535, 0, 31, 3, 2, 2950, 2398)),
     (wire.POWER, (3000,)),
     (wire.LEASE, (15,)),
     (wire.ORDER, (wire.NO_ON, wire.OFF, 15)),
@@ -36,7 +37,7 @@ def test_damaged_message_is_refused_or_is_exactly_a_valid_one():
     random, accepted = Random(1), 0
     for _ in range(3000):
         kind, fields = SAMPLES[random.below(len(SAMPLES))]
-        payload = bytearray(wire.encode(kind, 7, *fields[:12]))
+        payload = bytearray(wire.encode(kind, 7, *fields[: 12 if kind == wire.BINS else None]))
         for _ in range(random.below(3)):
             payload[random.below(len(payload))] = random.below((4, 12, 256)[random.below(3)])
         payload = bytes(payload)

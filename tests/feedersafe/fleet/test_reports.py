@@ -15,10 +15,20 @@ from tests.feedersafe.reporting import payload
         payload(1, rated_w=0),
         payload(1, rated_w=60_000),
         payload(1, hold=9),
+        payload(1) + bytes(4),
+        payload(1, power_w=10, voltage_dv=2400)[:-4],
+        payload(1, power_w=60_000, voltage_dv=2400),
     ],
 )
 def test_nonsense_is_dropped_and_its_neighbours_kept(bad):
     assert Reports.parse([4, 5, 6], [payload(1), bad, payload(2)]).devices.tolist() == [4, 6]
+
+
+def test_metered_and_plain_reports_mix():
+    payloads = [payload(1, flags=1), payload(1, flags=1, power_w=4321, voltage_dv=2405), payload(1)]
+    reports = Reports.parse([0, 1, 2], payloads)
+    assert reports.records["voltage_dv"].tolist() == [0, 2405, 0]
+    assert reports.drawn_w().tolist() == [5000, 4321, 0]
 
 
 def test_newest_keeps_each_devices_latest_report():

@@ -5,6 +5,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from device import wire
+from feedersafe.fleet.reports import Reports
 from simulator.setup.device_setup import DeviceSetup
 from simulator.world.thermostats import Readings, Thermostats
 
@@ -65,16 +66,19 @@ def side_by_side(seed, **rules):
     temperature = rng.integers(low, high)
     for now[0] in range(FIRST, FIRST + TICKS):
         tick = now[0]
-        temperature = temperature + rng.integers(0, 20_000, DEVICES) * np.where(fleet.on, -1, 1)
+        falling = fleet.on != setup.heating
+        temperature = temperature + rng.integers(0, 20_000, DEVICES) * np.where(falling, -1, 1)
         temperature = np.where(rng.random(DEVICES) < 0.004, rng.choice([low, high]), temperature)
         shift = (rng.random(DEVICES) < 0.004) * rng.integers(-900_000, 900_000)
         low, high = low + shift, high + shift
         opted_out = opted_out ^ (rng.random(DEVICES) < np.where(opted_out, 0.1, 0.005))
-        readings = Readings(temperature, low, high, opted_out)
+        power, voltage = rng.integers(0, 7000, DEVICES), rng.choice([0, 0, 2391], DEVICES)
+        readings = Readings(temperature, low, high, opted_out, power, voltage)
         fleet.begin(tick, readings)
         for d, device in enumerate(firmware):
             device.low_uc, device.high_uc = int(low[d]), int(high[d])
             device.opted_out = bool(opted_out[d])
+            device.power_w, device.voltage_dv = int(power[d]), int(voltage[d])
             device.begin(wire.TICK_MS, int(temperature[d]))
         reports = fleet.reports(), [device.report(tick) for device in firmware]
         for _ in range(rng.integers(4)):
@@ -92,6 +96,8 @@ RULES = st.fixed_dictionaries(
     {
         "lockout_s": st.sampled_from([0, 10, 120]),
         "min_off_s": st.sampled_from([0, 30, 180]),
+        "min_on_s": st.sampled_from([0, 30, 180]),
+        "heating": st.booleans(),
         "max_starts": st.sampled_from([0, 1, 3]),
         "guard": st.booleans(),
         "repeats": st.integers(0, 2),
@@ -103,8 +109,10 @@ RULES = st.fixed_dictionaries(
 @given(st.integers(0, 2**32), RULES)
 def test_arrays_decide_and_report_as_the_firmware_does(seed, rules):
     for _, _, (batch, payloads), outcome, causes, firmware in side_by_side(seed, **rules):
-        sent = {int(d): r.tobytes() for d, r in zip(batch.devices, batch.records, strict=True)}
-        assert sent == {d: payload for d, payload in enumerate(payloads) if payload}
+        senders = [d for d, payload in enumerate(payloads) if payload]
+        heard = Reports.parse(senders, [payloads[d] for d in senders])
+        assert batch.devices.tolist() == senders
+        assert batch.records.tobytes() == heard.records.tobytes()
         assert outcome.cause.tolist() == causes
         assert outcome.on.tolist() == [device.on for device in firmware]
         assert outcome.asked == sum(device.asked for device in firmware)
@@ -127,3 +135,19 @@ def test_no_outside_command_switches_a_locked_or_out_of_range_or_opted_out_devic
             last[outcome.cause != wire.NOBODY] = tick
             seen |= set(outcome.cause.tolist())
     assert seen == {wire.NOBODY, wire.THERMOSTAT, wire.OPERATOR, wire.AGGREGATOR}
+
+
+def test_heating_runs_when_cold_and_nobody_cuts_the_least_run_short():
+    rules = {"lockout_s": 0, "min_off_s": 0, "max_starts": 0, "guard": False, "repeats": 0}
+    kept_running = 0
+    for seed in range(4):
+        started = np.full(DEVICES, -1000)
+        for tick, readings, _, outcome, _, _ in side_by_side(
+            seed, heating=True, min_on_s=60, **rules
+        ):
+            started[(outcome.cause != wire.NOBODY) & outcome.on] = tick
+            young, warm = tick - started < 30, readings.temperature_uc >= readings.high_uc
+            assert outcome.on[young | (readings.temperature_uc <= readings.low_uc)].all()
+            assert not outcome.on[warm & ~young & (started > 0)].any()
+            kept_running += (warm & young).sum()
+    assert kept_running
