@@ -124,7 +124,10 @@ class Device:
         sent = int(self.publish(self.topics.report, report))
         if self.send_power:
             rated_w = thermostat.rated_w if thermostat.on else 0
-            power_w = thermostat.power_w if thermostat.voltage_dv else rated_w
-            sent += self.publish(self.topics.power, wire.encode(wire.POWER, tick, power_w))
+            if thermostat.voltage_dv:
+                power = wire.encode(wire.METERED_POWER, tick, rated_w, thermostat.power_w)
+            else:
+                power = wire.encode(wire.POWER, tick, rated_w)
+            sent += self.publish(self.topics.power, power)
         self.sent += sent
         return sent

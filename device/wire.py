@@ -32,6 +32,7 @@ SIGNED = 7
 ROLL_CALL = 8
 CLOCK = 9
 METERED_REPORT = 10
+METERED_POWER = 11
 
 # Holds: the ways in which the aggregator may not switch a device.
 FREE = 0
@@ -78,6 +79,8 @@ _BODIES = {
     METERED_REPORT: "iiiHHHHHBBBHH",
     # power_w
     POWER: "H",
+    # the same, which is the rating while it runs; then the power as measured
+    METERED_POWER: "HH",
     # ticks; 0 withdraws the lease
     LEASE: "H",
     # hold, switch, lease ticks; 0 ticks leave the lease as it is

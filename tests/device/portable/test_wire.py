@@ -5,6 +5,7 @@ SAMPLES = (
     (wire.REPORT, (-5_000_000, 23_000_000, 25_000_000, 1, 2, 3000, 65535, 0, 15, 3, 2)),
     (wire.METERED_REPORT, (0, 1, 2, 1, 2, 3000, 65535, 0, 31, 3, 2, 2950, 2398)),
     (wire.POWER, (3000,)),
+    (wire.METERED_POWER, (3000, 2950)),
     (wire.LEASE, (15,)),
     (wire.ORDER, (wire.NO_ON, wire.OFF, 15)),
     (wire.COMMAND, (wire.ON,)),
