@@ -21,11 +21,15 @@ FORMAT_VERSION = 1
 _MAX_FILES = 128
 
 
-def folder() -> Path:
+def root() -> Path:
     from platformdirs import user_cache_path
 
-    root = os.environ.get("FEEDERSAFE_CACHE") or user_cache_path("feedersafe", appauthor=False)
-    return Path(root) / "arrays"
+    chosen = os.environ.get("FEEDERSAFE_CACHE")
+    return Path(chosen) if chosen else user_cache_path("feedersafe", appauthor=False)
+
+
+def folder() -> Path:
+    return root() / "arrays"
 
 
 def key(*parts: object) -> str:
