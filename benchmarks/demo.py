@@ -17,6 +17,7 @@ def main() -> int:
     met = []
     with tempfile.TemporaryDirectory() as folder:
         os.environ["FEEDERSAFE_CACHE"] = str(Path(folder, "cache"))
+        os.environ["NUMBA_CACHE_DIR"] = str(Path(folder, "kernels"))
         for name in ("first run", "second run"):
             cost = watch([*FEEDERSAFE, "demo", "--out", Path(folder, "out")])
             figure = f"{cost.wall_s:.0f} s, {cost.peak_mb:.0f} MB"
