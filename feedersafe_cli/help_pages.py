@@ -40,6 +40,13 @@ CHOICES = {
             "none": "No operator: shows what the aggregator alone does to the feeder.",
         },
     ),
+    "sets": (
+        "How block and mode-count pick their devices (--sets)",
+        {
+            "effect": "By each one's forecast effect on the limit, then pruned. Smaller sets.",
+            "distance": "By their place on the feeder alone: the paper's Appendix A.",
+        },
+    ),
     "profile": (
         "Profiles, how real the simulated world is (--profile)",
         {

@@ -52,6 +52,7 @@ _OPTIONS: dict[str, tuple[Any, Any]] = {
         str,
         _control(metavar="none|block|mode-count|online", help="See below.  [default: online]"),
     ),
+    "sets": (str, _control(metavar="effect|distance", help="See below.  [default: effect]")),
     "comm": (
         bool,
         _control(

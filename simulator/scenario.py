@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
-from feedersafe.choices import SafetyName, TrackerName
+from feedersafe.choices import SafetyName, SetsName, TrackerName
 from feedersafe.errors import InputError
 from feedersafe.inputs.settings import Settings, load_settings, merged
 from feedersafe.inputs.text import read_text
@@ -139,6 +139,7 @@ class Scenario(Settings):
     transitions: Path | None = None
     intervals: int = Field(default=5, ge=1, le=64)
     safety: SafetyName = "online"
+    sets: SetsName = "effect"
     comm: bool = True
 
     seed: int = Field(default=0, ge=0, lt=2**63)

@@ -17,11 +17,12 @@ if TYPE_CHECKING:
 app = typer.Typer()
 
 _KEY = """Means over the trials, with the paper's figures in brackets. Devices: ever under safety
-control. Restricted: of device-time. Violations: constraints broken by control, per trial."""
+control. Restricted: of device-time. Violations: constraints broken by control, per trial.
+By distance: sets picked as in the paper's Appendix A. By effect: by feedersafe's search."""
 
 
 @app.command()
-@takes_scenario(without=("tracker", "safety", "comm"))
+@takes_scenario(without=("tracker", "safety", "sets", "comm"))
 def study(
     scenario: "Scenario",
     out: Annotated[Path, typer.Option(help="The folder for the results.")] = Path("study"),
@@ -37,6 +38,10 @@ def study(
             help="Only this safety controller; `paper` is each tracker's own in the paper. "
             "Repeatable.  [default: paper, online, none]",
         ),
+    ] = None,
+    sets: Annotated[
+        str | None,
+        typer.Option(metavar="effect|distance", help="Only sets picked so.  [default: both]"),
     ] = None,
     comm: Annotated[
         bool | None,
@@ -67,6 +72,7 @@ def study(
         tracker or ([scenario.tracker] if "tracker" in in_file else []),
         safety or ([scenario.safety] if "safety" in in_file else []),
         scenario.comm if comm is None and "comm" in in_file else comm,
+        [sets] if sets else [scenario.sets] if "sets" in in_file else [],
     )
     hired = local_processes(workers) if scheduler is None else dask_cluster(scheduler, say)
     try:

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 app = typer.Typer()
 
 TEST_HOURS = "2020-07-16T10:00/2020-07-16T20:00"
-_CONTROL = ("tracker", "safety", "comm", "gains", "coords")
+_CONTROL = ("tracker", "safety", "sets", "comm", "gains", "coords")
 _SIGNAL = ("signal", "start", "column", "sheet", "date_order", "full_scale", "max_gap_s")
 
 

@@ -54,6 +54,9 @@ _ALL_HELD = (
 class SafetySearch:
     """Give it every pass with `add`. `grown` and `pruned` then offer the next groups to run."""
 
+    #: The last of these blocks every device.
+    MAX_GROWING_PASSES = 16
+
     def __init__(self, foresight: Foresight, unprotected: Pass) -> None:
         self._foresight = foresight
         plain = foresight.uncontrolled

@@ -1,4 +1,4 @@
-"""The choice of devices to block or to bound: the paper's Appendix A.
+"""The choice of devices to block or to bound, by their effect on each constraint.
 
 For each constraint at risk, devices join its set by how much they contribute to the violation,
 until the forecast shows none. Then every device that the forecast can spare leaves again.

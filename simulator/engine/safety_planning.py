@@ -7,9 +7,11 @@ from functools import cache
 import numpy as np
 
 from feedersafe.arrays import Bools, Floats
+from feedersafe.feeder.topology import Topology
 from feedersafe.fleet.state import FleetState
 from feedersafe.fleet.view import FleetView
 from feedersafe.system.progress import Progress, silent
+from operator_server.offline.distance_sets import DistanceOrder, DistanceSearch
 from operator_server.offline.hindsight import Foresight, Pass
 from operator_server.offline.mode_count_bound import GroupModel, part
 from operator_server.offline.safety_plan import Group, SafetyPlan
@@ -24,8 +26,6 @@ from simulator.world.thermostats import Thermostats
 #: Runs the period with a plan per site. The text names the pass to the user.
 Replay = Callable[[Sequence[SafetyPlan], str], Recording]
 
-#: The last of these blocks every device.
-MAX_GROWING_PASSES = 16
 #: Pruning gets what growing has left of this many passes. Where growing needs them all, passes
 #: differ so much that a leaner plan would seldom be clean.
 PRUNING_UNTIL_PASS = 6
@@ -62,8 +62,8 @@ def plan_safety(
     passes stay so. If none is clean, the plans are those that broke least, with notes.
     """
     first = tuple(_pass(case, n, unprotected, ()) for n in range(len(case.sites)))
-    searches = [SafetySearch(foresight(case, n, uncontrolled), run) for n, run in enumerate(first)]
-    most, done = MAX_GROWING_PASSES, 0
+    searches = [_search(case, n, uncontrolled, run) for n, run in enumerate(first)]
+    most, done = searches[0].MAX_GROWING_PASSES, 0
 
     def judged(recording: Recording, passes: tuple[Pass, ...]) -> _Trial:
         broken = (search.broken(run) for search, run in zip(searches, passes, strict=True))
@@ -81,8 +81,8 @@ def plan_safety(
 
     # With nothing held, either controller repeats the pass with no operator.
     best = last = judged(unprotected, first)
-    while last.broken and done < MAX_GROWING_PASSES:
-        final = done == MAX_GROWING_PASSES - 1
+    while last.broken and done < most:
+        final = done == most - 1
         groups = [search.everything() if final else search.grown() for search in searches]
         if last.has(groups):
             break
@@ -97,6 +97,14 @@ def plan_safety(
     progress(_TASK, most, most)
     plans = tuple(search.plan(run) for search, run in zip(searches, best.passes, strict=True))
     return plans, best.recording
+
+
+def _search(case: Case, number: int, uncontrolled: Recording, unprotected: Pass) -> SafetySearch:
+    site, known = case.sites[number], foresight(case, number, uncontrolled)
+    if case.scenario.sets == "effect":
+        return SafetySearch(known, unprotected)
+    order = DistanceOrder(Topology(site.feeder), site.limits.points, site.loads.device_meters)
+    return DistanceSearch(known, unprotected, order)
 
 
 def foresight(case: Case, number: int, uncontrolled: Recording) -> Foresight:

@@ -83,6 +83,8 @@ def case_facts(case: Case) -> list[str]:
 
 def control(scenario: Scenario, plug_ins: Mapping[str, str] | None = None) -> str:
     names = {"tracker": words.TRACKERS[scenario.tracker], "safety": words.SAFETY[scenario.safety]}
+    if scenario.sets == "distance" and scenario.safety in ("block", "mode-count"):
+        names["safety"] += " by distance"
     names |= {role: f"own {role}: {name}" for role, name in (plug_ins or {}).items()}
     text = ", ".join(names.values())
     return text + ", no communication" * (scenario.safety != "none" and not scenario.comm)

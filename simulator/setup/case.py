@@ -18,6 +18,7 @@ from simulator.setup.timeline import Timeline, load_outdoor, load_signal
 #: The settings that `Case.but` can change, since neither houses nor feeders depend on them.
 _CONTROL_SETTINGS = frozenset(
     {"tracker", "gains", "transitions", "intervals", "safety", "comm", "amplitude", "contract_ramp"}
+    | {"sets"}
 )
 
 

@@ -11,11 +11,13 @@ from feedersafe import __version__
 from feedersafe.errors import InputError
 from feedersafe.inputs.text import listed, read_text
 from feedersafe.system.files import write_atomic
+from simulator.scenario import Scenario
 from simulator.study.results import Result
 from simulator.study.strategies import Variant
-from simulator.study.trials import Trial
+from simulator.study.trials import Trial, settings_of
 
-FORMAT_VERSION = 1
+#: Version 1 has no `sets`: all its results are by effect.
+FORMAT_VERSION = 2
 _ADVICE = "use another --out, or discard them with --restart"
 
 
@@ -56,7 +58,10 @@ class Journal:
         write_atomic(self._path, self._saved.model_dump_json() + "\n")
 
     def _check(self, earlier: _Saved) -> None:
-        now, then = self._saved, earlier.identity
+        now = self._saved
+        # A setting that is newer than the file had its default then.
+        usual = Scenario.model_validate({"profile": now.identity["profile"]})
+        then = settings_of(usual) | earlier.identity
         changed = [name for name in now.identity | then if now.identity.get(name) != then.get(name)]
         if not changed and any(
             earlier.trials.get(n, mark) != mark for n, mark in now.trials.items()

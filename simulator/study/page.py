@@ -14,6 +14,7 @@ from simulator.study.results import Row, Study
 _RESULTS_CAPTION = (
     "Means over the trials. In brackets are the paper's figures, for its own feeder and hours. "
     "Devices: the share ever under safety control. Restricted: the share of device-time. "
+    "By distance: sets picked as in the paper's Appendix A. By effect: by feedersafe's search. "
     "Step: the aggregator's compute time."
 )
 
@@ -92,21 +93,22 @@ def _bars(
 def _label(row: Row) -> str:
     name = f"{row.tracker}, {row.safety}" if row.strategy == "Other" else row.strategy
     tracker = f", {row.tracker}" * (row.strategy == "Online operator")
-    return f"{name}{tracker}, {'comm.' if row.comm else 'no comm.'}"
+    sets = f", by {row.sets}" * row.variant.has_sets
+    return f"{name}{tracker}{sets}, {'comm.' if row.comm else 'no comm.'}"
 
 
 def _trial_table(study: Study) -> Table:
     headings = ("Trial", "Start", "Tracker", "Safety", "Comm.", "RMS error", "Violations")
     rows = [
         (
-            str(trial["trial"]),
-            str(trial["start"] or words.ABSENT),
-            trial["tracker"],
-            trial["safety"],
-            "yes" if trial["comm"] else "no",
-            words.percent(trial["rms_error_pct"]),
-            str(trial["violations"]),
+            str(result.trial),
+            result.start or words.ABSENT,
+            result.tracker,
+            result.variant.controller,
+            "yes" if result.comm else "no",
+            words.percent(result.rms_error_pct),
+            str(result.violations),
         )
-        for trial in study.trials
+        for result in study.results
     ]
     return Table(f"Runs: {len(rows):,}", headings, rows, (5, 6), "study.csv has every figure.")

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
-from feedersafe.choices import SafetyName, TrackerName
+from feedersafe.choices import SafetyName, SetsName, TrackerName
 from feedersafe.system.files import write_csv
 from operator_server.offline.safety_plan import SafetyPlan
 from simulator.engine.run import Run
@@ -45,6 +45,7 @@ class Result(BaseModel):
     composite_score: float | None
     step_us: float
     operator_step_us: float
+    sets: SetsName = "effect"
     #: The safety sets, with which the trial can be played again with no search.
     plans: tuple[SafetyPlan, ...] = ()
     #: How the feeder and the signal were read, which is the same in every result.
@@ -57,7 +58,7 @@ class Result(BaseModel):
         figures = summary | {name: len(summary[name]) for name in counted}
         return cls.model_validate(
             figures
-            | Variant(scenario.tracker, scenario.safety, scenario.comm)._asdict()
+            | {name: getattr(scenario, name) for name in Variant._fields}
             | {
                 "trial": trial,
                 "start": start.isoformat() if start else "",
@@ -74,7 +75,7 @@ class Result(BaseModel):
 
     @property
     def variant(self) -> Variant:
-        return Variant(self.tracker, self.safety, self.comm)
+        return Variant(self.tracker, self.safety, self.comm, self.sets)
 
 
 COLUMNS = tuple(name for name in Result.model_fields if name not in ("plans", "input_notes"))
@@ -102,6 +103,11 @@ class Row:
     violations: float
     switches_per_device_hour: float
     step_us: float
+    sets: SetsName = "effect"
+
+    @property
+    def variant(self) -> Variant:
+        return Variant(self.tracker, self.safety, self.comm, self.sets)
 
     @classmethod
     def of(cls, variant: Variant, results: Sequence[Result]) -> Self:
@@ -110,8 +116,8 @@ class Row:
             for name, kind in cls.__annotations__.items()
             if kind is float
         }
-        tracker, safety, comm = variant
-        return cls(variant.strategy, tracker, safety, comm, len(results), variant.paper, **means)
+        named = variant._asdict() | means
+        return cls(variant.strategy, trials=len(results), paper=variant.paper, **named)
 
 
 _FIGURES = (
@@ -148,7 +154,7 @@ class Study:
         """Headings and cells: four of text, then the figures, with the paper's in brackets."""
         headings = ["Strategy", "Tracker", "Safety", "Comm.", *(name for name, _, _ in _FIGURES)]
         return headings, [
-            [row.strategy, row.tracker, row.safety, "yes" if row.comm else "no"]
+            [row.strategy, row.tracker, row.variant.controller, "yes" if row.comm else "no"]
             + [_beside_paper(row, name, style) for _, name, style in _FIGURES]
             for row in self.rows
         ]

@@ -81,7 +81,8 @@ def _jobs(trials: Sequence[Trial], variants: Sequence[Variant], journal: Journal
 def _notes(results: Sequence[Result]) -> Iterator[str]:
     yield from dict.fromkeys(note for result in results for note in result.input_notes)
     for result in results:
-        row = f"{result.tracker} with {result.safety}{'' if result.comm else ', no comm.'}"
+        row = f"{result.tracker} with {result.variant.controller}"
+        row += "" if result.comm else ", no comm."
         for plan in result.plans:
             yield from (f"trial {result.trial}, {row}: {note}" for note in plan.notes)
 
@@ -94,7 +95,10 @@ def _hardest(results: Sequence[Result]) -> int:
 
 
 def _report(study: Study, trials: Sequence[Trial], path: Path, progress: Progress) -> None:
-    """Play the shown trial again, once per strategy: its last row, which has communication."""
+    """Play the shown trial again, once per strategy: its last row, which has communication.
+
+    Where both rules picked sets, that is the paper's own.
+    """
     shown = {r.variant.strategy: r for r in study.results if r.trial == study.shown_trial}
     if len(shown) > 1:
         # Every other run is plotted beside its own pass with no safety control.

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from feedersafe.choices import SafetyName, TrackerName
+from feedersafe.choices import SafetyName, SetsName, TrackerName
 from feedersafe.errors import InputError
 from feedersafe.inputs.text import quoted
 
@@ -17,6 +17,8 @@ PAIRS: dict[TrackerName, tuple[SafetyName, str]] = {
 ONLINE, UNPROTECTED, OTHER = "Online operator", "No safety control", "Other"
 STRATEGIES = (*(name for _, name in PAIRS.values()), ONLINE, OTHER, UNPROTECTED)
 _SAFETIES: tuple[SafetyName, ...] = ("none", "block", "mode-count", "online")
+_WITH_SETS = ("block", "mode-count")
+_SETS: tuple[SetsName, ...] = ("effect", "distance")
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,16 @@ class Variant(NamedTuple):
     tracker: TrackerName
     safety: SafetyName
     comm: bool
+    sets: SetsName = "effect"
+
+    @property
+    def has_sets(self) -> bool:
+        return self.safety in _WITH_SETS
+
+    @property
+    def controller(self) -> str:
+        """The safety controller, and how it picks its sets if it has any."""
+        return f"{self.safety} by {self.sets}" if self.has_sets else self.safety
 
     @property
     def strategy(self) -> str:
@@ -67,7 +79,10 @@ class Variant(NamedTuple):
 
 
 def choose_variants(
-    trackers: Sequence[str] = (), safeties: Sequence[str] = (), comm: bool | None = None
+    trackers: Sequence[str] = (),
+    safeties: Sequence[str] = (),
+    comm: bool | None = None,
+    sets: Sequence[str] = (),
 ) -> list[Variant]:
     """The study's rows, in the table's order. What is not given is not narrowed.
 
@@ -75,13 +90,16 @@ def choose_variants(
     """
     _check("--tracker", trackers, tuple(PAIRS))
     _check("--safety", safeties, (*_SAFETIES, "paper"))
+    _check("--sets", sets, _SETS)
     safeties = safeties or ("paper", "online", "none")
     variants = [
-        Variant(tracker, safety, communicates)
+        Variant(tracker, safety, communicates, rule)
         for tracker, (paired, _) in PAIRS.items()
         if tracker in trackers or not trackers
         for safety in _SAFETIES
         if safety in safeties or (safety == paired and "paper" in safeties)
+        for rule in _SETS
+        if (rule in (sets or _SETS) if safety in _WITH_SETS else rule == "effect")
         for communicates in ((False, True) if comm is None else (comm,))
     ]
     return sorted(variants, key=lambda variant: STRATEGIES.index(variant.strategy))

@@ -35,6 +35,15 @@ def digest(*parts: bytes) -> str:
     return hashlib.sha256(b"".join(parts)).hexdigest()[:16]
 
 
+def settings_of(scenario: Scenario) -> dict[str, object]:
+    """The settings that every result of a study shares, by the names that `--set` takes."""
+    settings: dict[str, object] = {}
+    for name, value in scenario.record().items():
+        table = isinstance(value, dict)
+        settings |= {f"{name}.{key}": value[key] for key in value} if table else {name: value}
+    return {name: value for name, value in settings.items() if name not in _NOT_SETTINGS}
+
+
 @dataclass(frozen=True)
 class Inputs:
     """What every trial shares, read from the files once."""
@@ -56,12 +65,9 @@ class Inputs:
     @cached_property
     def identity(self) -> dict[str, object]:
         """Everything here that can change a result, by the name that the user knows it by."""
-        settings = self.scenario.record()
-        for table in ("houses", "world"):
-            settings |= {f"{table}.{name}": value for name, value in settings.pop(table).items()}
         feeders = [replace(feeder, name="", notes=(), coordinates={}) for feeder in self.feeders]
         contents = {"feeder": feeders, "gains": self.gains, "transitions": self.transitions}
-        return {name: value for name, value in settings.items() if name not in _NOT_SETTINGS} | {
+        return settings_of(self.scenario) | {
             name: digest(repr(content).encode()) for name, content in contents.items()
         }
 

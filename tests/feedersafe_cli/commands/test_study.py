@@ -10,7 +10,9 @@ import pytest
 
 def test_study_prints_the_table_and_writes_a_row_per_trial(cli, tmp_path):
     rows = ("--tracker", "aggregate", "--safety", "paper", "--show", 0, "--workers", 2)
-    done = cli("study", "--minutes", 1, "--trials", 2, *rows, "--out", tmp_path)
+    done = cli(
+        "study", "--minutes", 1, "--trials", 2, *rows, "--sets", "distance", "--out", tmp_path
+    )
     assert done.returncode == 0, done.stderr
     assert "synthetic" in done.stdout and "(0.72)" in done.stdout and "(0.70)" in done.stdout
     assert [line.split(",")[:5] for line in (tmp_path / "study.csv").read_text().split()] == [

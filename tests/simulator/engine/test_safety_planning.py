@@ -5,12 +5,14 @@ import pytest
 
 from feedersafe.feeder.topology import Topology
 from operator_server.controller import NoSafety
+from operator_server.offline.distance_sets import DistanceOrder
 from operator_server.offline.hindsight import Constraint, Forecast
+from operator_server.offline.safety_search import SafetySearch
 from operator_server.offline.safety_sets import contribution_order, nearby
 from simulator.engine import recording as recordings
 from simulator.engine.recorded_plant import run_uncontrolled
 from simulator.engine.run import Run
-from simulator.engine.safety_planning import MAX_GROWING_PASSES, foresight, plan_safety
+from simulator.engine.safety_planning import foresight, plan_safety
 from simulator.engine.simulation import make_controllers, play, simulate
 from simulator.scenario import load_scenario
 from simulator.setup.case import Case
@@ -43,6 +45,23 @@ def test_plan_removes_every_violation_that_control_caused(tracker, safety):
     assert run.plans[0].notes == ()
     if safety == "block":
         assert all(group.bound is None for group in run.plans[0].groups)
+
+
+@pytest.mark.parametrize("safety", ["block", "mode-count"])
+def test_sets_by_distance_hold_each_constraints_first_devices_and_remove_its_violation(safety):
+    case, uncontrolled, unprotected = rehearsed(tracker="stack")
+    site = case.sites[0]
+    order = DistanceOrder(Topology(site.feeder), site.limits.points, site.loads.device_meters)
+
+    run = planned(case.but(safety=safety, sets="distance"), uncontrolled, unprotected)
+
+    (plan,) = run.plans
+    assert run.caused(unprotected) and run.violations == []
+    assert 0 < run.summary["safety_devices_pct"] < 100
+    for group in plan.groups:
+        ranked = order(group.point)
+        assert set(ranked[: max(map(ranked.index, group.devices))]) <= set(plan.devices)
+    assert any(group.bound for group in plan.groups) == (safety == "mode-count")
 
 
 def test_overvoltages_get_lower_bounds():
@@ -93,7 +112,7 @@ def test_constraint_that_no_set_relieves_ends_the_search_with_a_note():
 
     plans, recording = plan_safety(case.but(safety="block"), deaf, uncontrolled, unprotected)
 
-    assert len(tried) <= MAX_GROWING_PASSES
+    assert len(tried) <= SafetySearch.MAX_GROWING_PASSES
     assert max(tried) == len(case.population)
     assert plans[0].groups == ()
     run = Run(case, recording, uncontrolled, unprotected, plans)

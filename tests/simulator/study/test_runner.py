@@ -15,7 +15,7 @@ from simulator.engine.simulation import simulate
 from simulator.scenario import load_scenario
 from simulator.study import choose_variants, run_study
 
-VARIANTS = choose_variants(["pi", "stack"], ["paper", "none"], comm=True)
+VARIANTS = choose_variants(["pi", "stack"], ["paper", "none"], comm=True, sets=["effect"])
 
 
 def write_inputs(folder):
@@ -72,7 +72,7 @@ def test_each_result_is_what_simulate_gives(scenario, finished, variant):
 def test_table_has_the_means_beside_the_papers_figures(finished):
     found, out = finished
     errors = [float(row["rms_error_pct"]) for row in figures(out)[:: len(VARIANTS)]]
-    benchmark = ["Benchmark", "pi", "block", "yes", f"{sum(errors) / 2:.2f} (1.28)"]
+    benchmark = ["Benchmark", "pi", "block by effect", "yes", f"{sum(errors) / 2:.2f} (1.28)"]
     assert found.table()[1][0][:5] == benchmark
 
 
@@ -97,6 +97,26 @@ def test_interrupted_study_resumes_with_only_what_is_missing(scenario, finished,
     assert len(figures(tmp_path)) == 6
     study(scenario, tmp_path, workers=counted)
     assert figures(tmp_path) == figures(finished[1])
+
+
+def test_older_study_gains_the_rows_by_distance_and_keeps_its_own(scenario, finished, copied):
+    saved = json.loads((copied / "study.json").read_text()) | {"format_version": 1}
+    del saved["identity"]["world.heartbeat_s"]
+    for result in saved["results"]:
+        del result["sets"]
+    (copied / "study.json").write_text(json.dumps(saved))
+    with pytest.raises(InputError, match=r"other settings: .*world\.heartbeat_s"):
+        study(scenario.but(world={"heartbeat_s": 30}), copied)
+
+    found = study(scenario, copied, variants=choose_variants(["stack"], ["paper"], comm=True))
+
+    assert "2 of 4 results" in found.notes[0]
+    assert found.rows[0] == finished[0].rows[1]
+    assert [row[2] for row in found.table()[1]] == [
+        "mode-count by effect",
+        "mode-count by distance",
+    ]
+    assert found.results[-1].plans != found.results[-2].plans
 
 
 def test_narrower_study_keeps_the_other_results(scenario, copied):
@@ -130,7 +150,7 @@ def test_inputs_count_by_their_content_and_not_their_place(copied, tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ('{"format_version": 2}', "newer"),
+        ('{"format_version": 3}', "newer"),
         ('{"format_version": 1}', "settings: Field required"),
         ("{", "line 1"),
     ],
