@@ -1,0 +1,127 @@
+"""The release's broker folder, credentials, settings, state and firmware, under today's servers."""
+
+import json
+import re
+import subprocess
+import sys
+from contextlib import ExitStack, contextmanager
+
+import pytest
+
+from simulator.live.testbed import Testbed
+from tests.release.stored_site import Site
+
+FEEDERSAFE = sys.executable, "-m", "feedersafe_cli"
+# Neither PYTHONPATH nor what is installed: only the `device/` in the working folder.
+ALONE = sys.executable, "-E", "-S"
+
+
+@pytest.fixture
+def site(tmp_path):
+    return Site(tmp_path)
+
+
+@contextmanager
+def serving(site, *parts):
+    """Start each part from its file, and see that it ends cleanly."""
+    with ExitStack() as stack:
+        started = {}
+        for part in parts:
+            command = *FEEDERSAFE, part, site.folder / f"{part}.toml"
+            started[part] = stack.enter_context(site.running(part, *command))
+        yield stack
+    assert {part: process.returncode for part, process in started.items()} == dict.fromkeys(
+        parts, 0
+    )
+
+
+def did(site, device, **state):
+    """Whether a thermostat has printed this state."""
+    lines = site.log(device).split("\n")[:-1]
+    return any(state.items() <= json.loads(line).items() for line in lines if line.startswith("{"))
+
+
+def test_a_stored_site_runs_with_released_thermostats_in_its_fleet(site, programs, micropython):
+    state = {path: path.read_text() for path in site.folder.glob("state/*/*")}
+    upgraded, *released = sorted(path.name for path in (site.folder / "devices").iterdir())
+
+    with serving(site, "broker", "aggregator", "operator", "fleet") as stack:
+
+        def start(device, *python, **options):
+            settings = site.folder / "devices" / device / "settings.json"
+            command = *python, "-m", "device.host", settings, "--start-c", "24"
+            stack.enter_context(site.running(device, *command, **options))
+
+        def all_did(devices, **state):
+            site.wait_until(lambda: all(did(site, d, **state) for d in devices), state)
+
+        site.wait_until(lambda: site.state("fleet").get("leased"), "the emulated thermostats")
+        start(upgraded, sys.executable)
+        start(released[0], micropython, cwd=programs)
+        for device in released[1:]:
+            start(device, *ALONE, cwd=programs)
+        all_did([upgraded, *released], leased=True)
+        # Its occupant had turned it down, and the others are in the middle of their range.
+        all_did([upgraded], on=True, cause="thermostat")
+        for on in (True, False):
+            site.wait_until(
+                lambda on=on: any(did(site, d, on=on, cause="aggregator") for d in released),
+                "a released thermostat to obey",
+            )
+        for server in ("aggregator", "operator"):
+            counters = site.state(server)["counters"]
+            assert not counters.get("dropped_malformed") and not counters.get("dropped_version")
+
+    for path, before in state.items():
+        if path.name == "models.json":
+            assert (
+                json.loads(path.read_text())["models"].keys() >= json.loads(before)["models"].keys()
+            )
+        elif path.suffix == ".jsonl":
+            assert path.read_text().startswith(before)
+
+
+def test_the_released_feeds_reach_both_servers(site, programs):
+    examples, logins = programs / "examples" / "mqtt", site.folder / "credentials"
+    grid = examples / "publish_signal.py", logins / "grid.toml"
+    utility = examples / "publish_measurements.py", logins / "utility@f1.toml"
+    fleet = site.folder / "fleet.toml"
+    fleet.write_text(re.sub("(grid|utility) = .*", "", fleet.read_text()))
+    with serving(site, "broker", "aggregator", "operator", "fleet") as stack:
+        site.wait_until(lambda: '"ready"' in site.log("broker"), "the broker")
+        stack.enter_context(
+            site.running("utility", sys.executable, *utility, examples / "readings.csv")
+        )
+        feed = stack.enter_context(
+            site.running("grid", sys.executable, *grid, stdin=subprocess.PIPE)
+        )
+        print("-0.5\n" * 200, end="", file=feed.stdin, flush=True)
+        site.wait_until(lambda: site.state("aggregator").get("signal") == -0.5, "the signal")
+        site.wait_until(lambda: site.state("fleet").get("leased"), "the operator to see")
+
+
+def test_a_stored_broker_folder_is_still_managed(site, command, monkeypatch):
+    monkeypatch.chdir(site.folder)
+    before = command("broker list .").splitlines()
+    assert any(line.startswith("occupant@d03,") for line in before)
+    for line in ("renew .", "add . newcomer", "issue . grid", "revoke . newcomer"):
+        command(f"broker {line}")
+    assert command("broker list .").splitlines() == before
+
+
+def test_released_thermostats_are_metered_and_obey_a_broadcast(site, programs):
+    devices = ["d03", "d06", "d09", "d12"]
+    options = {"tracker": "pi", "safety": "none", "amplitude": 0.8}
+    with Testbed(devices=12, own_devices=devices, **options) as bed, ExitStack() as stack:
+        for device in devices:
+            path = site.folder / "devices" / device / "settings.json"
+            login = bed.deployment.credentials(device)
+            host, port, _ = login.addresses[0]
+            broker = {"host": host, "port": port, "password": login.password, "tls": False}
+            settings = json.loads(path.read_text()) | {"broker": broker, "send_power": True}
+            path.write_text(json.dumps(settings))
+            command = *ALONE, "-m", "device.host", path, "--start-c", "24.5"
+            stack.enter_context(site.running(device, *command, cwd=programs))
+        bed.fleet.signal = -1.0
+        bed.wait_until(lambda: bed.state("metering").get("devices") == 12, "all to be metered")
+        bed.wait_until(lambda: any(did(site, d, cause="aggregator") for d in devices), "a switch")
