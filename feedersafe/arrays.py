@@ -11,7 +11,8 @@ Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
-Indices = NDArray[np.int32]
+#: Unsigned, so that compiled code need not allow for counting from the end.
+Indices = NDArray[np.uint32]
 #: A view of `Bools`. Outside vector registers, a product with a bool is a branch, and slow.
 Bits = NDArray[np.uint8]
 # A kernel must be told when an array has two dimensions.

@@ -111,7 +111,7 @@ def _constants(feeder: Feeder, model: Model) -> dict[str, Any]:
     arrays = vars(matrices) | vars(ordering) | vars(gauges)
     rows = np.concatenate([gauges.line_rows, gauges.flow_rows, gauges.regulator_rows])
     return {
-        **{k: v.astype(np.int32) if v.dtype.kind == "i" else v for k, v in arrays.items()},
+        **{k: v.astype(np.uint32) if v.dtype.kind == "i" else v for k, v in arrays.items()},
         "size": len(ordering.source),
         "active": int(ordering.active),
         "stamps": len(ordering.stamp_slot),

@@ -128,7 +128,7 @@ def test_kernels_stay_inside_their_arrays():
 def test_array_of_the_wrong_type_never_reaches_compiled_code():
     feeder = small_feeder()
     arrays = FastEngine(feeder, prepare.prepare(feeder)).arrays
-    with pytest.raises(TypeError, match="plus must be contiguous int32"):
+    with pytest.raises(TypeError, match="plus must be contiguous uint32"):
         bind(kernels.solve, arrays | {"plus": arrays["plus"].astype(np.int64)})()
 
 
