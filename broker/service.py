@@ -6,6 +6,7 @@ import signal
 from contextlib import suppress
 
 from broker.deployment import Deployment
+from broker.engines import programs
 from broker.running import start_broker
 from broker.settings import is_loopback
 from feedersafe.errors import InputError
@@ -43,6 +44,9 @@ async def _serve(deployment: Deployment, index: int) -> None:
         )
     if not settings.tls and not is_loopback(settings.listen):
         log.warning("passwords and messages cross the network without TLS")
+    if settings.engine == "nats":
+        for warning in programs.nats_server().warnings(settings):
+            log.warning(warning)
     # A cluster's node is ready only once most of the others are up, however long that takes.
     async with start_broker(deployment, node=index, quiet=False, timeout_s=None) as broker:
         log.info("ready", extra={"url": broker.url, "engine": settings.engine, "pid": broker.pid})
