@@ -246,8 +246,9 @@ def temporary_deployment(
 
 
 def aggregator_role(tracker: str) -> Role:
-    """Any tracker but the two that broadcast needs reports and per-device commands."""
-    return Role.BROADCAST_AGGREGATOR if tracker in ("pi", "aggregate") else Role.STACK_AGGREGATOR
+    """Any tracker but those that hear the total alone needs reports and per-device commands."""
+    hears_total = tracker in ("none", "pi", "aggregate")
+    return Role.BROADCAST_AGGREGATOR if hears_total else Role.STACK_AGGREGATOR
 
 
 def check_name(kind: str, name: str) -> None:

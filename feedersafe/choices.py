@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-TrackerName = Literal["pi", "aggregate", "stack"]
+TrackerName = Literal["none", "pi", "aggregate", "stack"]
 SafetyName = Literal["none", "block", "mode-count", "online"]
 #: How the paper's operators pick their safety sets.
 SetsName = Literal["effect", "distance"]

@@ -47,7 +47,10 @@ _OPTIONS: dict[str, tuple[Any, Any]] = {
     ),
     "full_scale": (float, _signal(help="The signal's value that stands for 1.")),
     "max_gap_s": (float, _signal(help="Bridge the signal's gaps of up to this many seconds.")),
-    "tracker": (str, _control(metavar="pi|aggregate|stack", help="See below.  [default: stack]")),
+    "tracker": (
+        str,
+        _control(metavar="none|pi|aggregate|stack", help="See below.  [default: stack]"),
+    ),
     "safety": (
         str,
         _control(metavar="none|block|mode-count|online", help="See below.  [default: online]"),
@@ -63,7 +66,7 @@ _OPTIONS: dict[str, tuple[Any, Any]] = {
     "gains": (Path, _control(help="Gains saved by `feedersafe tune`.")),
     "transitions": (Path, _control(help="A fleet model saved by `feedersafe identify`.")),
     "intervals": (int, _control(help="Temperature intervals of `aggregate`.  [default: 5]")),
-    "profile": (str, _world(metavar="paper|field", help="See below.  [default: paper]")),
+    "profile": (str, _world(metavar="paper|field|utility", help="See below.  [default: paper]")),
     "seed": (int, _world(help="The same seed repeats a run exactly.  [default: 0]")),
 }
 _SET = _world(

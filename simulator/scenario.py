@@ -41,12 +41,15 @@ _Positive = Annotated[float, Field(gt=0, le=1000)]
 _Celsius = Annotated[float, Field(ge=0, le=50)]
 _Band = Annotated[float, Field(ge=0.05, le=10)]
 _Range = Annotated[tuple[_Bound, _Bound], BeforeValidator(_pair), AfterValidator(_ordered)]
+_Lag = Annotated[float, Field(ge=0, le=1800)]
 _PowerFactor = Annotated[float, Field(gt=0, le=1)]
 
 
 class Houses(Settings):
     """The population. Each house draws its parameters uniformly from these ranges."""
 
+    model: Literal["first-order", "two-mass"] = "first-order"
+    mode: Literal["cool", "heat"] = "cool"
     r_c_per_kw: _Range[_Positive] = (1.5, 2.5)
     c_kwh_per_c: _Range[_Positive] = (1.5, 2.5)
     thermal_kw: _Range[_Positive] = (10.0, 18.0)
@@ -59,6 +62,15 @@ class Houses(Settings):
     baseload_kw: float = Field(default=2010 / 2265, ge=0, le=100)
     baseload_power_factor: _PowerFactor = 0.95
 
+    # Two-mass houses have these in place of `c_kwh_per_c`, the first three per kW of `thermal_kw`.
+    air_kwh_per_c: _Range[Annotated[float, Field(ge=0.005, le=10)]] = (0.04, 0.06)
+    mass_kwh_per_c: _Range[Annotated[float, Field(ge=0.005, le=10)]] = (0.2, 0.4)
+    coupling_kw_per_c: _Range[Annotated[float, Field(ge=0.01, le=2)]] = (0.35, 0.55)
+    #: The share of the cooling load at 32 °C that comes from the sun, people and appliances.
+    gains_share: _Range[Annotated[float, Field(ge=0, le=0.9)]] = (0.25, 0.45)
+    coil_lag_s: _Range[_Lag] = (30.0, 60.0)
+    sensor_lag_s: _Range[_Lag] = (60.0, 180.0)
+
 
 class World(Settings):
     """How far the run is from the paper's ideal. These defaults are profile `paper`."""
@@ -68,6 +80,15 @@ class World(Settings):
     sensor_noise_c: float = Field(default=0.0, ge=0, le=1)
     #: The standard deviation of a house's baseload, as a share of its mean.
     baseload_wander: float = Field(default=0.0, ge=0, le=1)
+    #: Whether homes differ in their mean baseload, and appliances make up part of it.
+    appliances: bool = False
+    #: How much more a unit draws per °C outdoors, as a share of what it draws where it is rated.
+    power_per_c: float = Field(default=0.0, ge=-0.05, le=0.05)
+    #: The most by which each unit, and the whole fleet, is off its nameplates.
+    unit_power_error: float = Field(default=0.0, ge=0, lt=1)
+    fleet_power_error: float = Field(default=0.0, ge=0, lt=1)
+    #: The share of the devices that measure their own power and voltage.
+    metered_share: float = Field(default=0.0, ge=0, le=1)
     outdoor_c: float = Field(default=32.0, ge=-20, le=60)
     #: The outdoor temperature passes `outdoor_c` halfway through the run.
     outdoor_ramp_c_per_hour: float = Field(default=0.0, ge=-20, le=20)
@@ -106,6 +127,19 @@ FIELD: Mapping[str, object] = {
     "short_cycle_guard": True,
     "report_repeats": 1,
 }
+UTILITY: Mapping[str, object] = {
+    **FIELD,
+    "min_on_s": 180,
+    "appliances": True,
+    "power_per_c": 0.02,
+    "unit_power_error": 0.2,
+    "fleet_power_error": 0.1,
+    "metered_share": 0.1,
+}
+_PROFILES: Mapping[str, Mapping[str, object]] = {"paper": {}, "field": FIELD, "utility": UTILITY}
+_WINTER_OUTDOOR_C = 5.0
+_WINTER_SETPOINT_C = (18.0, 22.0)
+_TWO_MASS_HALF_BAND_C = (0.3, 0.65)
 
 
 class Scenario(Settings):
@@ -143,10 +177,17 @@ class Scenario(Settings):
     comm: bool = True
 
     seed: int = Field(default=0, ge=0, lt=2**63)
-    profile: Literal["paper", "field"] = "paper"
+    profile: Literal["paper", "field", "utility"] = "paper"
+    #: What the user set. `homes` is this laid over the profile.
     houses: Houses = Field(default_factory=Houses)
     #: What the user set. `conditions` is this laid over the profile.
     world: World = Field(default_factory=World)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _no_tracker_needs_no_operator(cls, given: object) -> object:
+        idle = isinstance(given, dict) and given.get("tracker") == "none"
+        return {"safety": "none", **given} if isinstance(given, dict) and idle else given
 
     @field_validator("feeder", mode="before")
     @classmethod
@@ -184,10 +225,30 @@ class Scenario(Settings):
             raise ValueError("coords, ratings and devices describe one feeder, not several")
         return self
 
+    @model_validator(mode="after")
+    def _only_the_papers_houses_are_known(self) -> Self:
+        if self.conditions.models == "known" and (model := self.homes.model) != "first-order":
+            raise ValueError(f"world.models: no server can be given a {model} house; use learned")
+        return self
+
+    @property
+    def homes(self) -> Houses:
+        given = self.houses.model_dump(exclude_unset=True)
+        usual: dict[str, object] = {"model": "two-mass"} if self.profile == "utility" else {}
+        if (usual | given).get("model") == "two-mass":
+            usual["half_band_c"] = _TWO_MASS_HALF_BAND_C
+        if self.houses.mode == "heat":
+            usual["setpoint_c"] = _WINTER_SETPOINT_C
+        return Houses.model_validate(usual | given)
+
     @property
     def conditions(self) -> World:
-        profile = FIELD if self.profile == "field" else {}
-        return World.model_validate({**profile, **self.world.model_dump(exclude_unset=True)})
+        usual, homes = dict(_PROFILES[self.profile]), self.homes
+        if homes.model != "first-order":
+            usual["models"] = "learned"
+        if homes.mode == "heat":
+            usual["outdoor_c"] = _WINTER_OUTDOOR_C
+        return World.model_validate(usual | self.world.model_dump(exclude_unset=True))
 
     def notes_on_unused_files(self) -> list[str]:
         """These are no error, since one scenario may be run with each tracker."""
@@ -206,7 +267,9 @@ class Scenario(Settings):
 
     def record(self) -> dict[str, Any]:
         """Every setting, defaults too, in a form that JSON can hold and `Scenario` can read."""
-        return {**self.model_dump(mode="json"), "world": self.conditions.model_dump(mode="json")}
+        tables = {"houses": self.homes, "world": self.conditions}
+        spelled_out = {name: table.model_dump(mode="json") for name, table in tables.items()}
+        return self.model_dump(mode="json") | spelled_out
 
 
 def load_scenario(path: Path | str | None = None, /, **overrides: Any) -> Scenario:
@@ -229,7 +292,15 @@ def _scenario_of_run(path: Path) -> Scenario:
         scenario = load_settings(Scenario, None, settings)
     except InputError as error:
         raise InputError(f"{path}: settings: {error}") from None
-    # The summary spells out its profile's conditions, which would hide those of another profile.
-    usual = Scenario.model_validate({"profile": scenario.profile}).conditions
-    world = {name: value for name, value in scenario.conditions if value != getattr(usual, name)}
-    return scenario.but(world=None).but(world=world)
+    # The summary spells out its defaults, which would hide those of another profile or mode.
+    bare = Scenario.model_validate({"profile": scenario.profile})
+    kind = _unusual(scenario.homes, bare.homes)
+    bare = bare.but(houses={name: kind[name] for name in kind.keys() & {"model", "mode"}})
+    houses = bare.houses.model_dump(exclude_unset=True) | _unusual(scenario.homes, bare.homes)
+    world = _unusual(scenario.conditions, bare.conditions)
+    kept = scenario.model_dump(exclude_unset=True)
+    return load_settings(Scenario, None, kept | {"houses": houses, "world": world})
+
+
+def _unusual(table: Settings, usual: Settings) -> dict[str, Any]:
+    return {name: value for name, value in table if value != getattr(usual, name)}

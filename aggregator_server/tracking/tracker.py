@@ -76,3 +76,12 @@ class Tracker(Protocol):
         """True to get device reports and command single devices; False for the total alone."""
 
     def decide(self, observation: Observation) -> Commands: ...
+
+
+class NoTracker:
+    """Leaves every device to its thermostat."""
+
+    sees_devices = False
+
+    def decide(self, observation: Observation) -> Commands:
+        return Commands()

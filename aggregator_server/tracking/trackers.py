@@ -8,7 +8,7 @@ from aggregator_server.tracking.gains import GainTable, shipped_gains
 from aggregator_server.tracking.pi import PiTracker
 from aggregator_server.tracking.reference_fleet import reference_transitions
 from aggregator_server.tracking.stack import StackTracker
-from aggregator_server.tracking.tracker import FleetFacts, Tracker
+from aggregator_server.tracking.tracker import FleetFacts, NoTracker, Tracker
 from aggregator_server.tracking.transitions import Transitions
 from feedersafe.choices import TrackerName
 from feedersafe.errors import InputError
@@ -24,6 +24,8 @@ def make_tracker(
     intervals: int = 5,
 ) -> Tracker:
     """A fresh tracker. `gains` and `transitions` take the place of the shipped ones."""
+    if name == "none":
+        return NoTracker()
     if name == "stack":
         return StackTracker(facts)
     if facts.devices < 1 or facts.mean_power_kw <= 0:

@@ -45,7 +45,9 @@ class Signature:
         """Of all that is compiled in. numba itself notices an edit only in the kernel's file."""
         paths = sorted({inspect.getfile(each) for each in self.functions})
         sources = [Path(path).read_bytes() for path in paths if Path(path).is_file()]
-        return hashlib.sha256(repr((sources, self._constants, self.parameters)).encode()).hexdigest()[:16]
+        return hashlib.sha256(
+            repr((sources, self._constants, self.parameters)).encode()
+        ).hexdigest()[:16]
 
     def _scan(self, function: Any) -> None:
         names = function.__code__.co_names

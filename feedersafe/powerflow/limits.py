@@ -1,7 +1,7 @@
 """The three kinds of constraint, and the record of which were broken."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from feedersafe.powerflow.measurement import Points
 from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
 
 Kind = Literal["undervoltage", "overvoltage", "line", "transformer"]
+KINDS: tuple[Kind, ...] = get_args(Kind)
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,8 @@ class Violation:
     #: The index of the point, and of its feeder in the run.
     point: int
     feeder: int = 0
+    #: The depth past the limit, in the unit of `worst`, times seconds.
+    harm: float = 0.0
 
 
 class HourlyAverage:
@@ -98,6 +101,8 @@ class ViolationLog:
         count = len(limits.low)
         self.lowest = np.full(count, np.inf)
         self.highest = np.full(count, -np.inf)
+        #: Each point's harm below its limits, and above them.
+        self._harm = np.zeros((2, count))
         #: For each tick that broke a limit, the points below theirs and the points above.
         self._broken: dict[int, tuple[list[int], list[int]]] = {}
 
@@ -108,6 +113,7 @@ class ViolationLog:
         if _widen(self.lowest, self.highest, judged, self.limits):
             below, above = judged < self.limits.low, judged > self.limits.high
             self._broken[tick] = (below.nonzero()[0].tolist(), above.nonzero()[0].tolist())
+            _add_harm(self._harm, judged, self.limits)
 
     def violations(self) -> list[Violation]:
         found = []
@@ -117,10 +123,9 @@ class ViolationLog:
                 *np.unique(np.array(broken, int), return_counts=True), strict=True
             ):
                 kind, name = self.limits.kind(point, above), self.limits.points.names[point]
-                seconds = float(ticks * TICK_S)
-                found.append(
-                    Violation(kind, name, float(worst[point]), seconds, int(point), self._feeder)
-                )
+                extent = float(worst[point]), float(ticks * TICK_S)
+                harm = float(self._harm[int(above), point])
+                found.append(Violation(kind, name, *extent, int(point), self._feeder, harm))
         return found
 
     def ticks_broken(self, violations: list[Violation]) -> set[int]:
@@ -144,3 +149,10 @@ def _widen(lowest: Floats, highest: Floats, values: Floats, limits: Limits) -> b
         lowest[point], highest[point] = min(lowest[point], value), max(highest[point], value)
         broken |= (value < limits.low[point]) | (value > limits.high[point])
     return broken
+
+
+@kernel
+def _add_harm(harm: FloatRows, values: Floats, limits: Limits) -> None:
+    for point in range(len(values)):
+        harm[0, point] += max(limits.low[point] - values[point], 0.0) * TICK_S
+        harm[1, point] += max(values[point] - limits.high[point], 0.0) * TICK_S

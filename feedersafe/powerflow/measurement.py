@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from feedersafe.arrays import Bools, Floats, Ints
+from feedersafe.arrays import Bools, Complexes, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,14 @@ class Measurement:
     #: As in `Feeder.capacitors`: the switch in this solution, and the quantity that it senses.
     closed: Bools
     capacitor_reading: Floats
+
+
+@dataclass(frozen=True)
+class Head:
+    """Per phase of the source: its voltage to ground, and the power that it gives the feeder."""
+
+    volts: Complexes
+    kva: Complexes
 
 
 def from_readings(readings: Floats, taps: Ints, closed: Bools) -> Measurement:

@@ -16,7 +16,7 @@ from feedersafe.powerflow.engines.gauges import Gauges
 from feedersafe.powerflow.engines.opendss import OpenDssEngine
 from feedersafe.powerflow.engines.prepare import prepare
 from feedersafe.powerflow.linear import Linearisation
-from feedersafe.powerflow.measurement import Measurement, Points, from_readings
+from feedersafe.powerflow.measurement import Head, Measurement, Points, from_readings
 
 EngineName = Literal["fast", "opendss"]
 
@@ -26,6 +26,8 @@ class _Engine(Protocol):
 
     def solve(self, meter_kva: Complexes, taps: Ints, closed: Bools) -> Floats:
         """Every reading, in the order of `Gauges` and the units of `Measurement`."""
+
+    def head(self) -> Head: ...
 
     def forget(self) -> None:
         """Make the next solution independent of the earlier ones, to the last bit."""
@@ -81,6 +83,10 @@ class Network:
             self._controls.advance(self._sensed, dt_s)
         self._sensed = self.solve(meter_kva)
         return self._sensed
+
+    def head(self) -> Head:
+        """In the latest solution."""
+        return self._engine.head()
 
     def settle(self, meter_kva: Complexes) -> Measurement:
         """Bring the controls from where they are to rest, and clear their timers."""

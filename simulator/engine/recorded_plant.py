@@ -32,7 +32,7 @@ class RecordedPlant(Plant):
         return FIRST_TICK + self.step
 
     def read(self) -> Readings:
-        readings = self.houses.read()
+        readings = super().read()
         if self._counts_bins:
             self.note("bin_true", self._warmest_unlocked_off(readings))
         return readings
@@ -48,8 +48,7 @@ class RecordedPlant(Plant):
 
     def respond(self, outcome: Outcome) -> None:
         self.solve(outcome.on)
-        values = [measurement.values for measurement in self.measurements]
-        self.recording.add(self.step - LEAD_IN_TICKS, self.houses.temperature_c, outcome, values)
+        self.recording.add(self.step - LEAD_IN_TICKS, self.houses, outcome, self.measurements)
         self.houses.advance(outcome.on, self.case.timeline.outdoor_c[self.step])
         if self._counts_bins:
             self._switched_step[outcome.on != self._on] = self.step
@@ -60,6 +59,8 @@ class RecordedPlant(Plant):
         """The true count in the bin that the aggregate tracker switches on first."""
         unlocked = (self.step - self._switched_step) * TICK_S >= self.case.conditions.lockout_s
         below_uc = readings.high_uc - readings.temperature_uc
+        if self.case.population.heating:
+            below_uc = readings.temperature_uc - readings.low_uc
         warmest = below_uc * self.case.scenario.intervals <= readings.high_uc - readings.low_uc
         return int(np.count_nonzero(~self._on & unlocked & warmest & (below_uc > 0)))
 
@@ -73,4 +74,5 @@ def run_uncontrolled(
     for step in range(steps):
         with one_tick(plant.tick, plant, thermostats):
             progress("With no control", step + 1, steps)
+        plant.recording.note(step - LEAD_IN_TICKS, "feeder_kw", plant.feeder_kw)
     return plant.recording

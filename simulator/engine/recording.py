@@ -11,12 +11,14 @@ import numpy as np
 from device import wire
 from feedersafe.arrays import Bools, Floats, IntRows, Ints
 from feedersafe.native import kernel
+from feedersafe.powerflow import Measurement
 from feedersafe.powerflow.limits import HourlyAverage, Violation, ViolationLog, remaining
 from feedersafe.ticks import TICK_S
 from operator_server.controller import NO_POINT, Alarm
 from simulator.setup.case import Case
 from simulator.setup.loaded_feeder import LoadedFeeder
 from simulator.setup.timeline import LEAD_IN_TICKS
+from simulator.world.houses import Houses
 from simulator.world.thermostats import Outcome
 
 #: A feeder's history keeps at most this many numbers, by keeping only every so many ticks.
@@ -62,14 +64,12 @@ class FeederRecording:
 class _Tally:
     """Per house: the restrictions so far."""
 
-    electric_kw: Floats
     lockout_ticks: int
     locked_until: Ints
     held_ticks: Ints
     unleased_ticks: Ints
 
     def __init__(self, case: Case) -> None:
-        self.electric_kw = case.population.electric_kw
         self.lockout_ticks = round(case.conditions.lockout_s / TICK_S)
         self.locked_until = np.full(len(case.population), -LEAD_IN_TICKS)
         self.held_ticks, self.unleased_ticks = np.zeros((2, len(case.population)), np.int64)
@@ -117,17 +117,22 @@ class Recording:
             spell = AlarmSpell(feeder, alarm, tick * TICK_S)
             self.alarms.setdefault((feeder, alarm.kind, alarm.element), spell).seconds += TICK_S
 
-    def add(self, tick: int, temperature_c: Floats, outcome: Outcome, values: list[Floats]) -> None:
+    def add(
+        self, tick: int, houses: Houses, outcome: Outcome, measurements: list[Measurement]
+    ) -> None:
         figures = self._figures[max(tick, 0)]
-        switches = _count(self._tally, tick, outcome, self._switched, figures)
-        for number, (feeder, measured) in enumerate(zip(self.feeders, values, strict=True)):
+        switches = _count(self._tally, tick, outcome, houses.electric_kw, self._switched, figures)
+        for number, (feeder, measurement) in enumerate(
+            zip(self.feeders, measurements, strict=True)
+        ):
+            measured = measurement.values
             feeder.add(tick, measured)
             points = feeder.log.limits.points
             _find_extremes(measured, points.meters.stop, points.lines.stop, number == 0, figures)
         if tick < 0:
             return
         if tick == 0:
-            self.initial_c, self.initial_on = temperature_c, outcome.on.copy()
+            self.initial_c, self.initial_on = houses.temperature_c, outcome.on.copy()
         elif switches:
             self._switches.append(self._switched[:switches].copy())
         self.asked += outcome.asked
@@ -172,7 +177,14 @@ class Recording:
 
 
 @kernel
-def _count(tally: _Tally, tick: int, outcome: Outcome, switched: IntRows, figures: Floats) -> int:
+def _count(
+    tally: _Tally,
+    tick: int,
+    outcome: Outcome,
+    electric_kw: Floats,
+    switched: IntRows,
+    figures: Floats,
+) -> int:
     """Tally a tick, and give the fleet's figures. Returns how many switches it has listed."""
     switches, power_kw, restricted = 0, 0.0, 0
     for d in range(len(outcome.on)):
@@ -191,7 +203,7 @@ def _count(tally: _Tally, tick: int, outcome: Outcome, switched: IntRows, figure
             tally.unleased_ticks[d] += not held
             restricted += 1
     for d in range(len(outcome.on)):
-        power_kw += tally.electric_kw[d] * outcome.on[d]
+        power_kw += electric_kw[d] * outcome.on[d]
     figures[0], figures[1] = power_kw, restricted
     return switches
 

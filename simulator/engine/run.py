@@ -12,11 +12,12 @@ import numpy as np
 
 from feedersafe import __version__
 from feedersafe.arrays import Floats
-from feedersafe.powerflow.limits import Violation
+from feedersafe.powerflow.limits import KINDS, Kind, Violation
 from feedersafe.scores import pjm_scores, rms_error_pct
 from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
 from operator_server.controller import NO_POINT
 from operator_server.offline.safety_plan import SafetyPlan
+from simulator.engine.harm import WORSENED_SHARE, Harm, Worsened, harm_by_kind, total_harm
 from simulator.engine.recording import Recording
 from simulator.scenario import RUN_FORMAT_VERSION
 from simulator.setup.case import Case
@@ -56,6 +57,31 @@ class Run:
         here = {_key(violation): violation for violation in self.recording.violations()}
         return [here.get(key, violation) for key, violation in self._preexisting.items()]
 
+    @cached_property
+    def worsened_violations(self) -> list[Worsened]:
+        """Pre-existing violations whose harm control raised by over a tenth."""
+        return self.worsened(self.recording)
+
+    @cached_property
+    def harm(self) -> dict[Kind, Harm]:
+        """Of each kind, whoever caused it: in this run, and with no control."""
+        here = harm_by_kind(self.recording.violations())
+        before = harm_by_kind(self._preexisting.values())
+        return {kind: Harm(here[kind], before[kind]) for kind in KINDS}
+
+    @cached_property
+    def total_harm(self) -> Harm:
+        """All kinds in one figure, in which a p.u. of voltage weighs as much as 20 ratings."""
+        return Harm(total_harm(self.recording.violations()), total_harm(self._preexisting.values()))
+
+    def worsened(self, recording: Recording) -> list[Worsened]:
+        return [
+            Worsened(here, before)
+            for here in recording.violations()
+            if (before := self._preexisting.get(_key(here)))
+            and here.harm > (1 + WORSENED_SHARE) * before.harm
+        ]
+
     def caused(self, recording: Recording) -> list[Violation]:
         return [v for v in recording.violations() if _key(v) not in self._preexisting]
 
@@ -70,6 +96,13 @@ class Run:
     @property
     def baseline_kw(self) -> Floats:
         return self._scored(self.case.timeline.baseline_kw)
+
+    @property
+    def assigned_kw(self) -> float:
+        """The mean regulation offered."""
+        baseline_kw = self.case.timeline.baseline_kw[LEAD_IN_TICKS:]
+        scored_kw = self.baseline_kw if self.recording.ticks else baseline_kw
+        return self.case.scenario.amplitude * float(scored_kw.mean())
 
     @property
     def outdoor_c(self) -> Floats:
@@ -115,9 +148,18 @@ class Run:
             "ticks": recording.ticks,
             "houses": len(case.population),
             "baseline_kw": round(float(case.timeline.baseline_kw[LEAD_IN_TICKS:].mean()), 3),
+            "assigned_kw": round(self.assigned_kw, 3),
+            "uncontrolled_feeder_kw": self._uncontrolled_feeder_kw(),
             **self._figures(),
             "violations": self._listed(self.violations),
             "preexisting_violations": self._listed(self.preexisting_violations),
+            "worsened_violations": [
+                self._listed([here])[0]
+                | Harm(here.harm, before.harm)._asdict()
+                | {"uncontrolled_worst": before.worst, "uncontrolled_seconds": before.seconds}
+                for here, before in self.worsened_violations
+            ],
+            "harm": {kind: harm._asdict() for kind, harm in self.harm.items()},
             "violations_without_safety": (
                 None if self.unprotected is None else self._listed(self.caused(self.unprotected))
             ),
@@ -168,12 +210,15 @@ class Run:
         }
         if scored:
             mean_kw = float(baseline_kw.mean())
-            assigned_kw = self.case.scenario.amplitude * mean_kw
             figures["rms_error_pct"] = rms_error_pct(self.target_kw, self.power_kw, mean_kw)
             figures["scores"] = pjm_scores(
-                self.target_kw, self.power_kw, baseline_kw, assigned_kw
+                self.target_kw, self.power_kw, baseline_kw, self.assigned_kw
             ).as_dict()
         return figures
+
+    def _uncontrolled_feeder_kw(self) -> float | None:
+        head_kw = self.uncontrolled.series("feeder_kw")
+        return round(float(head_kw.mean()), 3) if len(head_kw) else None
 
     def _listed(self, violations: list[Violation]) -> list[dict[str, Any]]:
         return [

@@ -178,14 +178,14 @@ class WallFleet:
             self._feed("simulator", clock, wire.encode(wire.CLOCK, tick, wire.ACT_PHASE))
 
     def read(self) -> Readings:
-        return self._plant.houses.read()
+        return self._plant.read()
 
     def respond(self, outcome: Outcome) -> None:
         case, houses, (tick, step, signal) = self.case, self._plant.houses, self._now
         self._time_switches(outcome)
         self._plant.solve(outcome.on)
         wanted_kw = target_kw(case.timeline.baseline_kw[step], case.scenario.amplitude, signal)
-        power_kw = case.population.electric_kw @ outcome.on
+        power_kw = houses.electric_kw @ outcome.on
         moment = Moment(tick, float(wanted_kw), float(power_kw), houses.temperature_c, outcome)
         houses.advance(outcome.on, case.timeline.outdoor_c[step])
         self.dashboard.moment = moment

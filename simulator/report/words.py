@@ -8,7 +8,12 @@ KINDS: dict[Kind, str] = {
     "line": "Line current",
     "transformer": "Transformer load",
 }
-TRACKERS = {"pi": "PI tracker", "aggregate": "aggregate tracker", "stack": "priority-stack tracker"}
+TRACKERS = {
+    "none": "no aggregator",
+    "pi": "PI tracker",
+    "aggregate": "aggregate tracker",
+    "stack": "priority-stack tracker",
+}
 SAFETY = {
     "none": "no safety control",
     "block": "blocking",

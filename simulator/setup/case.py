@@ -42,14 +42,10 @@ class Case:
         cls, scenario: Scenario, signal: Signal, outdoor_c: Floats, feeders: list[Feeder]
     ) -> "Case":
         """As `prepare`, from inputs that have been read already. It opens none of their files."""
-        population = draw_population(feeders, scenario.houses, scenario.seed)
+        population = draw_population(feeders, scenario.homes, scenario.seed, scenario.conditions)
         timeline = Timeline.of(signal.values, outdoor_c, population, scenario.amplitude)
         if timeline.baseline_kw.min() <= 0:
-            raise InputError(
-                f"at {outdoor_c.min():g} °C outdoors no air conditioner runs, so there is nothing "
-                "to control; raise world.outdoor_c, flatten world.outdoor_ramp_c_per_hour, or "
-                "lower houses.setpoint_c"
-            )
+            raise InputError(_nothing_runs(outdoor_c, population.heating))
         start = with_listed_state(Cycles(population, outdoor_c[0], scenario.seed).start(), feeders)
         sites = build_sites(feeders, population, scenario, outdoor_c)
         return cls(scenario, signal, timeline, population, start, sites)
@@ -80,3 +76,14 @@ class Case:
         """What the user should know about how the inputs were read."""
         feeders = (note for site in self.sites for note in site.feeder.notes + site.network.notes)
         return tuple(dict.fromkeys([*self.signal.notes, *feeders]))
+
+
+def _nothing_runs(outdoor_c: Floats, heating: bool) -> str:
+    mildest_c = outdoor_c.max() if heating else outdoor_c.min()
+    unit, outdoors, setpoint = (
+        ("heat pump", "lower", "raise") if heating else ("air conditioner", "raise", "lower")
+    )
+    return (
+        f"at {mildest_c:g} °C outdoors no {unit} runs, so there is nothing to control; {outdoors} "
+        f"world.outdoor_c, flatten world.outdoor_ramp_c_per_hour, or {setpoint} houses.setpoint_c"
+    )

@@ -54,20 +54,13 @@ class DeviceSetup:
 
     @classmethod
     def of(
-        cls,
-        population: Population,
-        start: Start,
-        world: World,
-        outdoor_c: float,
-        seed: int,
-        heating: bool = False,
+        cls, population: Population, start: Start, world: World, outdoor_c: float, seed: int
     ) -> "DeviceSetup":
         models = population.models
-        gap_c = outdoor_c - (population.low_c + population.high_c) / 2
+        gap_c = population.sign * (outdoor_c - (population.low_c + population.high_c) / 2)
         heartbeat_ticks = round(world.heartbeat_s / TICK_S)
-        sign = -1 if heating else 1
         warming, cooling = (
-            np.clip(micro(sign * drive_c / models.time_constant_s), 0, MAX_RATE_UC_PER_S)
+            np.clip(micro(drive_c / models.time_constant_s), 0, MAX_RATE_UC_PER_S)
             for drive_c in (gap_c, models.cooling_c - gap_c)
         )
         return cls(
@@ -87,7 +80,7 @@ class DeviceSetup:
             max_starts=world.max_starts_per_hour,
             guard=world.short_cycle_guard,
             min_on_s=world.min_on_s,
-            heating=heating,
+            heating=population.heating,
         )
 
     def draws(self, tick: int, devices: Ints) -> Ints:

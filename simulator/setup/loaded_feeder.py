@@ -9,8 +9,10 @@ from feedersafe.feeder import Feeder
 from feedersafe.powerflow import Network
 from feedersafe.powerflow.limits import Limits
 from feedersafe.powerflow.meter_loads import MeterLoads
+from feedersafe.ticks import TICK_S
 from simulator.scenario import Scenario
 from simulator.setup.feeder_changes import apply_changes
+from simulator.setup.homes.other_loads import total_kw
 from simulator.setup.population import Cycles, Population
 
 #: Appendix C judges voltages by these moments with no control, and transformers by the hours that
@@ -42,10 +44,17 @@ def build_sites(
 ) -> tuple[LoadedFeeder, ...]:
     cycles = Cycles(population, float(outdoor_c.mean()), scenario.seed)
     moments_s, hours_s = ((), ()) if scenario.as_is else (_MOMENTS_S, _HOURS_S)
-    samples_kw = [cycles.on(time_s) * population.electric_kw for time_s in moments_s]
-    hours_kw = [cycles.mean_kw(time_s, 3600) for time_s in hours_s]
+    other = population.other_loads(scenario.seed)
+    samples_kw = [
+        (cycles.on(time_s) * cycles.running_kw, total_kw(other, time_s, TICK_S))
+        for time_s in moments_s
+    ]
+    hours_kw = [(cycles.mean_kw(time_s, 3600), total_kw(other, time_s, 3600)) for time_s in hours_s]
+    peak_kw = cycles.running_kw
     cycles = Cycles(population, outdoor_c[0], scenario.seed)
-    earlier_kw = [cycles.mean_kw(time_s, 60) for time_s in _EARLIER_S]
+    earlier_kw = [
+        (cycles.mean_kw(time_s, 60), total_kw(other, time_s, 60)) for time_s in _EARLIER_S
+    ]
     mean_kw = population.mean_kw(outdoor_c[0])
     factors = scenario.houses.power_factor, scenario.houses.baseload_power_factor
     sites: list[LoadedFeeder] = []
@@ -54,18 +63,17 @@ def build_sites(
         houses = slice(first, first + feeder.houses)
         loads = MeterLoads(feeder, population.meter[houses], *factors)
         baseload_kw = population.baseload_kw[houses]
-        other_kva = loads.other_kva(baseload_kw)
         changes: list[str] = []
         if not scenario.as_is:
             samples, hours = (
-                np.array([other_kva + loads.cooling_kva(kw[houses]) for kw in cooling_kw])
-                for cooling_kw in (samples_kw, hours_kw)
+                np.array([loads.kva(units[houses], rest[houses]) for units, rest in spans_kw])
+                for spans_kw in (samples_kw, hours_kw)
             )
-            peak = loads.kva(population.electric_kw[houses], baseload_kw)
+            peak = loads.kva(peak_kw[houses], baseload_kw)
             feeder, changes = apply_changes(feeder, samples, peak, scenario.engine, hours)
         network = Network(feeder, scenario.engine)
         network.settle(loads.kva(mean_kw[houses], baseload_kw))
-        earlier_kva = (other_kva + loads.cooling_kva(kw[houses]) for kw in earlier_kw)
+        earlier_kva = (loads.kva(units[houses], rest[houses]) for units, rest in earlier_kw)
         earlier = [network.solve(kva).values for kva in earlier_kva]
         sites.append(
             LoadedFeeder(

@@ -1,20 +1,28 @@
 """The houses on a feeder, and where in their cycles they start."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from device.protection import MAX_SINCE_MS
-from feedersafe.arrays import Bools, Floats, Ints
+from feedersafe.arrays import Bools, FloatRows, Floats, Ints
 from feedersafe.errors import InputError
 from feedersafe.feeder.model import Feeder
 from feedersafe.fleet.contract import MAX_RATED_W
 from feedersafe.fleet.thermal import ThermalModels
 from feedersafe.ticks import TICK_S
-from simulator.scenario import Houses
+from simulator.scenario import Houses, World
+from simulator.setup.homes.other_loads import HOME_SHARE, Appliances, OtherLoads, Steady
+from simulator.setup.homes.two_mass import AIR, SENSOR, LimitCycles, TwoMass
+from simulator.setup.homes.units import Units, draw_units
 from simulator.setup.random_streams import Purpose, stream
+
+#: `houses.gains_share` is of the cooling load at this outdoor temperature.
+_GAINS_AT_C = 32.0
+#: Noise takes a reading over a limit when the sensor is about this many deviations short of it.
+_NOISE_TRIPS = 1.1
 
 
 @dataclass(frozen=True)
@@ -25,24 +33,116 @@ class Population:
     #: The house's meter, as an index into its own feeder's meters.
     meter: Ints
     r_c_per_kw: Floats
+    #: In a house of two masses, the air's.
     c_kwh_per_c: Floats
     thermal_kw: Floats
+    #: The nameplate. `running_kw` is the truth.
     electric_kw: Floats
     low_c: Floats
     high_c: Floats
+    #: The long-run mean of the home's other load.
     baseload_kw: Floats
+    units: Units
+    #: The world that they were drawn for.
+    world: World
+    #: None for the paper's houses.
+    two_mass: TwoMass | None = None
+    _cycles: dict[float, LimitCycles] = field(default_factory=dict, init=False, repr=False)
 
     def __len__(self) -> int:
         return len(self.names)
 
+    @property
+    def heating(self) -> bool:
+        return self.units.heating
+
+    @property
+    def sign(self) -> float:
+        """Temperatures times this are those of a house that is being cooled."""
+        return -1.0 if self.heating else 1.0
+
+    @property
+    def limits_c(self) -> tuple[Floats, Floats]:
+        """Where each thermostat starts its unit, and where it stops it."""
+        return (self.low_c, self.high_c) if self.heating else (self.high_c, self.low_c)
+
     @cached_property
     def models(self) -> ThermalModels:
+        """The paper's model of each house. For two masses, one that cycles much as they do."""
         time_constant_s = self.r_c_per_kw * self.c_kwh_per_c * 3600
-        return ThermalModels(time_constant_s, self.r_c_per_kw * self.thermal_kw)
+        cooling_c = self.r_c_per_kw * self.thermal_kw
+        if self.two_mass is None:
+            return ThermalModels(time_constant_s, cooling_c)
+        on_s, off_s = self.cycle_s(self.world.outdoor_c)
+        gap_c = np.maximum(self.sign * (self.world.outdoor_c - (self.low_c + self.high_c) / 2), 1)
+        cycling = np.isfinite(on_s + off_s)
+        on_s, off_s = np.where(cycling, on_s, 1), np.where(cycling, off_s, 1)
+        return ThermalModels(
+            np.where(cycling, off_s * gap_c / (self.high_c - self.low_c), time_constant_s),
+            np.where(cycling, gap_c * (on_s + off_s) / on_s, cooling_c),
+        )
+
+    @cached_property
+    def per_tick(self) -> FloatRows:
+        assert self.two_mass is not None
+        return self.two_mass.per_tick(self.r_c_per_kw, self.c_kwh_per_c)
+
+    def running_kw(self, outdoor_c: float) -> Floats:
+        """What each unit truly draws while it runs."""
+        return self.units.running_kw(self.electric_kw, outdoor_c)
+
+    def heat_kw(self, outdoor_c: float) -> Floats:
+        """The heat that each unit gives its house while it runs: negative in cooling."""
+        return self.units.heat_kw(self.thermal_kw, outdoor_c)
+
+    def cycle_s(self, outdoor_c: float) -> tuple[Floats, Floats]:
+        """How long each plain thermostat stays on, and off: for ever, if it reaches no limit."""
+        if self.two_mass is not None:
+            return self.limit_cycles(outdoor_c).seconds
+        start_c, stop_c = (self.sign * limit_c for limit_c in self.limits_c)
+        return (
+            self.models.cooling_time_s(start_c, stop_c, self.sign * outdoor_c),
+            self.models.warming_time_s(stop_c, start_c, self.sign * outdoor_c),
+        )
+
+    def limit_cycles(self, outdoor_c: float) -> LimitCycles:
+        outdoor_c = round(float(outdoor_c), 6)
+        if outdoor_c not in self._cycles:
+            least_s = self.world.min_on_s, self.world.min_off_s
+            self._cycles[outdoor_c] = LimitCycles(
+                self.per_tick,
+                self.heat_kw(outdoor_c),
+                *self._tripping_c(),
+                outdoor_c,
+                *(round(seconds / TICK_S) for seconds in least_s),
+            )
+        return self._cycles[outdoor_c]
+
+    def _tripping_c(self) -> tuple[Floats, Floats]:
+        """`limits_c`, as temperatures of the sensor at which a coarse, noisy reading meets them."""
+        step_c, early_c = self.world.sensor_step_c, _NOISE_TRIPS * self.world.sensor_noise_c
+        low_c, high_c = self.low_c, self.high_c
+        if step_c:
+            low_c = (np.floor(low_c / step_c) + 0.5) * step_c
+            high_c = (np.ceil(high_c / step_c) - 0.5) * step_c
+        low_c, high_c = low_c + early_c, high_c - early_c
+        return (low_c, high_c) if self.heating else (high_c, low_c)
+
+    def duty(self, outdoor_c: float) -> Floats:
+        """The share of its cycle for which each plain thermostat runs."""
+        on_s, off_s = self.cycle_s(outdoor_c)
+        with np.errstate(invalid="ignore"):
+            share = on_s / (on_s + off_s)
+        return np.where(np.isinf(off_s), 0.0, np.where(np.isinf(on_s), 1.0, share))
 
     def mean_kw(self, outdoor_c: float) -> Floats:
-        """Each air conditioner's mean power under its own thermostat."""
-        return self.electric_kw * self.models.duty(self.low_c, self.high_c, outdoor_c)
+        """Each unit's true mean power under its own thermostat."""
+        return self.running_kw(outdoor_c) * self.duty(outdoor_c)
+
+    def other_loads(self, seed: int) -> OtherLoads:
+        if self.world.appliances:
+            return Appliances(self.baseload_kw, seed)
+        return Steady(self.baseload_kw)
 
 
 @dataclass(frozen=True)
@@ -51,13 +151,25 @@ class Start:
     on: Bools
     #: Ticks since the relay last moved.
     since_ticks: Ints
+    outdoor_c: float
+    #: Of two-mass houses, as their cycles have it.
+    settled: FloatRows | None = None
+
+    def two_mass_state(self) -> FloatRows:
+        """`settled`, with the air and the sensor moved to any temperature that was listed."""
+        assert self.settled is not None
+        state = self.settled.copy()
+        state[[AIR, SENSOR]] += self.temperature_c - state[AIR]
+        return state
 
 
-def draw_population(feeders: Sequence[Feeder], houses: Houses, seed: int) -> Population:
+def draw_population(
+    feeders: Sequence[Feeder], houses: Houses, seed: int, world: World | None = None
+) -> Population:
     """Draw every house. What a feeder's list of real devices gives takes the place of the draw."""
     meter = np.concatenate([_meters_of_houses(feeder) for feeder in feeders])
     names = tuple(device.name for feeder in feeders for device in feeder.devices)
-    count = len(meter)
+    count, world = len(meter), world or World()
     rng = stream(seed, Purpose.POPULATION)
 
     def given(name: str, otherwise: Floats) -> Floats:
@@ -82,7 +194,10 @@ def draw_population(feeders: Sequence[Feeder], houses: Houses, seed: int) -> Pop
         )
     low = given("low_c", given("high_c", setpoint + half_band) - 2 * half_band)
     numbered = (f"d{house:0{len(str(count))}}" for house in range(1, count + 1))
-    return Population(
+    baseload = np.full(count, houses.baseload_kw)
+    if world.appliances:
+        baseload *= stream(seed, Purpose.HOUSEHOLDS).uniform(*HOME_SHARE, count)
+    population = Population(
         names=names or tuple(numbered),
         meter=meter,
         r_c_per_kw=given("r_c_per_kw", r),
@@ -91,7 +206,34 @@ def draw_population(feeders: Sequence[Feeder], houses: Houses, seed: int) -> Pop
         electric_kw=electric,
         low_c=low,
         high_c=given("high_c", low + 2 * half_band),
-        baseload_kw=given("baseload_kw", np.full(count, houses.baseload_kw)),
+        baseload_kw=given("baseload_kw", baseload),
+        units=draw_units(count, houses.mode == "heat", world, seed),
+        world=world,
+    )
+    if houses.model == "first-order":
+        return population
+    rng = stream(seed, Purpose.BUILDINGS)
+    air, mass, coupling, share, coil_lag, sensor_lag = (
+        rng.uniform(lowest, highest, count)
+        for lowest, highest in (
+            houses.air_kwh_per_c,
+            houses.mass_kwh_per_c,
+            houses.coupling_kw_per_c,
+            houses.gains_share,
+            houses.coil_lag_s,
+            houses.sensor_lag_s,
+        )
+    )
+    # The walls let in as much less as the gains add, so the load is that of the paper's house.
+    walls, size_kw = given("r_c_per_kw", r / (1 - share)), population.thermal_kw
+    gap_c = np.maximum(_GAINS_AT_C - (population.low_c + population.high_c) / 2, 0)
+    gains = gap_c / walls * share / (1 - share)
+    parts = mass * size_kw, coupling * size_kw, gains, np.zeros(count), coil_lag, sensor_lag
+    return replace(
+        population,
+        r_c_per_kw=walls,
+        c_kwh_per_c=given("c_kwh_per_c", air * size_kw),
+        two_mass=TwoMass(*(np.round(part, 6) for part in parts)),
     )
 
 
@@ -100,7 +242,8 @@ def with_listed_state(start: Start, feeders: Sequence[Feeder]) -> Start:
     on = _listed(feeders, "initial_on", start.on.astype(float)) > 0
     # Nothing says when such a device last switched, so it is taken to be unlocked.
     since_ticks = np.where(on == start.on, start.since_ticks, int(MAX_SINCE_MS / 1000 / TICK_S))
-    return Start(_listed(feeders, "initial_c", start.temperature_c), on, since_ticks)
+    temperature_c = _listed(feeders, "initial_c", start.temperature_c)
+    return replace(start, temperature_c=temperature_c, on=on, since_ticks=since_ticks)
 
 
 def _listed(feeders: Sequence[Feeder], name: str, otherwise: Floats) -> Floats:
@@ -117,14 +260,13 @@ class Cycles:
 
     def __init__(self, population: Population, outdoor_c: float, seed: int) -> None:
         self._population, self._outdoor_c = population, outdoor_c
-        models, low, high = population.models, population.low_c, population.high_c
-        on_s = models.cooling_time_s(high, low, outdoor_c)
-        off_s = models.warming_time_s(low, high, outdoor_c)
+        self.running_kw = population.running_kw(outdoor_c)
+        on_s, off_s = population.cycle_s(outdoor_c)
         self._cycling = np.isfinite(on_s + off_s)
         # A house that never reaches a limit is on for all of its period, or for none.
         self._period_s = np.where(self._cycling, on_s + off_s, 1.0)
         self._on_s = np.where(self._cycling, on_s, np.isfinite(off_s))
-        self._phase_s = stream(seed, Purpose.PHASE).random(len(low)) * self._period_s
+        self._phase_s = stream(seed, Purpose.PHASE).random(len(on_s)) * self._period_s
 
     def on(self, time_s: float) -> Bools:
         return (self._phase_s + time_s) % self._period_s < self._on_s
@@ -134,15 +276,17 @@ class Cycles:
         ends_s = np.array([[from_s], [from_s + seconds]])
         cycles, rest_s = np.divmod(self._phase_s + ends_s, self._period_s)
         before_s, after_s = cycles * self._on_s + np.minimum(rest_s, self._on_s)
-        mean_kw: Floats = (after_s - before_s) / seconds * self._population.electric_kw
+        mean_kw: Floats = (after_s - before_s) / seconds * self.running_kw
         return mean_kw
 
     def start(self) -> Start:
-        population, on = self._population, self.on(0)
+        population, outdoor_c, on = self._population, float(self._outdoor_c), self.on(0)
         in_mode_s = np.where(self._cycling, self._phase_s - self._on_s * ~on, np.inf)
-        switched_at_c = np.where(on, population.high_c, population.low_c)
-        return Start(
-            temperature_c=population.models.advance(switched_at_c, on, self._outdoor_c, in_mode_s),
-            on=on,
-            since_ticks=(np.minimum(in_mode_s, MAX_SINCE_MS / 1000) / TICK_S).astype(np.int64),
-        )
+        since_ticks = (np.minimum(in_mode_s, MAX_SINCE_MS / 1000) / TICK_S).astype(np.int64)
+        if population.two_mass is not None:
+            state = population.limit_cycles(outdoor_c).state(self._phase_s)
+            return Start(state[AIR], on, since_ticks, outdoor_c, state)
+        sign = population.sign
+        switched_at_c = sign * np.where(on, *population.limits_c)
+        mirrored_c = population.models.advance(switched_at_c, on, sign * outdoor_c, in_mode_s)
+        return Start(sign * mirrored_c, on, since_ticks, outdoor_c)

@@ -21,6 +21,11 @@ class Purpose(IntEnum):
     ORDER = 9
     COMMAND = 10
     MEASUREMENT = 11
+    BUILDINGS = 20
+    POWER = 21
+    APPLIANCES = 22
+    HOUSEHOLDS = 23
+    METERED = 24
 
 
 def stream(seed: int, purpose: Purpose) -> np.random.Generator:

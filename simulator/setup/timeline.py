@@ -94,7 +94,9 @@ def _baseline_kw(population: Population, outdoor_c: Floats) -> Floats:
 
     A run of an hour or less has one baseline, as a market would fix it.
     """
-    grid_c = np.linspace(outdoor_c.min(), outdoor_c.max(), 9 if np.ptp(outdoor_c) else 1)
+    # Two masses' cycles take time to find, and their load is nearly straight over a few degrees.
+    points = 9 if population.two_mass is None else min(3 + 2 * int(np.ptp(outdoor_c) / 4), 9)
+    grid_c = np.linspace(outdoor_c.min(), outdoor_c.max(), points if np.ptp(outdoor_c) else 1)
     natural_kw = np.interp(outdoor_c, grid_c, [population.mean_kw(c).sum() for c in grid_c])
     window = min(TICKS_PER_HOUR, len(outdoor_c))
     sums = np.concatenate([[0.0], np.cumsum(natural_kw)])

@@ -68,7 +68,7 @@ class CopperPlate:
                         broadcasts.put(arrival, (free[which], tick, *broadcast))
                 for message in broadcasts.take(tick):
                     thermostats.request(*message)
-            power_kw[step] = self.population.electric_kw @ thermostats.on
+            power_kw[step] = homes.houses.electric_kw @ thermostats.on
         return power_kw
 
     def _fleet(self, outdoor_c: float) -> tuple["_Homes", Thermostats]:

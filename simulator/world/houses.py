@@ -3,14 +3,17 @@
 import numpy as np
 
 from feedersafe.arrays import Bools, Floats
-from feedersafe.fleet.thermal import pass_ticks
+from feedersafe.fleet.contract import MAX_RATED_W
 from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
 from simulator.scenario import SETPOINT_STEP_UC, World
 from simulator.setup.device_setup import micro
 from simulator.setup.population import Population, Start
 from simulator.setup.random_streams import Purpose, stream
+from simulator.world.buildings import buildings
 from simulator.world.thermostats import Readings
 
+#: What a unit's own meter reads at 1 p.u.
+UNIT_V = 240.0
 OPT_OUT_TICKS = TICKS_PER_HOUR // 2
 #: How long a house's baseload remembers where it was.
 WANDER_TIME_S = 600.0
@@ -21,10 +24,12 @@ class Houses:
 
     def __init__(self, population: Population, start: Start, world: World, seed: int) -> None:
         count = len(population)
-        self.temperature_c = start.temperature_c
+        #: Each home's other load now.
         self.baseload_kw = population.baseload_kw
-        self._population, self._world = population, world
-        self._keep = np.exp(-TICK_S / population.models.time_constant_s)
+        self._world, self._time_s = world, 0.0
+        self._on, self._metered = start.on, population.units.metered.nonzero()[0]
+        self._buildings = buildings(population, start)
+        self._other_loads = population.other_loads(seed)
         self._low_uc, self._high_uc = micro(population.low_c), micro(population.high_c)
         self._shift_uc = np.zeros(count, np.int64)
         self._opted_out = np.zeros(count, bool)
@@ -35,31 +40,50 @@ class Houses:
         self._wander = self._appliances.standard_normal(count)
         self._vary_baseload()
 
-    def read(self) -> Readings:
-        world, sensed_c = self._world, self.temperature_c
+    @property
+    def temperature_c(self) -> Floats:
+        """Of the air."""
+        return self._buildings.temperature_c
+
+    @property
+    def electric_kw(self) -> Floats:
+        """What each unit truly draws now, if it runs."""
+        return self._buildings.electric_kw
+
+    def read(self, voltage_pu: Floats | None = None) -> Readings:
+        """`voltage_pu` is at each house, for the units that meter it. With no feeder it is 1."""
+        world, sensed_c = self._world, self._buildings.sensed_c
         if world.sensor_noise_c:
             sensed_c = sensed_c + self._sensors.normal(0, world.sensor_noise_c, len(sensed_c))
         if world.sensor_step_c:
             sensed_c = np.rint(sensed_c / world.sensor_step_c) * world.sensor_step_c
-        return Readings(micro(sensed_c), self._low_uc, self._high_uc, self._opted_out)
+        readings = Readings(micro(sensed_c), self._low_uc, self._high_uc, self._opted_out)
+        if len(metered := self._metered):
+            readings.power_w, readings.voltage_dv = np.zeros((2, len(sensed_c)), np.int64)
+            power_w = 1000 * self.electric_kw[metered] * self._on[metered]
+            readings.power_w[metered] = np.rint(np.minimum(power_w, MAX_RATED_W))
+            share = 1.0 if voltage_pu is None else voltage_pu[metered]
+            readings.voltage_dv[metered] = np.rint(10 * UNIT_V * share)
+        return readings
 
     def advance(self, on: Bools, outdoor_c: float) -> None:
         """Pass one tick."""
-        self.temperature_c = self.temperature_c.copy()
-        cooling_c = self._population.models.cooling_c
-        pass_ticks(self.temperature_c, on, outdoor_c, cooling_c, self._keep, 1)
+        self._buildings.advance(on, outdoor_c)
+        self._on, self._time_s = on.copy(), self._time_s + TICK_S
         self._vary_baseload()
         self._change_setpoints()
         self._opt_out()
 
     def _vary_baseload(self) -> None:
-        """An Ornstein-Uhlenbeck walk for each house."""
+        """The standing load takes an Ornstein-Uhlenbeck walk in each house."""
+        standing_kw = self._other_loads.standing_kw
         if spread := self._world.baseload_wander:
             keep = np.exp(-TICK_S / WANDER_TIME_S)
             kick: Floats = self._appliances.standard_normal(len(self._wander))
             self._wander = keep * self._wander + np.sqrt(1 - keep**2) * kick
-            factor = np.maximum(1 + spread * self._wander, 0)
-            self.baseload_kw = self._population.baseload_kw * factor
+            standing_kw = standing_kw * np.maximum(1 + spread * self._wander, 0)
+        varying_kw = self._other_loads.varying_kw(self._time_s, TICK_S)
+        self.baseload_kw = standing_kw if varying_kw is None else standing_kw + varying_kw
 
     def _change_setpoints(self) -> None:
         """An occupant turns the dial one step either way, and the next time turns it back."""

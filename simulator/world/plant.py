@@ -1,10 +1,13 @@
 """Houses on feeders: all that is physical in a run, but for the thermostats."""
 
+import numpy as np
+
 from feedersafe.arrays import Bools, Complexes, Floats
 from feedersafe.powerflow import Measurement
 from feedersafe.ticks import TICK_S
 from simulator.setup.case import Case
 from simulator.world.houses import Houses
+from simulator.world.thermostats import Readings
 
 
 class Plant:
@@ -18,13 +21,30 @@ class Plant:
         self.measurements: list[Measurement] = []
         self.solve(case.start.on)
 
+    @property
+    def feeder_kw(self) -> float:
+        """The power at the feeders' heads, since the relays last moved."""
+        return sum(float(network.head().kva.real.sum()) for network in self._networks)
+
+    def read(self) -> Readings:
+        """What the houses present to their thermostats."""
+        if not self._case.conditions.metered_share:
+            return self.houses.read()
+        meter, pairs = (
+            self._case.population.meter,
+            zip(self._case.sites, self.measurements, strict=True),
+        )
+        return self.houses.read(
+            np.concatenate([now.values[meter[site.houses]] for site, now in pairs])
+        )
+
     def solve(self, on: Bools) -> None:
         """Pass one tick on the feeders, with these air conditioners running."""
         sites, baseload_kw = self._case.sites, self.houses.baseload_kw
         if baseload_kw is not self._baseload_kw:
             self._baseload_kw = baseload_kw
             self._other_kva = [site.loads.other_kva(baseload_kw[site.houses]) for site in sites]
-        electric_kw = self._case.population.electric_kw
+        electric_kw = self.houses.electric_kw
         self.measurements = [
             network.step(
                 site.loads.with_running(kva, electric_kw[site.houses], on[site.houses]), TICK_S

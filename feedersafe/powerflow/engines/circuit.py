@@ -14,6 +14,9 @@ from feedersafe.feeder.model import Capacitor, Feeder, Regulator
 # OpenDSSDirect.py never frees an engine, so those of circuits that are gone are used again.
 _idle_engines: list[Any] = []
 
+#: OpenDSS's name for the source that comes with a circuit.
+SOURCE = "vsource.source"
+
 
 class Circuit:
     """Nodes are numbered from 1, with 0 for ground.

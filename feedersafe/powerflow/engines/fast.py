@@ -10,10 +10,11 @@ from feedersafe.arrays import Bools, Complexes, Floats, Ints
 from feedersafe.feeder.model import Feeder
 from feedersafe.native import bind
 from feedersafe.powerflow.engines import kernels
-from feedersafe.powerflow.engines.circuit import no_solution
+from feedersafe.powerflow.engines.circuit import SOURCE, no_solution
 from feedersafe.powerflow.engines.gauges import SAG_PU, Gauges, compensation_ohm
 from feedersafe.powerflow.engines.matrices import Matrices
 from feedersafe.powerflow.engines.ordering import Ordering
+from feedersafe.powerflow.measurement import Head
 
 #: The share by which a load's current may be off. Voltages are about twice as near, or better.
 TOLERANCE = 5e-5
@@ -35,6 +36,7 @@ class FastEngine:
         self._step_pu = np.array([regulator.step_pu for regulator in feeder.regulators])
         self._admittance = _scaled_admittance(model.matrices, feeder)
         self._constants = _constants(feeder, model)
+        self._head_nodes, self._source_admittance = _source(model.matrices)
         self._allocate(TOLERANCE)
 
     def _allocate(self, tolerance: float) -> None:
@@ -83,6 +85,11 @@ class FastEngine:
             raise no_solution(self._name)
         return self._readings.copy()
 
+    def head(self) -> Head:
+        volts = self.arrays["volts"][self._head_nodes]
+        amps = self._matrices.injection[self._head_nodes] - self._source_admittance @ volts
+        return Head(volts, volts * amps.conj() / 1000)
+
     def _move_controls(self, taps: Ints | Floats, closed: Bools | Floats) -> None:
         admittance, entries = self.arrays["admittance"], self._matrices.control_entry
         factors: Floats = np.concatenate([1 / (1 + taps * self._step_pu), closed])
@@ -94,6 +101,18 @@ class FastEngine:
         )
         self._factorise()
         self._taps, self._closed = taps, closed
+
+
+def _source(matrices: Matrices) -> tuple[Ints, Complexes]:
+    """The source's nodes, and its own admittance between them."""
+    names = np.char.lower(matrices.element_names)
+    row_node = np.repeat(matrices.row_node, np.diff(matrices.row_start))
+    own = (names == SOURCE)[matrices.entry_element] & (row_node > 0)
+    nodes = np.unique(row_node[own])
+    admittance = np.zeros((len(nodes), len(nodes)), np.complex128)
+    place = np.searchsorted(nodes, row_node[own]), np.searchsorted(nodes, matrices.entry_node[own])
+    np.add.at(admittance, place, (matrices.series + matrices.shunt)[own])
+    return nodes, admittance
 
 
 def _scaled_admittance(matrices: Matrices, feeder: Feeder) -> Complexes:

@@ -7,7 +7,7 @@ import numpy as np
 
 from feedersafe.arrays import Bools, Complexes, Floats, Ints
 from feedersafe.feeder.model import Feeder, Meter
-from feedersafe.powerflow.engines.circuit import Circuit, compile_feeder, no_solution
+from feedersafe.powerflow.engines.circuit import SOURCE, Circuit, compile_feeder, no_solution
 from feedersafe.powerflow.engines.gauges import (
     COLLAPSE_PU,
     SAG_PU,
@@ -16,6 +16,7 @@ from feedersafe.powerflow.engines.gauges import (
     compensation_ohm,
     place_gauges,
 )
+from feedersafe.powerflow.measurement import Head
 
 
 class OpenDssEngine:
@@ -51,6 +52,13 @@ class OpenDssEngine:
             raise no_solution(feeder.name)
         self._loaded = loaded
         return readings
+
+    def head(self) -> Head:
+        assert self._loaded is not None
+        source = self._loaded.circuit.element(SOURCE)
+        phases = slice(source.NumPhases())
+        volts = source.Voltages().view(np.complex128)[phases]
+        return Head(volts, -volts * source.Currents().view(np.complex128)[phases].conj() / 1000)
 
 
 class LoadedCircuit:

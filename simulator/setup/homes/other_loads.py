@@ -1,0 +1,86 @@
+"""What a home draws besides its air conditioner, at any time before, in or after a run."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from feedersafe.arrays import Floats, Ints
+from feedersafe.ticks import TICK_S
+from simulator.setup.random_streams import Purpose, stream
+
+#: What one appliance draws, the share of a home's mean that they make up, and how long one runs.
+APPLIANCE_KW = (1.5, 7.0)
+APPLIANCE_SHARE = (0.25, 0.45)
+APPLIANCE_RUN_S = (120.0, 1680.0)
+#: A home's mean, as a share of `houses.baseload_kw`.
+HOME_SHARE = (0.5, 1.5)
+_HOUR_S = 3600.0
+#: The hours whose runs are kept at hand.
+_HOURS_KEPT = 4
+
+
+class OtherLoads(Protocol):
+    """Times are seconds from the run's first tick."""
+
+    @property
+    def standing_kw(self) -> Floats:
+        """The part that is always there, and that `world.baseload_wander` moves."""
+
+    def varying_kw(self, from_s: float, seconds: float) -> Floats | None:
+        """The rest, as each home's mean over a span of time. None if there is no such part."""
+
+
+def total_kw(loads: OtherLoads, from_s: float, seconds: float) -> Floats:
+    varying_kw = loads.varying_kw(from_s, seconds)
+    return loads.standing_kw if varying_kw is None else loads.standing_kw + varying_kw
+
+
+@dataclass(frozen=True)
+class Steady:
+    standing_kw: Floats
+
+    def varying_kw(self, from_s: float, seconds: float) -> None:
+        return None
+
+
+@dataclass(frozen=True)
+class _Runs:
+    home: Ints
+    kw: Floats
+    start_s: Floats
+    end_s: Floats
+
+
+class Appliances:
+    """Ovens, dryers and water heaters, which start at random."""
+
+    def __init__(self, mean_kw: Floats, seed: int) -> None:
+        share = stream(seed, Purpose.APPLIANCES).uniform(*APPLIANCE_SHARE, len(mean_kw))
+        self.standing_kw = mean_kw * (1 - share)
+        run_kws = np.mean(APPLIANCE_KW) * np.mean(APPLIANCE_RUN_S)
+        self._starts_per_hour = mean_kw * share * _HOUR_S / run_kws
+        self._seed = seed
+        self._hours: dict[int, _Runs] = {}
+
+    def varying_kw(self, from_s: float, seconds: float) -> Floats:
+        to_s, kws = from_s + seconds, np.zeros(len(self.standing_kw))
+        for hour in range(int((from_s - APPLIANCE_RUN_S[1]) // _HOUR_S), int(to_s // _HOUR_S) + 1):
+            runs = self._runs(hour)
+            overlap_s = np.minimum(runs.end_s, to_s) - np.maximum(runs.start_s, from_s)
+            kws += np.bincount(runs.home, runs.kw * np.maximum(overlap_s, 0), len(kws))
+        return kws / seconds
+
+    def _runs(self, hour: int) -> _Runs:
+        """Those that start in an hour, the same whenever they are asked for."""
+        if hour not in self._hours:
+            rng = np.random.default_rng([self._seed, Purpose.APPLIANCES, 1, hour % 2**32])
+            home = np.repeat(np.arange(len(self.standing_kw)), rng.poisson(self._starts_per_hour))
+            # On whole ticks, so that a step is not smeared over two.
+            start_s = TICK_S * np.floor((hour + rng.random(len(home))) * _HOUR_S / TICK_S)
+            run_s = TICK_S * np.rint(rng.uniform(*APPLIANCE_RUN_S, len(home)) / TICK_S)
+            if len(self._hours) >= _HOURS_KEPT:
+                del self._hours[next(iter(self._hours))]
+            kw = rng.uniform(*APPLIANCE_KW, len(home))
+            self._hours[hour] = _Runs(home, kw, start_s, start_s + run_s)
+        return self._hours[hour]
