@@ -151,7 +151,9 @@ class Linearisation:
     def _adjoint_sources(self) -> tuple[Ints, Ints, Complexes]:
         """The gradient over the variables: where each reading's terms start, and the terms."""
         arrays, gradient = self._arrays, self._gradient
-        counts = np.where(gradient.row < 0, 0, np.diff(arrays["row_start"])[gradient.row])
+        counts = np.where(
+            gradient.row < 0, 0, np.diff(arrays["row_start"].astype(int))[gradient.row]
+        )
         term = np.repeat(np.arange(len(counts)), counts)
         within = np.arange(len(term)) - (np.cumsum(counts) - counts)[term]
         entry = arrays["row_start"][gradient.row[term]] + within
