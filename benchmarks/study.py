@@ -1,4 +1,4 @@
-"""The time that the full study takes: ten one-hour trials of all its rows, on two cores.
+"""The time that the full study takes: ten one-hour trials, with sets by effect, on two cores.
 
     python -m benchmarks.study [--data FOLDER] [--trials N]
 
@@ -30,6 +30,7 @@ def main() -> None:
         "signal": arguments.data / "signals/regd-2020-07.csv",
         "start": "2020-07-16T10:00",
         "trials": arguments.trials,
+        "sets": "effect",
         "workers": WORKERS,
     }
     command = [sys.executable, "-m", "feedersafe_cli", "study"]

@@ -16,8 +16,9 @@ else:
     def __getattr__(name):
         from importlib.util import find_spec
 
-        private = name.startswith("_") and name != "__all__"
-        if not private and not find_spec(f"{__name__}.{name}"):
+        public = name.isidentifier() and (name == "__all__" or not name.startswith("_"))
+        # `from feedersafe import scores` asks here first, and must not load the simulator.
+        if public and not find_spec(f"{__name__}.{name}"):
             from simulator import api
 
             if name == "__all__" or name in api.__all__:

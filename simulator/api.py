@@ -1,4 +1,7 @@
-"""The Python API: every name that docs/python-api.md promises, in one place."""
+"""The Python API: every name that docs/python-api.md promises, in one place.
+
+`import feedersafe` offers the same names.
+"""
 
 from aggregator_server.tracking.tracker import Commands, FleetFacts, Observation, Tracker
 from device.wire import BLOCKED, FREE, NO_OFF, NO_ON
@@ -24,7 +27,7 @@ from simulator.report import write_report
 from simulator.report.run_folder import write_run
 from simulator.scenario import Scenario, load_scenario
 from simulator.setup.case import Case
-from simulator.study import Study, run_study
+from simulator.study import Study, Variant, choose_variants, run_study
 
 __all__ = [
     "BLOCKED",
@@ -61,7 +64,9 @@ __all__ = [
     "Topology",
     "Trace",
     "Tracker",
+    "Variant",
     "Violation",
+    "choose_variants",
     "find_capacity",
     "load_scenario",
     "meter_voltages",

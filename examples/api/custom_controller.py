@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from simulator import api
+import feedersafe
 
 #: Above this share of its rating, no home below a line may be started.
 THRESHOLD = 0.88
 
 
 class LineGuard:
-    def __init__(self, territory: api.Territory) -> None:
+    def __init__(self, territory: feedersafe.Territory) -> None:
         feeder = territory.feeder
-        points, tree = api.Network(feeder).points, api.Topology(feeder)
+        points, tree = feedersafe.Network(feeder).points, feedersafe.Topology(feeder)
         self.devices_below = {
             point: np.isin(
                 territory.device_meters,
@@ -20,16 +20,18 @@ class LineGuard:
             for point in range(points.lines.start, points.lines.stop)
         }
 
-    def decide(self, situation: api.Situation) -> api.Decision:
-        decision = api.Decision.free(len(situation.fleet))
+    def decide(self, situation: feedersafe.Situation) -> feedersafe.Decision:
+        decision = feedersafe.Decision.free(len(situation.fleet))
         for point, devices in self.devices_below.items():
             if situation.measurement.values[point] > THRESHOLD:
-                decision.hold[devices] = api.NO_ON
+                decision.hold[devices] = feedersafe.NO_ON
                 decision.reason[devices] = point
         return decision
 
 
-run = api.simulate(api.load_scenario(minutes=10, amplitude=0.4), controller=LineGuard, compare=True)
+run = feedersafe.simulate(
+    feedersafe.load_scenario(minutes=10, amplitude=0.4), controller=LineGuard, compare=True
+)
 for name, recording in (("No safety control", run.unprotected), ("Line guard", run.recording)):
     print(f"{name}: highest line loading {recording.series('max_line_loading').max():.3f}")
-api.write_report(run, "report.html")
+feedersafe.write_report(run, "report.html")
