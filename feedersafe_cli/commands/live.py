@@ -1,4 +1,4 @@
-"""`feedersafe live`."""
+"""`feedersafe live` and `feedersafe demo`: runs over MQTT."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -21,6 +21,8 @@ _BROKER = typer.Option(
     "folder.  [default: start one]",
 )
 _BOARD = typer.Option(metavar="HOUSE", help="Leave this house to a real board. Repeatable.")
+_DEMO_SPEED = typer.Option(metavar="N|max", help="Times real time. Try 10 to watch the dashboards.")
+_LISTED = 3
 
 
 @app.command()
@@ -50,4 +52,31 @@ def live(
     save(run, out)
     print(describe(run.summary))
     print(f"Report: {out / 'report.html'}")
+    exit_if_stopped(run, out)
+
+
+@app.command()
+def demo(
+    out: Annotated[Path, typer.Option(help="The folder for the results.")] = Path("demo-run"),
+    speed: Annotated[str, _DEMO_SPEED] = "max",
+) -> None:
+    """Show it all over MQTT on built-in inputs: without the operator, then with it."""
+    from simulator.live.demo import MINUTES, run_demo
+    from simulator.live.session import LiveOptions
+
+    options = LiveOptions(parse_speed(speed), tell=say)
+    check_writable(out)
+    say(f"Running {MINUTES:g} minutes of the built-in feeder and a synthetic signal, twice.")
+    with progress_bars() as progress:
+        run = run_demo(options, progress)
+    save(run, out)
+    if (exposed := run.summary["violations_without_safety"]) is not None:
+        print(f"Without the operator\nViolations caused by control: {len(exposed) or 'none'}")
+        for v in exposed[:_LISTED]:
+            print(f"  {v['kind']} at {v['element']}: {v['worst']:.4f} at worst")
+        if len(exposed) > _LISTED:
+            print(f"  and {len(exposed) - _LISTED} more")
+        print("\nWith the operator")
+    print(describe(run.summary))
+    print(f"\nReport: {out / 'report.html'}")
     exit_if_stopped(run, out)
