@@ -27,7 +27,11 @@ SETTLING_TICKS = 4
 #: A device that has been silent for this long no longer counts.
 SILENCE_TICKS = TICKS_PER_HOUR
 
-_POWER = np.dtype([("version", "u1"), ("kind", "u1"), ("tick", "<u4"), ("power_w", "<u2")])
+#: The bytes of a `wire.METERED_POWER`. A `wire.POWER` lacks the last field.
+_POWER = np.dtype(
+    [("version", "u1"), ("kind", "u1"), ("tick", "<u4"), ("rated_w", "<u2"), ("measured_w", "<u2")]
+)
+_KINDS = {_POWER.itemsize - 2: wire.POWER, _POWER.itemsize: wire.METERED_POWER}
 
 
 class MeteringDashboard(Dashboard):
@@ -50,7 +54,7 @@ class MeteringService(Service):
     def __init__(self, settings: MeteringSettings) -> None:
         super().__init__(PARTY, settings, MeteringDashboard(), [Topics().device("+", "+").power])
         self._roster = Roster(settings.max_devices)
-        self._mailbox = Mailbox(_POWER.itemsize)
+        self._mailbox = Mailbox(*_KINDS)
         self._meter = FleetMeter(0)
         self._silent_ticks = np.zeros(0, np.int64)
         self._settling_ticks = 0 if self.lockstep else SETTLING_TICKS
@@ -80,9 +84,11 @@ class MeteringService(Service):
             self._meter.grow(more)
             self._silent_ticks = np.append(self._silent_ticks, np.zeros(more, np.int64))
         slots = self._mailbox.take()
-        records = np.frombuffer(b"".join(slots.values()), _POWER)
-        sound = (records["version"] == wire.VERSION) & (records["kind"] == wire.POWER)
-        sound &= records["power_w"] <= MAX_RATED_W
+        padded = [payload.ljust(_POWER.itemsize, b"\0") for payload in slots.values()]
+        records = np.frombuffer(b"".join(padded), _POWER)
+        kinds = [_KINDS[len(payload)] for payload in slots.values()]
+        sound = (records["version"] == wire.VERSION) & (records["kind"] == kinds)
+        sound &= np.maximum(records["rated_w"], records["measured_w"]) <= MAX_RATED_W
         self.counters["dropped_nonsense"] += int(np.count_nonzero(~sound))
         devices, records = np.array(list(slots), np.int64)[sound], records[sound]
         self._silent_ticks += 1
@@ -92,7 +98,8 @@ class MeteringService(Service):
             tick,
             np.concatenate([devices, gone]),
             np.concatenate([records["tick"], np.full_like(gone, tick)]),
-            np.concatenate([records["power_w"], np.zeros_like(gone)]),
+            np.concatenate([records["rated_w"], np.zeros_like(gone)]),
+            np.concatenate([records["measured_w"], np.zeros_like(gone)]),
         )
 
 

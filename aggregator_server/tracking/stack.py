@@ -16,7 +16,7 @@ from aggregator_server.tracking.tracker import Commands, FleetFacts, Observation
 from device import wire
 from feedersafe.arrays import Floats, Ints
 from feedersafe.fleet import heap
-from feedersafe.fleet.state import FleetState, due_s, is_due_after
+from feedersafe.fleet.state import FleetState, due_s
 from feedersafe.native import kernel
 from feedersafe.ticks import TICK_S
 
@@ -72,9 +72,9 @@ def _take_from_stack(fleet: FleetState, change_kw: float, stack: Ints, time_s: F
     size, kept_kw = 0, 0.0
     for n in range(count):
         d = stack[n]
-        if size and kept_kw >= wanted_kw and is_due_after(fleet, d, to_on, time_s[stack[0]]):
-            continue
         time_s[d] = due_s(fleet, d, to_on, 0.0)
+        if size and kept_kw >= wanted_kw and time_s[d] >= time_s[stack[0]]:
+            continue
         heap.push(stack, time_s, size, d)
         size, kept_kw = size + 1, kept_kw + fleet.power_kw[d]
         while size > 1 and kept_kw - fleet.power_kw[stack[0]] >= wanted_kw:

@@ -74,11 +74,8 @@ class Reports:
     def __getitem__(self, which: Ints | Bools | slice) -> "Reports":
         return Reports(self.devices[which], self.records[which])
 
-    def drawn_w(self) -> Ints:
-        """What each sender draws: as measured, or else its rating while it runs."""
-        records = self.records
-        rated_w = records["rated_w"] * (records["flags"] & wire.RUNNING > 0)
-        return np.where(records["voltage_dv"] > 0, records["power_w"], rated_w).astype(np.int64)
+    def running(self) -> Bools:
+        return np.asarray(self.records["flags"] & wire.RUNNING > 0)
 
     def newest(self) -> "Reports":
         """Each device's latest report, in the devices' order, whatever order they came in."""

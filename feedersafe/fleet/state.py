@@ -1,11 +1,20 @@
 """What a server believes about its devices in one tick."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from feedersafe.arrays import BoolRows, Bools, Floats, Ints
-from feedersafe.fleet.thermal import EVERY, Selection, ThermalModels, travel_s
+from feedersafe.arrays import BoolRows, Bools, FloatRows, Floats, Ints
+from feedersafe.fleet.thermal import (
+    EVERY,
+    LAGS_S,
+    Selection,
+    ThermalModels,
+    heading_c,
+    lagged_travel_s,
+    unset,
+)
 from feedersafe.native import kernel
 
 _UNEVEN = -1
@@ -15,7 +24,8 @@ _UNEVEN = -1
 class FleetState:
     """One entry per device, before this tick's switches.
 
-    The arrays belong to the server's `FleetView`: read them, and copy what you keep.
+    The arrays belong to the server's `FleetView`: read them, and copy what you keep. The
+    temperatures of a device that heats are negated (`models.sign`), so it starts at `high_c` too.
     """
 
     outdoor_c: float
@@ -23,7 +33,7 @@ class FleetState:
     #: Heard from lately, with a working sensor.
     present: Bools
     on: Bools
-    #: The air conditioner's electric power while it runs. 0 until the device first reports.
+    #: The best estimate of its electric power while it runs. 0 until the device first reports.
     power_kw: Floats
     temperature_c: Floats
     low_c: Floats
@@ -41,8 +51,16 @@ class FleetState:
     opted_out: Bools
     #: The change of power, by the aggregator's doing, that this tick's reports were first to show.
     commanded_change_kw: float = 0.0
+    #: The standard deviation of its next reading, and of one predicted a lockout ahead. 0 if exact.
+    error_c: Floats = field(default_factory=unset)
+    #: The x of `thermal`: its mode of late, through each lag.
+    lagged: FloatRows = field(default_factory=unset)
+    #: The last tick's `past_limit`, which has not come true.
+    foreseen: Floats = field(default_factory=unset)
 
-    #: Off, and its thermostat will start it in this tick; and the reverse.
+    #: The chance that it has reached the limit at which its thermostat ends its present mode.
+    past_limit: Floats = field(init=False)
+    #: Off, and more likely than not to be started by its thermostat in this tick; and the reverse.
     starting: Bools = field(init=False)
     stopping: Bools = field(init=False)
     #: Off, and would obey the operator's order to start; and the reverse.
@@ -50,14 +68,23 @@ class FleetState:
     can_stop: Bools = field(init=False)
     #: The fleet's power. A silent device is a plain thermostat, so it counts at its duty.
     total_kw: float = field(init=False)
-    #: ΔP_internal: what the thermostats will do to the total in this tick.
+    #: ΔP_internal: what the thermostats are expected to do to the total in this tick.
     internal_change_kw: float = field(init=False)
 
     def __post_init__(self) -> None:
-        flags, sums = np.empty((4, len(self.on)), bool), np.empty(2)
+        count = len(self.on)
+        for name, shape in (
+            ("error_c", count),
+            ("foreseen", count),
+            ("lagged", (count, len(LAGS_S))),
+        ):
+            if not getattr(self, name).size:
+                setattr(self, name, np.zeros(shape))
+        self.past_limit = np.empty(count)
+        flags, sums = np.empty((4, count), bool), np.empty(2)
         absent = _conclude(self, flags, sums)
         if absent == _UNEVEN:
-            raise ValueError(f"every array needs an entry for each of the {len(self.on)} devices")
+            raise ValueError(f"every array needs an entry for each of the {count} devices")
         self.starting, self.stopping = flags[0], flags[1]
         self.can_start, self.can_stop = flags[2], flags[3]
         self.total_kw, self.internal_change_kw = sums.tolist()
@@ -73,37 +100,53 @@ class FleetState:
 
     def time_to_upper_limit_s(self, devices: Selection = EVERY) -> Floats:
         """t_UL: how long each would take to reach its upper limit, if off."""
-        return self.models[devices].warming_time_s(
-            self.temperature_c[devices], self.high_c[devices], self.outdoor_c
-        )
+        return self._due_s(devices, to_on=True)
 
     def time_to_lower_limit_s(self, devices: Selection = EVERY) -> Floats:
         """t_LL: how long each would take to reach its lower limit, if on."""
-        return self.models[devices].cooling_time_s(
-            self.temperature_c[devices], self.low_c[devices], self.outdoor_c
-        )
+        return self._due_s(devices, to_on=False)
+
+    def _due_s(self, devices: Selection, *, to_on: bool) -> Floats:
+        chosen = np.ascontiguousarray(np.arange(len(self))[devices])
+        times_s = np.empty(len(chosen))
+        _fill_due_s(self, chosen, to_on, times_s)
+        return times_s
 
 
 def due_s(fleet: FleetState, device: int, to_on: bool, sooner_c: float) -> float:
     """For kernels: one device's t_UL, or else its t_LL, with the limit `sooner_c` nearer."""
-    gap_now_c, gap_then_c = _gaps_c(fleet, device, to_on, sooner_c)
-    return travel_s(fleet.models.time_constant_s[device], gap_now_c, gap_then_c)
+    models, on, way = fleet.models, not to_on, 1.0 if to_on else -1.0
+    end_c = heading_c(models, device, on, fleet.outdoor_c)
+    limit_c = fleet.high_c[device] if to_on else fleet.low_c[device]
+    return lagged_travel_s(
+        models.time_constant_s[device],
+        way * (end_c - fleet.temperature_c[device]),
+        way * (end_c - limit_c) + sooner_c,
+        way * models.lag_c[device, 0] * (fleet.lagged[device, 0] - on),
+        way * models.lag_c[device, 1] * (fleet.lagged[device, 1] - on),
+    )
 
 
-def is_due_after(fleet: FleetState, device: int, to_on: bool, time_s: float) -> bool:
-    """For kernels: True only if `due_s` is greater. It takes no logarithm: ln x ≥ 1 - 1 / x."""
-    gap_now_c, gap_then_c = _gaps_c(fleet, device, to_on, 0.0)
-    least_s_c = fleet.models.time_constant_s[device] * (gap_now_c - gap_then_c)
-    return (least_s_c > time_s * gap_now_c) & (gap_now_c > 0)
+@kernel
+def _fill_due_s(fleet: FleetState, devices: Ints, to_on: bool, times_s: Floats) -> None:
+    for n in range(len(devices)):
+        times_s[n] = due_s(fleet, devices[n], to_on, 0.0)
 
 
-def _gaps_c(fleet: FleetState, device: int, to_on: bool, sooner_c: float) -> tuple[float, float]:
-    """How far the house is from where it heads: now, and once at its limit."""
-    now_c = fleet.temperature_c[device]
-    if to_on:
-        return fleet.outdoor_c - now_c, fleet.outdoor_c - (fleet.high_c[device] - sooner_c)
-    end_c = fleet.outdoor_c - fleet.models.cooling_c[device]
-    return now_c - end_c, fleet.low_c[device] + sooner_c - end_c
+def _past_limit(beyond_c: float, error_c: float) -> float:
+    """A step, smoothed by the error. Its long tails allow for a model that is simply wrong."""
+    smooth = 0.5 + 0.5 * beyond_c / math.sqrt(beyond_c * beyond_c + error_c * error_c + 1e-30)
+    return smooth if error_c > 0 else 1.0 * (beyond_c >= 0)
+
+
+def _switch_chance(fleet: FleetState, d: int) -> float:
+    """That of reaching the limit in this tick, given that it had not: (F - F') / (1 - F').
+
+    So a prediction that has not come true loses weight: an exact one counts once, and a rough one
+    for less and less. A rough one is also no reason to expect a switch from a device that waits.
+    """
+    chance = max(fleet.past_limit[d] - fleet.foreseen[d], 0.0) / (1 - fleet.foreseen[d] + 1e-30)
+    return float(chance * (fleet.present[d] & ((fleet.error_c[d] == 0) | (fleet.wait_s[d] <= 0))))
 
 
 def _is_even(fleet: FleetState) -> bool:
@@ -111,8 +154,10 @@ def _is_even(fleet: FleetState) -> bool:
     models, count = fleet.models, len(fleet.on)
     numbers = (fleet.power_kw, fleet.temperature_c, fleet.low_c, fleet.high_c, fleet.wait_s)
     others = (fleet.start_above_c, fleet.stop_below_c, models.time_constant_s, models.cooling_c)
-    even = len(fleet.hold) == count
-    for array in numbers + others:
+    learned = (fleet.error_c, fleet.foreseen, models.gain_c, models.sign)
+    even = len(fleet.hold) == len(fleet.lagged) == len(models.lag_c) == count
+    even &= fleet.lagged.shape[1] == models.lag_c.shape[1] == len(LAGS_S)
+    for array in numbers + others + learned:
         even &= len(array) == count
     return even and len(fleet.present) == len(fleet.leased) == len(fleet.opted_out) == count
 
@@ -124,19 +169,23 @@ def _conclude(fleet: FleetState, flags: BoolRows, sums: Floats) -> int:
         return _UNEVEN
     # Several plain loops run in vector registers, where one loop that did it all would not.
     for d in range(len(fleet.on)):
-        present, on, now_c = fleet.present[d], fleet.on[d], fleet.temperature_c[d]
-        flags[0, d] = present & (not on) & (now_c >= fleet.high_c[d])
-        flags[1, d] = present & on & (now_c <= fleet.low_c[d])
+        now_c = fleet.temperature_c[d]
+        below_c, above_c = fleet.low_c[d] - now_c, now_c - fleet.high_c[d]
+        fleet.past_limit[d] = _past_limit(below_c if fleet.on[d] else above_c, fleet.error_c[d])
+    internal_kw = 0.0
+    for d in range(len(fleet.on)):
+        on, chance = fleet.on[d], _switch_chance(fleet, d)
+        flags[0, d], flags[1, d] = (chance > 0.5) & (not on), (chance > 0.5) & on
+        internal_kw += fleet.power_kw[d] * chance * (1 - 2 * on)
     for d in range(len(fleet.on)):
         on, now_c = fleet.on[d], fleet.temperature_c[d]
         within = (now_c < fleet.high_c[d]) & (now_c > fleet.low_c[d])
         obedient = fleet.present[d] & (fleet.wait_s[d] <= 0) & (not fleet.opted_out[d]) & within
         flags[2, d] = obedient & (not on) & (now_c > fleet.start_above_c[d])
         flags[3, d] = obedient & on & (now_c < fleet.stop_below_c[d])
-    absent, total_kw, internal_kw = 0, 0.0, 0.0
+    absent, total_kw = 0, 0.0
     for d in range(len(fleet.on)):
         absent += not fleet.present[d]
         total_kw += fleet.power_kw[d] * (fleet.on[d] & fleet.present[d])
-        internal_kw += fleet.power_kw[d] * (int(flags[0, d]) - int(flags[1, d]))
     sums[0], sums[1] = total_kw, internal_kw
     return absent

@@ -8,10 +8,12 @@ from numpy.typing import NDArray
 
 from device import wire
 from feedersafe.arrays import Bools, Floats, Ints, check_indices
-from feedersafe.fleet.learning import PRIOR_LOSS_PER_H, ModelLearner
+from feedersafe.fleet.belief import Belief, pass_tick, pass_ticks, sign_of, take_readings
+from feedersafe.fleet.learning import ModelLearner, learn
+from feedersafe.fleet.power import PowerEstimator, estimate_power, note_power
 from feedersafe.fleet.reports import Reports
 from feedersafe.fleet.state import FleetState
-from feedersafe.fleet.thermal import EVERY, Selection, ThermalModels, pass_ticks
+from feedersafe.fleet.thermal import ThermalModels
 from feedersafe.native import kernel
 from feedersafe.ticks import TICK_S
 
@@ -19,6 +21,8 @@ _NEVER = -(10**9)
 # Reports older than this, or from the future, come from a wrong clock or a stuck queue.
 _MAX_AGE_TICKS = 15
 _MAX_LEAD_TICKS = 1
+#: A compressor's power has settled this long after its start.
+_SETTLED_S = 10
 
 
 class _Columns:
@@ -32,7 +36,6 @@ class _Columns:
     unless_hold: Ints
     faulty: Bools
     power_kw: Floats
-    temperature_c: Floats
     low_c: Floats
     high_c: Floats
     start_above_c: Floats
@@ -42,10 +45,9 @@ class _Columns:
     hold: Ints
     leased: Bools
     opted_out: Bools
-    time_constant_s: Floats
-    cooling_c: Floats
-    #: The paper's a: the share of a temperature gap that outlasts a tick.
-    keep: Floats
+    #: The last tick's `FleetState.past_limit`, and the mode that it was for.
+    foreseen: Floats
+    foreseen_on: Bools
 
     def __init__(self, devices: int) -> None:
         def filled(*values: float) -> list[NDArray[Any]]:
@@ -53,19 +55,12 @@ class _Columns:
 
         self.heard_tick, self.switched_tick = filled(_NEVER, _NEVER)
         self.expected_tick, self.expected_until = filled(_NEVER, _NEVER)
-        self.reported_on, self.expected_on = filled(False, False)
+        self.reported_on, self.expected_on, self.foreseen_on = filled(False, False, False)
         self.faulty, self.leased, self.opted_out = filled(False, False, False)
         self.hold, self.unless_hold = filled(wire.FREE, wire.FREE)
-        self.power_kw, self.unlocks_s = filled(0.0, 0.0)
-        self.low_c, self.temperature_c, self.high_c = filled(21.0, 22.0, 23.0)
+        self.power_kw, self.unlocks_s, self.foreseen = filled(0.0, 0.0, 0.0)
+        self.low_c, self.high_c = filled(21.0, 23.0)
         self.start_above_c, self.stop_below_c = filled(21.0, 23.0)
-        self.time_constant_s, self.cooling_c, self.keep = filled(0.0, 0.0, 0.0)
-        self.set_models(EVERY, ThermalModels(*filled(3600 / PRIOR_LOSS_PER_H, 28.0)))
-
-    def set_models(self, devices: Selection, models: ThermalModels) -> None:
-        self.time_constant_s[devices] = models.time_constant_s
-        self.cooling_c[devices] = models.cooling_c
-        self.keep[devices] = np.exp(-TICK_S / models.time_constant_s)
 
 
 class FleetView:
@@ -88,8 +83,8 @@ class FleetView:
         self.silence_ticks = silence_ticks
         self.learner = ModelLearner(devices) if models is None else None
         self._columns = _Columns(devices)
-        if models is not None:
-            self._columns.set_models(EVERY, models)
+        self._belief = Belief(devices, models)
+        self._power = self.learner.power if self.learner else PowerEstimator(devices)
         self._tick: int | None = None
         self._outdoor_c = 0.0
 
@@ -100,8 +95,8 @@ class FleetView:
         """Make room for `more` devices, after those there are."""
         for name, added in vars(_Columns(more)).items():
             setattr(self._columns, name, np.append(getattr(self._columns, name), added))
-        if self.learner is not None:
-            self.learner.grow(more)
+        self._belief.grow(more)
+        (self.learner or self._power).grow(more)
 
     def forget(self, devices: Ints) -> None:
         """Take these as absent until they next report, as when the broker says they have gone."""
@@ -124,15 +119,15 @@ class FleetView:
 
     def update(self, tick: int, outdoor_c: float, reports: Reports) -> FleetState:
         """Move on to `tick`, with the reports that have come since the last call."""
-        columns = self._columns
+        columns, belief = self._columns, self._belief
         if self._tick is not None and 0 <= tick - self._tick <= self.silence_ticks:
-            model = self._outdoor_c, columns.cooling_c, columns.keep
-            pass_ticks(columns.temperature_c, columns.reported_on, *model, tick - self._tick)
+            pass_ticks(belief, columns.reported_on, self._outdoor_c, tick - self._tick)
         else:
             # The first call, or the clock has jumped: nothing known still holds.
             columns.heard_tick[:] = columns.expected_until[:] = _NEVER
         self._tick, self._outdoor_c = tick, outdoor_c
         commanded_change_kw = self._take(tick, reports)
+        estimate_power(self._power, outdoor_c, columns.power_kw)
 
         on, switched_tick = columns.reported_on.copy(), columns.switched_tick
         present, wait_s = np.empty(len(on), bool), np.empty(len(on))
@@ -140,13 +135,14 @@ class FleetView:
         if self.patience_ticks:
             switched_tick = switched_tick.copy()
             _assume_obeyed(columns, tick, self.patience_ticks, on, switched_tick, wait_s)
-        return FleetState(
+        _keep_foreseen(columns, tick, on)
+        fleet = FleetState(
             outdoor_c=outdoor_c,
-            models=ThermalModels(columns.time_constant_s, columns.cooling_c),
+            models=belief.models,
             present=present,
             on=on,
             power_kw=columns.power_kw,
-            temperature_c=columns.temperature_c,
+            temperature_c=belief.temperature_c,
             low_c=columns.low_c,
             high_c=columns.high_c,
             start_above_c=columns.start_above_c,
@@ -157,49 +153,45 @@ class FleetView:
             leased=columns.leased,
             opted_out=columns.opted_out,
             commanded_change_kw=commanded_change_kw,
+            error_c=belief.error_c,
+            lagged=belief.lagged,
+            foreseen=columns.foreseen,
         )
+        columns.foreseen = fleet.past_limit.copy()
+        return fleet
 
     def _take(self, tick: int, reports: Reports) -> float:
         """Apply the reports. Returns the change of power in them that the aggregator caused."""
-        columns, count = self._columns, len(reports.devices)
+        columns, belief, outdoor_c = self._columns, self._belief, self._outdoor_c
         check_indices(reports.devices, len(columns.hold))
-        fresh, temperature_c = np.empty(count, bool), np.empty(count)
-        if not _are_news(columns, tick, reports, fresh, temperature_c):
+        fresh, elapsed_s = np.empty(len(reports), bool), np.empty(len(reports))
+        while not _are_news(columns, tick, self.silence_ticks, reports, fresh, elapsed_s):
             reports = reports[fresh].newest()
-            temperature_c = reports.records["temperature_uc"] / 1e6
-        if self.learner is not None:
-            temperature_c = self._learn(self.learner, reports, temperature_c)
-        return _store(columns, tick, self._outdoor_c, self.patience_ticks, reports, temperature_c)
-
-    def _learn(self, learner: ModelLearner, reports: Reports, reading_c: Floats) -> Floats:
-        columns, devices, records = self._columns, reports.devices, reports.records
-        on = records["flags"] & wire.RUNNING > 0
-        elapsed_s = (records["tick"] - columns.heard_tick[devices]) * TICK_S
-        in_mode_s = np.minimum(records["since_s"], elapsed_s)
-        running_s = np.where(on, in_mode_s, elapsed_s - in_mode_s)
-        # A switch since the last report that left the mode as it was means a switch went unseen.
-        missed = (records["since_s"] < elapsed_s - TICK_S) & (on == columns.reported_on[devices])
-        stale = elapsed_s > self.silence_ticks * TICK_S
-        faulty = (records["flags"] & wire.FAULT > 0) | columns.faulty[devices]
-        running_s[missed | stale | faulty] = np.nan
-        filtered_c = learner.update(
-            devices, reading_c, records["rated_w"] / 1000, self._outdoor_c, elapsed_s, running_s
-        )
-        columns.set_models(devices, learner.models(devices))
-        return filtered_c.copy()
+            fresh, elapsed_s = fresh[: len(reports)], elapsed_s[: len(reports)]
+        if self.learner is None:
+            take_readings(belief, reports, elapsed_s, tick)
+        else:
+            learn(self.learner, belief, reports, elapsed_s, outdoor_c)
+        return _store(columns, belief, self._power, tick, outdoor_c, self.patience_ticks, reports)
 
 
 @kernel
 def _are_news(
-    columns: _Columns, tick: int, reports: Reports, fresh: Bools, reading_c: Floats
+    columns: _Columns,
+    tick: int,
+    silence_ticks: int,
+    reports: Reports,
+    fresh: Bools,
+    elapsed_s: Floats,
 ) -> bool:
     """Mark the reports that tell something new. True if all do, in the devices' order."""
     all_news = True
     for n in range(len(fresh)):
         device, sent = reports.devices[n], reports.records[n]["tick"]
-        reading_c[n] = reports.records[n]["temperature_uc"] / 1e6
-        in_time = tick - _MAX_AGE_TICKS <= sent <= tick + _MAX_LEAD_TICKS
-        fresh[n] = in_time and sent > columns.heard_tick[device]
+        elapsed = sent - columns.heard_tick[device]
+        followed = elapsed <= silence_ticks and not columns.faulty[device]
+        elapsed_s[n] = elapsed * TICK_S if followed else math.nan
+        fresh[n] = elapsed > 0 and tick - _MAX_AGE_TICKS <= sent <= tick + _MAX_LEAD_TICKS
         all_news &= fresh[n] and (n == 0 or device > reports.devices[n - 1])
     return all_news
 
@@ -207,36 +199,47 @@ def _are_news(
 @kernel
 def _store(
     columns: _Columns,
+    belief: Belief,
+    power: PowerEstimator,
     tick: int,
     outdoor_c: float,
     patience_ticks: int,
     reports: Reports,
-    reading_c: Floats,
 ) -> float:
     commanded_kw = 0.0
-    for n in range(len(reading_c)):
+    for n in range(len(reports.devices)):
         d, report = reports.devices[n], reports.records[n]
-        sent, flags, power_kw = report["tick"], report["flags"], report["rated_w"] / 1000
-        on = flags & wire.RUNNING > 0
+        sent, flags, rated_kw = report["tick"], report["flags"], report["rated_w"] / 1000
+        on, sign = flags & wire.RUNNING > 0, sign_of(flags)
         just_switched = report["since_s"] <= (1 + patience_ticks) * TICK_S
         if report["cause"] == wire.AGGREGATOR and just_switched and on != columns.reported_on[d]:
-            commanded_kw += power_kw if on else -power_kw
-        columns.temperature_c[d] = reading_c[n]
-        if sent != tick:
-            end_c = outdoor_c - columns.cooling_c[d] * on
-            keep = math.exp((sent - tick) * TICK_S / columns.time_constant_s[d])
-            columns.temperature_c[d] = end_c + (reading_c[n] - end_c) * keep
-        columns.heard_tick[d], columns.reported_on[d], columns.power_kw[d] = sent, on, power_kw
+            commanded_kw += (columns.power_kw[d] or rated_kw) * (1 if on else -1)
+        for _ in range(tick - sent):
+            pass_tick(belief, d, on, outdoor_c)
+        drawn_kw = report["power_w"] / 1000 * (on and report["since_s"] >= _SETTLED_S)
+        note_power(power, d, int(sign < 0), rated_kw, drawn_kw, outdoor_c)
+        columns.heard_tick[d], columns.reported_on[d] = sent, on
         columns.faulty[d] = flags & wire.FAULT > 0
         columns.leased[d] = flags & wire.LEASED > 0
         columns.opted_out[d] = flags & wire.OPTED_OUT > 0
-        columns.low_c[d], columns.high_c[d] = report["low_uc"] / 1e6, report["high_uc"] / 1e6
+        one_c, other_c = sign * report["low_uc"] / 1e6, sign * report["high_uc"] / 1e6
+        columns.low_c[d], columns.high_c[d] = min(one_c, other_c), max(one_c, other_c)
         columns.start_above_c[d] = columns.low_c[d] + report["start_margin_mc"] / 1000
         columns.stop_below_c[d] = columns.high_c[d] - report["stop_margin_mc"] / 1000
         columns.unlocks_s[d] = sent * TICK_S + report["wait_s"]
         columns.switched_tick[d] = columns.heard_tick[d] - report["since_s"] // int(TICK_S)
         columns.hold[d] = report["hold"]
     return commanded_kw
+
+
+@kernel
+def _keep_foreseen(columns: _Columns, tick: int, on: Bools) -> None:
+    """What was foreseen stands, until the device switches or a wait that held it back ends."""
+    for d in range(len(on)):
+        freed = 0 <= tick * TICK_S - columns.unlocks_s[d] < TICK_S
+        waited = columns.unlocks_s[d] > columns.heard_tick[d] * TICK_S
+        columns.foreseen[d] *= (on[d] == columns.foreseen_on[d]) & (not (freed & waited))
+        columns.foreseen_on[d] = on[d]
 
 
 @kernel

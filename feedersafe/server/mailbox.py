@@ -18,8 +18,8 @@ _TICK = slice(2, 6)
 class Mailbox:
     """One slot per device, for its newest message, so a flood takes no room from the others."""
 
-    def __init__(self, message_bytes: int | None = None) -> None:
-        self._sizes = (message_bytes,) if message_bytes else REPORT_SIZES
+    def __init__(self, *message_bytes: int) -> None:
+        self._sizes = message_bytes or REPORT_SIZES
         self._slots: dict[int, bytes] = {}
         self._counts: Counter[int] = Counter()
         self._gone: set[int] = set()

@@ -4,12 +4,12 @@ import fcntl
 import json
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, ClassVar, TypeVar
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationError
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
 
 from feedersafe.errors import InputError
-from feedersafe.fleet.learning import ModelLearner
+from feedersafe.fleet.learning import SAVED_NUMBERS, ModelLearner, from_first_order
 from feedersafe.inputs.text import read_text
 from feedersafe.system.files import write_atomic
 
@@ -20,6 +20,8 @@ _ADVICE = "move it away to start without it"
 
 class Saved(BaseModel):
     model_config = ConfigDict(allow_inf_nan=False, defer_build=True)
+    #: The newest format_version of this file.
+    VERSION: ClassVar[int] = FORMAT_VERSION
 
 
 S = TypeVar("S", bound=Saved)
@@ -57,7 +59,7 @@ class StateFolder:
             values = json.loads(read_text(path, max_bytes=_MAX_BYTES))
         except (ValueError, RecursionError):
             raise InputError(f"{path}: is damaged: it is not JSON; {_ADVICE}") from None
-        check_version(values, path)
+        check_version(values, path, layout.VERSION)
         try:
             return layout.model_validate(values)
         except ValidationError as error:
@@ -70,28 +72,34 @@ class StateFolder:
         write_atomic(self.path / name, text, private=True)
 
 
-def check_version(values: object, path: Path) -> None:
+def check_version(values: object, path: Path, newest: int = FORMAT_VERSION) -> None:
     version = values.get("format_version") if isinstance(values, dict) else None
     if type(version) is not int:
         raise InputError(f"{path}: is damaged: it has no format_version; {_ADVICE}")
-    if version > FORMAT_VERSION:
+    if version > newest:
         raise InputError(
             f"{path}: format_version {version} is newer than this feedersafe reads "
-            f"({FORMAT_VERSION}); upgrade feedersafe, or {_ADVICE}"
+            f"({newest}); upgrade feedersafe, or {_ADVICE}"
         )
 
 
-_Model = tuple[float, float, float, float, float]
-
-
-def _has_variances(model: _Model) -> _Model:
-    if min(model[2], model[4]) < 0:
-        raise ValueError("a variance is negative")
+def _up_to_date(model: list[float]) -> list[float]:
+    """A model of format_version 1 is five numbers."""
+    if len(model) == 5:
+        if min(model[2], model[4]) < 0:
+            raise ValueError("a variance is negative")
+        return from_first_order(model)
+    if len(model) != SAVED_NUMBERS:
+        raise ValueError(f"should be {SAVED_NUMBERS} numbers")
     return model
 
 
+_Number = Annotated[float, Field(ge=-1e9, le=1e9)]
+
+
 class _SavedModels(Saved):
-    models: dict[str, Annotated[_Model, AfterValidator(_has_variances)]]
+    VERSION = 2
+    models: dict[str, Annotated[list[_Number], AfterValidator(_up_to_date)]]
 
 
 class ModelStore:
@@ -114,4 +122,5 @@ class ModelStore:
         if learner is None:
             return {}
         models = [*learner.export(names).items(), *self._waiting.items()]
-        return {self.FILE: {"models": dict(models[: self._max_devices])}}
+        kept = dict(models[: self._max_devices])
+        return {self.FILE: {"format_version": _SavedModels.VERSION, "models": kept}}

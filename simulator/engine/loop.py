@@ -104,7 +104,7 @@ class Loop:
 
     def _aggregate(self, tick: int, reports: Reports) -> None:
         timeline, plant, tracker = self.case.timeline, self.plant, self.aggregator.tracker
-        metered_kw = None if tracker.sees_devices else self._metered_kw(tick, reports)
+        metered_kw = None if tracker.sees_devices else self._meter.total_of_kw(tick, reports)
         summary = Summary.combine(orders.summary for orders in self.orders)
         began = time.perf_counter()
         commands = self.aggregator.tick(
@@ -130,10 +130,6 @@ class Loop:
         for arrival, which in self._links.split(Purpose.COMMAND, tick, devices):
             request = partial(self.thermostats.request, devices[which], tick, kind, fields)
             self._deliveries.put(arrival, request)
-
-    def _metered_kw(self, tick: int, reports: Reports) -> float:
-        sent = reports.records["tick"].astype(np.int64)
-        return self._meter.total_kw(tick, reports.devices, sent, reports.drawn_w())
 
     def _count_sent(self, commands: Commands, broadcast: bool) -> int:
         """A broadcast counts once for every device that it goes to."""

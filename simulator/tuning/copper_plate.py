@@ -107,6 +107,4 @@ class _Metering:
         sent = thermostats.reports()
         for arrival, which in self._links.split(Purpose.REPORT, tick, sent.devices):
             self._reports.put(arrival, sent[which])
-        arrived = Reports.join(self._reports.take(tick))
-        sent_ticks = arrived.records["tick"].astype(np.int64)
-        return self._meter.total_kw(tick, arrived.devices, sent_ticks, arrived.drawn_w())
+        return self._meter.total_of_kw(tick, Reports.join(self._reports.take(tick)))

@@ -1,11 +1,12 @@
 import numpy as np
+import pytest
 
 from aggregator_server.metering import FleetMeter
 
 
 def total_kw(meter, now, *readings):
     devices, ticks, power_w = np.array(readings, np.int64).reshape(-1, 3).T
-    return meter.total_kw(now, devices, ticks, power_w)
+    return meter.total_kw(now, devices, ticks, power_w, 0 * power_w)
 
 
 def test_silent_device_counts_at_its_last_reading():
@@ -36,3 +37,13 @@ def test_devices_can_join():
     total_kw(meter, 1, (0, 1, 4000))
     meter.grow(2)
     assert total_kw(meter, 2, (2, 2, 3000)) == 7
+
+
+def test_units_without_a_meter_draw_as_much_per_nameplate_as_those_with_one():
+    meter, devices = FleetMeter(100), np.arange(100)
+    measured_w = np.where(devices < 10, 6000, 0)
+    total = meter.total_kw(1, devices, 0 * devices + 1, 0 * devices + 5000, measured_w)
+    assert total == pytest.approx(600, rel=0.005)
+    # What they showed stands once they have stopped.
+    total = total_kw(meter, 2, *((device, 2, 0) for device in range(10)))
+    assert total == pytest.approx(540, rel=0.005)

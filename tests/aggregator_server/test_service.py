@@ -91,9 +91,10 @@ def test_metering_withholds_a_partial_total_and_forgets_the_long_silent(common):
     service.start_afresh()
     for device, power_w in (("a", 4000), ("b", 1500), ("liar", 65535)):
         service.take_from_device("f", "power", device, wire.encode(wire.POWER, 0, power_w))
+    service.take_from_device("f", "power", "c", wire.encode(wire.METERED_POWER, 0, 1000, 1400))
     with published(service) as sent:
         for tick in range(SILENCE_TICKS + 1):
             service.step(tick)
     totals = [json.loads(payload).get("total_kw") for _, payload in sent]
-    assert totals[: SETTLING_TICKS + 1] == [None] * SETTLING_TICKS + [5.5]
-    assert totals[-2:] == [5.5, 0]
+    assert totals[: SETTLING_TICKS + 1] == [None] * SETTLING_TICKS + [8]
+    assert totals[-2:] == [8, 0]

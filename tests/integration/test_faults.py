@@ -272,7 +272,7 @@ def test_unlisted_device_is_blocked_and_the_log_and_models_survive_kill_9(bed):
         return json.loads(path.read_text())["models"] if path.exists() else {}
 
     def learned(name):
-        return sum(model[0] != 0.25 for model in models(name).values()) >= 50
+        return sum(model[1] != 1 for model in models(name).values()) >= 50
 
     bed.wait_until(lambda: all(map(learned, SERVERS)), "models other than the prior", 400)
     for name in SERVERS:

@@ -28,7 +28,7 @@ def test_metered_and_plain_reports_mix():
     payloads = [payload(1, flags=1), payload(1, flags=1, power_w=4321, voltage_dv=2405), payload(1)]
     reports = Reports.parse([0, 1, 2], payloads)
     assert reports.records["voltage_dv"].tolist() == [0, 2405, 0]
-    assert reports.drawn_w().tolist() == [5000, 4321, 0]
+    assert reports.records["power_w"].tolist() == [0, 4321, 0]
 
 
 def test_newest_keeps_each_devices_latest_report():

@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from feedersafe.fleet.state import due_s, is_due_after
+from feedersafe.fleet.belief import Belief, pass_tick
+from feedersafe.fleet.state import due_s
+from feedersafe.fleet.thermal import ThermalModels
 from tests.aggregator_server.fleets import reports, view
 
 TEMPERATURE_C = [20.5, 21.0, 21.3, 22.0, 22.9, 23.0, 24.0]
@@ -18,14 +20,27 @@ def state(outdoor_c=32):
 
 @pytest.mark.parametrize("outdoor_c", [18, 22.5, 32, 49.5, 55])
 @pytest.mark.parametrize("to_on", [True, False])
-def test_one_devices_time_and_its_bound_agree_with_the_fleets(outdoor_c, to_on):
+def test_with_no_lags_a_devices_time_is_the_papers(outdoor_c, to_on):
     fleet = state(outdoor_c)
-    times_s = fleet.time_to_upper_limit_s() if to_on else fleet.time_to_lower_limit_s()
-    for device, time_s in enumerate(times_s):
-        assert due_s(fleet, device, to_on, 0.0) == pytest.approx(time_s)
-        assert not is_due_after(fleet, device, to_on, time_s)
-        if 0 < time_s < 3600:
-            assert is_due_after(fleet, device, to_on, 0.8 * time_s)
+    limit_c = fleet.high_c if to_on else fleet.low_c
+    closed_form = fleet.models.warming_time_s if to_on else fleet.models.cooling_time_s
+    times_s = closed_form(fleet.temperature_c, limit_c, outdoor_c)
+    assert [due_s(fleet, d, to_on, 0.0) for d in range(7)] == pytest.approx(times_s)
+    own = fleet.time_to_upper_limit_s() if to_on else fleet.time_to_lower_limit_s()
+    assert own == pytest.approx(times_s)
+
+
+@pytest.mark.parametrize("lagged", [(0.0, 0.0), (0.9, 0.6), (0.3, 0.4)])
+@pytest.mark.parametrize("to_on", [True, False])
+def test_with_lags_a_devices_time_is_when_its_path_crosses_the_limit(lagged, to_on):
+    models = ThermalModels(np.full(7, 50_000.0), np.full(7, 40.0), lag_c=np.tile([-1.5, 3], (7, 1)))
+    fleet = replace(state(), models=models, lagged=np.tile(lagged, (7, 1)))
+    belief, ticks = Belief(7, models), 0
+    belief.temperature_c[3], belief.lagged[3] = 22.0, lagged
+    while 21.2 < belief.temperature_c[3] < 22.8:
+        pass_tick(belief, 3, not to_on, 32)
+        ticks += 1
+    assert due_s(fleet, 3, to_on, 0.2) == pytest.approx(2 * ticks, rel=0.02)
 
 
 @pytest.mark.parametrize("name", ["present", "wait_s", "hold", "stop_below_c"])

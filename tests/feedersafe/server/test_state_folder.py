@@ -1,6 +1,7 @@
 import json
 from contextlib import closing
 
+import numpy as np
 import pytest
 
 from feedersafe.errors import InputError
@@ -20,9 +21,24 @@ def test_models_come_back_as_devices_do_and_the_absent_are_kept_within_the_limit
     folder.write("models.json", {"models": dict.fromkeys("abc", MODEL)})
     store, learner = ModelStore(folder, max_devices=2), ModelLearner(2)
     store.restore(learner, ["new", "c"])
-    assert learner.export(["new", "c"]) == {"c": MODEL}
+    assert list(learner.export(["new", "c"])) == ["c"]
     assert list(store.files(learner, ["new", "c"])["models.json"]["models"]) == ["c", "a"]
     assert (folder.path / "models.json").stat().st_mode & 0o077 == 0
+
+
+def test_released_models_are_kept_whole_and_saved_in_todays_format(folder):
+    (folder.path / "models.json").write_text(
+        json.dumps({"format_version": 1, "models": {"a": MODEL, "absent": MODEL}})
+    )
+    for _ in range(2):
+        store, learner = ModelStore(folder, 10), ModelLearner(1)
+        store.restore(learner, ["a"])
+        assert learner.estimate[0, 1:].tolist() == [0.3, 0, 6.5, 0, 0]
+        assert (np.diag(learner.covariance.reshape(6, 6))[[1, 3]] >= [0.001, 0.5]).all()
+        folder.write("models.json", store.files(learner, ["a"])["models.json"])
+    saved = json.loads((folder.path / "models.json").read_text())
+    assert saved["format_version"] == 2
+    assert saved["models"]["absent"] == pytest.approx(saved["models"]["a"], abs=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -30,7 +46,7 @@ def test_models_come_back_as_devices_do_and_the_absent_are_kept_within_the_limit
     [
         ('{"format_version": 1, "models": {"a": [0.3', "not JSON"),
         ("[]", "no format_version"),
-        ('{"format_version": 2}', "newer than this feedersafe"),
+        ('{"format_version": 3}', "newer than this feedersafe"),
         (json.dumps({"format_version": 1, "models": {"a": [1, 2]}}), "models.a"),
         (json.dumps({"format_version": 1, "models": {"a": [1, 2, -1, 0, 1]}}), "negative"),
     ],

@@ -1,0 +1,81 @@
+"""What each unit draws while it runs, from the few that measure it and from the weather.
+
+    P = nameplate × ρ,    ρ(θa) = ρ(θa') exp(s (θa - θa'))
+
+A unit with a meter has its own ρ, carried from the outdoor temperature θa' at which it last ran.
+The others take the mean ρ of those. With no meter anywhere, ρ is 1. The slope s is fitted to how
+each metered unit's ρ has moved. Cooling and heating are kept apart.
+"""
+
+import math
+
+import numpy as np
+
+from feedersafe.arrays import FloatRows, Floats, Ints
+from feedersafe.native import kernel
+
+#: s before any is measured, in cooling and in heating, and its weight in °C² of measured change.
+_PRIOR_SLOPES, _PRIOR_WEIGHT = (0.02, 0.0), 2.0
+#: The nameplates weigh as much as a metered unit of this size.
+_PRIOR_KW = 1.0
+#: A unit that draws less or more than this share of its nameplate is stalled, or its meter wrong.
+_LEAST, _MOST = 0.3, 3.0
+#: The weight of each new reading in a unit's ρ.
+_READING_GAIN = 0.5
+
+
+class PowerEstimator:
+    rated_kw: Floats
+    #: 0 for cooling and 1 for heating.
+    mode: Ints
+    #: A row per unit: its ρ, or 0 if it was never measured, and the θa' of that.
+    measured: FloatRows
+    #: A row per mode: the sums Σ Δθa Δln ρ and Σ Δθa², whose ratio is s.
+    sums: FloatRows
+
+    def __init__(self, devices: int) -> None:
+        self.rated_kw, self.mode = np.zeros(devices), np.zeros(devices, np.int64)
+        self.measured = np.zeros((devices, 2))
+        self.sums = _PRIOR_WEIGHT * np.array([(slope, 1.0) for slope in _PRIOR_SLOPES])
+
+    def grow(self, more: int) -> None:
+        added = PowerEstimator(more)
+        for name in ("rated_kw", "mode", "measured"):
+            setattr(self, name, np.concatenate([getattr(self, name), getattr(added, name)]))
+
+
+def note_power(
+    power: PowerEstimator, d: int, mode: int, rated_kw: float, drawn_kw: float, outdoor_c: float
+) -> None:
+    """For kernels: one unit's word. `drawn_kw` is 0 unless it runs and has a meter."""
+    if mode != power.mode[d]:
+        power.measured[d, 0] = 0.0
+    power.rated_kw[d], power.mode[d], ratio = rated_kw, mode, drawn_kw / rated_kw
+    if not _LEAST < ratio < _MOST:
+        return
+    if power.measured[d, 0]:
+        warmer_c = outdoor_c - power.measured[d, 1]
+        power.sums[mode, 0] += warmer_c * math.log(ratio / power.measured[d, 0])
+        power.sums[mode, 1] += warmer_c**2
+        ratio += (1 - _READING_GAIN) * (_own_ratio(power, d, outdoor_c) - ratio)
+    power.measured[d, 0], power.measured[d, 1] = ratio, outdoor_c
+
+
+def _own_ratio(power: PowerEstimator, d: int, outdoor_c: float) -> float:
+    slope = power.sums[power.mode[d], 0] / power.sums[power.mode[d], 1]
+    return float(power.measured[d, 0] * math.exp(slope * (outdoor_c - power.measured[d, 1])))
+
+
+@kernel
+def estimate_power(power: PowerEstimator, outdoor_c: float, power_kw: Floats) -> None:
+    """Fill in each unit's power while it runs."""
+    drawn_kw, rated_kw = np.full(2, _PRIOR_KW), np.full(2, _PRIOR_KW)
+    for d in range(len(power_kw)):
+        if power.measured[d, 0]:
+            power_kw[d] = power.rated_kw[d] * _own_ratio(power, d, outdoor_c)
+            drawn_kw[power.mode[d]] += power_kw[d]
+            rated_kw[power.mode[d]] += power.rated_kw[d]
+    cooling, heating = drawn_kw[0] / rated_kw[0], drawn_kw[1] / rated_kw[1]
+    for d in range(len(power_kw)):
+        if not power.measured[d, 0]:
+            power_kw[d] = power.rated_kw[d] * (heating if power.mode[d] else cooling)
