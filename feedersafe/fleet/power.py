@@ -15,7 +15,7 @@ from feedersafe.arrays import FloatRows, Floats, Ints
 from feedersafe.native import kernel
 
 #: s before any is measured, in cooling and in heating, and its weight in °C² of measured change.
-_PRIOR_SLOPES, _PRIOR_WEIGHT = (0.02, 0.0), 2.0
+_PRIOR_SLOPES, _PRIOR_WEIGHT = (0.02, 0.02), 2.0
 #: The nameplates weigh as much as a metered unit of this size.
 _PRIOR_KW = 1.0
 #: A unit that draws less or more than this share of its nameplate is stalled, or its meter wrong.

@@ -52,8 +52,8 @@ def test_with_no_baseline_given_it_comes_from_the_fleets_models(common):
         service.take_from_device("f", "report", "a", report(tick))
         tell(service, "fs/signal", tick=tick, signal=1)
         service.step(tick)
-    # The prior house at 32 °C runs for (32 - 22) / 25 of the time.
-    assert watcher.saw.target_kw == pytest.approx(0.67 * 5 * 0.4, rel=0.01)
+    # The prior house at 32 °C runs for (0.16 × (32 - 22) + 0.15) / 4.8 of the time.
+    assert watcher.saw.target_kw == pytest.approx(0.67 * 5 * 0.365, rel=0.01)
 
 
 def test_nothing_is_decided_while_the_fleet_is_still_enrolling(common):
