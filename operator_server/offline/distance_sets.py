@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from feedersafe.arrays import Ints
+from feedersafe.arrays import Floats, Ints
 from feedersafe.feeder.topology import Topology
 from feedersafe.powerflow.measurement import Points
 from operator_server.offline.hindsight import Constraint, Foresight, Pass
@@ -65,16 +65,18 @@ class DistanceSearch(SafetySearch):
         self._sets: dict[Constraint, list[int]] = {}
 
     def grown(self) -> tuple[Group, ...]:
-        last = self._passes[-1]
-        held = {device for group in last.groups for device in group.devices}
-        for constraint in self.broken(last):
+        holders = self._holder_sizes()
+        for constraint in self.broken(self._passes[-1]):
             order = self._order(constraint.point)
-            count = math.floor(GROWTH * len(self._sets.get(constraint, ())))
+            sizes = np.arange(1, len(order) + 1)
             # Other sets may hold its next devices already, and it must gain at least one.
-            first_free = next((n for n, device in enumerate(order) if device not in held), None)
-            if first_free is None:
+            gains = np.maximum.accumulate(holders[order]) > sizes
+            if not gains.any():
                 return self.everything()
-            self._sets[constraint] = order[: max(count, first_free + 1)]
+            least = min(math.floor(GROWTH * len(self._sets.get(constraint, ()))), len(order))
+            self._sets[constraint] = order[
+                : sizes[gains & (sizes >= least)].min(initial=len(order))
+            ]
         groups: list[Group] = []
         taken: set[int] = set()
         # A device is in one group only: that of the smallest set, which has the least choice.
@@ -85,6 +87,16 @@ class DistanceSearch(SafetySearch):
 
     def pruned(self, clean: Pass) -> tuple[Group, ...]:
         return clean.groups
+
+    def _holder_sizes(self) -> Floats:
+        """For each device, the size of set below which one gains by taking it. Infinite if free.
+
+        A blocked device is the same in any set. A large group's bound does little for one meter.
+        """
+        sizes = np.full(len(self._foresight.power_kw), np.inf)
+        for devices in sorted(self._sets.values(), key=len, reverse=True):
+            sizes[devices] = 0 if self._foresight.model is None else len(devices)
+        return sizes
 
     def _groups(self, constraint: Constraint, devices: Sequence[int]) -> list[Group]:
         """Under mode-count control each has its tightest bound, if it can keep one."""
