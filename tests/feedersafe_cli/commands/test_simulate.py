@@ -110,7 +110,7 @@ def test_simulate_loads_nothing_of_mqtt(tmp_path):
     done = subprocess.run([*command, "--minutes=0.1"], cwd=tmp_path, capture_output=True, text=True)
     loaded = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "simulator.engine.outputs" in loaded
-    assert not loaded & {"aiomqtt", "broker"}
+    assert not loaded & {"paho", "broker"}
 
 
 def test_help_loads_no_numeric_library():
