@@ -9,6 +9,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.micropython_program import find_micropython
+
 ROOT = Path(__file__).parent.parent
 
 settings.register_profile(
@@ -46,7 +48,10 @@ def data():
 
 @pytest.fixture(scope="session")
 def micropython():
-    return _program("micropython")
+    try:
+        return find_micropython()
+    except LookupError as error:
+        pytest.skip(str(error))
 
 
 @pytest.fixture(scope="session")
