@@ -66,6 +66,10 @@ _OPTIONS: dict[str, tuple[Any, Any]] = {
     "gains": (Path, _control(help="Gains saved by `feedersafe tune`.")),
     "transitions": (Path, _control(help="A fleet model saved by `feedersafe identify`.")),
     "intervals": (int, _control(help="Temperature intervals of `aggregate`.  [default: 5]")),
+    "household_loads": (
+        Path,
+        _world(metavar="FILE", help="Measured kW for the homes' other load: a column per home."),
+    ),
     "profile": (str, _world(metavar="paper|field|utility", help="See below.  [default: paper]")),
     "seed": (int, _world(help="The same seed repeats a run exactly.  [default: 0]")),
 }

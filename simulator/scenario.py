@@ -48,7 +48,7 @@ _PowerFactor = Annotated[float, Field(gt=0, le=1)]
 class Houses(Settings):
     """The population. Each house draws its parameters uniformly from these ranges."""
 
-    model: Literal["first-order", "two-mass"] = "first-order"
+    model: Literal["first-order", "two-mass", "gridlabd"] = "first-order"
     mode: Literal["cool", "heat"] = "cool"
     r_c_per_kw: _Range[_Positive] = (1.5, 2.5)
     c_kwh_per_c: _Range[_Positive] = (1.5, 2.5)
@@ -137,9 +137,11 @@ UTILITY: Mapping[str, object] = {
     "metered_share": 0.1,
 }
 _PROFILES: Mapping[str, Mapping[str, object]] = {"paper": {}, "field": FIELD, "utility": UTILITY}
-_WINTER_OUTDOOR_C = 5.0
+#: The paper's houses have no gains and leakier walls, and at 0 °C many of them never stop.
+_WINTER_OUTDOOR_C = {"first-order": 8.0, "two-mass": 0.0, "gridlabd": 0.0}
 _WINTER_SETPOINT_C = (18.0, 22.0)
-_TWO_MASS_HALF_BAND_C = (0.3, 0.65)
+#: By `houses.model`. GridLAB-D's thermostat has a deadband of 2 °F.
+_HALF_BANDS_C: Mapping[object, object] = {"two-mass": (0.3, 0.65), "gridlabd": (0.556, 0.556)}
 
 
 class Scenario(Settings):
@@ -178,6 +180,8 @@ class Scenario(Settings):
 
     seed: int = Field(default=0, ge=0, lt=2**63)
     profile: Literal["paper", "field", "utility"] = "paper"
+    #: Measured kW, in place of the homes' other load.
+    household_loads: Path | None = None
     #: What the user set. `homes` is this laid over the profile.
     houses: Houses = Field(default_factory=Houses)
     #: What the user set. `conditions` is this laid over the profile.
@@ -235,8 +239,8 @@ class Scenario(Settings):
     def homes(self) -> Houses:
         given = self.houses.model_dump(exclude_unset=True)
         usual: dict[str, object] = {"model": "two-mass"} if self.profile == "utility" else {}
-        if (usual | given).get("model") == "two-mass":
-            usual["half_band_c"] = _TWO_MASS_HALF_BAND_C
+        if half_band_c := _HALF_BANDS_C.get((usual | given).get("model")):
+            usual["half_band_c"] = half_band_c
         if self.houses.mode == "heat":
             usual["setpoint_c"] = _WINTER_SETPOINT_C
         return Houses.model_validate(usual | given)
@@ -247,7 +251,7 @@ class Scenario(Settings):
         if homes.model != "first-order":
             usual["models"] = "learned"
         if homes.mode == "heat":
-            usual["outdoor_c"] = _WINTER_OUTDOOR_C
+            usual["outdoor_c"] = _WINTER_OUTDOOR_C[homes.model]
         return World.model_validate(usual | self.world.model_dump(exclude_unset=True))
 
     def notes_on_unused_files(self) -> list[str]:

@@ -17,6 +17,7 @@ from simulator.engine.simulation import TrackerFactory, simulate
 from simulator.report.constraints import guarded_ticks
 from simulator.scenario import Scenario
 from simulator.setup.case import Case
+from simulator.setup.homes.household_file import HouseholdLoads
 
 ScoreKind = Literal["current", "composite"]
 #: A safety controller's name, and an amplitude.
@@ -33,6 +34,7 @@ class Passes:
     feeders: list[Feeder]
     score_kind: ScoreKind
     tracker: TrackerFactory | None = None
+    loads: HouseholdLoads | None = None
     token: str = field(default_factory=secrets.token_hex)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -41,7 +43,7 @@ class Passes:
 
     @cached_property
     def case(self) -> Case:
-        return Case.build(self.scenario, self.signal, self.outdoor_c, self.feeders)
+        return Case.build(self.scenario, self.signal, self.outdoor_c, self.feeders, self.loads)
 
     @cached_property
     def _uncontrolled(self) -> Recording:

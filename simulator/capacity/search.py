@@ -10,6 +10,7 @@ from simulator.capacity.result import NO_OPERATOR, Capacity
 from simulator.engine.simulation import TrackerFactory
 from simulator.scenario import Scenario
 from simulator.setup.feeders import load_feeders
+from simulator.setup.homes.household_file import load_households
 from simulator.setup.timeline import load_outdoor, load_signal
 
 _LEAST_MINUTES = {"current": 5, "composite": 10}
@@ -57,7 +58,8 @@ class Search:
                 "minutes or more of a signal that moves; raise --minutes, or give another --start"
             )
         outdoor_c, feeders = load_outdoor(scenario, signal), load_feeders(scenario)
-        self._passes = Passes(scenario, signal, outdoor_c, feeders, score_kind, tracker)
+        loads = load_households(scenario)
+        self._passes = Passes(scenario, signal, outdoor_c, feeders, score_kind, tracker, loads)
         self.case = self._passes.case
         self._score = score
         self._points: list[Point] = []

@@ -11,6 +11,7 @@ from feedersafe.signals import Signal
 from simulator.scenario import Scenario, World
 from simulator.setup.device_setup import DeviceSetup
 from simulator.setup.feeders import load_feeders
+from simulator.setup.homes.household_file import HouseholdLoads, load_households
 from simulator.setup.loaded_feeder import LoadedFeeder, build_sites
 from simulator.setup.population import Cycles, Population, Start, draw_population, with_listed_state
 from simulator.setup.timeline import Timeline, load_outdoor, load_signal
@@ -39,10 +40,18 @@ class Case:
 
     @classmethod
     def build(
-        cls, scenario: Scenario, signal: Signal, outdoor_c: Floats, feeders: list[Feeder]
+        cls,
+        scenario: Scenario,
+        signal: Signal,
+        outdoor_c: Floats,
+        feeders: list[Feeder],
+        loads: HouseholdLoads | None = None,
     ) -> "Case":
-        """As `prepare`, from inputs that have been read already. It opens none of their files."""
-        population = draw_population(feeders, scenario.homes, scenario.seed, scenario.conditions)
+        """As `prepare`, from inputs that have been read already. `loads` are read if need be."""
+        loads = loads or load_households(scenario)
+        population = draw_population(
+            feeders, scenario.homes, scenario.seed, scenario.conditions, loads
+        )
         timeline = Timeline.of(signal.values, outdoor_c, population, scenario.amplitude)
         if timeline.baseline_kw.min() <= 0:
             raise InputError(_nothing_runs(outdoor_c, population.heating))
@@ -75,7 +84,8 @@ class Case:
     def notes(self) -> tuple[str, ...]:
         """What the user should know about how the inputs were read."""
         feeders = (note for site in self.sites for note in site.feeder.notes + site.network.notes)
-        return tuple(dict.fromkeys([*self.signal.notes, *feeders]))
+        loads = homes.file.notes if (homes := self.population.households) else ()
+        return tuple(dict.fromkeys([*self.signal.notes, *feeders, *loads]))
 
 
 def _nothing_runs(outdoor_c: Floats, heating: bool) -> str:

@@ -14,19 +14,27 @@ from feedersafe.fleet.contract import MAX_RATED_W
 from feedersafe.fleet.thermal import ThermalModels
 from feedersafe.ticks import TICK_S
 from simulator.scenario import Houses, World
-from simulator.setup.homes.other_loads import HOME_SHARE, Appliances, OtherLoads, Steady
+from simulator.setup.homes.drawing import gridlabd_parts, two_mass_parts
+from simulator.setup.homes.household_file import HouseholdLoads
+from simulator.setup.homes.other_loads import (
+    HOME_SHARE,
+    Appliances,
+    Households,
+    Measured,
+    OtherLoads,
+    Steady,
+)
+from simulator.setup.homes.per_house import PerHouse
 from simulator.setup.homes.two_mass import AIR, SENSOR, LimitCycles, TwoMass
 from simulator.setup.homes.units import Units, draw_units
 from simulator.setup.random_streams import Purpose, stream
 
-#: `houses.gains_share` is of the cooling load at this outdoor temperature.
-_GAINS_AT_C = 32.0
 #: Noise takes a reading over a limit when the sensor is about this many deviations short of it.
 _NOISE_TRIPS = 1.1
 
 
 @dataclass(frozen=True)
-class Population:
+class Population(PerHouse):
     """One entry per house, feeder after feeder."""
 
     names: tuple[str, ...]
@@ -47,10 +55,27 @@ class Population:
     world: World
     #: None for the paper's houses.
     two_mass: TwoMass | None = None
+    #: None unless the other load comes from a file.
+    households: Households | None = None
     _cycles: dict[float, LimitCycles] = field(default_factory=dict, init=False, repr=False)
 
     def __len__(self) -> int:
         return len(self.names)
+
+    def take(self, houses: Ints) -> "Population":
+        names = tuple(self.names[house] for house in houses.tolist())
+        return replace(super().take(houses), names=names)
+
+    def scaled(self, factor: Floats) -> "Population":
+        """Each house and its unit so many times the size. Its temperatures move as they did."""
+        return replace(
+            self,
+            r_c_per_kw=self.r_c_per_kw / factor,
+            c_kwh_per_c=self.c_kwh_per_c * factor,
+            thermal_kw=self.thermal_kw * factor,
+            electric_kw=np.round(self.electric_kw * factor, 3),
+            two_mass=self.two_mass and self.two_mass.scaled(factor),
+        )
 
     @property
     def heating(self) -> bool:
@@ -140,13 +165,15 @@ class Population:
         return self.running_kw(outdoor_c) * self.duty(outdoor_c)
 
     def other_loads(self, seed: int) -> OtherLoads:
+        if self.households is not None:
+            return Measured(self.households, self.baseload_kw)
         if self.world.appliances:
             return Appliances(self.baseload_kw, seed)
         return Steady(self.baseload_kw)
 
 
 @dataclass(frozen=True)
-class Start:
+class Start(PerHouse):
     temperature_c: Floats
     on: Bools
     #: Ticks since the relay last moved.
@@ -164,7 +191,11 @@ class Start:
 
 
 def draw_population(
-    feeders: Sequence[Feeder], houses: Houses, seed: int, world: World | None = None
+    feeders: Sequence[Feeder],
+    houses: Houses,
+    seed: int,
+    world: World | None = None,
+    loads: HouseholdLoads | None = None,
 ) -> Population:
     """Draw every house. What a feeder's list of real devices gives takes the place of the draw."""
     meter = np.concatenate([_meters_of_houses(feeder) for feeder in feeders])
@@ -195,7 +226,10 @@ def draw_population(
     low = given("low_c", given("high_c", setpoint + half_band) - 2 * half_band)
     numbered = (f"d{house:0{len(str(count))}}" for house in range(1, count + 1))
     baseload = np.full(count, houses.baseload_kw)
-    if world.appliances:
+    households = loads and Households.draw(loads, count, seed)
+    if households:
+        baseload = households.mean_kw
+    elif world.appliances:
         baseload *= stream(seed, Purpose.HOUSEHOLDS).uniform(*HOME_SHARE, count)
     population = Population(
         names=names or tuple(numbered),
@@ -209,32 +243,15 @@ def draw_population(
         baseload_kw=given("baseload_kw", baseload),
         units=draw_units(count, houses.mode == "heat", world, seed),
         world=world,
+        households=households,
     )
-    if houses.model == "first-order":
-        return population
-    rng = stream(seed, Purpose.BUILDINGS)
-    air, mass, coupling, share, coil_lag, sensor_lag = (
-        rng.uniform(lowest, highest, count)
-        for lowest, highest in (
-            houses.air_kwh_per_c,
-            houses.mass_kwh_per_c,
-            houses.coupling_kw_per_c,
-            houses.gains_share,
-            houses.coil_lag_s,
-            houses.sensor_lag_s,
-        )
-    )
-    # The walls let in as much less as the gains add, so the load is that of the paper's house.
-    walls, size_kw = given("r_c_per_kw", r / (1 - share)), population.thermal_kw
-    gap_c = np.maximum(_GAINS_AT_C - (population.low_c + population.high_c) / 2, 0)
-    gains = gap_c / walls * share / (1 - share)
-    parts = mass * size_kw, coupling * size_kw, gains, np.zeros(count), coil_lag, sensor_lag
-    return replace(
-        population,
-        r_c_per_kw=walls,
-        c_kwh_per_c=given("c_kwh_per_c", air * size_kw),
-        two_mass=TwoMass(*(np.round(part, 6) for part in parts)),
-    )
+    if houses.model == "two-mass":
+        setpoint_c = (population.low_c + population.high_c) / 2
+        parts = two_mass_parts(houses, seed, r, population.thermal_kw, setpoint_c, given)
+        return replace(population, **parts)
+    if houses.model == "gridlabd":
+        return replace(population, **gridlabd_parts(population.thermal_kw, population.units))
+    return population
 
 
 def with_listed_state(start: Start, feeders: Sequence[Feeder]) -> Start:

@@ -20,6 +20,7 @@ from simulator.engine.run import Run
 from simulator.scenario import Scenario
 from simulator.setup.case import Case
 from simulator.setup.feeders import load_feeders
+from simulator.setup.homes.household_file import HouseholdLoads, load_households
 from simulator.study.results import Result
 from simulator.study.strategies import Variant
 
@@ -27,6 +28,7 @@ from simulator.study.strategies import Variant
 _NOT_SETTINGS = (
     *("feeder", "coords", "ratings", "devices", "gains", "transitions", "world.outdoor_file"),
     *("signal", "column", "start", "sheet", "date_order", "full_scale", "max_gap_s"),
+    "household_loads",
     *Variant._fields,
 )
 
@@ -52,6 +54,7 @@ class Inputs:
     feeders: list[Feeder]
     gains: GainTable
     transitions: Transitions | None
+    loads: HouseholdLoads | None = None
 
     @classmethod
     def read(cls, scenario: Scenario) -> Self:
@@ -60,13 +63,15 @@ class Inputs:
         if scenario.transitions is not None:
             lockout_s = scenario.conditions.lockout_s
             transitions = read_transitions(scenario.transitions, scenario.intervals, lockout_s)
-        return cls(scenario, load_feeders(scenario), gains, transitions)
+        return cls(scenario, load_feeders(scenario), gains, transitions, load_households(scenario))
 
     @cached_property
     def identity(self) -> dict[str, object]:
         """Everything here that can change a result, by the name that the user knows it by."""
         feeders = [replace(feeder, name="", notes=(), coordinates={}) for feeder in self.feeders]
         contents = {"feeder": feeders, "gains": self.gains, "transitions": self.transitions}
+        if self.loads:
+            contents["household_loads"] = self.loads.digest
         return settings_of(self.scenario) | {
             name: digest(repr(content).encode()) for name, content in contents.items()
         }
@@ -138,10 +143,15 @@ _staged: dict[str, tuple[Case, Recording]] = {}
 
 def _stage(trial: Trial) -> tuple[Case, Recording]:
     inputs = trial.inputs
-    key = digest(repr((inputs.scenario, inputs.feeders)).encode(), trial.outdoor_c.tobytes())
+    key = digest(
+        repr((inputs.scenario, inputs.feeders, inputs.loads and inputs.loads.digest)).encode(),
+        trial.outdoor_c.tobytes(),
+    )
     if key not in _staged:
         _staged.clear()
-        case = Case.build(inputs.scenario, trial.signal, trial.outdoor_c, inputs.feeders)
+        case = Case.build(
+            inputs.scenario, trial.signal, trial.outdoor_c, inputs.feeders, inputs.loads
+        )
         _staged[key] = case, run_uncontrolled(case)
     case, uncontrolled = _staged[key]
     if trial.signal.start is not None:

@@ -1,5 +1,6 @@
 """How a house's temperature and its unit's power move from tick to tick, by `houses.model`."""
 
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -7,7 +8,8 @@ import numpy as np
 from feedersafe.arrays import Bools, Floats
 from feedersafe.native import kernel
 from feedersafe.ticks import TICK_S
-from simulator.setup.homes.two_mass import AIR, SENSOR, pass_tick
+from simulator.setup.homes.gridlabd import Model, Plans
+from simulator.setup.homes.two_mass import AIR, MASS, SENSOR, pass_tick
 from simulator.setup.population import Population, Start
 
 
@@ -24,7 +26,11 @@ class Buildings(Protocol):
 
 
 def buildings(population: Population, start: Start) -> Buildings:
-    return (FirstOrder if population.two_mass is None else TwoMass)(population, start)
+    if population.two_mass is None:
+        return FirstOrder(population, start)
+    if population.two_mass.gridlabd is None:
+        return TwoMass(population, start)
+    return Gridlabd(population, start, population.two_mass.gridlabd)
 
 
 class FirstOrder:
@@ -65,3 +71,22 @@ class TwoMass:
     def _show(self, outdoor_c: float) -> None:
         self.temperature_c, self.sensed_c = self._state[AIR].copy(), self._state[SENSOR].copy()
         self.electric_kw = self._population.running_kw(outdoor_c)
+
+
+class Gridlabd:
+    def __init__(self, population: Population, start: Start, plans: Plans) -> None:
+        self.temperature_c = self.sensed_c = start.temperature_c
+        self.electric_kw = population.running_kw(start.outdoor_c)
+        self._population, self._start, self._plans = population, start, plans
+
+    def advance(self, on: Bools, outdoor_c: float) -> None:
+        self._model.step(on, outdoor_c)
+        self.temperature_c = self.sensed_c = self._model.air_c
+        self.electric_kw = self._population.running_kw(outdoor_c)
+
+    @cached_property
+    def _model(self) -> Model:
+        """Started at the first tick, since some callers only read the houses."""
+        start, state = self._start, self._start.two_mass_state()
+        heating = self._population.heating
+        return Model(self._plans, state[AIR], state[MASS], start.outdoor_c, heating)

@@ -68,6 +68,16 @@ def read_column(layout: Layout, column: Column, hint: DateHint = None) -> Series
     )
 
 
+def read_columns(layout: Layout, columns: Sequence[Column]) -> list[Series]:
+    """Several columns over the same times, in one pass."""
+    source, times, values = _read(layout, columns, None)
+    timing, notes = times.timing, layout.notes + times.notes
+    return [
+        Series(replace(source, columns=[c]), c.name, timing, times.seconds, row, notes=notes)
+        for c, row in zip(columns, values, strict=True)
+    ]
+
+
 def read_days(
     layout: Layout,
     hint: DateHint,

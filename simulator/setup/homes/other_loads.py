@@ -7,6 +7,8 @@ import numpy as np
 
 from feedersafe.arrays import Floats, Ints
 from feedersafe.ticks import TICK_S
+from simulator.setup.homes.household_file import HouseholdLoads
+from simulator.setup.homes.per_house import PerHouse
 from simulator.setup.random_streams import Purpose, stream
 
 #: What one appliance draws, the share of a home's mean that they make up, and how long one runs.
@@ -42,6 +44,42 @@ class Steady:
 
     def varying_kw(self, from_s: float, seconds: float) -> None:
         return None
+
+
+@dataclass(frozen=True)
+class Households(PerHouse):
+    """Which of a file's homes each house follows, and from what time in it."""
+
+    file: HouseholdLoads
+    column: Ints
+    offset_s: Floats
+
+    @classmethod
+    def draw(cls, file: HouseholdLoads, count: int, seed: int) -> "Households":
+        rng = stream(seed, Purpose.HOUSEHOLDS)
+        column = rng.integers(len(file.kw), size=count)
+        return cls(file, column, TICK_S * np.floor(rng.random(count) * file.length_s / TICK_S))
+
+    @property
+    def mean_kw(self) -> Floats:
+        return self.file.mean_kw[self.column]
+
+
+class Measured:
+    """A file's loads, scaled where a house is to have another mean than its column's."""
+
+    def __init__(self, households: Households, mean_kw: Floats) -> None:
+        own_kw, self._households = households.mean_kw, households
+        self._scale = np.divide(mean_kw, own_kw, out=np.zeros(len(own_kw)), where=own_kw > 0)
+        self.standing_kw = np.where(own_kw > 0, 0.0, mean_kw)
+
+    def varying_kw(self, from_s: float, seconds: float) -> Floats:
+        homes = self._households
+        before_kws, after_kws = (
+            homes.file.used_kws(homes.column, homes.offset_s + time_s)
+            for time_s in (from_s, from_s + seconds)
+        )
+        return np.maximum(after_kws - before_kws, 0) / seconds * self._scale
 
 
 @dataclass(frozen=True)

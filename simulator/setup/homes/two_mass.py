@@ -9,7 +9,7 @@ p is the heat that the unit gives, negative in cooling, and the thermostat reads
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +17,8 @@ import numpy as np
 from feedersafe.arrays import Bools, FloatRows, Floats, Ints
 from feedersafe.native import kernel
 from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
+from simulator.setup.homes.gridlabd import Plans
+from simulator.setup.homes.per_house import PerHouse
 
 #: The rows of a state.
 AIR, MASS, COIL, SENSOR = range(4)
@@ -27,7 +29,7 @@ _LONGEST_TICKS = 24 * TICKS_PER_HOUR
 
 
 @dataclass(frozen=True)
-class TwoMass:
+class TwoMass(PerHouse):
     """What these houses have besides the r, c (of the air) and thermal power of the paper's."""
 
     mass_kwh_per_c: Floats
@@ -37,6 +39,12 @@ class TwoMass:
     mass_gains_kw: Floats
     coil_lag_s: Floats
     sensor_lag_s: Floats
+    #: Only where GridLAB-D steps the houses, which these equations then stand in for before a run.
+    gridlabd: Plans | None = None
+
+    def scaled(self, factor: Floats) -> "TwoMass":
+        sized = ("mass_kwh_per_c", "coupling_kw_per_c", "gains_kw", "mass_gains_kw")
+        return replace(self, **{name: getattr(self, name) * factor for name in sized})
 
     def per_tick(self, r_c_per_kw: Floats, air_kwh_per_c: Floats) -> FloatRows:
         """The equations' coefficients over one tick, a row each."""
