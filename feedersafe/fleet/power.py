@@ -16,8 +16,8 @@ from feedersafe.native import kernel
 
 #: s before any is measured, in cooling and in heating, and its weight in °C² of measured change.
 _PRIOR_SLOPES, _PRIOR_WEIGHT = (0.02, 0.02), 2.0
-#: The nameplates weigh as much as a metered unit of this size.
-_PRIOR_KW = 1.0
+#: In the mean ρ, the nameplates weigh as much as this many metered units.
+_PRIOR_UNITS = 0.2
 #: A unit that draws less or more than this share of its nameplate is stalled, or its meter wrong.
 _LEAST, _MOST = 0.3, 3.0
 #: The weight of each new reading in a unit's ρ.
@@ -69,13 +69,14 @@ def _own_ratio(power: PowerEstimator, d: int, outdoor_c: float) -> float:
 @kernel
 def estimate_power(power: PowerEstimator, outdoor_c: float, power_kw: Floats) -> None:
     """Fill in each unit's power while it runs."""
-    drawn_kw, rated_kw = np.full(2, _PRIOR_KW), np.full(2, _PRIOR_KW)
+    ratios, counts = np.full(2, _PRIOR_UNITS), np.full(2, _PRIOR_UNITS)
     for d in range(len(power_kw)):
         if power.measured[d, 0]:
-            power_kw[d] = power.rated_kw[d] * _own_ratio(power, d, outdoor_c)
-            drawn_kw[power.mode[d]] += power_kw[d]
-            rated_kw[power.mode[d]] += power.rated_kw[d]
-    cooling, heating = drawn_kw[0] / rated_kw[0], drawn_kw[1] / rated_kw[1]
+            ratio = _own_ratio(power, d, outdoor_c)
+            power_kw[d] = power.rated_kw[d] * ratio
+            ratios[power.mode[d]] += ratio
+            counts[power.mode[d]] += 1
+    cooling, heating = ratios[0] / counts[0], ratios[1] / counts[1]
     for d in range(len(power_kw)):
         if not power.measured[d, 0]:
             power_kw[d] = power.rated_kw[d] * (heating if power.mode[d] else cooling)

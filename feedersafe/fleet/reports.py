@@ -58,7 +58,7 @@ class Reports:
             i for i, payload in enumerate(payloads) if _KINDS.get(len(payload)) == payload[1:2]
         ]
         padded = [payloads[i].ljust(RECORD.itemsize, b"\0") for i in sized]
-        records = np.frombuffer(b"".join(padded), RECORD)
+        records = np.frombuffer(bytearray().join(padded), RECORD)
         return cls(np.asarray(devices, np.int64)[sized], records)[_is_sound(records)]
 
     @classmethod
@@ -66,13 +66,17 @@ class Reports:
         if len(batches) < 2:
             return batches[0] if batches else cls.none()
         devices = np.concatenate([batch.devices for batch in batches])
-        return cls(devices, np.frombuffer(b"".join([b.records.tobytes() for b in batches]), RECORD))
+        return cls(
+            devices, np.frombuffer(bytearray().join([b.records.tobytes() for b in batches]), RECORD)
+        )
 
     def __len__(self) -> int:
         return len(self.devices)
 
     def __getitem__(self, which: Ints | Bools | slice) -> "Reports":
-        return Reports(self.devices[which], self.records[which])
+        # `take` copies whole records, where an index copies them field by field.
+        chosen = np.arange(len(self))[which]
+        return Reports(self.devices[chosen], self.records.take(chosen))
 
     def running(self) -> Bools:
         return np.asarray(self.records["flags"] & wire.RUNNING > 0)

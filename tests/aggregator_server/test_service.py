@@ -96,5 +96,5 @@ def test_metering_withholds_a_partial_total_and_forgets_the_long_silent(common):
         for tick in range(SILENCE_TICKS + 1):
             service.step(tick)
     totals = [json.loads(payload).get("total_kw") for _, payload in sent]
-    assert totals[: SETTLING_TICKS + 1] == [None] * SETTLING_TICKS + [8]
-    assert totals[-2:] == [8, 0]
+    assert totals[: SETTLING_TICKS + 1] == [None] * SETTLING_TICKS + [8.733]
+    assert totals[-2:] == [8.733, 0]
