@@ -1,6 +1,6 @@
 """The devices that a command names, one by one or in a table."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from broker.deployment import check_name
@@ -10,7 +10,11 @@ from feedersafe.inputs.text import listed, quoted
 
 
 def homes_named(
-    devices: Sequence[str], table: Path | None, feeder: str | None, feeders: Sequence[str]
+    devices: Sequence[str],
+    table: Path | None,
+    feeder: str | None,
+    feeders: Sequence[str],
+    tell: Callable[[Sequence[str]], object] = tuple,
 ) -> list[tuple[str, str]]:
     """Pairs of a feeder and a device. The default is `feeder`, or else the only one."""
     default = feeder or (feeders[0] if len(feeders) == 1 else "")
@@ -19,7 +23,11 @@ def homes_named(
         raise InputError(choose)
     homes = [(default, device) for device in devices]
     lines: dict[str, int] = {}
-    for row in read_table(table, ["device"], ["feeder"]) if table else ():
+    if table is None:
+        return homes
+    rows = read_table(table, ["device"], ["feeder"])
+    tell(rows.notes)
+    for row in rows:
         device, own_feeder = row.text("device"), row.get("feeder") or default
         try:
             check_name("device", device)

@@ -10,8 +10,9 @@ from pathlib import Path
 
 from device.settings import FORMAT_VERSION, check
 from feedersafe.errors import InputError
+from feedersafe.inputs.headings import column_key
 from feedersafe.inputs.numerals import parse_number
-from feedersafe.inputs.tables import Row, column_key, read_table
+from feedersafe.inputs.tables import Row, Table, read_table
 from feedersafe.inputs.text import nearest, quoted
 
 SSID = "wifi.ssid"
@@ -20,8 +21,6 @@ PASSWORD_VARIABLE = "FEEDERSAFE_WIFI_PASSWORD"
 
 Value = str | float | bool
 
-# Any other unknown column is refused, since it may be a misspelt setting.
-_IGNORED_COLUMNS = ("address", "meter", "notes", "remarks")
 _FLAGS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
@@ -92,10 +91,14 @@ def read_requests(
     feeder: str | None,
     shared: Mapping[str, Value],
     wifi_password: Callable[[str], str],
+    tell: Callable[[Sequence[str]], object] = tuple,
 ) -> list[Request]:
     """`wifi_password` is asked about each network whose password the table does not give."""
     requests = [Request(name, feeder, shared) for name in names]
-    requests += [_request(row, feeder, shared) for row in _rows(table)] if table else []
+    if table:
+        rows = _rows(table)
+        tell(rows.notes)
+        requests += [_request(row, feeder, shared) for row in rows]
     known: dict[str, str] = {}
 
     def completed(request: Request) -> Request:
@@ -109,11 +112,11 @@ def read_requests(
     return [completed(request) for request in requests]
 
 
-def _rows(table: Path) -> list[Row]:
+def _rows(table: Path) -> Table:
     aliases = {"name": "device", **_SHORT_NAMES}
-    optional = ["feeder", *_KINDS, *_IGNORED_COLUMNS]
+    optional = ["feeder", *_KINDS]
     try:
-        return list(read_table(table, ["device"], optional, aliases=aliases, refuse_unknown=True))
+        return read_table(table, ["device"], optional, aliases=aliases)
     except InputError as error:
         # With no header, the cells that were found are some home's, with its password.
         raise InputError(str(error).partition("; found ")[0]) from None

@@ -2,26 +2,28 @@
 
 import json
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from feedersafe.arrays import Floats
 from feedersafe.errors import InputError
+from feedersafe.inputs.headings import kw_per_unit, power_unit, split_unit
 from feedersafe.inputs.series.layout import Column, Layout, find_layout_among
 from feedersafe.inputs.series.reader import read_column
 from feedersafe.inputs.series.stamps import DateOrder
 from feedersafe.inputs.series.window import cut_window
 from feedersafe.inputs.sheets import open_sheets
-from feedersafe.inputs.text import listed, read_bytes, read_text
+from feedersafe.inputs.text import listed, quoted, read_bytes, read_text
 
 MAX_BYTES = 512_000_000
 
-_KW_PER_UNIT = {"kw": 1.0, "mw": 1000.0, "w": 0.001}
 _TARGET = ("target", "setpoint", "reference", "desired")
 _POWER = ("power", "response", "actual", "measured", "output", "load")
 _MAX_KW = 1e12
+# Figures that should be alike and are this far apart differ by a unit's prefix.
+_UNIT_SLIP = 200
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,10 @@ def read_trace(
     found, notes = _read(layout, columns, date_order)
     baseline = found.get("baseline") if baseline_kw is None else baseline_kw
     target, signal = found.get("target"), found.get("signal")
-    if target is None and baseline is None and _is_pjm_pair(columns, found):
+    is_pair = target is None and baseline is None and _is_pjm_pair(columns, found)
+    if not is_pair:
+        _refuse_shares(layout, columns)
+    if is_pair:
         target, baseline = found["signal"], 0.0
         # Both may be shares of the assignment, which is then 1 in their unit.
         assigned_kw = 1.0 if np.abs(target).max() <= 1 else assigned_kw
@@ -74,12 +79,22 @@ def read_trace(
             f"the assignment is taken as the largest request, {assigned_kw:g} kW; "
             "see --assigned-kw",
         )
-    return Trace(target, found["power"], baseline, assigned_kw, notes)
+    trace = Trace(target, found["power"], baseline, assigned_kw, notes)
+    _refuse_slip_of_unit(trace, layout, columns.get("target", columns["power"]))
+    return replace(trace, notes=notes + _power_notes(trace, columns["power"]))
 
 
 def _columns(layout: Layout, target: str | None, power: str | None) -> dict[str, Column]:
     def with_any_unit(*names: str) -> Column | None:
-        return layout.find(*(name + unit for name in names for unit in (*_KW_PER_UNIT, "")))
+        for name in names:
+            found = [column for column in layout.values if name in _names(column)]
+            # Beside "Power (kW)", "Power (kvar)" is no rival.
+            found = [column for column in found if _quantity(column) == "power"] or found
+            if len(found) > 1 and len({power_unit(column.name) for column in found}) == 1:
+                raise InputError(f"{layout.place}: two columns are called {quoted(name)}; keep one")
+            if found:
+                return found[0]
+        return None
 
     columns = {
         "target": layout.named(target) if target else with_any_unit(*_TARGET),
@@ -99,6 +114,15 @@ def _columns(layout: Layout, target: str | None, power: str | None) -> dict[str,
     return {role: column for role, column in columns.items() if column}
 
 
+def _names(column: Column) -> set[str]:
+    return {split_unit(heading)[0] for heading in (column.name, *column.headings)}
+
+
+def _quantity(column: Column) -> str | None:
+    unit = power_unit(column.name)
+    return unit.quantity if unit else None
+
+
 def _read(
     layout: Layout, columns: dict[str, Column], date_order: DateOrder | None
 ) -> tuple[dict[str, Floats], tuple[str, ...]]:
@@ -108,18 +132,72 @@ def _read(
         window = cut_window(series, None, None)
         for sample in window.samples[np.abs(series.values[window.samples]) > _MAX_KW][:1]:
             raise InputError(f"{series.source.place(sample)}: the value is too large for a power")
-        units = [_KW_PER_UNIT[word] for word in column.words if word in _KW_PER_UNIT]
-        found[role] = window.values * (units[-1] if units else 1)
+        found[role] = window.values * _scale(layout, column)
         notes += series.notes + window.notes
     ticks = min(map(len, found.values()))
     return {role: values[:ticks] for role, values in found.items()}, tuple(dict.fromkeys(notes))
 
 
+def _scale(layout: Layout, column: Column) -> float:
+    """What turns the column into kW, or into a share of 1."""
+    if (unit := power_unit(column.name)) and unit.quantity == "share":
+        return unit.scale
+    try:
+        return kw_per_unit(column.name)
+    except ValueError as error:
+        raise InputError(f"{layout.place}: {error}") from None
+
+
+def _refuse_shares(layout: Layout, columns: dict[str, Column]) -> None:
+    for role, column in columns.items():
+        if role != "signal" and _quantity(column) == "share":
+            raise InputError(
+                f"{layout.place}: column {quoted(column.name)} is a share (% or p.u.); "
+                "give the power in W, kW or MW"
+            )
+
+
+def _refuse_slip_of_unit(trace: Trace, layout: Layout, column: Column) -> None:
+    """A target in MW beside a baseline in kW would ask for all there is, and be met perfectly."""
+    target_kw, baseline_kw = trace.target_kw, float(np.mean(trace.baseline_kw))
+    size_kw = float(np.abs(target_kw).max())
+    request_kw = float(np.abs(target_kw - trace.baseline_kw).max())
+    # A battery's target swings about a baseline of nearly nothing.
+    swings = target_kw.min() <= 0 <= target_kw.max()
+    if _far_apart(size_kw, abs(baseline_kw)) and (size_kw < abs(baseline_kw) or not swings):
+        clash = f"the target reaches {size_kw:g} kW, but the baseline is {baseline_kw:g} kW"
+    elif _far_apart(request_kw, trace.assigned_kw) and (
+        request_kw > trace.assigned_kw or _far_apart(size_kw, trace.assigned_kw)
+    ):
+        clash = f"the largest request is {request_kw:g} kW, but {trace.assigned_kw:g} are assigned"
+    else:
+        return
+    raise InputError(
+        f"{layout.place}: {clash}, which looks like a slip between W, kW and MW. Put the true unit "
+        f"in headings such as {quoted(column.name)}; --baseline-kw and --assigned-kw are in kW"
+    )
+
+
+def _power_notes(trace: Trace, column: Column) -> tuple[str, ...]:
+    """Only a note, since a resource that is down draws next to nothing too."""
+    power_kw, target_kw = (float(np.abs(kw).max()) for kw in (trace.power_kw, trace.target_kw))
+    if not _far_apart(power_kw, target_kw):
+        return ()
+    return (
+        f"the power reaches {power_kw:g} kW, but the target {target_kw:g} kW: is column "
+        f"{quoted(column.name)} in the right unit? A heading may say W, kW or MW",
+    )
+
+
+def _far_apart(one: float, other: float) -> bool:
+    return 1e-9 < min(one, other) < max(one, other) / _UNIT_SLIP
+
+
 def _is_pjm_pair(columns: dict[str, Column], found: dict[str, Floats]) -> bool:
     """A `response` goes the way of its `signal`, has the same kind of unit, and no baseline."""
-    signal, power = columns["signal"].words, columns["power"].words
+    signal, power = columns["signal"], columns["power"]
     alike = np.abs(found["power"]).max() <= 3 * np.abs(found["signal"]).max()
-    return power[:1] == ["response"] and bool(signal[1:]) == bool(power[1:]) and bool(alike)
+    return power.words[:1] == ["response"] and _quantity(signal) == _quantity(power) and bool(alike)
 
 
 def _target_from_signal(

@@ -34,7 +34,7 @@ def with_listed_devices(draft: Draft, path: Path) -> Feeder:
     """One house for each row. A meter's other homes stay, as a load that nothing controls."""
     # `feeder` is there so that a run's own fleet.csv can be given back.
     optional = [*DEVICE_PARAMETERS, "initial_on", "feeder"]
-    table = read_table(path, ["device", "meter"], optional, aliases=_ALIASES, refuse_unknown=True)
+    table = read_table(path, ["device", "meter"], optional, aliases=_ALIASES)
     places = _places(draft)
     at_meter: dict[Meter, list[Device]] = {}
     lines: dict[str, int] = {}
@@ -69,6 +69,7 @@ def with_listed_devices(draft: Draft, path: Path) -> Feeder:
         meters=tuple(meters),
         devices=tuple(device for meter in meters for device in by_name.get(meter.name, ())),
         own_loads=() if others else feeder.own_loads,
+        notes=feeder.notes + table.notes,
     )
 
 

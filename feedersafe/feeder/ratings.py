@@ -51,7 +51,7 @@ def with_ratings(feeder: Feeder, path: Path) -> Feeder:
             filled |= {b.name: _rating(row, b) for b in _matching(row, ratable) if b.rating is None}
     ratings = filled | named
     branches = (replace(b, rating=ratings.get(b.name, b.rating)) for b in feeder.branches)
-    return replace(feeder, branches=tuple(branches))
+    return replace(feeder, branches=tuple(branches), notes=feeder.notes + table.notes)
 
 
 def _matching(row: Row, branches: list[Branch]) -> list[Branch]:

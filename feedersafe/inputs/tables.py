@@ -1,20 +1,21 @@
 """Small tables with named columns, from CSV or a workbook: device lists, ratings, traces.
 
-for row in read_table(path, ["device", "meter"], ["electric_kw"], refuse_unknown=True):
+for row in read_table(path, ["device", "meter"], ["electric_kw"]):
     meter, electric_kw = row.text("meter"), row.optional_number("electric_kw", minimum=0)
     if meter not in meters:
         raise row.error("meter", f"{meter!r} is not on the feeder")
 """
 
+import difflib
 import math
 import re
-import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 
 from feedersafe.errors import InputError
+from feedersafe.inputs.headings import Unit, column_key, split_unit, words_of
 from feedersafe.inputs.numerals import find_decimal_mark, is_number, parse_number
 from feedersafe.inputs.sheets import Sheet, is_comment, open_sheets, readings
 from feedersafe.inputs.text import MAX_BYTES, garbled, listed, nearest, quoted, read_bytes
@@ -34,6 +35,8 @@ class Row:
     line: int
     cells: Mapping[str, str]
     decimal_mark: str | None
+    units: Mapping[str, Unit]
+    """Of the columns whose headings name another unit than their known names do."""
 
     @property
     def place(self) -> str:
@@ -61,6 +64,8 @@ class Row:
             number = parse_number(self.get(column), self.decimal_mark)
         except ValueError as error:
             raise self.error(column, str(error)) from None
+        if unit := self.units.get(column):
+            number = (number - unit.zero) * unit.scale
         if number < minimum:
             raise self.error(column, f"{number:g} is below the least allowed, {minimum:g}")
         if number > maximum:
@@ -91,6 +96,7 @@ class Table:
 
     columns: tuple[str, ...]
     rows: tuple[Row, ...]
+    notes: tuple[str, ...] = ()
 
     def __iter__(self) -> Iterator[Row]:
         return iter(self.rows)
@@ -108,7 +114,6 @@ def read_table(
     optional: Sequence[str] = (),
     *,
     aliases: Mapping[str, str] | None = None,
-    refuse_unknown: bool = False,
     header_optional: bool = False,
     max_bytes: int = MAX_BYTES,
 ) -> Table:
@@ -116,23 +121,38 @@ def read_table(
 
     A heading matches whatever its case, spaces and punctuation, and `aliases` maps other headings
     to known names. With `header_optional`, a file with no header has its columns in the order
-    of `required`, then `optional`.
+    of `required`, then `optional`. Another column is passed over with a note, unless it looks like
+    a slip for a known one.
     """
     known = [*required, *optional]
     names = {column_key(heading): name for heading, name in (aliases or {}).items()}
     names |= {column_key(name): name for name in known}
     sheets = open_sheets(read_bytes(path, max_bytes=max_bytes), path)
     sheet, line, headings = _find_header(sheets, names, required)
-    columns = [names.get(column_key(heading)) for heading in headings]
+    columns = [_column_named(heading, names) for heading in headings]
     if header_optional and not set(required) <= set(columns) and len(set(columns) - {None}) < 2:
-        return _read_rows(sheets[0], _headerless_start(sheets[0], len(required)), known)
-    _check_header(sheet.place(line), headings, columns, required, known, refuse_unknown)
-    return _read_rows(sheet, line, columns)
+        return _read_rows(sheets[0], _headerless_start(sheets[0], len(required)), known, {})
+    place, pairs = sheet.place(line), list(zip(headings, columns, strict=True))
+    unknown = [heading.strip() for heading, name in pairs if not name and heading.strip()]
+    _check_header(place, headings, columns, required, unknown)
+    for heading in unknown:
+        _refuse_slip(place, heading, known, columns)
+    converted = {name: split_unit(h)[1] for h, name in pairs if name and column_key(h) not in names}
+    table = _read_rows(sheet, line, columns, {name: u for name, u in converted.items() if u})
+    notes = (f"{place}: columns that are not used: {listed(unknown)}",) if unknown else ()
+    return replace(table, notes=notes)
 
 
-def column_key(heading: str) -> str:
-    """What is left of a heading without case, spaces and punctuation: `Power (kW)` is `powerkw`."""
-    return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", heading).casefold()))
+def _column_named(heading: str, names: Mapping[str, str]) -> str | None:
+    """The known column that a heading gives, in its own unit or in another of the same quantity."""
+    if name := names.get(column_key(heading)):
+        return name
+    stem, unit = split_unit(heading)
+    for name in dict.fromkeys(names.values()) if unit else ():
+        own_stem, own_unit = split_unit(name)
+        if unit and own_unit and (stem, unit.quantity) == (own_stem, own_unit.quantity):
+            return name
+    return None
 
 
 def _find_header(
@@ -148,7 +168,7 @@ def _find_header(
                 raise
             continue  # Quotes that pair up under the right separator may not under this one.
         for index, (line, cells) in enumerate(top):
-            found = {names[key] for key in map(column_key, cells) if key in names}
+            found = {name for cell in cells[:200] if (name := _column_named(cell, names))}
             as_wide_as_next = all(len(below) <= len(cells) for _, below in top[index + 1 :][:1])
             if found and found >= set(required) and (as_wide_as_next or len(found) > 1):
                 return sheet, line, cells
@@ -165,12 +185,8 @@ def _check_header(
     headings: Sequence[str],
     columns: Sequence[str | None],
     required: Sequence[str],
-    known: Sequence[str],
-    refuse_unknown: bool,
+    unknown: Sequence[str],
 ) -> None:
-    unknown = [
-        h.strip() for h, name in zip(headings, columns, strict=True) if not name and h.strip()
-    ]
     for name in required:
         if name not in columns:
             slip = nearest(name, unknown)
@@ -178,13 +194,34 @@ def _check_header(
             raise InputError(
                 f"{place}: no column {name!r} (the header needs {', '.join(required)}); {hint}"
             )
-    for name in known:
+    for name in filter(None, columns):
         if columns.count(name) > 1:
             raise InputError(f"{place}: two columns give {name!r}; keep one")
-    if refuse_unknown and unknown:
-        meant = nearest(unknown[0], known)
-        hint = f"did you mean {meant!r}?" if meant else f"the columns are {', '.join(known)}"
-        raise InputError(f"{place}: unknown column {quoted(unknown[0])}; {hint}")
+
+
+def _refuse_slip(
+    place: str, heading: str, known: Sequence[str], columns: Sequence[str | None]
+) -> None:
+    """Refuse a heading that may be meant as a known one, whose figures would be lost."""
+    key, (stem, unit) = column_key(heading), split_unit(heading)
+    absent = [name for name in known if name not in columns]
+    for name in absent:
+        own_stem, own_unit = split_unit(name)
+        if unit and own_unit and stem == own_stem:
+            raise InputError(
+                f"{place}: column {quoted(heading)} is in {unit.symbol} ({unit.quantity}); "
+                f"give {name!r} in {own_unit.symbol}"
+            )
+    # Beside a column that is there, only a near twin is a slip: `meter_type` is not.
+    for names, likeness in ((absent, 0.75), (known, 0.9)):
+        by_key = {column_key(name): name for name in names}
+        meant = [by_key[close] for close in difflib.get_close_matches(key, by_key, 1, likeness)]
+        meant += [name for name in absent if len(key) > 2 and key in words_of(name)]
+        if meant:
+            raise InputError(
+                f"{place}: unknown column {quoted(heading)}; did you mean {meant[0]!r}? "
+                "If not, rename it or delete it"
+            )
 
 
 def _headerless_start(sheet: Sheet, width: int) -> int:
@@ -197,7 +234,9 @@ def _headerless_start(sheet: Sheet, width: int) -> int:
     return 0
 
 
-def _read_rows(sheet: Sheet, header_line: int, columns: Sequence[str | None]) -> Table:
+def _read_rows(
+    sheet: Sheet, header_line: int, columns: Sequence[str | None], units: Mapping[str, Unit]
+) -> Table:
     found: list[tuple[int, dict[str, str]]] = []
     header: list[str] = []
     for line, cells in sheet.rows():
@@ -217,7 +256,7 @@ def _read_rows(sheet: Sheet, header_line: int, columns: Sequence[str | None]) ->
     if not found:
         raise InputError(f"{sheet.place(header_line)}: has a header but no rows")
     mark = find_decimal_mark({cell for _, named in found[:2000] for cell in named.values()})
-    rows = tuple(Row(sheet, line, named, mark) for line, named in found)
+    rows = tuple(Row(sheet, line, named, mark, units) for line, named in found)
     return Table(tuple(name for name in columns if name), rows)
 
 

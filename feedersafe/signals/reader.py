@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from feedersafe.errors import InputError
+from feedersafe.inputs.headings import column_key
 from feedersafe.inputs.series.layout import Column, Layout, find_layout, find_layout_among
 from feedersafe.inputs.series.model import Series
 from feedersafe.inputs.series.reader import read_column, read_days
 from feedersafe.inputs.series.stamps import DateHint, DateOrder, parse_stamp, parse_start
 from feedersafe.inputs.series.window import Window, cut_window
 from feedersafe.inputs.sheets import Sheet, open_sheets
-from feedersafe.inputs.tables import column_key
 from feedersafe.inputs.text import listed, quoted, read_bytes
 from feedersafe.signals.matlab import is_matlab, read_matlab
 from feedersafe.signals.model import Signal, ticks_in

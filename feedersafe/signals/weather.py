@@ -1,5 +1,6 @@
 """Outdoor temperature from a user's file."""
 
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from pathlib import Path
 
@@ -7,71 +8,132 @@ import numpy as np
 
 from feedersafe.arrays import Floats
 from feedersafe.errors import InputError
+from feedersafe.inputs.headings import CELSIUS, FAHRENHEIT, Unit, refuse_multiple, split_unit
 from feedersafe.inputs.series.layout import Column, Layout, find_layout_among
 from feedersafe.inputs.series.model import Series
 from feedersafe.inputs.series.reader import read_column
+from feedersafe.inputs.series.selection import in_year, mixes_years, selected
 from feedersafe.inputs.series.stamps import DateOrder
-from feedersafe.inputs.series.window import cut_window
+from feedersafe.inputs.series.window import Window, cut_window
 from feedersafe.inputs.sheets import open_sheets
-from feedersafe.inputs.tables import column_key
-from feedersafe.inputs.text import listed, read_bytes
+from feedersafe.inputs.text import listed, quoted, read_bytes
+from feedersafe.signals.weather_files import WeatherSheet, recognised, temperature_columns
 
 MAX_GAP_S = 3 * 3600
 PLAUSIBLE_C = (-60.0, 60.0)
 
-_FAHRENHEIT = {"f", "degf", "fahrenheit", "tempf", "tmpf", "temperaturef"}
-_KELVIN = {"k", "kelvin"}
+_MISSING_MARKS = (-9999.9, -9999, -9900, -999.9, -999, -99.9, -99, 999, 999.9, 9999, 9999.9)
+_MISSING_IN_CELSIUS = 99.9
+_ANY_COMMON_YEAR = 2001
 
 
-def read_outdoor(
+@dataclass(frozen=True)
+class Weather:
+    outdoor_c: Floats
+    """One for each 2 s tick."""
+    notes: tuple[str, ...] = ()
+
+
+def read_weather(
     path: Path,
     *,
     start: datetime | None,
     ticks: int,
     column: str | None = None,
     date_order: DateOrder | None = None,
-) -> Floats:
-    """°C at each 2 s tick from `start`, linear between the file's readings.
+) -> Weather:
+    """The temperature from `start`, linear between the file's readings. See docs/weather.md.
 
     Elapsed times count from the start of the run, whatever `start` is.
     """
-    layout = find_layout_among(open_sheets(read_bytes(path), path), path)
+    layout = find_layout_among([*map(recognised, open_sheets(read_bytes(path), path))], path)
+    sheet = layout.sheet
+    assert isinstance(sheet, WeatherSheet)
     if not layout.time:
         raise InputError(
             f"{layout.place}: has no column of times; add one called time, or time_s for seconds"
         )
     chosen = layout.named(column) if column else _temperature_column(layout)
-    series = read_column(layout, chosen, date_order or start)
-    window = cut_window(
-        series, timedelta(0) if series.timing == "elapsed" else start, ticks, _max_gap_s(series)
-    )
-    read_c = _in_celsius(series.values[window.samples], chosen)
-    for sample in window.samples[(read_c < PLAUSIBLE_C[0]) | (read_c > PLAUSIBLE_C[1])][:1]:
-        raise InputError(
-            f"{series.source.place(sample)}: {series.values[sample]:g} is not a plausible outdoor "
-            "temperature; if it is in Fahrenheit, call the column temperature_f"
-        )
-    return _in_celsius(window.values, chosen)
-
-
-def _max_gap_s(series: Series) -> float:
-    """Elapsed times are the corners of a profile that someone drew, and may be far apart."""
-    return np.inf if series.timing == "elapsed" else MAX_GAP_S
+    unit = _unit(layout, chosen) or sheet.unit
+    hint = date_order or ("month-first" if sheet.typical else start)
+    series = read_column(replace(layout, zone=layout.zone or sheet.zone), chosen, hint)
+    series = _without_marks(series, unit)
+    if sheet.has_station:
+        series = _first_reports(series)
+    if series.timing == "dated" and (sheet.typical or series.lacks_year or mixes_years(series)):
+        series = in_year(series, start.year if start else _ANY_COMMON_YEAR, whole=bool(start))
+        series = replace(series, notes=(*series.notes, "matched by month and day, in any year"))
+    if series.timing == "elapsed":
+        # These are the corners of a profile that someone drew, and may be far apart.
+        window = cut_window(series, timedelta(0), ticks, np.inf)
+    else:
+        window = cut_window(series, start, ticks, MAX_GAP_S)
+    _refuse_implausible(series, window, unit)
+    notes = [*sheet.notes, *series.notes, *(n for n in window.notes if "resampled" not in n)]
+    if start is None and series.timing == "dated":
+        notes.append("the run has no --start, so the weather begins with the file's first row")
+    outdoor_c = _in_celsius(window.values, unit)
+    return Weather(outdoor_c, tuple(f"{Path(path).name}: {note}" for note in notes))
 
 
 def _temperature_column(layout: Layout) -> Column:
-    for word in ("", "outdoor", "drybulb", "airtemp", "temp", "tmpc", "tmpf"):
-        found = [column for column in layout.values if word in column_key(column.name)]
-        if word:
-            others = {"dew", "dewpoint", "wet", "indoor", "humidity", "apparent"}
-            found = [column for column in found if not others & {*column.words}]
-        if len(found) == 1:
-            return found[0]
-    names = listed(column.name for column in layout.values)
-    raise InputError(f"{layout.place}: which of {names} is the temperature? Call it outdoor_c")
+    names = tuple(column.name for column in layout.values)
+    found = [layout.values[n] for n in temperature_columns(names)]
+    # One reading may be there in two units, as tmpf and tmpc.
+    units = dict(map(split_unit, (column.name for column in found)))
+    if len(found) == 1 or (len(units) == 1 and all(units.values())):
+        return found[0]
+    if len(names) == 1:
+        return layout.values[0]
+    among = listed([column.name for column in found] or names)
+    raise InputError(f"{layout.place}: which of {among} is the temperature? Call it outdoor_c")
 
 
-def _in_celsius(values: Floats, column: Column) -> Floats:
-    if _FAHRENHEIT & {*column.words}:
-        return (values - 32) / 1.8
-    return values - 273.15 if _KELVIN & {*column.words} else values
+def _unit(layout: Layout, column: Column) -> Unit | None:
+    try:
+        refuse_multiple(column.name)
+    except ValueError as error:
+        raise InputError(f"{layout.place}: {error}") from None
+    unit = split_unit(column.name, ignoring=("current",))[1]
+    if unit and unit.quantity != "temperature":
+        raise InputError(
+            f"{layout.place}: column {quoted(column.name)} is in {unit.symbol} ({unit.quantity}), "
+            "and no other looks like a temperature"
+        )
+    return unit
+
+
+def _without_marks(series: Series, unit: Unit | None) -> Series:
+    marks = [*_MISSING_MARKS, *([_MISSING_IN_CELSIUS] if unit != FAHRENHEIT else [])]
+    return replace(series, values=np.where(np.isin(series.values, marks), np.nan, series.values))
+
+
+def _first_reports(series: Series) -> Series:
+    """A station may make two kinds of report in one minute, which round differently."""
+    filled = np.flatnonzero(~np.isnan(series.values))
+    is_repeat = np.diff(series.times_s[filled], prepend=np.nan) == 0
+    return selected(series, filled[~is_repeat]) if filled.size else series
+
+
+def _refuse_implausible(series: Series, window: Window, unit: Unit | None) -> None:
+    read_c = _in_celsius(series.values, unit)
+    wrong = np.isfinite(read_c) & ((read_c < PLAUSIBLE_C[0]) | (read_c > PLAUSIBLE_C[1]))
+    suspects = window.samples[wrong[window.samples]]
+    # A cool morning in °F passes for °C, but the rest of its file does not.
+    if unit is None and not suspects.size and wrong.sum() > max(1, 0.05 * len(wrong)):
+        suspects = np.flatnonzero(wrong)
+    for sample in suspects[:1]:
+        value = series.values[sample]
+        fix = "correct it, or leave the cell empty"
+        if unit is None and 60 < value < 140:
+            fix = "if it is in Fahrenheit, call the column temperature_f"
+        elif unit is None and 210 < value < 335:
+            fix = "if it is in kelvin, call the column temperature_k"
+        raise InputError(
+            f"{series.source.place(sample)}: {value:g} {(unit or CELSIUS).symbol} is not a "
+            f"plausible outdoor temperature; {fix}"
+        )
+
+
+def _in_celsius(values: Floats, unit: Unit | None) -> Floats:
+    return (values - unit.zero) * unit.scale if unit else values

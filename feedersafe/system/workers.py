@@ -19,6 +19,7 @@ Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 CONNECT_TIMEOUT_S = 10
+_MOST_ON_WINDOWS = 61  # The limit of its process pool.
 
 # A Dask worker may have several threads, and the power flow's engines are not made for that.
 _ONE_AT_A_TIME = threading.Lock()
@@ -46,6 +47,8 @@ def usable_cores() -> int:
 def local_processes(count: int | None = None) -> Iterator[Workers]:
     """Up to `count` processes, by default one per core. None outlives the block, or this one."""
     count = count or usable_cores()
+    if sys.platform == "win32":
+        count = min(count, _MOST_ON_WINDOWS)
     if count == 1:
         yield in_this_process
         return
@@ -55,12 +58,8 @@ def local_processes(count: int | None = None) -> Iterator[Workers]:
 
     def run(work: Callable[[Job], Result], jobs: Sequence[Job]) -> Iterator[tuple[int, Result]]:
         try:
-            # Workers start here and inherit the mask, so the terminal's Ctrl-C reaches us alone.
-            before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
-            try:
+            with _ctrl_c_held():  # Workers start here.
                 futures = {pool.submit(_do, work, job): n for n, job in enumerate(jobs)}
-            finally:
-                signal.pthread_sigmask(signal.SIG_SETMASK, before)
             for future in as_completed(futures):
                 yield futures[future], future.result()
         except BrokenExecutor as error:
@@ -77,13 +76,27 @@ def local_processes(count: int | None = None) -> Iterator[Workers]:
 
 
 @contextmanager
+def _ctrl_c_held() -> Iterator[None]:
+    """Children inherit the mask, so that Ctrl-C does not reach them even while they start."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+@contextmanager
 def in_background(work: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
     """Start `work` on another core, and yield a function that gets its result.
 
     A fork needs no imports and no copy of its inputs, but is safe only on Linux and with no other
     thread running. Otherwise, or if the worker dies, that function does the work here.
     """
-    if sys.platform != "linux" or usable_cores() < 2 or threading.active_count() > 1:
+    can_fork = sys.platform == "linux" and hasattr(os, "fork")
+    if not can_fork or usable_cores() < 2 or threading.active_count() > 1:
         yield work
         return
     context = multiprocessing.get_context("fork")
@@ -91,7 +104,6 @@ def in_background(work: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
 
     def serve() -> None:
         ours.close()
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
         _end_with(theirs)
         # Done again in the parent, work that fails raises its error there.
         with suppress(Exception):
@@ -163,9 +175,11 @@ def _thread_pools() -> Any:
 
 def _end_with(lifeline: Connection) -> None:
     """End this worker when the other end closes, which the kernel sees to even after kill -9."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent stops its workers in order.
 
     def watch() -> None:
-        lifeline.poll(None)
+        with suppress(OSError):  # Windows reports a closed pipe as a broken one.
+            lifeline.poll(None)
         os._exit(0)
 
     threading.Thread(target=watch, daemon=True).start()

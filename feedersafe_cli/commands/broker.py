@@ -9,6 +9,7 @@ from typer.core import TyperGroup
 
 from feedersafe.choices import TrackerName
 from feedersafe.errors import InputError
+from feedersafe_cli.console import tell
 
 if TYPE_CHECKING:
     from broker.deployment import Deployment
@@ -98,7 +99,7 @@ def init(
     feeders = list(dict.fromkeys(feeder or ["main"]))
     options = {"listen": listen, "allow_plaintext": allow_plaintext, "engine": engine}
     settings = new_settings(host or ["localhost"], port, tls, options)
-    homes = homes_named([], table, None, feeders)
+    homes = homes_named([], table, None, feeders, tell)
     _check_fleet_file(fleet_file, homes)
     deployment = Deployment.create(folder, settings, feeders, tracker=tracker, simulator=simulator)
     deployment.export_mosquitto()
@@ -127,7 +128,7 @@ def add(
     if not devices and not table:
         raise InputError("name the devices to add, or give --devices FILE")
     deployment = _open(folder)
-    homes = homes_named(devices or [], table, feeder, deployment.feeders())
+    homes = homes_named(devices or [], table, feeder, deployment.feeders(), tell)
     _check_fleet_file(fleet_file, homes)
     _add_homes(deployment, homes, fleet_file, replace=replace)
 

@@ -65,7 +65,9 @@ def provision(
     shared = device_requests.parse_choices(assignments or [])
     if wifi_ssid is not None:
         shared[device_requests.SSID] = wifi_ssid
-    requests = device_requests.read_requests(names or [], table, feeder, shared, _wifi_password)
+    requests = device_requests.read_requests(
+        names or [], table, feeder, shared, _wifi_password, tell
+    )
     out = out or (deployment if deployment.is_dir() else deployment.parent) / "devices"
     made = provisioning.provision(site, requests, out, renew=replace)
     tell(made.notes)

@@ -11,7 +11,7 @@ from simulator.engine.simulation import TrackerFactory
 from simulator.scenario import Scenario
 from simulator.setup.feeders import load_feeders
 from simulator.setup.homes.household_file import load_households
-from simulator.setup.timeline import load_outdoor, load_signal
+from simulator.setup.timeline import load_signal, with_outdoor
 
 _LEAST_MINUTES = {"current": 5, "composite": 10}
 _TASK = "Trying offers"
@@ -57,7 +57,7 @@ class Search:
                 f"{signal.label}: PJM's {score_kind} score needs {_LEAST_MINUTES[score_kind]} "
                 "minutes or more of a signal that moves; raise --minutes, or give another --start"
             )
-        outdoor_c, feeders = load_outdoor(scenario, signal), load_feeders(scenario)
+        (signal, outdoor_c), feeders = with_outdoor(scenario, signal), load_feeders(scenario)
         loads = load_households(scenario)
         self._passes = Passes(scenario, signal, outdoor_c, feeders, score_kind, tracker, loads)
         self.case = self._passes.case

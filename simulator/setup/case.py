@@ -14,7 +14,7 @@ from simulator.setup.feeders import load_feeders
 from simulator.setup.homes.household_file import HouseholdLoads, load_households
 from simulator.setup.loaded_feeder import LoadedFeeder, build_sites
 from simulator.setup.population import Cycles, Population, Start, draw_population, with_listed_state
-from simulator.setup.timeline import Timeline, load_outdoor, load_signal
+from simulator.setup.timeline import Timeline, load_signal, with_outdoor
 
 #: The settings that `Case.but` can change, since neither houses nor feeders depend on them.
 _CONTROL_SETTINGS = frozenset(
@@ -35,8 +35,8 @@ class Case:
     @classmethod
     def prepare(cls, scenario: Scenario, signal: Signal | None = None) -> "Case":
         """`signal` takes the place of the one that the scenario names."""
-        signal = signal or load_signal(scenario)
-        return cls.build(scenario, signal, load_outdoor(scenario, signal), load_feeders(scenario))
+        signal, outdoor_c = with_outdoor(scenario, signal or load_signal(scenario))
+        return cls.build(scenario, signal, outdoor_c, load_feeders(scenario))
 
     @classmethod
     def build(

@@ -1,14 +1,16 @@
 """What comes from outside in each tick: the signal, the weather, and the target they make."""
 
 from dataclasses import dataclass, replace
+from datetime import datetime, timedelta, timezone
 
 import numpy as np
 
 from aggregator_server.aggregator import target_kw
 from feedersafe.arrays import Floats
 from feedersafe.errors import InputError
+from feedersafe.inputs.series.stamps import parse_stamp
 from feedersafe.signals import Signal, parse_start, read_signal, synthetic_signal
-from feedersafe.signals.weather import read_outdoor
+from feedersafe.signals.weather import Weather, read_weather
 from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
 from simulator.scenario import Scenario
 from simulator.setup.population import Population
@@ -81,12 +83,31 @@ def _synthetic(scenario: Scenario) -> Signal:
 
 
 def load_outdoor(scenario: Scenario, signal: Signal) -> Floats:
+    return _weather(scenario, signal).outdoor_c
+
+
+def with_outdoor(scenario: Scenario, signal: Signal) -> tuple[Signal, Floats]:
+    """As `load_outdoor`, with what the user should know of the weather among the signal's notes."""
+    weather = _weather(scenario, signal)
+    return replace(signal, notes=signal.notes + weather.notes), weather.outdoor_c
+
+
+def _weather(scenario: Scenario, signal: Signal) -> Weather:
     world, ticks = scenario.conditions, len(signal.values)
     if world.outdoor_file is not None:
-        start = signal.start or (parse_start(scenario.start) if scenario.start else None)
-        return read_outdoor(world.outdoor_file, start=start, ticks=ticks)
+        return read_weather(world.outdoor_file, start=run_start(scenario, signal), ticks=ticks)
     hours = (np.arange(ticks) - (ticks - 1) / 2) * TICK_S / 3600
-    return world.outdoor_c + world.outdoor_ramp_c_per_hour * hours
+    return Weather(world.outdoor_c + world.outdoor_ramp_c_per_hour * hours)
+
+
+def run_start(scenario: Scenario, signal: Signal) -> datetime | None:
+    """The zone of --start counts here, even if the signal's file names none."""
+    if signal.start is None:
+        return parse_start(scenario.start) if scenario.start else None
+    stamp = parse_stamp(scenario.start or "")
+    if signal.start.tzinfo or stamp is None or stamp.offset_s is None:
+        return signal.start
+    return signal.start.replace(tzinfo=timezone(timedelta(seconds=stamp.offset_s)))
 
 
 def _baseline_kw(population: Population, outdoor_c: Floats) -> Floats:

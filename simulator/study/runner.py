@@ -9,7 +9,7 @@ from feedersafe.errors import InputError
 from feedersafe.system.progress import Progress, silent
 from feedersafe.system.workers import Workers, in_this_process
 from simulator.scenario import Scenario
-from simulator.setup.timeline import load_outdoor
+from simulator.setup.timeline import with_outdoor
 from simulator.setup.trials import describe_trials, trial_signals
 from simulator.study.journal import Journal
 from simulator.study.page import write_study_report
@@ -38,7 +38,7 @@ def run_study(
         raise InputError(f"--show {show}: should be a trial from 1 to {trials}, or 0 for none")
     signals, inputs = trial_signals(scenario, trials), Inputs.read(scenario)
     periods = [
-        Trial(inputs, number, signal, load_outdoor(scenario, signal))
+        Trial(inputs, number, *with_outdoor(scenario, signal))
         for number, signal in enumerate(signals, 1)
     ]
     journal = Journal(out / "study.json", periods, restart=restart)

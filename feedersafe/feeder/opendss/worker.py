@@ -10,6 +10,7 @@ import pickle
 import subprocess
 import sys
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 from feedersafe.errors import InputError, RunError
@@ -69,7 +70,7 @@ def _failure(script: Script, log: bytes, what: str) -> InputError:
 
 def serve() -> None:
     """The child's side: a script in, and a draft or an error out."""
-    if sys.platform != "win32":
+    with suppress(ImportError):  # Windows has no core files to prevent.
         import resource
 
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))

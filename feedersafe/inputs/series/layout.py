@@ -1,72 +1,29 @@
 """Where a sheet's data begins, what its columns are called, and which of them tell the time."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from enum import Enum, auto
-from itertools import islice, pairwise
+from itertools import islice
 from pathlib import Path
 
 from feedersafe.errors import InputError
-from feedersafe.inputs.numerals import find_decimal_mark, is_missing, is_number, parse_number
+from feedersafe.inputs.headings import column_key
+from feedersafe.inputs.numerals import find_decimal_mark, is_number, parse_number
+from feedersafe.inputs.series.columns import ERROR_VALUE, Column, Kind, kind_of
 from feedersafe.inputs.series.stamps import Day, parse_stamp
+from feedersafe.inputs.series.time_columns import is_calendar, is_counter, tells_time, time_columns
+from feedersafe.inputs.series.zones import Zone, zone_named
 from feedersafe.inputs.sheets import Sheet, TextSheet, is_comment
-from feedersafe.inputs.tables import column_key
 from feedersafe.inputs.text import listed, nearest, quoted
+
+__all__ = ["Column", "Layout", "find_layout", "find_layout_among", "is_remark"]
 
 MAX_COLUMNS = 2000
 
 _SAMPLE_ROWS = 200
 _SAMPLE_CELLS = 20_000
-_TIME_WORD = re.compile(r"(date|unix|elapsed)?time(stamp)?s?|elapsed|epoch|date|ts|zeit")
-_ERROR_VALUE = re.compile(r"#(N/A|[A-Z/0]+[!?])|[+-]?inf(inity)?", re.IGNORECASE)
-_SPOILT_NUMBER = re.compile(r"(about|approx\.?|[<>~=])? ?-?[01][.,]\d+\S{0,3}", re.IGNORECASE)
-_COUNTERS = {"", "index", "idx", "i", "k", "n", "no", "id", "row", "sample", "step", "tick"}
-_UNITS_S = {
-    **dict.fromkeys(("ms", "millis", "milliseconds"), 0.001),
-    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
-    **dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0),
-    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
-}
 
 Rows = list[tuple[int, list[str]]]
-
-
-class Kind(Enum):
-    EMPTY = auto()
-    NUMBER = auto()
-    DATE = auto()
-    CLOCK = auto()
-    DATE_AND_CLOCK = auto()
-    AM_PM = auto()
-    ODD_TIME = auto()
-    TEXT = auto()
-
-
-@dataclass(frozen=True)
-class Column:
-    index: int
-    kind: Kind
-    headings: tuple[str, ...]
-    """From the top down: a name may have a group above it or a unit below."""
-    sample: tuple[float, ...]
-
-    @property
-    def name(self) -> str:
-        return " ".join(self.headings) or str(self.index + 1)
-
-    @property
-    def words(self) -> list[str]:
-        spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", " ".join(self.headings))
-        return re.findall(r"[^\W_]+", spaced.casefold())
-
-    @property
-    def unit_s(self) -> float | None:
-        return next((_UNITS_S[word] for word in self.words[::-1] if word in _UNITS_S), None)
-
-    def is_called(self, name: str) -> bool:
-        return column_key(name) in map(column_key, (self.name, *self.headings))
 
 
 @dataclass(frozen=True)
@@ -82,6 +39,8 @@ class Layout:
     """In PJM's layout, the date above each column."""
     decimal_mark: str | None
     notes: tuple[str, ...]
+    zone: Zone | None = None
+    """That of the times which name none themselves."""
 
     def find(self, *names: str) -> Column | None:
         """The column of values with the first of these names that the sheet has."""
@@ -110,7 +69,7 @@ class Layout:
 
 def find_layout(sheet: Sheet) -> Layout:
     top = _top_rows(sheet)
-    kinds_by_line = {line: [*map(_kind, cells)] for line, cells in top if not is_remark(cells)}
+    kinds_by_line = {line: [*map(kind_of, cells)] for line, cells in top if not is_remark(cells)}
     kinds = _usual_kinds(list(kinds_by_line.values()))
     first_line = next((n for n, row in kinds_by_line.items() if _is_data(row, kinds)), None)
     if first_line is None or Kind.NUMBER not in kinds:
@@ -123,14 +82,16 @@ def find_layout(sheet: Sheet) -> Layout:
     kinds += [Kind.EMPTY] * (max((len(cells) for _, cells in header), default=0) - len(kinds))
     mark = find_decimal_mark({cell for cells in body for cell in cells})
     columns = [_column(index, kind, header, body, mark) for index, kind in enumerate(kinds)]
-    time, notes = _time_columns(columns)
-    values = [column for column in columns if column not in time and _holds_values(column)]
-    values = [c for c in values if not _is_counter(c) and not _tells_time(c)] or values
+    header_line = header[-1][0] if header else 0
+    time, notes = time_columns(columns, sheet.place(header_line or None))
+    timing = {column.index for column in time}
+    values = [column for column in columns if column.index not in timing and _holds_values(column)]
+    values = [c for c in values if not (is_counter(c) or tells_time(c) or is_calendar(c))] or values
     if not values:
         raise InputError(f"{sheet.place(first_line)}: has times but no column of values")
-    header_line = header[-1][0] if header else 0
     layout = Layout(sheet, header_line, first_line, len(kinds), time, (*values,), {}, mark, notes)
-    return replace(layout, days=_day_headings(layout, header))
+    zones = (zone_named(" ".join(column.headings)) for column in time[::-1])
+    return replace(layout, days=_day_headings(layout, header), zone=next(filter(None, zones), None))
 
 
 def find_layout_among(sheets: Sequence[Sheet], path: Path, fix: str = "keep one") -> Layout:
@@ -152,7 +113,7 @@ def find_layout_among(sheets: Sequence[Sheet], path: Path, fix: str = "keep one"
 
 def is_remark(cells: list[str]) -> bool:
     """A comment, but not a spreadsheet's error value such as #N/A."""
-    return is_comment(cells) and not _ERROR_VALUE.fullmatch(cells[0])
+    return is_comment(cells) and not ERROR_VALUE.fullmatch(cells[0])
 
 
 def _top_rows(sheet: Sheet) -> Rows:
@@ -170,22 +131,6 @@ def _top_rows(sheet: Sheet) -> Rows:
         if data_rows == _SAMPLE_ROWS or size > _SAMPLE_CELLS:
             break
     return top
-
-
-def _kind(cell: str) -> Kind:
-    if is_missing(cell) or _ERROR_VALUE.fullmatch(cell):
-        return Kind.EMPTY
-    if is_number(cell) and not re.fullmatch(r"(19|20)\d{12}", cell):
-        return Kind.NUMBER
-    if _SPOILT_NUMBER.fullmatch(cell) and not parse_stamp(cell):
-        return Kind.NUMBER  # To be refused as a value, not taken for a heading.
-    if stamp := parse_stamp(cell):
-        if stamp.day is None:
-            return Kind.CLOCK
-        return Kind.DATE if stamp.clock_s is None else Kind.DATE_AND_CLOCK
-    if re.match(r"\d.*\d:\d\d", cell[:40]):
-        return Kind.ODD_TIME
-    return Kind.AM_PM if cell.casefold() in ("am", "pm") else Kind.TEXT
 
 
 def _usual_kinds(rows: Sequence[list[Kind]]) -> list[Kind]:
@@ -206,7 +151,9 @@ def _is_data(row: list[Kind], usual: list[Kind]) -> bool:
         return len(row) > 1
     # Midnight is often written as its date alone.
     dated = (Kind.DATE, Kind.DATE_AND_CLOCK)
-    pairs = [(kind, wanted) for kind, wanted in pairs if wanted not in (Kind.TEXT, Kind.EMPTY)]
+    pairs = [
+        (kind, wanted) for kind, wanted in pairs if wanted not in (Kind.TEXT, Kind.ZONE, Kind.EMPTY)
+    ]
     if not pairs:
         return False
     kind, wanted = pairs[0]
@@ -240,57 +187,13 @@ def _column(
     index: int, kind: Kind, header: Rows, body: list[list[str]], mark: str | None
 ) -> Column:
     headings = tuple(cell for _, cells in header for cell in cells[index:][:1] if cell)
-    cells = [cell for row in body[:20] for cell in row[index:][:1] if is_number(cell)]
-    return Column(index, kind, headings, tuple(parse_number(cell, mark or ".") for cell in cells))
+    cells = tuple("".join(row[index:][:1]) for row in body[:20])
+    sample = tuple(parse_number(cell, mark or ".") for cell in cells if is_number(cell))
+    return Column(index, kind, headings, cells, sample)
 
 
 def _holds_values(column: Column) -> bool:
     return column.kind == Kind.NUMBER or (column.kind == Kind.EMPTY and bool(column.headings))
-
-
-def _is_counter(column: Column) -> bool:
-    steps = {later - earlier for earlier, later in pairwise(column.sample)}
-    name = "".join(column.words[:1]).replace("unnamed", "")
-    return steps == {1} and name in _COUNTERS and column.sample[0] < 1e8
-
-
-def _tells_time(column: Column) -> bool:
-    words = [word for word in column.words if word not in ("in", "of", "day", "utc", "unix")]
-    timely = [w for w in words if _TIME_WORD.fullmatch(w) or w in _UNITS_S or w == "t"]
-    if not timely:
-        return False
-    # "Real time signal" and "RegD 2 s" are values; "sample time" rises steadily from 0 or more.
-    return timely == words or (_rises(column) and column.sample[-1] > 2)
-
-
-def _rises(column: Column) -> bool:
-    steps = [later - earlier for earlier, later in pairwise(column.sample)]
-    return bool(steps) and column.sample[0] >= 0 and sum(s > 0 for s in steps) > 0.8 * len(steps)
-
-
-def _time_columns(columns: list[Column]) -> tuple[tuple[Column, ...], tuple[str, ...]]:
-    def of_kind(kind: Kind) -> list[Column]:
-        return [column for column in columns if column.kind == kind]
-
-    numbers, halves = of_kind(Kind.NUMBER), of_kind(Kind.AM_PM)[:1]
-    dates = of_kind(Kind.DATE) + [column for column in numbers if column.words == ["date"]]
-    stamps = sorted(of_kind(Kind.DATE_AND_CLOCK), key=lambda c: bool({"utc", "gmt"} & {*c.words}))
-    clocks = of_kind(Kind.CLOCK)
-    if dates and clocks:
-        return (dates[0], clocks[0], *halves), ()
-    if stamps or clocks:
-        chosen, *others = stamps + clocks
-        notes = (f"times are taken from column {quoted(chosen.name)}",) if others else ()
-        return (chosen, *halves), notes
-    named = [column for column in numbers if _tells_time(column)]
-    unnamed = [
-        column
-        for column in numbers[:1]
-        if len(numbers) > 1 and not column.headings and _rises(column) and not _is_counter(column)
-    ]
-    # Text under a heading such as "time" must be refused, not passed over.
-    unread = of_kind(Kind.ODD_TIME) + [c for c in of_kind(Kind.TEXT) if _tells_time(c)]
-    return tuple((named + unnamed + dates + unread)[:1]), ()
 
 
 def _day_headings(layout: Layout, header: Rows) -> dict[int, Day]:

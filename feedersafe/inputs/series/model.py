@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal, Protocol
 
 from feedersafe.arrays import Floats
+from feedersafe.inputs.series.zones import Zone
 
 DAY_S = 86_400.0
 
@@ -34,3 +35,6 @@ class Series:
     notes: tuple[str, ...] = ()
     day_ends_s: tuple[float, ...] = ()
     """Where a day's column ends without joining the next."""
+    zone: Zone | None = None
+    """The one that the file names above its times."""
+    lacks_year: bool = False

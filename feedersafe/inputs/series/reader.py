@@ -11,11 +11,13 @@ from feedersafe.arrays import Floats, Ints
 from feedersafe.errors import InputError
 from feedersafe.inputs.numerals import parse_number, parse_numbers
 from feedersafe.inputs.series.blocks import blocks
-from feedersafe.inputs.series.layout import Column, Kind, Layout
+from feedersafe.inputs.series.layout import Column, Layout
 from feedersafe.inputs.series.model import DAY_S, Series
+from feedersafe.inputs.series.split_times import TimeReader
 from feedersafe.inputs.series.stamps import EPOCH, DateHint, settle_days
-from feedersafe.inputs.series.times import StampColumn, Times, numeric_times
-from feedersafe.inputs.text import quoted
+from feedersafe.inputs.series.times import Times
+from feedersafe.inputs.series.zones import Zone, utc_offsets_s
+from feedersafe.inputs.text import listed, quoted
 from feedersafe.ticks import TICK_S
 
 MAX_SAMPLES = 20_000_000
@@ -63,9 +65,23 @@ class _Cells:
 def read_column(layout: Layout, column: Column, hint: DateHint = None) -> Series:
     source, times, values = _read(layout, [column], hint)
     notes = layout.notes + times.notes
-    return Series(
+    series = Series(
         source, column.name, times.timing, times.seconds, values[0], times.offsets_s, notes
     )
+    return in_zone(replace(series, lacks_year=times.lacks_year), layout.zone)
+
+
+def in_zone(series: Series, zone: Zone | None) -> Series:
+    """The series with its times taken as the wall clock of `zone`, unless they name their own."""
+    if zone is None or series.offsets_s is not None:
+        return series
+    if zone.rules is None or series.timing != "dated":
+        return replace(series, zone=zone)
+    offsets_s = utc_offsets_s(series.times_s, zone.rules)
+    ends_s = np.array(series.day_ends_s)
+    ends_s -= np.interp(ends_s, series.times_s, offsets_s)
+    times_s = series.times_s - offsets_s
+    return replace(series, times_s=times_s, offsets_s=offsets_s, day_ends_s=(*ends_s,), zone=zone)
 
 
 def read_columns(layout: Layout, columns: Sequence[Column]) -> list[Series]:
@@ -114,7 +130,7 @@ def read_days(
     keep[1:, 0] &= ~(repeats & first_is_empty)
     step_s = np.sort(np.diff(clock_s))[len(clock_s) // 2 - 1] if len(clock_s) > 1 else TICK_S
     part_days = clock_s[-1] - clock_s[0] + 1.5 * step_s < DAY_S
-    return Series(
+    series = Series(
         replace(source, samples=np.flatnonzero(keep)),
         only.name if only else "",
         "dated",
@@ -123,6 +139,7 @@ def read_days(
         notes=layout.notes + times.notes + notes,
         day_ends_s=tuple(times_s[:-1, -1]) if part_days else (),
     )
+    return in_zone(series, layout.zone)
 
 
 def untimed(count: int) -> Times:
@@ -155,9 +172,8 @@ def _read(
 def _read_rows(
     layout: Layout, columns: Sequence[Column], hint: DateHint
 ) -> tuple[Ints, Times, Floats]:
-    numeric = len(layout.time) == 1 and layout.time[0].kind == Kind.NUMBER
-    stamps, numbers, lines, values = StampColumn(), [], [], []
     mark, count = layout.decimal_mark, 0
+    reader, lines, values = TimeReader(layout.time, mark, hint), [], []
     for block in blocks(layout):
         count += len(block.lines) * len(columns)
         if count > MAX_SAMPLES:
@@ -166,16 +182,11 @@ def _read_rows(
         values.append(parse_numbers(cells, mark).reshape(len(columns), -1))
         values[-1][:, block.overfull] = np.inf
         lines.append(block.lines)
-        parts = [block.columns[column.index] for column in layout.time]
-        if numeric:
-            numbers.append(parse_numbers(parts[0], mark))
-        elif parts:
-            stamps.extend([*map(" ".join, zip(*parts, strict=True))] if parts[1:] else parts[0])
+        if layout.time:
+            reader.extend(block.columns)
     all_lines = np.concatenate(lines)
-    if numeric:
-        times = numeric_times(np.concatenate(numbers), layout.time[0].unit_s)
-    elif layout.time:
-        times = stamps.times(hint, layout.sheet.place(layout.first_line))
+    if layout.time:
+        times = reader.times(layout.sheet.place(layout.first_line))
     else:
         times = untimed(len(all_lines))
         # With no times, a lost sample looks like an empty row, and everything after it moves up.
@@ -197,4 +208,7 @@ def _time_text(layout: Layout, cells: list[str]) -> str:
 def _not_a_time(layout: Layout, line: int) -> str:
     text = _time_text(layout, _row_at(layout, line)).strip()
     cause = f"{quoted(text)} is not a time" if text else "the time is missing"
-    return f"{layout.sheet.place(line)}: {cause}; write it as 2020-07-16 10:00:00, or in seconds"
+    fix = "write it as 2020-07-16 10:00:00, or in seconds"
+    if any(column.part not in ("", "date") for column in layout.time):
+        fix = f"it is read from the columns {listed(column.name for column in layout.time)}"
+    return f"{layout.sheet.place(line)}: {cause}; {fix}"

@@ -21,8 +21,9 @@ _MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july"),
     *("august", "september", "october", "november", "december"),
 )
-_ZONE_HOURS = {
-    **{"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2},
+ZONE_HOURS = {
+    **{"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "jst": 9},
+    **{"akdt": -8, "akst": -9, "hst": -10, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13},
     **{"edt": -4, "est": -5, "cdt": -5, "cst": -6, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8},
 }
 _CLOCK = re.compile(
@@ -33,6 +34,7 @@ _CLOCK = re.compile(
 )
 _RESPELLINGS = (
     (re.compile(r"^((?:19|20)\d{6})[t ]?(\d\d)(\d\d)(\d\d)"), r"\1 \2:\3:\4"),  # 20200716T100000
+    (re.compile(r"^((?:19|20)\d{6})[t:](\d\d)(\d\d)$"), r"\1 \2:\3"),  # 20200716:1000
     (re.compile(r"(\d{4}.* \d\d?)\.(\d\d)\.(\d\d)$"), r"\1:\2:\3"),  # 16.7.2020 10.00.00
     (re.compile(r"(^| )(\d\d?) ?([ap]m)$"), r"\1\2:00 \3"),  # 1 pm
     (re.compile(r"^(\d{4}-\d\d-\d\dt\d\d)$"), r"\1:00"),
@@ -76,8 +78,8 @@ def parse_stamp(text: str) -> Stamp | None:
     if match["sign"]:
         offset_s = int(match["hours"]) * 3600 + int(match["minutes"] or 0) * 60
         offset_s *= -1 if match["sign"] == "-" else 1
-    elif match["zone"] in _ZONE_HOURS:
-        offset_s = _ZONE_HOURS[match["zone"]] * 3600
+    elif match["zone"] in ZONE_HOURS:
+        offset_s = ZONE_HOURS[match["zone"]] * 3600
     elif match["zone"] not in (None, "et", "ept"):  # PJM's "prevailing time" is the wall clock.
         return None
     return Stamp(day, clock_s + float((match["second"] or "0").replace(",", ".")), offset_s)

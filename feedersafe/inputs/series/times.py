@@ -28,6 +28,7 @@ class Times(NamedTuple):
     """Not finite where a cell is not a time."""
     offsets_s: Floats | None = None
     notes: tuple[str, ...] = ()
+    lacks_year: bool = False
 
 
 class StampColumn:
@@ -100,10 +101,11 @@ def numeric_times(numbers: Floats, unit_s: float | None) -> Times:
     middle = float(np.median(sound))
     step = float(np.median(np.abs(np.diff(sound)))) if sound.size > 1 else 1.0
     for per_second in (1, 1e3, 1e6, 1e9):
-        if _UNIX_YEARS_S[0] < middle / per_second < _UNIX_YEARS_S[1]:
+        is_unix = _UNIX_YEARS_S[0] < middle / per_second < _UNIX_YEARS_S[1]
+        if is_unix and per_second * (unit_s or 1) > 0.5:
             note = "times are read as Unix times, in UTC"
             return Times("dated", _snapped(numbers / per_second), np.zeros_like(numbers), (note,))
-    if unit_s is not None:
+    if unit_s is not None and not (unit_s == DAY_S and middle > _SERIAL_DAYS[0]):
         return Times("elapsed", _snapped(numbers * unit_s, min(unit_s / 2000, 0.45)))
     for (low, high), epoch in (_SERIAL_DAYS, SERIAL_OF_EPOCH), (_MATLAB_DAYS, _MATLAB_DAY_OF_EPOCH):
         if low < middle < high and step < 0.05:

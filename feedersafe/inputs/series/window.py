@@ -86,6 +86,13 @@ def _start_s(series: Series, start: datetime | timedelta | None) -> tuple[float,
     first_s = float(series.times_s[0])
     if start is None:
         return first_s, ()
+    if series.zone and isinstance(start, datetime) and start.tzinfo:
+        if series.zone.rules is None:
+            raise InputError(
+                f"{series.source.place()}: the time zone {series.zone.name!r} is not known; head "
+                "the times with an offset, as in 'time (UTC+05:30)', or give the start without one"
+            )
+        start = start.astimezone(series.zone.rules)
     if isinstance(start, timedelta):
         wall_s = start.total_seconds()
     else:
@@ -105,7 +112,8 @@ def _start_s(series: Series, start: datetime | timedelta | None) -> tuple[float,
         if series.offsets_s is None:
             return wall_s, ("the file names no time zone, so the start's zone is ignored",)
         return wall_s - offset.total_seconds(), ()
-    return _from_wall_clock(series, wall_s), ()
+    notes = (f"the start is read on the file's clock, {series.zone.name}",) if series.zone else ()
+    return _from_wall_clock(series, wall_s), notes
 
 
 def _from_wall_clock(series: Series, wall_s: float) -> float:

@@ -68,7 +68,38 @@ def test_workbook_with_a_far_stray_cell_is_refused(tmp_path):
 )
 def test_fault_is_named_with_its_line(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
-        contents(read(tmp_path, text, refuse_unknown=True))
+        contents(read(tmp_path, text))
+
+
+@pytest.mark.parametrize("extra", ["remarks", "Customer", "device_type", "power factor", "Phase A"])
+def test_extra_column_is_passed_over_with_a_note(tmp_path, extra):
+    table = read(tmp_path, f"device,{extra},power_kw\na,x,1\n")
+    assert contents(table) == [("a", 1)]
+    assert table.notes == (f"{tmp_path / 't.csv'}:1: columns that are not used: '{extra}'",)
+
+
+@pytest.mark.parametrize(
+    ("heading", "cell", "expected"),
+    [
+        ("Electric (W)", "2500", 2.5),
+        ("ElectricMW", "0.0025", 2.5),
+        ("electric in kilowatts", "2.5", 2.5),
+        ("Low (°F)", "68", 20),
+        ("electric_kva", "1", r"'electric_kva' is in kVA \(apparent power\); give 'electric_kw'"),
+        ("electric", "1", "did you mean 'electric_kw'"),
+        ("elec_kw", "1", "did you mean 'electric_kw'"),
+        ("lwo_c", "1", "did you mean 'low_c'"),
+    ],
+)
+def test_optional_column_is_converted_or_refused_but_never_lost(tmp_path, heading, cell, expected):
+    path = tmp_path / "t.csv"
+    path.write_text(f"device,{heading}\na,{cell}\n", encoding="utf-8")
+    if isinstance(expected, str):
+        with pytest.raises(InputError, match=expected):
+            read_table(path, ["device"], ["electric_kw", "low_c"])
+    else:
+        table = read_table(path, ["device"], ["electric_kw", "low_c"])
+        assert table.numbers(table.columns[1]) == pytest.approx([expected])
 
 
 def test_other_code_page_is_refused_only_where_it_spoils_a_wanted_cell(tmp_path):

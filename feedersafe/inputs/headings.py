@@ -1,0 +1,135 @@
+"""What a column's heading says, in any spelling: its words, and the unit among them."""
+
+import re
+import unicodedata
+from typing import NamedTuple
+
+from feedersafe.inputs.text import quoted
+
+
+class Unit(NamedTuple):
+    symbol: str
+    quantity: str
+    scale: float = 1.0
+    zero: float = 0.0
+    """`(value - zero) * scale` is in kW, kVA, A or °C."""
+
+
+KW = Unit("kW", "power")
+CELSIUS = Unit("°C", "temperature")
+FAHRENHEIT = Unit("°F", "temperature", 1 / 1.8, 32)
+
+_UNITS = {
+    spelling: unit
+    for spellings, unit in {
+        "w watt watts": Unit("W", "power", 0.001),
+        "kw kws kwe kwac kilowatt kilowatts kwatt kwatts": KW,
+        "mw mws mwe mwac megawatt megawatts megw mwatt mwatts": Unit("MW", "power", 1e3),
+        "gw gigawatt gigawatts": Unit("GW", "power", 1e6),
+        "milliwatt milliwatts": Unit("mW", "milliwatts"),
+        "wh": Unit("Wh", "energy", 0.001),
+        "kwh kwhr": Unit("kWh", "energy"),
+        "mwh mwhr": Unit("MWh", "energy", 1e3),
+        "va": Unit("VA", "apparent power", 0.001),
+        "kva": Unit("kVA", "apparent power"),
+        "mva": Unit("MVA", "apparent power", 1e3),
+        "kvar": Unit("kvar", "reactive power"),
+        "mvar": Unit("Mvar", "reactive power", 1e3),
+        "a amp amps ampere amperes": Unit("A", "current"),
+        "ka kiloamps": Unit("kA", "current", 1e3),
+        "hp horsepower": Unit("hp", "horsepower"),
+        "btu btuh kbtu mmbtu": Unit("Btu", "heat"),
+        "ton tons": Unit("tons", "cooling"),
+        "percent pct": Unit("%", "share", 0.01),
+        "pu perunit": Unit("p.u.", "share"),
+        "c degc celsius celcius centigrade": CELSIUS,
+        "f degf fahrenheit farenheit": FAHRENHEIT,
+        "k degk kelvin": Unit("K", "temperature", 1, 273.15),
+        "rankine degr": Unit("°R", "temperature", 1 / 1.8, 491.67),
+    }.items()
+    for spelling in spellings.split()
+}
+_RESPELLINGS = [
+    (re.compile(pattern), spelling)
+    for pattern, spelling in (
+        (r"(?i)(kilo|mega|giga|milli)[ _-]?watt", lambda found: f" {found[1]}watt".lower()),
+        (r"(?i)(?:(k)ilo|(m)ega|\b)watts?[ _-]?h(ou)?rs?\b", r" \1\2wh "),
+        (r"(?i)(?<![a-z])([kmg])[ .]w(?![a-z])", r"\1w"),
+        (r"(?i)(?<![a-z])([km]w)[ ·*-]h(?![a-z])", r"\1h"),
+        (r"(?i)(?<![a-z])(p\. ?u|per[ _-]unit)", "pu"),
+        (r"(?<![A-Za-z])mW(?![a-z])", "milliwatt"),
+        (r"k(?=W|VA)|(?<![a-z])k(?=A)", "K"),
+        (r"%", " percent "),
+        (r"[°º˚]", " "),
+        (r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " "),
+    )
+]
+# Words written as one, with no capital to part them. A short unit needs a stem that is known.
+_GLUED = re.compile(
+    r"(.+?)([kmg]wh?|[km]var?|watts?|deg[cfk]|celsius|fah?renheit|kelvin|utc|gmt)"
+    r"|([km]w|utc|gmt)([a-z]{4,})"
+    r"|(.*(?:power|target|setpoint|reference|desired|response|actual|measured|output|load|\d))(w)"
+    r"|(.*(?:temp|temperature|tmp|bulb|air|outdoor|outside|oat))([cfk])"
+    r"|(.*(?:time|timestamp|elapsed))(ms|sec|seconds|min|minutes|h|hr|hours|[ecmp][sdp]t)"
+)
+_MULTIPLE = re.compile(
+    r"(?i)(?:[(\[] *(?:in )?|(?<![a-z])[x×*] ?)(?:10+(?:[,. ]000)*|0[.,]0*1|1e-?\d)s?(?![\d.]| ?"
+    r"(?:m|s|min|sec|h)\b)|10 ?\^|'000|thousands|tenths|hundreds"
+)
+
+
+def column_key(heading: str) -> str:
+    """What is left of a heading without case, spaces and punctuation: `Power (kW)` is `powerkw`."""
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", heading).casefold()))
+
+
+def words_of(heading: str) -> list[str]:
+    """`SetpointMW`, `SETPOINTMW` and `setpoint [MW]` all give `setpoint` and `mw`."""
+    text = unicodedata.normalize("NFKC", heading[:200].replace("º", "°"))
+    for pattern, spelling in _RESPELLINGS:
+        text = pattern.sub(spelling, text)
+    words = []
+    for word in re.findall(r"[^\W_]+", text.casefold()):
+        glued = None if word in _UNITS else _GLUED.fullmatch(word)
+        words += [part for part in glued.groups() if part] if glued else [word]
+    return words
+
+
+def split_unit(heading: str, ignoring: tuple[str, ...] = ()) -> tuple[str, Unit | None]:
+    """The heading's key without its unit, and that unit, unless it is of an ignored quantity.
+
+    A lone letter may be a label, as in `Meter A (kW)`, so any longer unit comes before it.
+    """
+    words = words_of(heading)
+    found = [w for w in words if w in _UNITS and _UNITS[w].quantity not in ignoring]
+    if not found:
+        return "".join(words), None
+    word = max(reversed(found), key=lambda word: len(word) > 1)
+    name = "".join(w for w in words if w not in (word, "in", "deg", "degree", "degrees"))
+    return name, _UNITS[word]
+
+
+def kw_per_unit(heading: str) -> float:
+    """What turns a column into kW, or a `ValueError` that names another kind of unit."""
+    refuse_multiple(heading)
+    unit = power_unit(heading) or KW
+    if unit.quantity != "power":
+        raise ValueError(
+            f"column {quoted(heading)} is in {unit.symbol} ({unit.quantity}); "
+            "give the power in W, kW or MW"
+        )
+    return unit.scale
+
+
+def power_unit(heading: str) -> Unit | None:
+    """The unit of a column that should hold power. `Phase A` and `Home C` name none."""
+    in_amperes = re.search(r"(?i)[(\[]a[)\]]|amp(s|eres?)\b", heading)
+    return split_unit(heading, ("temperature",) if in_amperes else ("temperature", "current"))[1]
+
+
+def refuse_multiple(heading: str) -> None:
+    if found := _MULTIPLE.search(unicodedata.normalize("NFKC", heading.replace("³", "^3"))):
+        raise ValueError(
+            f"column {quoted(heading)} is in multiples of its unit "
+            f"({found[0].strip('([ ')}); multiply them out"
+        )

@@ -1,0 +1,191 @@
+"""Which columns tell a row's time: one, or several that each hold a part of it."""
+
+import re
+from dataclasses import replace
+from itertools import pairwise
+
+from feedersafe.errors import InputError
+from feedersafe.inputs.series.columns import UNITS_S, Column, Kind
+from feedersafe.inputs.series.stamps import parse_stamp
+from feedersafe.inputs.series.zones import zone_named
+from feedersafe.inputs.text import quoted
+
+CLOCK_PARTS_S = {"hour": 3600.0, "minute": 60.0, "second": 1.0, "millisecond": 0.001}
+
+_PARTS = {
+    name: part
+    for part, names in {
+        "year": "year yr yyyy yy y jahr",
+        "month": "month mon mo mth mm m monat",
+        "day": "day dy da dd d daymonth dom tag",
+        "day of year": "doy dayyear yday jday julianday",
+        "hour": "hour hours hr hrs hh h he hb hourday hod stunde",
+        "minute": "minute minutes min mins mi mn minutehour",
+        "second": "second seconds sec secs ss s sekunde",
+        "millisecond": "millisecond milliseconds ms msec millis",
+    }.items()
+    for name in names.split()
+}
+_QUALIFIERS = {
+    *("in", "of", "the", "local", "standard", "lst", "unix", "number", "no"),
+    *("ending", "end", "beginning", "starting", "start", "opr", "delivery", "trade", "operating"),
+}
+_TIME_WORD = re.compile(
+    r"(date|unix|elapsed)?time(stamp)?s?|elapsed|epoch|date|ts|zeit|stamp|hhmm(ss)?|hrmn"
+)
+_COUNTERS = {"", "index", "idx", "i", "k", "n", "no", "id", "row", "sample", "step", "tick"}
+
+
+def time_columns(columns: list[Column], place: str) -> tuple[tuple[Column, ...], tuple[str, ...]]:
+    """The columns that, joined, give a row's time, and a note if there was a choice."""
+
+    def of_kind(kind: Kind) -> list[Column]:
+        # A column that is mostly empty, such as a day's sunrise, cannot time the rows.
+        found = [column for column in columns if column.kind == kind]
+        return sorted(found, key=lambda column: (_is_sparse(column), _is_utc(column)))
+
+    numbers, parts = [c for c in columns if c.kind == Kind.NUMBER], _parts(columns)
+    stamps, clocks = of_kind(Kind.DATE_AND_CLOCK), of_kind(Kind.CLOCK)
+    dates = of_kind(Kind.DATE) + [column for column in numbers if _bare(column) == ["date"]]
+    if stamps and not _is_sparse(stamps[0]):
+        dates, clocks = ([c for c in found if not _is_sparse(c)] for found in (dates, clocks))
+    if stamps and _is_midnight(stamps[0]) and (clocks or "hour" in parts):
+        dates.insert(0, stamps.pop(0))
+    day = [replace(dates[0], part="date")] if dates else [] if stamps else _calendar(parts)
+    suffixes = of_kind(Kind.AM_PM)[:1] + of_kind(Kind.ZONE)[:1]
+    if day and clocks:
+        return (*day, clocks[0], *suffixes, *_finer(clocks[0], parts)), ()
+    if stamps or clocks:
+        chosen, *others = stamps + clocks
+        unsure = any(not _is_sparse(other) for other in others)
+        notes = (f"times are taken from column {quoted(chosen.name)}",) if unsure else ()
+        return (chosen, *suffixes, *_finer(chosen, parts)), notes
+    named = [column for column in numbers if tells_time(column)]
+    clock = _clock(parts)
+    if day and (clock := clock or _time_in_day(named)):
+        return (*day, *suffixes, *clock), ()
+    if clock and "day" in parts:
+        if min(parts["day"].sample, default=0) > 1:
+            raise InputError(f"{place}: has a column of days but none of months; add one")
+        return (parts["day"], *suffixes, *clock), ()
+    if clock[1:] or (clock and suffixes):
+        return (*suffixes, *clock), ()
+    if day[1:]:
+        return tuple(day), ()
+    unnamed = [
+        column
+        for column in numbers[:1]
+        if len(numbers) > 1 and not column.headings and column.rises and not is_counter(column)
+    ]
+    # Text under a heading such as "time" must be refused, not passed over.
+    unread = of_kind(Kind.ODD_TIME) + [c for c in of_kind(Kind.TEXT) if tells_time(c)]
+    return tuple((named + unnamed + dates + unread)[:1]), ()
+
+
+def is_counter(column: Column) -> bool:
+    steps = {later - earlier for earlier, later in pairwise(column.sample)}
+    name = "".join(column.words[:1]).replace("unnamed", "")
+    return steps == {1} and name in _COUNTERS and column.sample[0] < 1e8
+
+
+def tells_time(column: Column) -> bool:
+    words = [word for word in _bare(column) if word != "day"]
+    timely = [w for w in words if _TIME_WORD.fullmatch(w) or w in UNITS_S or w == "t"]
+    if not timely:
+        return False
+    # "Real time signal" and "RegD 2 s" are values; "sample time" rises steadily from 0 or more.
+    return timely == words or (column.rises and column.sample[-1] > 2)
+
+
+def is_calendar(column: Column) -> bool:
+    """Whether it repeats a part of the date, and so holds no values."""
+    return "".join(_bare(column)) in ("year", "month", "day")
+
+
+def _bare(column: Column) -> list[str]:
+    """The heading's words without a zone, a range or a qualifier: `Hour (UTC, 0-23)` is `hour`."""
+    words = [w for w in column.words if w not in _QUALIFIERS and not zone_named(w)]
+    return words[:1] + [word for word in words[1:] if not word.isdigit()]
+
+
+def _parts(columns: list[Column]) -> dict[str, Column]:
+    """The first column whose whole heading names each part of a time."""
+    parts: dict[str, Column] = {}
+    has_maximum = any(column.words == ["max"] for column in columns)
+    for column in columns:
+        names = _bare(column)
+        name = "".join(names)
+        # "Month (MM)" says the same thing twice, but "Home 1" and "H 1" are not the hour.
+        part = _PARTS.get(name) or (_PARTS.get(names[0]) if _is_format(names[1:]) else None)
+        if name in ("mm", "m") and "hour" in parts and ("month" in parts or "day" not in parts):
+            part = "minute"
+        readable = column.kind == Kind.NUMBER or (part == "month" and column.kind == Kind.TEXT)
+        numbered = len(name) == 1 and len(column.words) > 1
+        if part and readable and not numbered and not (name == "min" and has_maximum):
+            parts.setdefault(part, replace(column, part=part))
+    return parts
+
+
+def _is_format(words: list[str]) -> bool:
+    return len(words) == 1 and words[0] in ("yyyy", "yy", "mm", "dd", "hh", "ss", "h", "min", "s")
+
+
+def _calendar(parts: dict[str, Column]) -> list[Column]:
+    for needed in (("month", "day"), ("day of year",)):
+        if all(part in parts for part in needed):
+            return [parts[part] for part in ("year", *needed) if part in parts]
+    if "year" in parts and "day" in parts:
+        return [parts["year"], replace(parts["day"], part="day of year")]
+    return []
+
+
+def _clock(parts: dict[str, Column]) -> list[Column]:
+    """Hour, minute and second. A part with a fraction already holds those below it."""
+    clock = []
+    for column in (parts[part] for part in CLOCK_PARTS_S if part in parts):
+        clock.append(column)
+        if not all(number.is_integer() for number in column.sample):
+            break
+    return clock
+
+
+def _finer(written: Column, parts: dict[str, Column]) -> list[Column]:
+    """The parts that a written time lacks, as seconds beside a clock that stops at minutes."""
+    stamps = [stamp for cell in written.cells if (stamp := parse_stamp(cell))]
+    if len(set(stamps)) == len(stamps):
+        return []
+    return [
+        column
+        for column in _clock(parts)
+        if column.part != "hour"
+        and not any((s.clock_s or 0) % _holder_s(column.part) for s in stamps)
+        and max(column.sample, default=0) * CLOCK_PARTS_S[column.part] < _holder_s(column.part)
+    ]
+
+
+def _holder_s(part: str) -> float:
+    return min(unit_s for unit_s in CLOCK_PARTS_S.values() if unit_s > CLOCK_PARTS_S[part])
+
+
+def _time_in_day(named: list[Column]) -> list[Column]:
+    """A column such as `time` or `time_s` beside a date, unless it counts from some other day."""
+    for column in named:
+        whole = all(number.is_integer() for number in column.sample)
+        most = max(column.sample, default=0)
+        dated = most > 1e8 or (most > 20_000 and not whole and column.unit_s is None)
+        if not dated and not {"elapsed", "date"} & {*column.words}:
+            return [replace(column, part="time")]
+    return []
+
+
+def _is_sparse(column: Column) -> bool:
+    return sum(map(bool, column.cells)) < len(column.cells) / 2
+
+
+def _is_utc(column: Column) -> bool:
+    return bool({"utc", "gmt"} & {*column.words})
+
+
+def _is_midnight(column: Column) -> bool:
+    """Whether it holds dates that a spreadsheet has written with 0:00 after them."""
+    return all((stamp := parse_stamp(cell)) and not stamp.clock_s for cell in column.cells)
