@@ -20,7 +20,7 @@ Calcvoltagebases
 """
 COMMANDS = [
     "feeder check street.dss",
-    "feeder solve builtin",
+    "feeder solve builtin --out volts.csv",
     "simulate --minutes 1 --out run",
     "signal show run/trace.csv",
     "score run",

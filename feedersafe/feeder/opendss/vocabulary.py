@@ -82,7 +82,7 @@ PROGRAM_COMMANDS = _set("doscmd fileedit formedit alignfile")
 @cache
 def words() -> dict[str, tuple[str, ...]]:
     """`commands`, `options`, and the properties of each class that is passed on."""
-    _, *sections = Path(__file__).with_name("words.txt").read_text().split("\n[")
+    _, *sections = Path(__file__).with_name("words.txt").read_text("utf-8").split("\n[")
     parts = (section.partition("]") for section in sections)
     return {name: tuple(body.split()) for name, _, body in parts}
 
