@@ -3,6 +3,7 @@
 import ast
 import json
 import os
+import re
 import runpy
 import subprocess
 import sys
@@ -12,6 +13,7 @@ import pytest
 
 HERE = Path(__file__).parent
 WINDOWS = runpy.run_path(HERE / "sitecustomize.py")
+GUARD = re.compile(r"hasattr\((os|signal)\b|(suppress\(|except )ImportError")
 MODEL = """New Circuit.street basekv=12.47
 New Line.main bus1=sourcebus bus2=end length=1 units=km
 New Load.shop bus1=end kv=12.47 kw=100
@@ -24,7 +26,7 @@ COMMANDS = [
     "simulate --minutes 1 --out run",
     "signal show run/trace.csv",
     "score run",
-    "capacity --minutes 5 --safety none --out capacity",
+    "capacity --feeder street.dss --place-homes --minutes 5 --out capacity",
     "study --minutes 1 --trials 1 --tracker stack --safety none --workers 2 --out study",
 ]
 PROGRAM = """
@@ -77,9 +79,9 @@ def test_code_that_they_load_tests_for_a_posix_call_before_it_makes_one(session)
 
 
 def unguarded(node):
-    guards = ("hasattr(os", "hasattr(signal", "suppress(ImportError)", "except ImportError")
-    if isinstance(node, ast.FunctionDef) and any(guard in ast.unparse(node) for guard in guards):
-        return
+    found = [fault for child in ast.iter_child_nodes(node) for fault in unguarded(child)]
+    if found and isinstance(node, ast.FunctionDef):
+        return [] if GUARD.search(ast.unparse(node)) else found
     uses = []
     if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
         uses = [(node.value.id, node.attr)]
@@ -92,9 +94,8 @@ def unguarded(node):
         listed = module in WINDOWS["ON_WINDOWS"] and hasattr(module, name)
         absent = owner in WINDOWS["ABSENT_MODULES"] and not isinstance(node, ast.Attribute)
         if absent or (listed and WINDOWS["lacks"](module, name)):
-            yield node
-    for child in ast.iter_child_nodes(node):
-        yield from unguarded(child)
+            found.append(node)
+    return found
 
 
 def test_both_checks_catch_what_windows_lacks(tmp_path):
@@ -106,7 +107,7 @@ def test_both_checks_catch_what_windows_lacks(tmp_path):
         "subprocess.run(['true'], pass_fds=[1])",
         "open('text', 'w')",
     ]
-    assert all(list(unguarded(ast.parse(line))) for line in seen_in_source)
+    assert all(unguarded(ast.parse(line)) for line in seen_in_source)
     program = """
 import multiprocessing, os, signal, subprocess, sys
 for line in sys.argv[1:]:
