@@ -15,7 +15,7 @@ import paho.mqtt.client as paho
 from paho.mqtt.enums import CallbackAPIVersion
 
 from feedersafe.server.credentials import Address, Credentials
-from feedersafe.server.mqtt_session import Receiver, Session, SessionError
+from feedersafe.server.mqtt_session import LoginError, Receiver, Session, SessionError
 
 KEEPALIVE_S = 10
 _RETRY_S = (0.1, 2.0)
@@ -47,6 +47,8 @@ class Connection:
         self.unsent = 0
         #: Why the last connection, or attempt at one, ended.
         self.failure = ""
+        #: Whether that was the broker's refusal of the login.
+        self.refused = False
         self._credentials = credentials
         self._tls = credentials.tls_context()
         self._subscriptions = list(subscriptions)
@@ -87,7 +89,7 @@ class Connection:
             try:
                 await self._stay_connected(address, timeout_s)
             except SessionError as error:
-                self.failure = str(error)
+                self.failure, self.refused = str(error), isinstance(error, LoginError)
             took_s = asyncio.get_running_loop().time() - began
             if self.ready.is_set():
                 timeout_s = _LOGIN_TIMEOUT_S[0]
@@ -109,7 +111,7 @@ class Connection:
             await session.open(address, self._keepalive_s, timeout_s)
             if self._subscriptions:
                 await session.subscribe(self._subscriptions, timeout_s)
-            self._session, self.failure = session, ""
+            self._session, self.failure, self.refused = session, "", False
             self.connections += 1
             self.ready.set()
             log.info("connected", extra={"url": address.url})

@@ -30,6 +30,10 @@ class SessionError(Exception):
     """Why a session ended, or did not begin."""
 
 
+class LoginError(SessionError):
+    """The broker answered the login with a refusal."""
+
+
 class Session:
     """`open`, then `keep`, and always `close`. `client` has its login set, and no connection."""
 
@@ -53,7 +57,7 @@ class Session:
         connecting.add_done_callback(self._attach)
         await self._first(connecting, None)
         if (code := (await self._first(self._answer, timeout_s))[0]).is_failure:
-            raise SessionError(f"the broker refused the login: {code}")
+            raise LoginError(f"the broker refused the login: {code}")
 
     async def subscribe(self, topics: Sequence[str], timeout_s: float) -> None:
         self._answer = self._loop.create_future()

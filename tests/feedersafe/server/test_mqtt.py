@@ -57,8 +57,10 @@ def test_a_forbidden_subscription_and_a_wrong_password_are_named():
         async with Connection(login("grid"), ["fs/weather"]).kept() as connection:
             await until(lambda: connection.failure)
         assert "does not let this user read fs/weather" in connection.failure
+        assert not connection.refused
         async with Connection(replace(login("grid"), password="wrong")).kept() as connection:
-            await until(lambda: "refused the login" in connection.failure)
+            await until(lambda: connection.refused)
+        assert "refused the login" in connection.failure
 
     with_broker(test)
 
