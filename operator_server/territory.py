@@ -1,10 +1,12 @@
 """What an operator knows before the first tick."""
 
 from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
 
 from feedersafe.arrays import Floats, Ints
 from feedersafe.feeder.model import Feeder
 from feedersafe.fleet.contract import Contract
+from feedersafe.ticks import TICK_S
 
 
 @dataclass(frozen=True)
@@ -33,3 +35,11 @@ class Territory:
     earlier_loading: Floats | None = None
     #: Whether an occupant may take a device out of all outside control without warning.
     opt_outs: bool = False
+    #: The feeder's own clock at tick 0, for the model's load shapes. None leaves them unused.
+    tick_zero: datetime | None = None
+
+    def time_at(self, tick: int) -> datetime | None:
+        since = timedelta(seconds=tick * TICK_S)
+        if self.tick_zero is None or self.tick_zero.tzinfo is None:
+            return self.tick_zero and self.tick_zero + since
+        return (self.tick_zero.astimezone(UTC) + since).astimezone(self.tick_zero.tzinfo)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from feedersafe.feeder.model import Feeder, Meter
+from feedersafe.feeder.profiles import Profile
 
 
 @dataclass(frozen=True)
@@ -14,6 +15,8 @@ class SpotLoad:
     #: One for each phase or pair of phases that it draws from.
     points: tuple[Meter, ...]
     commands: tuple[str, ...]
+    #: Those of its commands' loads that follow the time, as in `Feeder.timed_loads`.
+    timed: tuple[tuple[str, Profile], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -23,3 +26,4 @@ class Draft:
     spot_loads: tuple[SpotLoad, ...]
     #: The bus that each of the file's node names means, by its name in lower case.
     buses: Mapping[str, str]
+    frequency_hz: float = 60.0

@@ -4,9 +4,8 @@ import math
 from dataclasses import replace
 from pathlib import Path
 
-from feedersafe.feeder.commands import load_command
 from feedersafe.feeder.draft import Draft, SpotLoad
-from feedersafe.feeder.model import Device, Feeder, Meter, houses_for
+from feedersafe.feeder.model import Device, Feeder, Meter, houses_for, is_generation
 from feedersafe.fleet.contract import MAX_RATED_W
 from feedersafe.inputs.tables import Row, read_table
 from feedersafe.inputs.text import nearest, quoted
@@ -22,12 +21,48 @@ DEVICE_PARAMETERS = {
     "baseload_kw": (0, 1000),
     "initial_c": (-20, 60),
 }
+_EUROPEAN_V = 230.0
 _ALIASES = {"name": "device", "id": "device", "device id": "device", "thermostat": "device"}
 _ALIASES |= {"meter id": "meter", "meter name": "meter", "load": "meter", "bus": "meter"}
 
 
 def with_model_homes(draft: Draft, split_spot_loads: bool) -> Feeder:
-    return _assemble(draft, set(draft.spot_loads) if split_spot_loads else set())
+    """Where every load is too small to round to a house, as in much of Europe, each is one."""
+    loads = {s for s in draft.spot_loads if not any(is_generation(p.model_load) for p in s.points)}
+    feeder = _assemble(draft, loads if split_spot_loads else set())
+    return feeder if feeder.houses else with_a_house_at_each_load(feeder)
+
+
+def with_a_house_at_each_load(feeder: Feeder) -> Feeder:
+    meters = (
+        replace(meter, houses=1) if not meter.houses and meter.planning_kva.real > 0 else meter
+        for meter in feeder.meters
+    )
+    return replace(feeder, meters=tuple(meters))
+
+
+def with_nominal_service(draft: Draft) -> Draft:
+    """At 50 Hz, a service of about 230 V to ground is per unit of 230 V, with EN 50160's limits."""
+
+    def nominal(meter: Meter) -> Meter:
+        if len(meter.nodes) > 1 or abs(meter.base_v / _EUROPEAN_V - 1) > 0.06:
+            return meter
+        return replace(meter, base_v=_EUROPEAN_V, file_base_v=meter.base_v)
+
+    if draft.frequency_hz != 50:
+        return draft
+    meters = tuple(map(nominal, draft.feeder.meters))
+    spots = tuple(replace(s, points=tuple(map(nominal, s.points))) for s in draft.spot_loads)
+    if not any(m.file_base_v for m in (*meters, *(p for s in spots for p in s.points))):
+        return draft
+    note = (
+        f"{draft.feeder.name} is a 50 Hz feeder: its services are per unit of 230 V, and its limits"
+        " are 0.9 and 1.1 (EN 50160) unless set. `feeder solve` keeps the file's voltage base"
+    )
+    feeder = replace(
+        draft.feeder, meters=meters, voltage_limits_pu=(0.9, 1.1), notes=(*draft.feeder.notes, note)
+    )
+    return replace(draft, feeder=feeder, spot_loads=spots)
 
 
 def with_listed_devices(draft: Draft, path: Path) -> Feeder:
@@ -49,28 +84,20 @@ def with_listed_devices(draft: Draft, path: Path) -> Feeder:
         draft, {s for s in draft.spot_loads if not at_meter.keys().isdisjoint(s.points)}
     )
     by_name = {meter.name: devices for meter, devices in at_meter.items()}
-    meters, others = [], []
-    for index, meter in enumerate(feeder.meters):
-        count = len(by_name.get(meter.name, ()))
-        rest_kva = (
-            meter.planning_kva * (1 - count / meter.houses) if 0 < count < meter.houses else 0
-        )
-        meters.append(replace(meter, houses=count, planning_kva=meter.planning_kva - rest_kva))
-        if rest_kva:
-            volts = meter.base_v * (
-                1 if len(meter.nodes) == 1 else 2 if meter.base_v < 300 else math.sqrt(3)
-            )
-            others.append(
-                load_command(f"unlisted~{index}", meter.bus, meter.nodes, volts, rest_kva)
-            )
+    meters = [_with_devices(meter, len(by_name.get(meter.name, ()))) for meter in feeder.meters]
     return replace(
         feeder,
-        script=(*feeder.script, *others),
         meters=tuple(meters),
         devices=tuple(device for meter in meters for device in by_name.get(meter.name, ())),
-        own_loads=() if others else feeder.own_loads,
         notes=feeder.notes + table.notes,
     )
+
+
+def _with_devices(meter: Meter, count: int) -> Meter:
+    unseen = max(meter.houses - count, 0)
+    share = unseen / max(meter.houses, 1)
+    rest = meter.model_load.scaled(share, share) if count and unseen else None
+    return replace(meter, houses=count, rest=rest, unseen_homes=unseen)
 
 
 def _assemble(draft: Draft, split: set[SpotLoad]) -> Feeder:
@@ -91,6 +118,7 @@ def _assemble(draft: Draft, split: set[SpotLoad]) -> Feeder:
         meters=(*feeder.meters, *placed),
         load_points=tuple(point for load in kept for point in load.points),
         own_loads=own_loads,
+        timed_loads={**feeder.timed_loads, **dict(pair for load in kept for pair in load.timed)},
     )
 
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
+from feedersafe.feeder.profiles import Profile, Term
+
 BranchKind = Literal["line", "triplex", "transformer", "regulator", "switch", "reactor"]
 
 #: The planning load that stands for one house.
@@ -14,6 +16,11 @@ HOUSE_KVA = 2.7
 def houses_for(planning_kva: complex) -> int:
     """How many houses a planning load stands for. Net generation stands for none."""
     return round(abs(planning_kva) / HOUSE_KVA) if planning_kva.real > 0 else 0
+
+
+def is_generation(load: Profile) -> bool:
+    """Whether a load is negative, as models often write PV."""
+    return load.kva.real < 0
 
 
 @dataclass(frozen=True)
@@ -28,6 +35,18 @@ class Meter:
     base_v: float
     planning_kva: complex
     houses: int
+    #: The model's load through time, if it varies. `planning_kva` is that with no time given.
+    terms: tuple[Term, ...] = ()
+    #: What it draws besides its houses. None is nothing, or the model's load if it has no house.
+    rest: Profile | None = None
+    #: The homes in `rest`, which have air conditioners but no thermostat of ours.
+    unseen_homes: int = 0
+    #: The file's own voltage base, where that is not the service's nominal `base_v`.
+    file_base_v: float | None = None
+
+    @property
+    def model_load(self) -> Profile:
+        return Profile(self.planning_kva, self.terms)
 
 
 @dataclass(frozen=True)
@@ -129,6 +148,10 @@ class Feeder:
     #: For an OpenDSS model, the whole of what is allowed of it, in order: with its own loads,
     #: controls, settings and solves.
     as_written: tuple[str, ...] = ()
+    #: The script's loads that follow the time, PV and batteries included, by name in lower case.
+    timed_loads: Mapping[str, Profile] = field(default_factory=dict)
+    #: The least and most p.u. that its kind of service allows.
+    voltage_limits_pu: tuple[float, float] = (0.95, 1.05)
 
     @cached_property
     def houses(self) -> int:

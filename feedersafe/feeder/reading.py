@@ -7,7 +7,7 @@ from pathlib import Path
 from feedersafe.errors import InputError
 from feedersafe.feeder.builtin import DESIGNS, Design, builtin_draft
 from feedersafe.feeder.draft import Draft
-from feedersafe.feeder.homes import with_listed_devices, with_model_homes
+from feedersafe.feeder.homes import with_listed_devices, with_model_homes, with_nominal_service
 from feedersafe.feeder.model import Feeder
 from feedersafe.feeder.ratings import missing_rating_notes, with_ratings
 from feedersafe.feeder.sources import Sources, collector_paused
@@ -36,6 +36,7 @@ def read_feeder(
     """
     with collector_paused():
         draft = builtin_draft(str(path)) if str(path) in DESIGNS else _read_model(Path(path))
+    draft = with_nominal_service(draft)
     if devices is None:
         feeder = with_model_homes(draft, place_homes)
     else:
@@ -62,10 +63,15 @@ def builtin_feeder(name: str = "builtin", design: Design | None = None) -> Feede
 
 def no_homes_advice(feeder: Feeder) -> str:
     """What to tell a user who wants to run a feeder that has no houses."""
+    cause = "it has no load that draws power. Add its loads"
+    if any(point.planning_kva.real > 0 for point in feeder.load_points):
+        cause = (
+            "none of its loads is on a split-phase or single-phase service. Add --place-homes to"
+            " split its spot loads into homes"
+        )
     return (
-        f"{feeder.name} has no homes: none of its loads is on a split-phase or single-phase"
-        " service. Add --place-homes to split its spot loads into homes, or list real devices"
-        " and their meters with --devices FILE.csv"
+        f"{feeder.name} has no homes: {cause}, or list real devices and their meters with"
+        " --devices FILE.csv"
     )
 
 

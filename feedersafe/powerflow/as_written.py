@@ -13,13 +13,13 @@ from feedersafe.powerflow.network import Network
 
 
 def file_voltages(feeder: Feeder, controls: bool = True) -> Floats:
-    """Each meter's voltage in p.u. Without `controls`, taps are 0 and capacitors open.
+    """Each meter's voltage over the file's base. Without `controls`, taps are 0, capacitors open.
 
     An OpenDSS model keeps its homes' own load models and OpenDSS's own controls, since where in
     its band a regulator comes to rest depends on the path that it takes.
     """
     if feeder.as_written:
-        return _solve_in_opendss(feeder, controls)
+        return on_file_bases(feeder, _solve_in_opendss(feeder, controls))
     # In the script they keep their power as far as collapse, which a simulated home does not.
     loads = [
         meter_load(f"planned_{i}", meter, complex(meter.planning_kva), COLLAPSE_PU * meter.base_v)
@@ -30,7 +30,11 @@ def file_voltages(feeder: Feeder, controls: bool = True) -> Floats:
     if not controls:
         network.open_controls()
     solved = network.settle(nothing_more) if controls else network.solve(nothing_more)
-    return solved.values[network.points.meters]
+    return on_file_bases(feeder, solved.values[network.points.meters])
+
+
+def on_file_bases(feeder: Feeder, voltage_pu: Floats) -> Floats:
+    return voltage_pu * np.array([m.base_v / (m.file_base_v or m.base_v) for m in feeder.meters])
 
 
 def _solve_in_opendss(feeder: Feeder, controls: bool) -> Floats:

@@ -1,16 +1,20 @@
 """From houses' power to the load at each meter."""
 
 import math
+from copy import copy
+from datetime import datetime
+from typing import Self
 
 import numpy as np
 
 from feedersafe.arrays import Bits, Bools, Complexes, Floats, Ints
 from feedersafe.feeder.model import Feeder
+from feedersafe.feeder.profiles import Profile, Timetable
 from feedersafe.native import kernel
 
 
 class MeterLoads:
-    """A meter with no house keeps its planning load."""
+    """A meter draws its houses' power and its `rest`. One with no house keeps the model's load."""
 
     def __init__(
         self,
@@ -23,9 +27,27 @@ class MeterLoads:
         self.power_factor = power_factor
         self._count = len(feeder.meters)
         empty = np.bincount(device_meters, minlength=self._count) == 0
-        self._fixed_kva = np.array([meter.planning_kva for meter in feeder.meters]) * empty
+        self._rest = Timetable(
+            [
+                meter.rest or (meter.model_load if is_empty else Profile(0j))
+                for meter, is_empty in zip(feeder.meters, empty.tolist(), strict=True)
+            ]
+        )
+        self._fixed_kva = self._rest.at(None)
+        self._latest: Self | None = None
         self._kva_per_kw = kva_per_kw(power_factor)
         self._baseload_kva_per_kw = kva_per_kw(baseload_power_factor)
+
+    def at(self, when: datetime | None) -> Self:
+        """With the model's shapes at this time. It is the same object if nothing has changed."""
+        kva = self._rest.at(when)
+        if kva is self._fixed_kva:
+            return self
+        if self._latest is None or self._latest._fixed_kva is not kva:
+            twin = copy(self)
+            twin._fixed_kva, twin._latest = kva, None
+            self._latest = twin
+        return self._latest
 
     def by_meter(self, per_house: Floats) -> Floats:
         sums = np.bincount(self.device_meters, per_house, self._count)

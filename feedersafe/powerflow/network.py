@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from copy import copy
+from datetime import datetime
 from functools import cached_property
 from typing import Literal, Protocol, Self
 
@@ -10,6 +11,7 @@ import numpy as np
 from feedersafe.arrays import Bools, Complexes, Floats, Ints
 from feedersafe.errors import InputError
 from feedersafe.feeder.model import Feeder
+from feedersafe.feeder.profiles import Timetable
 from feedersafe.powerflow.controls import Controls
 from feedersafe.powerflow.engines.fast import FastEngine
 from feedersafe.powerflow.engines.gauges import Gauges
@@ -28,6 +30,9 @@ class _Engine(Protocol):
         """Every reading, in the order of `Gauges` and the units of `Measurement`."""
 
     def head(self) -> Head: ...
+
+    def set_timed_loads(self, kva: Complexes) -> None:
+        """The power of each of `Feeder.timed_loads`. A fresh engine keeps it."""
 
     def forget(self) -> None:
         """Make the next solution independent of the earlier ones, to the last bit."""
@@ -58,6 +63,8 @@ class Network:
         )
         self._controls = Controls(feeder.regulators, feeder.capacitors)
         self._sensed: Measurement | None = None
+        self._timetable = Timetable(list(feeder.timed_loads.values()))
+        self._timed_kva = self._timetable.at(None)
 
     @cached_property
     def points(self) -> Points:
@@ -70,6 +77,12 @@ class Network:
     @property
     def closed(self) -> Bools:
         return self._controls.closed
+
+    def set_time(self, when: datetime | None) -> None:
+        """Put the model's other loads, PV and batteries at a time, or with None at their own."""
+        if (kva := self._timetable.at(when)) is not self._timed_kva:
+            self._timed_kva = kva
+            self._engine.set_timed_loads(kva)
 
     def solve(self, meter_kva: Complexes) -> Measurement:
         """Solve with the controls frozen. They do not sense the result."""
@@ -122,7 +135,11 @@ class Network:
         They come from the fast engine's model whichever engine is in use, and leave it as it was.
         """
         loads = self._checked(meter_kva)
-        return Linearisation(self._compiled, loads, power_factor, self.taps, self.closed)
+        engine = self._compiled
+        if self.feeder.timed_loads:
+            engine = engine.fresh()
+            engine.set_timed_loads(self._timed_kva)
+        return Linearisation(engine, loads, power_factor, self.taps, self.closed)
 
     @cached_property
     def _compiled(self) -> FastEngine:

@@ -36,7 +36,7 @@ def solve(
     """Write meter,voltage_pu at the file's own loads."""
     from feedersafe.feeder import read_feeder
     from feedersafe.feeder.ratings import missing_rating_notes
-    from feedersafe.powerflow.survey import meter_voltages
+    from feedersafe.powerflow.survey import meter_voltages, reading_doubts
     from feedersafe.system.files import write_csv
 
     _refuse_overwriting(out, model)
@@ -49,6 +49,8 @@ def solve(
     for note in notes:
         print(f"note: {note}", file=sys.stderr)
     readings = meter_voltages(feeder, controls, engine)
+    for note in reading_doubts(feeder, readings):
+        print(f"note: {note}", file=sys.stderr)
     rows = ((each.element, round(each.value, 7)) for each in readings)
     write_csv(out, ["meter", "voltage_pu"], rows)
 
@@ -83,6 +85,7 @@ def check(
         _show(iter([("note", no_homes_advice(feeder))]))
     found = survey(feeder, engine)
     _show(_findings(found))
+    _show(("note", note) for note in found.notes)
     if out:
         rows = [(k, r.element, round(r.value, 6)) for k, rs in found.violations.items() for r in rs]
         write_csv(out, ["kind", "element", "value"], rows)

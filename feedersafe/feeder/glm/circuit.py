@@ -8,7 +8,8 @@ from feedersafe.feeder.commands import SafeNames
 from feedersafe.feeder.glm.objects import Model, Object
 from feedersafe.feeder.glm.vocabulary import LINKS, NODES, SWITCHES, TRIPLEX_NODES
 from feedersafe.feeder.model import Branch, Capacitor, Regulator
-from feedersafe.feeder.notes import Notes
+from feedersafe.feeder.notes import PLAUSIBLE_PU, Notes
+from feedersafe.feeder.profiles import Profile
 
 _STATES = {"CLOSED": "CLOSED", "OPEN": "OPEN", "GOOD": "CLOSED", "BLOWN": "OPEN"}
 _STATES |= {"1": "CLOSED", "0": "OPEN"}
@@ -21,10 +22,13 @@ class Bus:
     """A node together with all the nodes that have it as their `parent`."""
 
     name: str
+    top: Object
     split_phase: bool
     #: The primary phases that reach it. A split-phase bus has the one that feeds its transformer.
     phases: str = ""
     #: Volts to ground, from the source's voltage and the transformers' ratios.
+    unloaded_v: float = 0.0
+    #: Its nominal volts to ground.
     base_v: float = 0.0
     links: list["Link"] = field(default_factory=list)
 
@@ -66,12 +70,27 @@ def connection_of(configuration: Object) -> str:
     return configuration.choice("connect_type", {name: name for name in _CONNECTIONS} | numbered)
 
 
+def _nominal_v(bus: Bus, written_v: list[float]) -> float:
+    """The first nominal voltage that fits. Files often give one from line to line, or none.
+
+    If none fits, the node's own stands, so that a wrong ratio shows in the result.
+    """
+    declared_v = bus.top.size("nominal_voltage", "V", 0)
+    if bus.split_phase:
+        choices = [declared_v, 120.0]
+    else:
+        choices = [declared_v, declared_v / math.sqrt(3)] if declared_v else written_v
+    fitting = (volts for volts in choices if abs(volts / bus.unloaded_v - 1) < 0.15)
+    return next(fitting, declared_v or bus.unloaded_v)
+
+
 class Circuit:
     def __init__(self, model: Model, notes: Notes) -> None:
         self.model = model
         self.notes = notes
         self.names = SafeNames()
         self.script: list[str] = []
+        self.timed_loads: dict[str, Profile] = {}
         self.branches: list[Branch] = []
         self.regulators: list[Regulator] = []
         self.capacitors: list[Capacitor] = []
@@ -84,9 +103,10 @@ class Circuit:
                 self._join_to_parent(item, bus_names)
         self.links = [self._link(item) for item in model.objects if item.kind in LINKS]
 
-    def energise(self, source: Bus, phases: str, base_v: float) -> None:
+    def energise(self, source: Bus, phases: str, volts: float) -> None:
         """Follow each phase out from the source. What it never reaches keeps no phases."""
-        source.phases, source.base_v = phases, base_v
+        source.phases, source.unloaded_v = phases, volts
+        source.base_v = _nominal_v(source, [])
         queue = deque([source])
         while queue:
             bus = queue.popleft()
@@ -99,24 +119,31 @@ class Circuit:
                 link.phases = live_phases(link.phases + reached)
                 far = link.first if bus is link.second else link.second
                 far.phases = live_phases(far.phases + reached)
-                far.base_v = far.base_v or self._voltage_beyond(link, bus)
+                if not far.base_v:
+                    self._carry_voltage(link, bus, far)
                 queue.append(far)
 
-    def _voltage_beyond(self, link: Link, near: Bus) -> float:
+    def _carry_voltage(self, link: Link, near: Bus, far: Bus) -> None:
+        """Of a transformer's written voltages, GridLAB-D takes only their ratio."""
         if link.item.kind != "transformer":
-            return near.base_v
-        configuration = self.model.required(
-            link.item, "configuration", ["transformer_configuration"]
+            far.unloaded_v, far.base_v = near.unloaded_v, near.base_v
+            return
+        setup = self.model.required(link.item, "configuration", ["transformer_configuration"])
+        near_v, far_v = (
+            setup.positive(f"{side}_voltage", "V") for side in ("primary", "secondary")
         )
-        primary_v = configuration.positive("primary_voltage", "V")
-        secondary_v = configuration.positive("secondary_voltage", "V")
         if near is link.second:
-            return near.base_v * primary_v / secondary_v
-        if link.second.split_phase:
-            return secondary_v
-        if connection_of(configuration) == "SINGLE_PHASE":
-            return near.base_v * secondary_v / primary_v
-        return secondary_v / math.sqrt(3)
+            near_v, far_v = far_v, near_v
+        far.unloaded_v = near.unloaded_v * far_v / near_v
+        far.base_v = _nominal_v(far, [far_v / math.sqrt(3), far_v])
+        if (
+            abs(near.unloaded_v / near.base_v - 1)
+            <= PLAUSIBLE_PU
+            < abs(far.unloaded_v / far.base_v - 1)
+        ):
+            message = "these transformers' ratios do not give the nominal voltage beyond them"
+            because = f"{far.top.name} gets {far.unloaded_v:.0f} V for {far.base_v:.0f} V"
+            self.notes.add(setup.place, message, link.item.name, because)
 
     def _join_to_parent(self, item: Object, names: SafeNames) -> None:
         family: dict[Object, None] = {}
@@ -128,7 +155,7 @@ class Circuit:
             if parent := self.model.optional(top, "parent", NODES):
                 top = parent
             else:
-                self.bus_of[top] = Bus(names.make(top.name), top.kind in TRIPLEX_NODES)
+                self.bus_of[top] = Bus(names.make(top.name), top, top.kind in TRIPLEX_NODES)
         for member in family:
             if (member.kind in TRIPLEX_NODES) != self.bus_of[top].split_phase:
                 raise member.error(f"is a {member.kind}, so its parent cannot be a {top.kind}")

@@ -5,6 +5,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -13,7 +14,8 @@ from feedersafe.feeder.draft import SpotLoad
 from feedersafe.feeder.glm.circuit import Bus, Circuit, node_of
 from feedersafe.feeder.glm.objects import Object
 from feedersafe.feeder.glm.vocabulary import NODES, TRIPLEX_NODES
-from feedersafe.feeder.model import HOUSE_KVA, Meter, houses_for
+from feedersafe.feeder.model import HOUSE_KVA, Meter, houses_for, is_generation
+from feedersafe.feeder.profiles import Profile, Term
 
 _KEY = re.compile(
     r"(?P<stem>(?:constant_)?(?P<form>power|current|impedance|shunt|base_power)_?"
@@ -30,7 +32,7 @@ class _Part(NamedTuple):
 
     nodes: tuple[int, ...]
     volts: float
-    kva: complex
+    power: Profile
     model: int
 
 
@@ -45,9 +47,11 @@ def spot_loads(circuit: Circuit) -> list[SpotLoad]:
             groups.setdefault(part.nodes, []).append(part)
         for nodes, parts in groups.items():
             name = f"{item.name}.{''.join('ABC'[node - 1] for node in nodes)}"
-            point = Meter(name, bus.name, nodes, bus.base_v, sum(p.kva for p in parts), 0)
-            commands = tuple(_command(circuit, name, bus, part) for part in parts)
-            loads.append(SpotLoad(item.name, (point,), commands))
+            power = Profile.total(part.power for part in parts)
+            point = Meter(name, bus.name, nodes, bus.base_v, power.kva, 0, power.terms)
+            timed: dict[str, Profile] = {}
+            commands = tuple(_command(circuit, name, bus, part, timed) for part in parts)
+            loads.append(SpotLoad(item.name, (point,), commands, tuple(timed.items())))
     return loads
 
 
@@ -72,15 +76,18 @@ def homes(circuit: Circuit) -> tuple[list[Meter], list[str]]:
     meters = []
     for item, own in parts.items():
         bus = circuit.bus_of[item]
+        for part in [part for part in own if is_generation(part.power)]:
+            own.remove(part)
+            circuit.script.append(_command(circuit, item.name, bus, part, circuit.timed_loads))
         if houses[item] and not own:
-            own.append(_Part((1, 2), 2 * bus.base_v, houses[item] * _HOUSE_KVA, 1))
-        kva = sum((part.kva for part in own), 0j)
-        count = houses[item] or houses_for(kva)
-        meters.append(Meter(item.name, bus.name, (1, 2), bus.base_v, kva, count))
+            own.append(_Part((1, 2), 2 * bus.base_v, Profile(houses[item] * _HOUSE_KVA), 1))
+        power = Profile.total(part.power for part in own)
+        count = houses[item] or houses_for(power.kva)
+        meters.append(Meter(item.name, bus.name, (1, 2), bus.base_v, power.kva, count, power.terms))
     if all(part.nodes == (1, 2) and part.model == 1 for own in parts.values() for part in own):
         return meters, []
     return meters, [
-        _command(circuit, item.name, circuit.bus_of[item], part)
+        _command(circuit, item.name, circuit.bus_of[item], part, {})
         for item, own in parts.items()
         for part in own
     ]
@@ -115,11 +122,11 @@ def _parts(circuit: Circuit, item: Object, bus: Bus) -> Iterator[_Part]:
         across = across.rstrip("N")
         nodes = tuple(int(end) if bus.split_phase else node_of(end) for end in across)
         volts = _nominal_phasor(item, bus, across)
-        for part_form, va in _powers_va(item, stem, form, volts):
-            if not va:
+        for part_form, power in _profiles(item, stem, form, volts):
+            if not power.kva and not power.terms:
                 continue
             if bus.split_phase or all(phase in bus.phases for phase in across):
-                yield _Part(nodes, abs(volts), va / 1000, _OPENDSS_MODELS[part_form])
+                yield _Part(nodes, abs(volts), power, _OPENDSS_MODELS[part_form])
             else:
                 message = "loads on a phase that the source does not reach are left out"
                 circuit.notes.add(item.place, message, item.name)
@@ -136,6 +143,25 @@ def _nominal_phasor(item: Object, bus: Bus, across: str) -> complex:
     if bus.split_phase:
         return of(bus.phases[0]) * len(across)
     return of(across[0]) - (of(across[1]) if across[1:] else 0)
+
+
+def _profiles(item: Object, stem: str, form: str, volts: complex) -> Iterator[tuple[str, Profile]]:
+    """Power is in proportion to each timed property, so a step of 1 and of j gives its weight."""
+
+    def kva_with(change: dict[str, str]) -> list[complex]:
+        changed = replace(item, values=item.values | change)
+        return [va / 1000 for _, va in _powers_va(changed, stem, form, volts)]
+
+    for index, (part_form, va) in enumerate(_powers_va(item, stem, form, volts)):
+        terms: list[Term] = []
+        for key, timed in item.timed.items():
+            if not key.startswith(stem) or key[len(stem) :] not in ("", "_real", "_reac"):
+                continue
+            zero, one, j = (kva_with({key: value})[index] for value in ("0", "1", "0+1j"))
+            for value, shape in (*timed.terms, (-timed.start, None)):
+                if kva := value.real * (one - zero) + value.imag * (j - zero):
+                    terms.append((kva, shape))
+        yield part_form, Profile(va / 1000, (*terms, (va / 1000, None)) if terms else ())
 
 
 def _powers_va(item: Object, stem: str, form: str, volts: complex) -> list[tuple[str, complex]]:
@@ -167,5 +193,9 @@ def _zip_powers_va(item: Object, stem: str) -> list[tuple[str, complex]]:
     return powers
 
 
-def _command(circuit: Circuit, name: str, bus: Bus, part: _Part) -> str:
-    return load_command(circuit.names.make(name), bus.name, *part)
+def _command(circuit: Circuit, name: str, bus: Bus, part: _Part, timed: dict[str, Profile]) -> str:
+    """A load that follows the time is also entered in `timed`."""
+    name = circuit.names.make(name)
+    if part.power.terms:
+        timed[name] = part.power
+    return load_command(name, bus.name, part.nodes, part.volts, part.power.kva, part.model)

@@ -1,6 +1,7 @@
 """GridLAB-D's preprocessor: comments, #include, #define, #if and ${NAME}. It runs nothing."""
 
 import operator
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -44,6 +45,12 @@ class Preprocessor:
         self._folders = self._folders or [path.parent]
         with self._sources.open(path, included_at) as text:
             yield from self.expand(text, path)
+
+    def read_data(self, name: str, place: Place) -> tuple[Path, str]:
+        """A file that the model names, such as a player's."""
+        path = require_file(name, place, place.path.parent, *self._folders)
+        with self._sources.open(path, place) as text:
+            return path, text
 
     def expand(self, text: str, path: Path) -> Iterator[tuple[Place, str]]:
         text = _COMMENT.sub(r"\1", text)
@@ -104,7 +111,7 @@ class Preprocessor:
         if macro == "ifexist":
             return find_file(argument.strip("\"'"), place.path.parent, *self._folders) is not None
         if macro != "if":
-            return (argument in self.variables) == (macro == "ifdef")
+            return (self._value(argument, place) is not None) == (macro == "ifdef")
         for symbol, compare in _COMPARISONS.items():
             if symbol in argument:
                 left, right = (side.strip(' \t"') for side in argument.split(symbol, 1))
@@ -115,12 +122,19 @@ class Preprocessor:
                     return bool(compare(left, right))
         raise place.error(f"#if {shown(argument)} needs a comparison, such as NAME==1")
 
+    def _value(self, name: str, place: Place) -> str | None:
+        if name in self.variables or not name.isidentifier() or name not in os.environ:
+            return self.variables.get(name)
+        self._notes.add(place, "these are taken from the environment", name)
+        return os.environ[name]
+
     def _substitute(self, text: str, start: Place) -> str:
         def value(match: re.Match[str]) -> str:
-            if match[1] not in self.variables:
+            if (found := self._value(match[1], start)) is None:
                 place = Place(start.path, start.line + text.count("\n", 0, match.start()))
-                raise place.error(f"{shown(match[0])} is not defined. Add a #define before it")
-            self._sources.charge(len(self.variables[match[1]]), start)
-            return self.variables[match[1]]
+                advice = "Add a #define before it, or set it in the environment"
+                raise place.error(f"{shown(match[0])} is not defined. {advice}")
+            self._sources.charge(len(found), start)
+            return found
 
         return _VARIABLE.sub(value, text) if "${" in text else text

@@ -2,10 +2,22 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from feedersafe.errors import InputError
 from feedersafe.feeder.glm.quantities import quantity
+from feedersafe.feeder.profiles import Term
 from feedersafe.feeder.sources import Place, shown
+
+#: The statements of a block that is read only if it is used, each with its place.
+Block = list[tuple[str, Place]]
+
+
+class Timed(NamedTuple):
+    """A property's value at the clock's start, and through time."""
+
+    start: complex
+    terms: tuple[Term, ...]
 
 
 @dataclass(eq=False, slots=True)
@@ -17,6 +29,8 @@ class Object:
     places: dict[str, Place] = field(default_factory=dict)
     #: Properties whose object was written in place rather than named.
     nested: dict[str, "Object"] = field(default_factory=dict)
+    #: The properties that set a load's power and follow a schedule or a player.
+    timed: dict[str, Timed] = field(default_factory=dict)
 
     @property
     def name(self) -> str:
@@ -80,6 +94,8 @@ class Model:
         self.objects = objects
         #: The block `module powerflow { ... }`.
         self.settings = settings
+        self.clock: Block = []
+        self.schedules: dict[str, Block] = {}
         self._by_name: dict[str, list[Object]] = {}
         for item in objects:
             if name := item.values.get("name"):

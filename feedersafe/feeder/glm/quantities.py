@@ -7,10 +7,8 @@ import operator
 import re
 from functools import lru_cache
 
-_NUMBER = r"(?:\d++\.?\d*+|\.\d++)(?:[eE][+-]?\d++)?"
-_VALUE = re.compile(
-    rf"([+-]?{_NUMBER})(?:\s*([+-])\s*([+-]?{_NUMBER})\s*([ijdr])|([ij])\b)?\s*(.*)"
-)
+NUMBER = r"(?:\d++\.?\d*+|\.\d++)(?:[eE][+-]?\d++)?"
+_VALUE = re.compile(rf"([+-]?{NUMBER})(?:\s*([+-])\s*([+-]?{NUMBER})\s*([ijdr])|([ij])\b)?\s*(.*)")
 _PREFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "m": 1e-3, "u": 1e-6, "n": 1e-9, "p": 1e-12}
 _METRES = {"m": 1, "km": 1e3, "cm": 0.01, "mm": 1e-3, "in": 0.0254, "ft": 0.3048, "yd": 0.9144}
 _METRES |= {"kft": 304.8, "mile": 1609.344, "mi": 1609.344}
@@ -39,7 +37,7 @@ def quantity(text: str, unit: str) -> complex:
         value = _complex(float(first), float(second or 0) * (-1 if sign == "-" else 1), form)
         value *= 1j if imaginary else 1
     else:
-        raise ValueError("is not a number (a schedule or a player's value is not supported)")
+        raise ValueError("is not a number, nor a schedule or a player that the model defines")
     if written_unit := written_unit.strip():
         (scale, kind), (wanted_scale, wanted_kind) = _unit(written_unit), _unit(unit)
         if kind != wanted_kind:

@@ -13,10 +13,11 @@ from feedersafe.feeder.glm.loads import homes, spot_loads
 from feedersafe.feeder.glm.macros import Preprocessor
 from feedersafe.feeder.glm.objects import Object
 from feedersafe.feeder.glm.syntax import parse
+from feedersafe.feeder.glm.timed import resolve
 from feedersafe.feeder.glm.transformers import TransformerWriter, add_regulator
 from feedersafe.feeder.glm.vocabulary import LINES, SWITCHES, note_unsupported
 from feedersafe.feeder.model import Feeder
-from feedersafe.feeder.notes import Notes
+from feedersafe.feeder.notes import Notes, some
 
 #: A swing bus has no impedance, and OpenDSS needs some.
 _STIFF = "r1=1e-5 x1=1e-5 r0=1e-5 x0=1e-5"
@@ -32,6 +33,7 @@ def read_glm(path: Path, text: str | None = None) -> Draft:
     for name, value in macros.variables.items():
         if model.settings and name.startswith("powerflow::"):
             model.settings.values.setdefault(name.removeprefix("powerflow::"), value)
+    resolve(model, macros.read_data, notes)
     note_unsupported(model, notes)
     circuit = Circuit(model, notes)
     source = _add_source(circuit, path)
@@ -54,15 +56,15 @@ def read_glm(path: Path, text: str | None = None) -> Draft:
         coordinates=_coordinates(circuit),
         notes=notes.lines(),
         own_loads=tuple(own_loads),
+        timed_loads=circuit.timed_loads,
     )
     buses = {item.name.lower(): bus.name for item, bus in circuit.bus_of.items() if bus.phases}
-    return Draft(feeder, tuple(spots), buses)
+    return Draft(feeder, tuple(spots), buses, circuit.frequency_hz)
 
 
 def _add_source(circuit: Circuit, path: Path) -> Bus:
     swings = [item for item in circuit.bus_of if "SWING" in item.values.get("bustype", "").upper()]
-    if not swings:
-        raise InputError(f"{path}: no node has `bustype SWING`. Add it to the feeder's source")
+    swings = swings or [_root(circuit, path)]
     swing, bus = swings[0], circuit.bus_of[swings[0]]
     phases = live_phases(swing.phases())
     if bus.split_phase or not phases:
@@ -82,7 +84,7 @@ def _add_source(circuit: Circuit, path: Path) -> Bus:
             f" bus1={bus.terminal(carried)} basekv={abs(voltage) / 1000:.9g} pu=1"
             f" angle={math.degrees(cmath.phase(voltage)):.9g} {_STIFF}"
         )
-    circuit.energise(bus, phases, swing.size("nominal_voltage", "V", 0) or abs(first))
+    circuit.energise(bus, phases, abs(first))
     for other in swings[1:]:
         if circuit.bus_of[other].phases and circuit.bus_of[other] is not bus:
             raise other.error("is a second SWING bus on the feeder, which is not supported")
@@ -92,6 +94,19 @@ def _add_source(circuit: Circuit, path: Path) -> Bus:
                 item.place, "bustype PV is not supported and is read as PQ", item.name
             )
     return bus
+
+
+def _root(circuit: Circuit, path: Path) -> Object:
+    """With no SWING bus, GridLAB-D's sweep starts from the node that no link goes to."""
+    fed = {link.second for link in circuit.links}
+    starts = (link.first for link in circuit.links if link.closed_phases)
+    roots = list(dict.fromkeys(bus.top for bus in starts if bus not in fed))
+    if len(roots) == 1:
+        return roots[0]
+    found = f"each of {some([root.name for root in roots])}" if roots else "no node"
+    raise InputError(
+        f"{path}: no node has `bustype SWING`, and {found} could be the source. Mark the source"
+    )
 
 
 def _source_volts(swing: Object, phases: str) -> list[complex]:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator
 
-from feedersafe.feeder.glm.objects import Model, Object
+from feedersafe.feeder.glm.objects import Block, Model, Object
 from feedersafe.feeder.notes import Notes
 from feedersafe.feeder.sources import MAX_DEPTH, MAX_OBJECTS, Place, shown
 
@@ -12,7 +12,7 @@ _STATEMENT = re.compile(r"""((?:[^;{}"]++|"[^"\n]*+"|")*+)([;{}]|\Z)""")
 _HEADER = re.compile(
     r"(?:(\S+)\s+)?object\s+(?:\w+\.)?(\w+)\s*(?::\s*(\d{0,9})(?:\.\.(\d{1,9}))?)?"
 )
-_SKIPPED_BLOCKS = {"clock", "schedule", "class", "instance", "filter", "extern", "intrinsic"}
+_SKIPPED_BLOCKS = {"class", "instance", "filter", "extern", "intrinsic"}
 _NOT_RUN = {"script", "link", "extern", "import", "export", "library", "dump"}
 
 #: The text before a `;`, `{` or `}`, that mark, and the line on which the text starts.
@@ -49,6 +49,8 @@ class _Parser:
         self._notes = notes
         self._objects: list[Object] = []
         self._settings: Object | None = None
+        self._clock: Block = []
+        self._schedules: dict[str, Block] = {}
         self._changes: list[tuple[str, Place]] = []
 
     def model(self) -> Model:
@@ -63,11 +65,16 @@ class _Parser:
             elif text.split() == ["module", "powerflow"]:
                 self._settings = self._settings or Object("powerflow", "", place)
                 self._body(self._settings, depth=0)
+            elif keyword == "clock":
+                self._clock += self._block(place)
+            elif keyword == "schedule":
+                self._schedules[text.split()[-1]] = self._block(place)
             elif keyword == "module" or keyword in _SKIPPED_BLOCKS:
-                self._skip_block(place)
+                self._block(place)
             else:
                 raise place.error(f"{shown(text)!r} is not a GridLAB-D block such as `object node`")
         model = Model(self._objects, self._settings)
+        model.clock, model.schedules = self._clock, self._schedules
         for text, place in self._changes:
             model.modify(text, place)
         return model
@@ -120,10 +127,13 @@ class _Parser:
                 return
         raise target.place.error(f"this {target.kind} has no closing }}. Is the file cut short?")
 
-    def _skip_block(self, start: Place) -> None:
-        depth = 1
-        for _, mark, _ in self._statements:
+    def _block(self, start: Place) -> Block:
+        """Its statements, less the names of the blocks inside it."""
+        depth, found = 1, []
+        for text, mark, place in self._statements:
             depth += (mark == "{") - (mark == "}")
+            if text and mark != "{":
+                found.append((text, place))
             if depth == 0:
-                return
+                return found
         raise start.error("this block has no closing }. Is the file cut short?")

@@ -36,7 +36,7 @@ class TransformerWriter:
             name = f"code{len(self._codes)}"
             rating_kva = _rating_kva(setup, phases if centre_tapped else "")
             if centre_tapped:
-                windings = _centre_tapped(setup, rating_kva)
+                windings = _centre_tapped(setup, self._base_kva(setup, rating_kva))
             else:
                 windings = self._two_winding(setup, connection, len(phases), rating_kva)
             circuit.script.append(f"New XfmrCode.{name} {windings}")
@@ -52,6 +52,17 @@ class TransformerWriter:
         circuit.branches.append(
             Branch(item.name, "transformer", (element,), near.name, far.name, phases, 0, rating_kva)
         )
+
+    def _base_kva(self, setup: Object, rating_kva: float) -> float:
+        """What a centre-tapped transformer's impedance is per unit of."""
+        if any(setup.size(f"power{phase}_rating", "kVA", 0) for phase in "ABC"):
+            return rating_kva
+        message = (
+            "with no powerA_rating, powerB_rating or powerC_rating, GridLAB-D takes a centre-tapped"
+            " transformer's impedance on a third of its power_rating, and so does this"
+        )
+        self._circuit.notes.add(setup.place, message, setup.name)
+        return rating_kva / 3
 
     def _two_winding(self, setup: Object, connection: str, count: int, kva: float) -> str:
         """GridLAB-D gives each phase z V²/S ohms, with V as written and S the whole rating."""

@@ -78,6 +78,10 @@ _PROPERTIES = {
 }
 
 
+def is_modelled(kind: str) -> bool:
+    return kind in _PROPERTIES
+
+
 def note_unsupported(model: Model, notes: Notes) -> None:
     for item in model.objects:
         if item.kind in _PROPERTIES:
@@ -88,7 +92,7 @@ def note_unsupported(model: Model, notes: Notes) -> None:
             notes.add(item.place, "each house is replaced by one of the simulator's", item.name)
         elif "from" in item.values and "to" in item.values:
             raise item.error(f"is a {shown(item.kind)}, a link that is not supported")
-        elif not _OBSERVERS.fullmatch(item.kind):
+        elif item.kind != "player" and not _OBSERVERS.fullmatch(item.kind):
             message = f"class {shown(item.kind)} is not supported and is left out of the power flow"
             notes.add(item.place, message, item.name)
 

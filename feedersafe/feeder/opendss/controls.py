@@ -78,9 +78,19 @@ def _regulator(dss: Any, control: _Control, element: str) -> Regulator:
     if transformers.IsDelta() or (phases == 1 and nodes[sensed - 1][1] in (1, 2, 3)):
         control.note("line-to-line voltage is sensed")
         ratio /= math.sqrt(3)
-    for name in ("reversible", "inversetime", "cogen"):
-        if control.flag(name):
-            control.note(f"{name} is followed")
+    if control.flag("inversetime"):
+        control.note("inversetime is followed")
+    two_way = control.flag("reversible") or control.flag("cogen")
+    if two_way:
+        control.note("a change in the direction of power is followed")
+    # The settings for the direction that power has at the file's own loads.
+    rev = "rev" if two_way and _kw_into(dss, sensed) > control.number("revthreshold") else ""
+    turned = bool(rev) and not control.flag("cogen")
+    if turned:
+        transformers.Wdg(sensed)
+        sensed_kv, sensed = transformers.kV(), 2 if sensed == 1 else 1
+        transformers.Wdg(sensed)
+        ratio *= transformers.kV() / sensed_kv
     for name in ("vlimit", "ldc_z"):
         if control.number(name):
             control.note(f"{name} is followed")
@@ -91,9 +101,12 @@ def _regulator(dss: Any, control: _Control, element: str) -> Regulator:
     # A tap on the far winding raises the sensed voltage by going down.
     step_pu = (highest - lowest) / transformers.NumTaps() * (1 if tapped == sensed else -1)
     min_tap, max_tap = sorted(round((limit - 1) / step_pu) for limit in (lowest, highest))
-    centre_v, width_v = control.number("vreg") * ratio, control.number("band") * ratio
-    moves = control.acts and control.number("maxtapchange") > 0
-    volts = complex(control.number("r"), control.number("x"))
+    centre_v, width_v = (control.number(rev + name) * ratio for name in ("vreg", "band"))
+    parked = turned and control.flag("revneutral")
+    moves = control.acts and control.number("maxtapchange") > 0 and not parked
+    volts = complex(control.number(f"{rev}r"), control.number(f"{rev}x"))
+    # Turned round, OpenDSS still takes the current on the winding that it was given.
+    volts *= -1 if turned else 1
     compensated = volts and not control.values["bus"] and control.number("ctprim")
     return Regulator(
         name=control.name,
@@ -111,6 +124,11 @@ def _regulator(dss: Any, control: _Control, element: str) -> Regulator:
         tap_delay_s=control.number("tapdelay"),
         compensation_ohm=volts * ratio / control.number("ctprim") if compensated else 0j,
     )
+
+
+def _kw_into(dss: Any, winding: int) -> float:
+    width = 2 * dss.CktElement.NumConductors()
+    return float(sum(dss.CktElement.Powers()[(winding - 1) * width : winding * width : 2]))
 
 
 def capacitors(dss: Any, objects: Objects, notes: Notes) -> list[Capacitor]:

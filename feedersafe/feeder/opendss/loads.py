@@ -5,16 +5,18 @@ from dataclasses import dataclass
 from typing import Any
 
 from feedersafe.feeder.draft import SpotLoad
-from feedersafe.feeder.model import Meter, houses_for
+from feedersafe.feeder.model import Meter, houses_for, is_generation
 from feedersafe.feeder.opendss.engine import each_of
 from feedersafe.feeder.opendss.network import Voltages, terminals
 from feedersafe.feeder.opendss.objects import Objects
+from feedersafe.feeder.opendss.shapes import LoadShape
 from feedersafe.feeder.opendss.syntax import Parameter
+from feedersafe.feeder.profiles import Profile
 from feedersafe.feeder.sources import Place
 
 _COPIED = ("model", "vminpu", "vmaxpu", "vlowpu", "rneut", "xneut")
 _COPIED_FOR_MODEL = {4: ("cvrwatts", "cvrvars"), 8: ("zipv",)}
-_VARIABLE_STATUS = 0
+_VARIABLE_STATUS, _FIXED_STATUS = 0, 1
 _SERVICE_BASES_V = (120, 240)
 
 
@@ -26,9 +28,23 @@ class Load:
     #: The two nodes that each of its phases is across.
     ports: list[tuple[int, int]]
     rated_v: float
-    kva: complex
+    profile: Profile
     #: Makes it again as it stands, whatever edits, multipliers and allocations led there.
     command: str
+
+    @property
+    def timed(self) -> tuple[tuple[str, Profile], ...]:
+        return ((self.name.lower(), self.profile),) if self.profile.terms else ()
+
+
+def shaped(kva: complex, shape: LoadShape) -> Profile:
+    """What an object of this power draws as it follows a shape."""
+    if not shape.actual and shape.reactive:
+        return Profile(kva, ((kva.real, shape.real), (1j * kva.imag, shape.reactive)))
+    if shape.reactive:
+        return Profile(kva, ((1, shape.real), (1j, shape.reactive)))
+    per_unit = kva if not shape.actual else kva / kva.real if kva.real else 1
+    return Profile(kva, ((per_unit, shape.real),))
 
 
 def read_loads(dss: Any, objects: Objects) -> list[Load]:
@@ -55,16 +71,20 @@ def read_loads(dss: Any, objects: Objects) -> list[Load]:
             (nodes[i], nodes[(i + 1) % len(nodes) if delta else phases]) for i in range(phases)
         ]
         rated_v = 1000 * load.kV() / (math.sqrt(3) if phases > 1 or ports[0][1] in (1, 2, 3) else 1)
-        loads.append(Load(name, place, bus, ports, rated_v, kva, command))
+        shape = objects.followed.get(f"load.{key.lower()}")
+        follows = shape and int(load.Status()) != _FIXED_STATUS
+        profile = shaped(kva, shape) if shape and follows else Profile(kva)
+        loads.append(Load(name, place, bus, ports, rated_v, profile, command))
     return loads
 
 
 def sort_loads(
     loads: list[Load], voltages: Voltages
-) -> tuple[list[Meter], list[str], list[SpotLoad]]:
-    """The meters, the commands for their loads, and the other loads.
+) -> tuple[list[Meter], list[Load], list[SpotLoad]]:
+    """The meters, the loads on their services, and the other loads.
 
-    All the loads across one split-phase service are one meter, as is each single-phase one.
+    All the loads across one split-phase service are one meter, as is each single-phase one. A
+    meter's load leaves out those that are generation.
     """
     services: dict[object, tuple[tuple[int, ...], list[Load]]] = {}
     spots = []
@@ -77,19 +97,24 @@ def sort_loads(
         else:
             spots.append(_spot_load(load, nodes, voltages))
     meters, taken = [], set()
-    for across, group in services.values():
-        kva, first = sum((load.kva for load in group), 0j), group[0]
+    for across, served in services.values():
+        group = [load for load in served if not is_generation(load.profile)] or served
+        own = Profile.total(load.profile for load in group if not is_generation(load.profile))
+        first = group[0]
         name = next(n for n in (_meter_name(group), f"{first.name}@{first.bus}") if n not in taken)
         taken.add(name)
         base_v = _base_v(first, across[0], voltages)
-        meters.append(Meter(name, first.bus, across, base_v, kva, houses_for(kva)))
-    return meters, [load.command for _, group in services.values() for load in group], spots
+        meters.append(
+            Meter(name, first.bus, across, base_v, own.kva, houses_for(own.kva), own.terms)
+        )
+    return meters, [load for _, group in services.values() for load in group], spots
 
 
 def live_nodes(load: Load, voltages: Voltages) -> list[tuple[int, ...]]:
     """Per phase of the load that has a supply, its ends other than earth or neutral."""
     live = voltages.live(load.bus)
-    ports = (tuple(dict.fromkeys(node for node in port if node in live)) for port in load.ports)
+    whole = (port for port in load.ports if not any(voltages.floats(load.bus, n) for n in port))
+    ports = (tuple(dict.fromkeys(node for node in port if node in live)) for port in whole)
     return [port for port in ports if port]
 
 
@@ -107,14 +132,20 @@ def _spot_load(load: Load, ports: list[tuple[int, ...]], voltages: Voltages) -> 
         phases = "".join({1: "A", 2: "B", 3: "C"}.get(node, str(node)) for node in nodes)
         name = load.name if len(load.ports) == 1 else f"{load.name}.{phases}"
         base_v = _base_v(load, nodes[0], voltages)
-        points.append(Meter(name, load.bus, nodes, base_v, load.kva / len(load.ports), 0))
-    return SpotLoad(load.name, tuple(points), (load.command,))
+        part = load.profile.scaled(1 / len(load.ports), 1 / len(load.ports))
+        points.append(Meter(name, load.bus, nodes, base_v, part.kva, 0, part.terms))
+    return SpotLoad(load.name, tuple(points), (load.command,), load.timed)
 
 
 def _base_v(load: Load, node: int, voltages: Voltages) -> float:
-    """The first nominal voltage that fits the bus. Files give 120 V as 208 / √3, or not at all."""
+    """The first nominal voltage that fits the bus. Files give 120 V as 208 / √3, or not at all.
+
+    If none fits, the load's own stands, so that a wrong ratio shows in the result.
+    """
     unloaded_v = abs(voltages.live(load.bus)[node])
     split = [120.0] if voltages.legs(load.bus) else []
     choices = [*split, voltages.base_v.get(load.bus, 0), load.rated_v]
-    base_v = next((v for v in choices if 0.85 * v < unloaded_v < 1.35 * v), unloaded_v)
+    base_v = next(
+        (v for v in choices if 0.85 * v < unloaded_v < 1.35 * v), [*split, load.rated_v][0]
+    )
     return next((float(v) for v in _SERVICE_BASES_V if abs(base_v / v - 1) < 0.005), base_v)

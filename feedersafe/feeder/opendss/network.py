@@ -40,6 +40,9 @@ class Voltages:
         for index, bus in enumerate(dss.Circuit.AllBusNames()):
             dss.Circuit.SetActiveBusi(index)
             self.base_v[bus] = 1000 * dss.Bus.kVBase()
+        self._loaded_v = dict(
+            zip(dss.Circuit.AllNodeNames(), dss.Circuit.AllBusVMag(), strict=True)
+        )
         dss.Text.Commands(["set voltagebases=[1]", "calcvoltagebases"])
         parts = list(dss.Circuit.AllBusVolts())
         self._at: dict[str, dict[int, complex]] = {}
@@ -53,6 +56,12 @@ class Voltages:
     def live(self, bus: str) -> dict[int, complex]:
         """The nodes of a bus that are not earthed, neutral or cut off."""
         return self._at.get(bus, {})
+
+    def floats(self, bus: str, node: int) -> bool:
+        """Whether only a load holds a node up: its supply is cut off, and it is no neutral."""
+        live = self.live(bus)
+        half_v = max(map(abs, live.values()), default=math.inf) / 2
+        return node not in live and bool(self._loaded_v.get(f"{bus}.{node}", 0) > half_v)
 
     def is_service(self, bus: str) -> bool:
         return all(abs(volts) < SERVICE_V for volts in self.live(bus).values())

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from feedersafe.feeder.notes import Notes
 from feedersafe.feeder.opendss import vocabulary as known
+from feedersafe.feeder.opendss.shapes import LoadShape, Shapes
 from feedersafe.feeder.opendss.syntax import Parameter, parameters
 from feedersafe.feeder.sources import MAX_OBJECTS, Place, shown
 from feedersafe.inputs.text import nearest
@@ -28,17 +29,23 @@ class Command(NamedTuple):
 class Objects:
     """One circuit's objects so far, and the commands that make them."""
 
-    def __init__(self, notes: Notes, read: Callable[[str, Place], tuple[Path, str]]) -> None:
+    def __init__(
+        self, notes: Notes, read: Callable[[str, Place], tuple[Path, str]], shapes: Shapes
+    ) -> None:
         self.commands: list[Command] = []
         #: By `class.name` in lower case: the name as the file spells it, and where it is defined.
         self.defined: dict[str, tuple[str, Place]] = {}
         #: The objects whose rating the file gives. OpenDSS would silently assume the others'.
         self.rated: set[str] = set()
+        #: By object, the shape that it follows, once `read_shapes` has run.
+        self.followed: dict[str, LoadShape] = {}
         self.allow_duplicates = False
         self._notes = notes
         self._read = read
-        self._shapes: dict[str, dict[str, tuple[Parameter, Place]]] = {}
-        self._written_shapes: set[str] = set()
+        self._shapes = shapes
+        #: By object, the shapes that it names, under `yearly`, `daily` or `duty`.
+        self._named_shapes: dict[str, dict[str, tuple[str, Place]]] = {}
+        self._peaks: dict[complex, str] = {}
         self._active = ("", "")
 
     @property
@@ -121,6 +128,15 @@ class Objects:
             text = f"{verb} {kind}.{name} {terminal or 1} {conductor or 0}"
             self.commands.append(Command(text, place, kind in known.NETWORK))
 
+    def read_shapes(self) -> None:
+        """Each object follows its yearly shape, or else its daily one, or else its duty cycle."""
+        for key, named in self._named_shapes.items():
+            name, place = next(named[each] for each in known.SHAPE_PROPERTIES if each in named)
+            if key.partition(".")[0] not in known.FOLLOW_SHAPES:
+                self._notes.add(place, "sources do not follow their shapes", key)
+            elif name != "none" and (shape := self._shapes.get(name, place)):
+                self.followed[key] = shape
+
     def _require(self, kind: str, name: str, place: Place) -> None:
         # OpenDSS comes with a few shapes and spectra of its own.
         built_in = kind == "loadshape" or kind in known.IRRELEVANT
@@ -136,7 +152,7 @@ class Objects:
             return
         named = list(_with_names(kind, given, place))
         if kind == "loadshape":
-            self._shapes.setdefault(name.lower(), {}).update({p.name: (p, place) for p in named})
+            self._shapes.edit(name.lower(), [_reference(each) for each in named], place)
             return
         allowed = [checked for each in named if (checked := self._check(each, place))]
         if allowed or start.startswith("New"):
@@ -152,9 +168,11 @@ class Objects:
             self._notes.add(place, message, name)
             return None
         if key in known.SHAPE_PROPERTIES:
-            return self._shape(given) if kind == "load" else None
+            return self._shape(given, place)
         if key in known.REFERENCES:
-            given = Parameter(key, safe_name(given.value.strip()))
+            given = _reference(given)
+            if key == "like" and (named := self._named_shapes.get(f"{kind}.{given.value}".lower())):
+                self._named_shapes[f"{kind}.{name}".lower()] = dict(named)
         elif key in known.REFERENCE_LISTS and "=" not in given.value:
             names = (safe_name(each.value) for each in parameters(given.value))
             given = Parameter(key, " ".join(names), quoted=True)
@@ -170,30 +188,20 @@ class Objects:
         kind = self._active[0] if given.name == "like" else _RATED_BY.get(given.name.rstrip("s"))
         return kind and f"{kind}.{re.split(r'[ ,]', given.value.strip())[0]}"
 
-    def _shape(self, given: Parameter) -> Parameter | None:
-        """A load shape matters to one power flow only if it is in kW, when its peak is the load."""
-        name = safe_name(given.value).lower()
-        shape = self._shapes.get(name, {})
-        if "useactual" not in shape or not shape["useactual"][0].value.lower().startswith(
-            ("y", "t")
-        ):
+    def _shape(self, given: Parameter, place: Place) -> Parameter | None:
+        """OpenDSS hears only of the peak of a shape in kW, which becomes the object's own power."""
+        kind, name = self._active[0], safe_name(given.value.strip()).lower()
+        self._named_shapes.setdefault(".".join(self._active).lower(), {})[given.name] = name, place
+        if kind not in ("load", "generator") or not self._shapes.is_actual(name):
             return None
-        parts = []
-        for key, (each, place) in shape.items():
-            if key in known.REFUSED_PROPERTIES:
-                message = (
-                    f"property {key} of loadshape is not supported, so its loads keep their kW"
-                )
-                self._notes.add(place, message, name)
-                return None
-            if key in ("npts", "interval", "mult", "pmult", "qmult", "pmax", "qmax", "useactual"):
-                each = checked_count(each, place) if key == "npts" else self._from_file(each, place)
-                parts.append(each.written(place))
-        text = f"New LoadShape.{name} {' '.join(parts)}"
-        if name not in self._written_shapes:
-            self._written_shapes.add(name)
-            self.commands.append(Command(text, shape["useactual"][1], False))
-        return Parameter(given.name, name)
+        if not (shape := self._shapes.get(name, place)):
+            return None
+        if (peak := shape.peak_kva) not in self._peaks:
+            self._peaks[peak] = f"peak{len(self._peaks)}"
+            values = f"mult=[{peak.real!r}] qmult=[{peak.imag!r}]"
+            text = f"New LoadShape.{self._peaks[peak]} npts=1 {values} useactual=yes"
+            self.commands.append(Command(text, place, True))
+        return Parameter(given.name, self._peaks[peak])
 
     def _from_file(self, given: Parameter, place: Place) -> Parameter:
         """An array written as `(file=NAME col=2 header=yes)`, with the file's numbers in place."""
@@ -211,6 +219,11 @@ class Objects:
                 f"{path} needs a number in column {shown(column)} of each row"
             ) from None
         return Parameter(given.name, " ".join(values), quoted=True)
+
+
+def _reference(given: Parameter) -> Parameter:
+    named = given.name in known.REFERENCES
+    return Parameter(given.name, safe_name(given.value.strip())) if named else given
 
 
 def safe_name(name: str) -> str:

@@ -5,10 +5,12 @@ from typing import Any
 
 from feedersafe.errors import InputError
 from feedersafe.feeder.draft import Draft
-from feedersafe.feeder.model import Feeder
+from feedersafe.feeder.model import Feeder, is_generation
 from feedersafe.feeder.notes import Notes
 from feedersafe.feeder.opendss.controls import capacitors, regulators
+from feedersafe.feeder.opendss.cut_off import without_cut_off
 from feedersafe.feeder.opendss.engine import compiled, rehearse
+from feedersafe.feeder.opendss.generation import plant_profiles, read_plants
 from feedersafe.feeder.opendss.loads import Load, live_nodes, read_loads, sort_loads
 from feedersafe.feeder.opendss.network import Element, Voltages, branches, bus_of, series_elements
 from feedersafe.feeder.opendss.objects import Objects
@@ -21,24 +23,37 @@ def build(script: Script, announce: Callable[[int], None] = lambda step: None) -
     """`announce` hears the index of each command before OpenDSS does."""
     path, objects, notes = script.path, script.objects, script.notes
     with compiled(path, objects.commands, announce) as dss:
-        dss.Circuit.SetActiveElement("vsource.source")
-        source = bus_of(dss.CktElement.BusNames()[0])
+        source, frequency_hz = _source(dss, objects)
         elements = series_elements(dss, objects)
-        loads = read_loads(dss, objects)
+        if commands := without_cut_off(dss, objects, elements, source, notes):
+            objects.commands = commands
+            return build(script)
+        loads, plants = read_loads(dss, objects), read_plants(dss, objects, notes)
         tap_changers, banks = regulators(dss, objects, notes), capacitors(dss, objects, notes)
         shunts = _shunt_buses(dss, objects)
-        # Last, because it solves the circuit with no load.
+        # Last, because one solves the circuit with no load and the other replaces it.
         voltages = Voltages(dss)
+        timed = plant_profiles(dss, plants, objects)
     tree, reached = branches(elements, source, voltages, objects)
-    if not tree or not voltages.live(source):
+    if not voltages.live(source):
+        raise InputError(
+            f"{path}: the source, at bus {source}, has no voltage. Check basekv and pu"
+        )
+    if not tree:
         raise InputError(f"{path}: the source, at bus {source}, feeds no line or transformer")
     idle = {e.key for e in elements if e.is_open or e.buses[0] not in reached}
     idle |= {key for key, bus in shunts.items() if bus not in reached}
-    meters, own_loads, spots = sort_loads(_supplied(loads, reached, voltages, notes), voltages)
-    network = [command.text for command in objects.commands if command.network]
+    plants = [plant for plant in plants if plant.key not in idle]
+    meters, served, spots = sort_loads(_supplied(loads, reached, voltages, notes), voltages)
+    generation = [load for load in served if is_generation(load.profile)]
     feeder = Feeder(
         name=script.name,
-        script=(*network, *_switching(elements, idle)),
+        script=(
+            *(command.text for command in objects.commands if command.network),
+            *_switching(elements, idle | {plant.key for plant in plants}),
+            *(plant.command for plant in plants),
+            *(load.command for load in generation),
+        ),
         source_bus=source,
         meters=tuple(meters),
         branches=tuple(tree),
@@ -46,12 +61,27 @@ def build(script: Script, announce: Callable[[int], None] = lambda step: None) -
         capacitors=tuple(each for each in banks if each.element not in idle),
         coordinates={bus: at for bus, at in script.coordinates.items() if bus in reached},
         notes=notes.lines(),
-        own_loads=tuple(own_loads),
+        own_loads=tuple(load.command for load in served if not is_generation(load.profile)),
         as_written=tuple(command.text for command in objects.commands),
+        timed_loads={plant.load: timed[plant.load] for plant in plants if plant.load in timed}
+        | dict(pair for load in generation for pair in load.timed),
     )
     rehearse(path, feeder.script + feeder.own_loads + tuple(c for s in spots for c in s.commands))
     buses = {load.name.lower(): load.bus for load in loads if load.bus in reached}
-    return Draft(feeder, tuple(spots), buses | {bus: bus for bus in reached})
+    return Draft(feeder, tuple(spots), buses | {bus: bus for bus in reached}, frequency_hz)
+
+
+def _source(dss: Any, objects: Objects) -> tuple[str, float]:
+    """Its bus and frequency. OpenDSS gives 0 V if the circuit is solved at any other."""
+    dss.Vsources.Name("source")
+    own_hz, solved_hz = dss.Vsources.Frequency(), dss.Solution.Frequency()
+    if own_hz != solved_hz:
+        wanted_hz = solved_hz if own_hz == 60 else own_hz
+        raise objects.defined["vsource.source"][1].error(
+            f"the source's frequency is {own_hz:g} Hz and the circuit's is {solved_hz:g} Hz,"
+            f" which gives 0 V. Put `Set DefaultBaseFrequency={wanted_hz:g}` before `New Circuit`"
+        )
+    return bus_of(dss.CktElement.BusNames()[0]), own_hz
 
 
 def _shunt_buses(dss: Any, objects: Objects) -> dict[str, str]:
@@ -67,7 +97,7 @@ def _supplied(loads: list[Load], reached: set[str], voltages: Voltages, notes: N
     for load in loads:
         if load.bus in reached and live_nodes(load, voltages):
             supplied.append(load)
-            if any(node and node not in voltages.live(load.bus) for node in load.ports[0]):
+            if (neutral := load.ports[0][1]) and neutral not in voltages.live(load.bus):
                 message = "in a run, homes on a neutral conductor return their current by earth"
                 notes.add(load.place, message, load.name)
         else:

@@ -12,6 +12,7 @@ from feedersafe.errors import InputError
 from feedersafe.feeder.notes import Notes
 from feedersafe.feeder.opendss import vocabulary as known
 from feedersafe.feeder.opendss.objects import Command, Objects, checked_count, safe_name
+from feedersafe.feeder.opendss.shapes import Shapes
 from feedersafe.feeder.opendss.syntax import Parameter, parameters, statements
 from feedersafe.feeder.sources import Place, Sources, find_file, require_file, shown
 
@@ -35,9 +36,10 @@ class Script:
         self._run_file(path, None)
         if not self.objects.has_circuit:
             raise InputError(f"{path}: defines no circuit. Name the file that has `New Circuit`")
+        self.objects.read_shapes()
 
     def _clear(self) -> None:
-        self.objects = Objects(self.notes, self._read)
+        self.objects = Objects(self.notes, self._read, Shapes(self.notes, self._folders))
         self.coordinates: dict[str, tuple[float, float]] = {}
         self._snapshot = True
         self._solves = 0
@@ -156,6 +158,8 @@ class Script:
                 option = checked_count(option, place) if name in known.COUNTS else option
                 text = f"Set {option.written(place)}"
                 self.objects.commands.append(Command(text, place, name in known.NETWORK_OPTIONS))
+            elif name == "frequency" and value.partition(".")[0] in ("50", "60"):
+                self.objects.commands.append(Command(f"Set frequency={value[:2]}", place, True))
             elif name == "mode":
                 self._snapshot = value.startswith("s")
             elif name == "datapath":

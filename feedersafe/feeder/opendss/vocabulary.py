@@ -20,7 +20,7 @@ NETWORK = _set(
     "linecode wiredata cndata tsdata linespacing linegeometry xfmrcode xycurve line vsource isource"
     " transformer autotrans capacitor reactor fault generator pvsystem storage indmach012"
 )
-#: Controls that act when the file is solved at its own loads, but not in a simulation.
+#: Controls that act when the file is solved at its own loads, and then stay as they are.
 IDLE_CONTROLS = _set("invcontrol expcontrol storagecontroller gendispatcher")
 #: Classes that have no bearing on a single power flow at the fundamental frequency.
 IRRELEVANT = _set("monitor spectrum tshape priceshape growthshape dynamicexp")
@@ -37,7 +37,8 @@ IRRELEVANT_PROPERTIES = _set(
     "debugtrace eventlog spectrum growth cvrcurve tyearly tdaily tduty dynamiceq dynout"
     " controlsignal memorymapping"
 )
-SHAPE_PROPERTIES = _set("yearly daily duty")
+SHAPE_PROPERTIES = ("yearly", "daily", "duty")
+FOLLOW_SHAPES = _set("load generator pvsystem storage")
 #: Properties that name one object or bus.
 REFERENCES = _set(
     "bus bus1 bus2 vbus linecode geometry spacing xfmrcode wire cncable tscable like transformer"

@@ -170,7 +170,8 @@ def _without_name_checks(script: tuple[str, ...]) -> tuple[str, ...]:
 def no_solution(name: str) -> PowerFlowError:
     return PowerFlowError(
         f"{name}: the power flow does not converge; the load is probably more than the feeder "
-        "can carry, so check the model or place fewer homes on it"
+        "can carry, or a voltage in the model is wrong, so check the model or place fewer "
+        "homes on it"
     )
 
 

@@ -37,6 +37,11 @@ class FastEngine:
         self._admittance = _scaled_admittance(model.matrices, feeder)
         self._constants = _constants(feeder, model)
         self._head_nodes, self._source_admittance = _source(model.matrices)
+        self._load_parts = model.matrices.load_parts
+        timed = {name: index for index, name in enumerate(feeder.timed_loads)}
+        owners = np.array([timed.get(name, -1) for name in model.matrices.load_names.tolist()], int)
+        self._timed_ports = np.flatnonzero(owners >= 0)
+        self._timed_owners = owners[self._timed_ports]
         self._allocate(TOLERANCE)
 
     def _allocate(self, tolerance: float) -> None:
@@ -54,6 +59,7 @@ class FastEngine:
         self.arrays: dict[str, Any] = {
             **fixed,
             **{name: np.zeros(length, np.complex128) for name, length in lengths.items()},
+            "load_parts": self._load_parts.copy(),
             "admittance": self._admittance.copy(),
             "readings": np.zeros(len(fixed["scales"])),
             "contraction": np.zeros(1),
@@ -71,6 +77,12 @@ class FastEngine:
         twin = copy(self)
         twin._allocate(tolerance)
         return twin
+
+    def set_timed_loads(self, kva: Complexes) -> None:
+        shares, own = self._matrices.load_shares[self._timed_ports], kva[self._timed_owners, None]
+        self._load_parts = self._load_parts.copy()
+        self._load_parts[self._timed_ports] = shares.real * own.real + 1j * shares.imag * own.imag
+        self.arrays["load_parts"][:] = self._load_parts
 
     def forget(self) -> None:
         self.arrays["port_v"][:] = 0

@@ -185,5 +185,9 @@ def _watched_rows(circuit: Circuit, capacitor: Capacitor) -> list[int]:
 
 
 def _regulated_row(circuit: Circuit, regulator: Regulator) -> int:
-    rows: list[int] = circuit.rows(regulator.element)[regulator.winding - 1].tolist()
+    """The conductor that is sensed, which on a reversed regulator is not on the tapped winding."""
+    windings: list[list[int]] = circuit.rows(regulator.element).tolist()
+    sensed = circuit.node(regulator.bus, regulator.node)
+    at_node = [row for rows in windings for row in rows if circuit.row_nodes[row] == sensed]
+    rows = at_node or windings[regulator.winding - 1]
     return next((row for row in rows if _conductor(circuit, row) == regulator.node), rows[0])

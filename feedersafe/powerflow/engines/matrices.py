@@ -43,6 +43,9 @@ class Matrices:
     #: Per port that is not a meter; see `kernels._admittance`.
     load_laws: Floats
     load_parts: Complexes
+    #: Per such port: its load's name, and its parts per kW (real) and per kvar (imaginary).
+    load_names: NDArray[np.str_]
+    load_shares: Complexes
     #: What is only approximated here. Empty if the model is exact.
     unsupported: NDArray[np.str_]
 
@@ -90,6 +93,8 @@ def read_matrices(feeder: Feeder, circuit: Circuit, gauges: Gauges) -> tuple[Mat
         port_nodes=np.array(meter_ports + loads.ports, np.int64).reshape(-1, 2),
         load_laws=np.array(loads.laws, np.float64).reshape(-1, LAW_SIZE),
         load_parts=np.array(loads.parts, np.complex128).reshape(-1, 3),
+        load_names=np.array(loads.names, np.str_),
+        load_shares=np.array(loads.shares, np.complex128).reshape(-1, 3),
         unsupported=np.array(loads.unsupported, np.str_),
     )
     return matrices, replace(
@@ -168,6 +173,8 @@ class _Loads:
         self.ports: list[tuple[int, int]] = []
         self.laws: list[tuple[float, ...]] = []
         self.parts: list[tuple[complex, complex, complex]] = []
+        self.names: list[str] = []
+        self.shares: list[list[complex]] = []
         self.unsupported: list[str] = []
 
     def add(self, name: str) -> None:
@@ -199,7 +206,10 @@ class _Loads:
         impedance, current, power = (
             complex(nominal.real * shares[i], nominal.imag * shares[i + 3]) for i in range(3)
         )
+        siemens = 1000 / (phases * base_v**2)
         for phase in range(phases):
+            self.names.append(load.Name().lower())
+            self.shares.append([siemens * complex(shares[i], -shares[i + 3]) for i in range(3)])
             self.ports.append((nodes[phase], nodes[(phase + 1) % len(nodes) if delta else phases]))
             self.laws.append((base_v, low_pu, load.Vminpu(), load.Vmaxpu(), shares[6], *exponents))
             self.parts.append((impedance, current, power))
@@ -210,6 +220,8 @@ class _Loads:
         currents = element.Currents().view(np.complex128)
         for node, current in zip(element.NodeRef().tolist(), currents.tolist(), strict=False):
             if volts := complex(self._volts[node]):
+                self.names.append("")
+                self.shares.append([0j] * 3)
                 self.ports.append((node, 0))
                 self.laws.append((abs(volts), 0.5, 0.7, 1.3, 0, 0, 0))
                 self.parts.append((0j, 0j, current / volts))

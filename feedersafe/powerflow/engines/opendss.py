@@ -26,12 +26,16 @@ class OpenDssEngine:
         self.gauges = place_gauges(feeder, circuit)
         self._scales = self.gauges.scales(feeder)
         self._compensation_ohm = compensation_ohm(feeder)
+        self._timed_kva: Complexes | None = None
         self._loaded: LoadedCircuit | None = LoadedCircuit(feeder, self.gauges, circuit)
 
     def fresh(self) -> Self:
         twin = copy(self)
         twin._loaded = None
         return twin
+
+    def set_timed_loads(self, kva: Complexes) -> None:
+        self._timed_kva = kva
 
     def forget(self) -> None:
         """Drop the circuit: nothing less clears all that OpenDSS keeps of past solutions."""
@@ -45,6 +49,7 @@ class OpenDssEngine:
         self._loaded = None
         loaded.move_controls(taps, closed)
         loaded.set_loads(meter_kva)
+        loaded.set_timed_loads(self._timed_kva)
         loaded.circuit.solve()
         volts, amps = loaded.circuit.voltages(), loaded.circuit.currents()
         readings = self.gauges.read(volts, amps, self._compensation_ohm) * self._scales
@@ -71,6 +76,7 @@ class LoadedCircuit:
         for index, volts in enumerate(gauges.load_v(feeder).tolist()):
             circuit.run(meter_load(f"meter_{index}", feeder.meters[index], 0j, SAG_PU * volts))
         self._kva = np.zeros(len(feeder.meters), np.complex128)
+        self._timed_kva: Complexes | None = None
         self._taps: list[int] = []
         self._closed: list[bool] = []
         self.used = False
@@ -92,6 +98,15 @@ class LoadedCircuit:
             library.Loads_Set_kW(kva.real)
             library.Loads_Set_kvar(kva.imag)
         self._kva[:] = meter_kva
+
+    def set_timed_loads(self, kva: Complexes | None) -> None:
+        if kva is None or kva is self._timed_kva:
+            return
+        loads, self._timed_kva = self.circuit.dss.Loads, kva
+        for name, own in zip(self._feeder.timed_loads, kva.tolist(), strict=True):
+            loads.Name(name)
+            loads.kW(own.real)
+            loads.kvar(own.imag)
 
 
 def meter_load(name: str, meter: Meter, kva: complex, sag_v: float) -> str:

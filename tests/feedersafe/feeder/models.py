@@ -24,7 +24,7 @@ object overhead_line {
 }
 object load { name shop; parent pole; phases ABCN; constant_power_A 270000+0j; }
 object transformer_configuration {
-    name can; connect_type SINGLE_PHASE_CENTER_TAPPED; power_rating 25;
+    name can; connect_type SINGLE_PHASE_CENTER_TAPPED; power_rating 25; powerA_rating 25;
     primary_voltage 7200; secondary_voltage 120; resistance 0.012; reactance 0.018;
 }
 object transformer { name xfmr; phases AS; from pole; to secondary; configuration can; }
@@ -100,6 +100,8 @@ def opendss_voltages(path, meters, *commands):
     dss.Text.Commands([*commands, "solve"])
     volts = dict(zip(dss.Circuit.AllNodeNames(), dss.Circuit.AllBusVMag(), strict=True))
     return {
-        m.name: sum(volts[f"{m.bus}.{node}"] for node in m.nodes) / len(m.nodes) / m.base_v
+        m.name: sum(volts[f"{m.bus}.{node}"] for node in m.nodes)
+        / len(m.nodes)
+        / (m.file_base_v or m.base_v)
         for m in meters
     }

@@ -32,7 +32,7 @@ def test_listed_devices_are_the_houses_in_the_order_of_their_meters(tmp_path):
 
 def test_homes_that_are_not_listed_keep_their_load(tmp_path):
     feeder = listed(tmp_path, "device,meter\na,home\n")
-    assert feeder.meters[0].planning_kva == pytest.approx(2.7)
+    assert (feeder.meters[0].rest.kva, feeder.meters[0].unseen_homes) == (pytest.approx(8.1), 3)
     assert voltages(feeder) == pytest.approx(voltages(read(tmp_path, GLM)), abs=1e-6)
 
 

@@ -191,7 +191,10 @@ def test_a_voltage_controlled_capacitor_with_no_set_points_stays_open(tmp_path):
     ("extra", "named"),
     [
         ("object inverter { name pv; parent home; }", r":36: class inverter is not supported.*pv"),
-        ("object player { parent shop; property constant_power_A; }", "class player"),
+        (
+            "object player { parent shop; property constant_power_A; }",
+            "players that cannot be followed",
+        ),
         ("object load { name m; parent pole; motor_hp 5; }", "property motor_hp of load.*: m"),
         (CAPACITOR % "control VAR;", "control VAR is not supported"),
     ],

@@ -86,7 +86,6 @@ def test_includes_are_found_as_on_windows(tmp_path, encoding, written):
         ("length 5280;", "length ${X};", r":17: \$\{X\} is not defined"),
         ("distance_AC 7.0;", "distance_AC 7.0", ":9: a ; is missing"),
         ("power_12 10800+0j; }", "power_12 1;", ":35: this triplex_node has no closing"),
-        ("bustype SWING;", "", "no node has `bustype SWING`"),
         ("name secondary;", "name head;", "names head, which is defined twice"),
         ("name pole;", "name pole; parent shop;", "is its own ancestor"),
         ("configuration crossarm", "configuration can", "is a transformer_configuration and not"),

@@ -154,7 +154,57 @@ def test_a_three_wire_feeder_at_50_hz_with_open_delta_regulators(tmp_path):
     expected = opendss_voltages(save(tmp_path, THREE_WIRE), feeder.meters)
     assert voltages(feeder) == pytest.approx(expected, abs=1e-6)
     assert voltages(replace(feeder, as_written=())) == pytest.approx(expected, abs=0.01)
-    assert [(m.nodes, m.base_v) for m in feeder.meters] == [((1, 2), 120), ((3,), 240)]
+    assert [(m.nodes, m.base_v) for m in feeder.meters] == [((1, 2), 120), ((3,), 230)]
     assert Topology(feeder).meter_phases == ("BC", "C")
     assert branch(feeder, "main").rating == 400
     assert "line-to-line voltage is sensed" in notes(feeder)
+
+
+@pytest.mark.parametrize(
+    ("extra", "note"),
+    [
+        ("Open Load.extra 1", "opened are left out: extra"),
+        ("Open Load.extra 1 2", "opened are left out: extra"),
+        ("Load.extra.bus1=nowhere.1.2 conn=delta model=2", "does not reach are left out: extra"),
+        ("Load.extra.bus1=pole.2.3 conn=delta kv=12.47", "does not reach are left out: extra"),
+        (
+            "Load.extra.bus1=b.1.2 conn=delta model=2\nNew Line.island bus1=a bus2=b c1=0 c0=0",
+            "does not reach are left out: extra",
+        ),
+    ],
+)
+def test_a_load_that_is_cut_off_is_left_out(tmp_path, extra, note):
+    feeder = read(tmp_path, DSS + "New Load.extra bus1=home.1.2 phases=1 kv=0.24 kw=30\n" + extra)
+    assert voltages(feeder) == pytest.approx(voltages(read(tmp_path, DSS)), abs=1e-4)
+    assert (feeder.houses, len(feeder.load_points)) == (4, 1)
+    assert note in notes(feeder)
+
+
+def test_a_load_with_one_phase_opened_keeps_the_others(tmp_path):
+    feeder = read(tmp_path, DSS + "New Load.mill bus1=head kv=12.47 kw=300\nOpen Load.mill 1 2")
+    assert {p.name: p.planning_kva.real for p in feeder.load_points if p.bus == "head"} == {
+        "mill.A": 100,
+        "mill.C": 100,
+    }
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "Transformer.reg.buses=[out.2 head.2]\nRegControl.reg.reversible=yes",
+        "Transformer.reg.buses=[out.2 head.2]\nRegControl.reg.reversible=yes revneutral=yes",
+        "RegControl.reg.reversible=yes",
+        "RegControl.reg.cogen=yes\nNew Generator.g bus1=pole.2 phases=1 kv=7.2 kw=600 pf=1",
+    ],
+)
+def test_a_regulator_takes_the_settings_for_the_direction_of_its_power(tmp_path, change):
+    feeder = read(tmp_path, f"{DSS}RegControl.reg.revvreg=117 revband=1 revr=2\n{change}")
+    assert voltages(replace(feeder, as_written=())) == pytest.approx(voltages(feeder), abs=0.007)
+
+
+def test_50_hz_may_be_set_after_a_circuit_that_has_it(tmp_path):
+    text = changed(DSS, "basekv=12.47", "basekv=12.47 frequency=50") + "Set frequency=50"
+    feeder = read(tmp_path, text)
+    expected = opendss_voltages(save(tmp_path, text), feeder.meters)
+    assert voltages(feeder) == pytest.approx(expected, abs=1e-6)
+    assert voltages(replace(feeder, as_written=())) == pytest.approx(expected, abs=1e-3)

@@ -1,0 +1,51 @@
+"""Small models in `cases/`, each with what GridLAB-D 6.0 or OpenDSS makes of it."""
+
+from pathlib import Path
+
+import pytest
+
+from feedersafe.errors import InputError
+from feedersafe.feeder import read_feeder
+from feedersafe.powerflow.survey import survey
+from tests.feedersafe.feeder.models import voltages
+
+pytestmark = pytest.mark.usefixtures("in_process")
+
+CASES = Path(__file__).with_name("cases")
+
+
+@pytest.mark.parametrize(
+    ("case", "houses", "voltage_pu"),
+    [
+        ("glm-centre-tap-208", 3, 0.9829),
+        ("glm-environment-variable", 3, 0.99413),
+        ("glm-no-swing", 3, 0.99413),
+        ("glm-schedule-load", 3, 0.99413),
+        ("dss-isolated-load", 3, 0.99425),
+        ("dss-loadshape-dblfile", 8, 0.9855),
+        ("dss-pv-negative-load", 3, 0.9974),
+        ("dss-reversible-regulator", 8, 1.0124),
+    ],
+)
+def test_solve_and_check_give_the_programs_own_voltage(monkeypatch, case, houses, voltage_pu):
+    monkeypatch.setenv("PARTS", ".")
+    feeder = read_feeder(next((CASES / case).glob("town.*")))
+    found = survey(feeder, "fast")
+    assert feeder.houses == houses
+    assert [*voltages(feeder).values(), found.voltages[0].value] == pytest.approx(
+        [voltage_pu] * 2, abs=6e-5
+    )
+    assert not found.violations
+    assert not found.notes
+
+
+def test_loads_of_1_kw_at_50_hz_are_a_house_each_at_230_v():
+    feeder = read_feeder(CASES / "dss-1kw-homes/street.dss", place_homes=True)
+    assert [(meter.houses, meter.base_v) for meter in feeder.meters] == [(1, 230)] * 3
+    assert feeder.voltage_limits_pu == (0.9, 1.1)
+    assert survey(feeder).voltages[0].value == pytest.approx(voltages(feeder)["no1"] * 240 / 230)
+
+
+def test_a_source_at_another_frequency_than_its_circuit_is_refused_by_name():
+    with pytest.raises(InputError, match=r"street.dss:2: .*`Set DefaultBaseFrequency=50` before"):
+        read_feeder(CASES / "dss-50hz/street.dss")
