@@ -225,7 +225,7 @@ def _backward(
 ) -> None:
     for i in range(first, end):
         x[i] = forwarded[i] * factor[i]
-    for k in range(column_start[end] - 1, column_start[first] - 1, -1):
+    for k in range(int(column_start[end]) - 1, int(column_start[first]) - 1, -1):
         x[column[k]] -= factor[size + k] * x[below[k]]
     x[size] = 0
 

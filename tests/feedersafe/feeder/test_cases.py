@@ -1,4 +1,4 @@
-"""Small models in `cases/`, each with what GridLAB-D 6.0 or OpenDSS makes of it."""
+"""Small models in `tests/cases/feeders`, each with what GridLAB-D 6.0 or OpenDSS makes of it."""
 
 from pathlib import Path
 
@@ -11,7 +11,7 @@ from tests.feedersafe.feeder.models import voltages
 
 pytestmark = pytest.mark.usefixtures("in_process")
 
-CASES = Path(__file__).with_name("cases")
+CASES = Path(__file__).parents[2] / "cases/feeders"
 
 
 @pytest.mark.parametrize(
