@@ -91,8 +91,32 @@ def describe(summary: Mapping[str, Any]) -> str:
         lines.append(f"  and {len(violations) - _LISTED} more")
     if before := summary["preexisting_violations"]:
         lines.append(f"Violations that stand with no control too: {len(before)}")
+    lines += _harm(summary)
     alarms = summary["alarms"]
     lines += [f"Alarm: {alarm['message']}" for alarm in alarms[:_LISTED]]
     if len(alarms) > _LISTED:
         lines.append(f"  and {len(alarms) - _LISTED} more alarms")
     return "\n".join(lines)
+
+
+def _harm(summary: Mapping[str, Any]) -> list[str]:
+    from simulator.report.words import HARM_UNIT, harm
+
+    worsened = sorted(
+        summary["worsened_violations"], key=lambda v: v["uncontrolled"] - v["controlled"]
+    )
+    lines = [f"Of those, made worse by control: {len(worsened) or 'none'}"]
+    lines = lines if summary["preexisting_violations"] else []
+    lines += [
+        f"  {v['kind']} at {v['element']}: from {v['uncontrolled_seconds']:.0f} s to "
+        f"{v['seconds']:.0f} s, harm from {harm(v['uncontrolled'])} to {harm(v['controlled'])}"
+        for v in worsened[:_LISTED]
+    ]
+    if len(worsened) > _LISTED:
+        lines.append(f"  and {len(worsened) - _LISTED} more")
+    kinds = [
+        f"  {kind}: {harm(both['controlled'])}, and {harm(both['uncontrolled'])} with no control"
+        for kind, both in summary["harm"].items()
+        if any(both.values())
+    ]
+    return [*lines, f"Harm, in {HARM_UNIT}:" + " none" * (not kinds), *kinds]

@@ -84,6 +84,8 @@ def _describe(result: "Capacity") -> str:
         figure = f"{offer.capacity_kw:,.0f} kW, amplitude {offer.amplitude:g}"
         found = "none" if offer.score is None else f"{figure}, score {offer.score:.3f}"
         lines.append(f"{arm}: {found}")
+        if offer.harm_done:
+            lines.append(f"  {offer.harm_done}")
         if offer.binding:
             lines.append(f"  limited by {offer.binding.message}")
     return "\n".join(lines)

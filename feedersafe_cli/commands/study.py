@@ -18,6 +18,7 @@ app = typer.Typer()
 
 _KEY = """Means over the trials, with the paper's figures in brackets. Devices: ever under safety
 control. Restricted: of device-time. Violations: constraints broken by control, per trial.
+Worsened: violations that stand with no control too, whose harm control raised by over a tenth.
 By distance: sets picked as in the paper's Appendix A. By effect: by feedersafe's search."""
 
 
@@ -92,5 +93,7 @@ def study(
         say(f"Interrupted. What is finished is in {out}. {again} to go on.")
         raise typer.Exit(130) from None
     tell(found.notes)
-    print(f"{found.title}\n\n{aligned(*found.table(), text_columns=4)}\n\n{_KEY}")
+    print(
+        f"{found.title}\n\n{aligned(*found.table(), text_columns=4)}\n\n{_KEY}\n{found.harm_note}"
+    )
     print(f"Every trial: {out / 'study.csv'}\nReport: {out / 'report.html'}")

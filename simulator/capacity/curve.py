@@ -35,6 +35,10 @@ class Point:
     #: The constraint for which the operator restricted the most device-time.
     guarded_kind: str | None = None
     guarded_element: str | None = None
+    #: How many pre-existing violations control made worse, and the total harm with it and without.
+    worsened_violations: int | None = None
+    harm: float | None = None
+    uncontrolled_harm: float | None = None
 
     @property
     def safe(self) -> bool:

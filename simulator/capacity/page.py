@@ -38,7 +38,8 @@ def _arm(safety: str) -> str:
 
 def _verdict(offer: Offer) -> Tile:
     detail = f"Limited by {offer.binding.message}." if offer.binding else "so far"
-    tone = "" if offer.safety == NO_OPERATOR else "good"
+    detail += f" At this offer: {offer.harm_done}." * bool(offer.harm_done)
+    tone = "near" if offer.worsened_violations else "" if offer.safety == NO_OPERATOR else "good"
     if not offer.capacity_kw:
         return Tile(_arm(offer.safety), "No offer passes", detail, "broken")
     return Tile(_arm(offer.safety), f"±{offer.capacity_kw:,.0f} kW", detail, tone)
@@ -58,6 +59,11 @@ def _tiles(capacity: Capacity) -> list[Tile]:
 
 def _charts(capacity: Capacity) -> list[Chart]:
     x = Axis.over(0, 1.02 * capacity.baseline_kw)
+    idle = [point.uncontrolled_harm for point in capacity.points if point.uncontrolled_harm]
+    limits = {
+        "score": [("Score asked", capacity.least_score)],
+        "harm": [("No control", harm) for harm in idle[:1]],
+    }
 
     def plot(figure: str, title: str, unit: str) -> Chart:
         series = [
@@ -72,7 +78,7 @@ def _charts(capacity: Capacity) -> list[Chart]:
             x=x,
             x_label="Regulation offered, ± kW",
             y_label=unit,
-            limits=[("Score asked", capacity.least_score)] * scored,
+            limits=limits.get(figure, []),
             from_zero=not scored,
             whole=figure == "violations",
         )
@@ -80,6 +86,7 @@ def _charts(capacity: Capacity) -> list[Chart]:
     return [
         plot("score", "Score against the size of the offer", _SCORES[capacity.score_kind]),
         plot("violations", "Violations caused by control", "Constraints broken"),
+        plot("harm", "Harm", words.HARM_UNIT),
         plot("restricted_pct", "Restrictions", "% of device-time"),
     ]
 
@@ -107,13 +114,25 @@ def _point_table(capacity: Capacity) -> Table:
             words.score(point.score),
             words.percent(point.rms_error_pct),
             words.ABSENT if point.violations is None else f"{point.violations:,}",
+            words.ABSENT if point.worsened_violations is None else f"{point.worsened_violations:,}",
+            words.harm(point.harm),
             _outcome(curve, point),
         )
         for safety, curve in capacity.curves.items()
         for point in curve.points
     ]
-    headings = ("Control", "Offer", "Amplitude", "Score", "RMS error", "Violations", "Result")
-    return Table(f"Offers tried: {len(rows)}", headings, rows, range(1, 6))
+    headings = (
+        "Control",
+        "Offer",
+        "Amplitude",
+        "Score",
+        "RMS error",
+        "Violations",
+        "Worsened",
+        "Harm",
+        "Result",
+    )
+    return Table(f"Offers tried: {len(rows)}", headings, rows, range(1, 8))
 
 
 def _outcome(curve: Curve, point: Point) -> str:

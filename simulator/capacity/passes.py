@@ -64,6 +64,9 @@ class Passes:
             rms_error_pct=run.summary["rms_error_pct"],
             restricted_pct=run.summary["restricted_pct"],
             violations=len(run.violations),
+            worsened_violations=len(run.worsened_violations),
+            harm=run.total_harm.controlled,
+            uncontrolled_harm=run.total_harm.uncontrolled,
             **_constraints(run),
         )
 

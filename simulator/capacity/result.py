@@ -6,6 +6,7 @@ from typing import Any, Literal
 from feedersafe import __version__
 from simulator.capacity.curve import Curve, Point
 from simulator.capacity.passes import ScoreKind, baseline_kw
+from simulator.report import words
 from simulator.setup.case import Case
 
 FORMAT_VERSION = 1
@@ -41,6 +42,20 @@ class Offer:
     score: float | None
     #: None if the search was stopped.
     binding: Binding | None
+    #: As in the offer's `Point`.
+    worsened_violations: int | None = None
+    harm: float | None = None
+    uncontrolled_harm: float | None = None
+
+    @property
+    def harm_done(self) -> str:
+        """In words. Empty where no limit is broken, with control or without."""
+        if not (self.harm or self.uncontrolled_harm):
+            return ""
+        return (
+            f"harm {words.harm(self.harm)}, against {words.harm(self.uncontrolled_harm)} with no "
+            f"control; {words.count(self.worsened_violations or 0, 'violation')} made worse"
+        )
 
 
 @dataclass(frozen=True)
@@ -114,7 +129,8 @@ class Capacity:
         binding = None if self.stopped else self._binding(curve.stopper)
         if (best := curve.best) is None:
             return Offer(safety, 0.0, 0.0, None, binding)
-        return Offer(safety, best.offered_kw, best.amplitude, best.score, binding)
+        harm = best.worsened_violations, best.harm, best.uncontrolled_harm
+        return Offer(safety, best.offered_kw, best.amplitude, best.score, binding, *harm)
 
     def _binding(self, stopper: Point | None) -> Binding:
         if stopper is None:

@@ -7,14 +7,6 @@ from feedersafe.powerflow.limits import KINDS, Kind, Violation
 
 #: Control has worsened a pre-existing violation if it raised its harm by more than this share.
 WORSENED_SHARE = 0.1
-#: In a total, 0.01 p.u. past a voltage limit weighs as much as 20 % past a rating: each is a fifth
-#: of the way from the nominal value, or from no load, to the limit.
-WEIGHTS: dict[Kind, float] = {
-    "undervoltage": 20.0,
-    "overvoltage": 20.0,
-    "line": 1.0,
-    "transformer": 1.0,
-}
 
 
 class Harm(NamedTuple):
@@ -37,5 +29,5 @@ def harm_by_kind(violations: Iterable[Violation]) -> dict[Kind, float]:
 
 
 def total_harm(violations: Iterable[Violation]) -> float:
-    """All kinds in one figure, by `WEIGHTS`."""
-    return sum((WEIGHTS[violation.kind] * violation.harm for violation in violations), 0.0)
+    """The plain sum of all kinds, each in per unit times seconds."""
+    return sum((violation.harm for violation in violations), 0.0)

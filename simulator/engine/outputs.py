@@ -13,6 +13,7 @@ def run_tables(run: Run) -> dict[str, str]:
     return {
         "trace.csv": _by_columns(_trace(run)),
         "fleet.csv": _by_columns(_fleet(run)),
+        "houses.csv": _by_columns(_houses(run)),
         "switches.csv": _by_columns(_switches(run)),
         "restrictions.csv": csv_text(("device", "constraint", "seconds"), run.restrictions()),
     }
@@ -49,6 +50,24 @@ def _fleet(run: Run) -> dict[str, list[object]]:
         "initial_c": run.recording.initial_c.round(9).tolist(),
         "initial_on": run.recording.initial_on.astype(int).tolist(),
         "feeder": [site.name for site, _ in places],
+    }
+
+
+def _houses(run: Run) -> dict[str, list[object]]:
+    """What no list of devices holds, and no server is told."""
+    population = run.case.population
+    units, blank = population.units, [""] * len(population)
+    parts = "mass_kwh_per_c coupling_kw_per_c gains_kw mass_gains_kw coil_lag_s sensor_lag_s"
+    return {
+        "device": list(population.names),
+        "rated_kw": population.running_kw(units.rated_c).round(6).tolist(),
+        "metered": units.metered.astype(int).tolist(),
+        **{
+            name: getattr(population.two_mass, name).round(6).tolist()
+            if population.two_mass
+            else blank
+            for name in parts.split()
+        },
     }
 
 

@@ -71,7 +71,7 @@ class Run:
 
     @cached_property
     def total_harm(self) -> Harm:
-        """All kinds in one figure, in which a p.u. of voltage weighs as much as 20 ratings."""
+        """The plain sum of the kinds."""
         return Harm(total_harm(self.recording.violations()), total_harm(self._preexisting.values()))
 
     def worsened(self, recording: Recording) -> list[Worsened]:
@@ -204,9 +204,11 @@ class Run:
             "restricted_pct": 100 * float(recording.series("restricted").sum()) / (houses * ticks),
             "safety_devices_pct": 100 * len(restricted) / houses,
             "overridden_pct": 100 * recording.overridden / max(recording.asked, 1),
-            "switches_per_device_hour": (
-                recording.switches.shape[1] * TICKS_PER_HOUR / (houses * ticks)
-            ),
+            "switches_per_device_hour": _switches_per_device_hour(recording),
+            "cycles_per_hour": {
+                "controlled": _switches_per_device_hour(recording) / 2,
+                "uncontrolled": _switches_per_device_hour(self.uncontrolled) / 2,
+            },
         }
         if scored:
             mean_kw = float(baseline_kw.mean())
@@ -237,6 +239,11 @@ class Run:
 
     def _scored(self, series: Floats) -> Floats:
         return series[LEAD_IN_TICKS : LEAD_IN_TICKS + self.recording.ticks]
+
+
+def _switches_per_device_hour(recording: Recording) -> float:
+    device_ticks = len(recording.initial_on) * max(recording.ticks, 1)
+    return int(recording.switches.shape[1]) * TICKS_PER_HOUR / device_ticks
 
 
 def _key(violation: Violation) -> tuple[int, int, str]:

@@ -16,7 +16,7 @@ from feedersafe.system.files import write_json
 from feedersafe.system.processes import Child, free_port, raise_open_file_limit, scratch_folder
 from feedersafe.system.progress import Progress, silent
 from operator_server.offline.safety_plan import SafetyPlan
-from simulator.engine.recorded_plant import RecordedPlant
+from simulator.engine.recorded_plant import RecordedPlant, run_uncontrolled
 from simulator.engine.recording import Recording
 from simulator.engine.run import INTERRUPTED, Run
 from simulator.engine.simulation import rehearse
@@ -26,6 +26,7 @@ from simulator.live.fleet import EmulatedFleet
 from simulator.live.lockstep import Conductor
 from simulator.live.servers import last_words, servers_of, start_server
 from simulator.setup.case import Case
+from simulator.setup.timeline import LEAD_IN_TICKS
 
 _CONNECT_S = 15.0
 # When the broker dies, connections break first. This long is left for the cause to be seen.
@@ -56,10 +57,14 @@ def run_live(case: Case, options: LiveOptions | None = None, progress: Progress 
     load_kernels(progress)
     before = rehearse(case, compare=True, progress=progress)
     recording, stopped = play_live(case, before.plans, options, progress)
+    uncontrolled = before.uncontrolled
+    if stopped:
+        # Harm is compared over the same ticks.
+        uncontrolled = run_uncontrolled(case, steps=LEAD_IN_TICKS + recording.ticks)
     return Run(
         case,
         recording,
-        before.uncontrolled,
+        uncontrolled,
         before.unprotected,
         before.plans,
         mode="live",

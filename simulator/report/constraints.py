@@ -14,8 +14,9 @@ from simulator.engine.recording import Recording
 from simulator.engine.run import Run
 
 #: `guarded`: the operator restricted homes for it. `at-risk`: broken only with no safety control.
-#: `preexisting`: broken with no control at all. `broken`: by control, in this run.
-Standing = Literal["guarded", "at-risk", "preexisting", "broken"]
+#: `preexisting`: broken with no control at all, and `worsened` if control added to its harm.
+#: `broken`: by control, in this run.
+Standing = Literal["guarded", "at-risk", "preexisting", "worsened", "broken"]
 
 
 @dataclass(frozen=True)
@@ -53,13 +54,16 @@ def standings(run: Run) -> dict[Constraint, Standing]:
     found |= {Constraint(v.feeder, v.point, v.kind): "at-risk" for v in exposed}
     for v in run.preexisting_violations:
         found[Constraint(v.feeder, v.point, v.kind)] = "preexisting"
+    for v, _ in run.worsened_violations:
+        found[Constraint(v.feeder, v.point, v.kind)] = "worsened"
     return found | {Constraint(v.feeder, v.point, v.kind): "broken" for v in run.violations}
 
 
 def worst(run: Run, kind: Kind, standing: dict[Constraint, Standing]) -> Constraint | None:
     """The constraint of this kind that control pushed furthest, with safety control or without.
 
-    One that control broke, in this run or else in the other, comes before a pre-existing one.
+    First come those that control broke, then those it made worse, then those broken with no
+    safety control.
     """
     ranked = []
     for feeder, site in enumerate(run.case.sites):
@@ -69,7 +73,7 @@ def worst(run: Run, kind: Kind, standing: dict[Constraint, Standing]) -> Constra
         rank = np.zeros(len(excess))
         for constraint, state in standing.items():
             if (constraint.feeder, constraint.kind) == (feeder, kind):
-                rank[constraint.point] = {"broken": 2, "at-risk": 1}.get(state, 0)
+                rank[constraint.point] = {"broken": 3, "worsened": 2, "at-risk": 1}.get(state, 0)
         if span.stop > span.start:
             point = span.start + int(np.lexsort((excess[span], rank[span]))[-1])
             ranked.append((rank[point], excess[point], feeder, point))

@@ -20,6 +20,7 @@ _LEAST_SIDE = 0.25 * _SIZE
 _STANDINGS: dict[Standing, str] = {
     "guarded": "limit guarded",
     "preexisting": "pre-existing violation",
+    "worsened": "made worse by control",
     "at-risk": "broken without the operator",
     "broken": "broken by control",
 }

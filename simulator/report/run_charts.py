@@ -65,7 +65,9 @@ class RunCharts:
         caption = f"At worst {', '.join(reversed(worsts))}."
         if standing.get(constraint) == "preexisting":
             caption += " This violation is pre-existing."
-        others = (one for one, state in standing.items() if state == "preexisting")
+        if standing.get(constraint) == "worsened":
+            caption += " This violation is pre-existing, and control made it worse."
+        others = (one for one, state in standing.items() if state in ("preexisting", "worsened"))
         if aside := sum(one.kind == kind and one != constraint for one in others):
             caption += f" Leaves aside {words.count(aside, 'pre-existing violation')}."
         if (stride := run.recording.feeders[constraint.feeder].stride) > 1:

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from feedersafe.powerflow.limits import Violation
 from feedersafe.scores import QUALIFYING_SCORE
 from feedersafe.ticks import TICK_S
+from simulator.engine.recording import Recording
 from simulator.engine.run import Run
 from simulator.report import run_tables, words
 from simulator.report.charts import Chart
@@ -73,11 +73,14 @@ def feeder_names(case: Case) -> str:
 
 
 def case_facts(case: Case) -> list[str]:
+    homes = case.scenario.homes
     return [
         words.count(len(case.population), "home"),
         f"signal: {case.signal.label}",
         words.duration(len(case.signal.values) * TICK_S),
         f"profile {case.scenario.profile}",
+        *([f"{words.MODELS[homes.model]} houses"] if homes.model in words.MODELS else []),
+        *["heating"] * (homes.mode == "heat"),
     ]
 
 
@@ -122,19 +125,24 @@ def verdicts(run: Run) -> list[Tile]:
         label = "Without the operator"
     if run.stopped:
         label += ", until it stopped"
-    own = _verdict(label, run.violations, len(run.preexisting_violations))
+    own = _verdict(label, run, run.recording)
     if run.unprotected is None:
         return [own]
-    return [_verdict("Without the operator", run.caused(run.unprotected), 0), own]
+    return [_verdict("Without the operator", run, run.unprotected), own]
 
 
-def _verdict(label: str, violations: list[Violation], preexisting: int) -> Tile:
+def _verdict(label: str, run: Run, recording: Recording) -> Tile:
+    violations, worsened = run.caused(recording), len(run.worsened(recording))
     kinds = Counter(words.KINDS[v.kind].lower() for v in violations)
     detail = "caused by control"
     if kinds:
         detail += ": " + ", ".join(f"{number:,} {kind}" for kind, number in kinds.most_common())
-    if preexisting:
-        detail += f"; {preexisting:,} pre-existing, listed apart"
+    if preexisting := len(run.preexisting_violations):
+        detail += f"; {preexisting:,} pre-existing, of which it made {worsened or 'none'} worse"
+    if worsened and not violations:
+        return Tile(
+            label, f"{words.count(worsened, 'violation')} made worse", f"none {detail}", "near"
+        )
     if not violations:
         return Tile(label, "No violations", detail, "good")
     return Tile(label, words.count(len(violations), "violation"), detail, "broken")
@@ -151,7 +159,7 @@ def _stopped(run: Run) -> str:
 def _tiles(run: Run) -> list[Tile]:
     summary = run.summary
     scores, baseline_kw = summary["scores"], summary["baseline_kw"]
-    offered_kw = run.case.scenario.amplitude * baseline_kw
+    offered_kw, cycles, harm = summary["assigned_kw"], summary["cycles_per_hour"], run.total_harm
     parts = ", ".join(
         f"{name} {words.score(scores[name])}" for name in ("correlation", "delay", "precision")
     )
@@ -168,7 +176,16 @@ def _tiles(run: Run) -> list[Tile]:
             f"of device-time, in {words.percent(summary['safety_devices_pct'])} of homes",
         ),
         Tile("Overridden", words.percent(summary["overridden_pct"]), "of aggregator commands"),
-        Tile("Switching", f"{summary['switches_per_device_hour']:.1f}", "per device and hour"),
+        Tile(
+            "Cycles per hour",
+            f"{cycles['controlled']:.1f}",
+            f"per unit; {cycles['uncontrolled']:.1f} with no control",
+        ),
+        Tile(
+            "Harm",
+            words.harm(harm.controlled),
+            f"p.u. × s; {words.harm(harm.uncontrolled)} with no control",
+        ),
     ]
 
 

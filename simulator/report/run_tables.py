@@ -5,7 +5,8 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from feedersafe.powerflow.limits import Violation
+from feedersafe.powerflow.limits import KINDS, Violation
+from simulator.engine.harm import harm_by_kind
 from simulator.engine.recording import Recording
 from simulator.engine.run import Run
 from simulator.report import words
@@ -19,10 +20,11 @@ _CAUSES_PER_HOME = 3
 
 
 def violation_tables(run: Run) -> list[Table]:
-    """Those that control caused, those that safety control prevented, and the pre-existing."""
+    """The harm, then the violations that were caused, worsened, prevented, or there before."""
     broken = {(v.feeder, v.point, v.kind) for v in run.violations}
     exposed = run.caused(run.unprotected) if run.unprotected else []
     tables = [
+        _harm(run),
         _violations(
             run,
             "Violations caused by control",
@@ -30,6 +32,7 @@ def violation_tables(run: Run) -> list[Table]:
             run.violations,
             ("With no control", run.uncontrolled),
         ),
+        _worsened(run),
         _violations(
             run,
             "Violations without safety control only",
@@ -40,12 +43,46 @@ def violation_tables(run: Run) -> list[Table]:
         _violations(
             run,
             "Pre-existing violations",
-            "These limits are broken with no control at all, so they do not count against it.",
+            "These limits are broken with no control at all, so control did not cause them.",
             run.preexisting_violations,
             ("With no control", run.uncontrolled),
         ),
     ]
     return [table for table in tables if table.rows]
+
+
+def _harm(run: Run) -> Table:
+    passes = {
+        "This run": run.recording,
+        "No safety control": None if run.unprotected is run.recording else run.unprotected,
+        "No control": run.uncontrolled,
+    }
+    columns = {name: harm_by_kind(one.violations()) for name, one in passes.items() if one}
+    figures = {words.KINDS[kind]: [by[kind] for by in columns.values()] for kind in KINDS}
+    figures["Total"] = [sum(by.values()) for by in columns.values()]
+    rows = [(name, *map(words.harm, row)) for name, row in figures.items()]
+    caption = f"In {words.HARM_UNIT}, over every element, whoever broke its limit."
+    shown = rows if any(figures["Total"]) else []
+    return Table("Harm", ("Limit", *columns), shown, range(1, len(columns) + 1), caption)
+
+
+def _worsened(run: Run) -> Table:
+    worsened = sorted(
+        run.worsened_violations, key=lambda w: w.uncontrolled.harm - w.controlled.harm
+    )
+    rows = [
+        (
+            run.element(here.feeder, here.element),
+            words.KINDS[here.kind],
+            *(words.harm(v.harm) for v in (here, before)),
+            *(words.duration(v.seconds) for v in (here, before)),
+        )
+        for here, before in worsened[:MOST_ROWS]
+    ]
+    headings = ("Element", "Limit", "Harm", "With no control", "Broken for", "With no control")
+    caption = "These are broken with no control too, and control added over a tenth of harm."
+    caption += _cut(len(worsened), MOST_ROWS, "summary.json")
+    return Table(f"Violations made worse: {len(worsened):,}", headings, rows, range(2, 6), caption)
 
 
 def _violations(

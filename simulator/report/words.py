@@ -1,5 +1,7 @@
 """How the reports spell names and figures."""
 
+import math
+
 from feedersafe.powerflow.limits import Kind
 
 KINDS: dict[Kind, str] = {
@@ -20,7 +22,9 @@ SAFETY = {
     "mode-count": "mode-count control",
     "online": "online operator",
 }
+MODELS = {"two-mass": "two-mass", "gridlabd": "GridLAB-D's"}
 ABSENT = "–"
+HARM_UNIT = "p.u. past the limit × seconds"
 
 
 def count(number: int, noun: str) -> str:
@@ -40,6 +44,14 @@ def percent(value: float | None) -> str:
 
 def score(value: float | None) -> str:
     return ABSENT if value is None else f"{value:.3f}"
+
+
+def harm(value: float | None) -> str:
+    """Three figures, with no exponent."""
+    if value is None:
+        return ABSENT
+    decimals = min(max(2 - math.floor(math.log10(value)), 0), 9) if value > 0 else 0
+    return f"{value:,.{decimals}f}"
 
 
 def reading(kind: Kind, value: float) -> str:

@@ -9,12 +9,13 @@ from simulator.engine.run import Run
 from simulator.report import words
 from simulator.report.page import Table, Tile, write_page
 from simulator.report.run_page import Figures, control, input_tables, verdicts
-from simulator.study.results import Row, Study
+from simulator.study.results import Result, Row, Study
 
 _RESULTS_CAPTION = (
     "Means over the trials. In brackets are the paper's figures, for its own feeder and hours. "
     "Devices: the share ever under safety control. Restricted: the share of device-time. "
     "By distance: sets picked as in the paper's Appendix A. By effect: by feedersafe's search. "
+    "Worsened: violations that stand with no control too, whose harm rose by over a tenth. "
     "Step: the aggregator's compute time."
 )
 
@@ -39,7 +40,13 @@ def write_study_report(study: Study, shown: Sequence[Run], path: Path | str) -> 
         synthetic=any(run.case.signal.synthetic for run in shown),
         stopped="",
         verdicts=_verdicts(study),
-        results=Table("Results", headings, rows, range(4, len(headings)), _RESULTS_CAPTION),
+        results=Table(
+            "Results",
+            headings,
+            rows,
+            range(4, len(headings)),
+            f"{_RESULTS_CAPTION} {study.harm_note}",
+        ),
         bars={
             "RMS error, % of baseline": _bars(
                 study.rows, lambda row: (row.rms_error_pct, row.paper.rms_error_pct)
@@ -56,16 +63,20 @@ def write_study_report(study: Study, shown: Sequence[Run], path: Path | str) -> 
 
 
 def _verdicts(study: Study) -> list[Tile]:
-    counts: defaultdict[bool, list[int]] = defaultdict(list)
-    for trial in study.trials:
-        counts[trial["safety"] != "none"].append(trial["violations"])
+    groups: defaultdict[bool, list[Result]] = defaultdict(list)
+    for result in study.results:
+        groups[result.safety != "none"].append(result)
     tiles = []
-    for protected, violations in sorted(counts.items()):
+    for protected, results in sorted(groups.items()):
         label = "With the operator" if protected else "Without the operator"
-        runs = words.count(len(violations), "run")
+        violations, runs = [one.violations for one in results], words.count(len(results), "run")
+        worsened = sum(one.worsened_violations or 0 for one in results)
+        worse = f"{words.count(worsened, 'violation')} made worse"
         if broken := sum(map(bool, violations)):
-            detail = f"caused by control, in {broken:,} of {runs}"
+            detail = f"caused by control, in {broken:,} of {runs}" + f"; {worse}" * bool(worsened)
             tiles.append(Tile(label, words.count(sum(violations), "violation"), detail, "broken"))
+        elif worsened:
+            tiles.append(Tile(label, worse, f"and none caused by control, in {runs}", "near"))
         else:
             tiles.append(Tile(label, "No violations", f"caused by control, in {runs}", "good"))
     return tiles
@@ -98,7 +109,18 @@ def _label(row: Row) -> str:
 
 
 def _trial_table(study: Study) -> Table:
-    headings = ("Trial", "Start", "Tracker", "Safety", "Comm.", "RMS error", "Violations")
+    headings = (
+        "Trial",
+        "Start",
+        "Tracker",
+        "Safety",
+        "Comm.",
+        "RMS error",
+        "Violations",
+        "Worsened",
+        "Harm",
+        "With no control",
+    )
     rows = [
         (
             str(result.trial),
@@ -108,7 +130,12 @@ def _trial_table(study: Study) -> Table:
             "yes" if result.comm else "no",
             words.percent(result.rms_error_pct),
             str(result.violations),
+            words.ABSENT if result.worsened_violations is None else str(result.worsened_violations),
+            words.harm(result.harm),
+            words.harm(result.uncontrolled_harm),
         )
         for result in study.results
     ]
-    return Table(f"Runs: {len(rows):,}", headings, rows, (5, 6), "study.csv has every figure.")
+    return Table(
+        f"Runs: {len(rows):,}", headings, rows, range(5, 10), "study.csv has every figure."
+    )

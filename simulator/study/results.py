@@ -14,6 +14,7 @@ from feedersafe.choices import SafetyName, SetsName, TrackerName
 from feedersafe.system.files import write_csv
 from operator_server.offline.safety_plan import SafetyPlan
 from simulator.engine.run import Run
+from simulator.report import words
 from simulator.study.strategies import Paper, Variant
 
 
@@ -46,6 +47,10 @@ class Result(BaseModel):
     step_us: float
     operator_step_us: float
     sets: SetsName = "effect"
+    #: None in a result that was stored before these were measured.
+    worsened_violations: int | None = None
+    harm: float | None = None
+    uncontrolled_harm: float | None = None
     #: The safety sets, with which the trial can be played again with no search.
     plans: tuple[SafetyPlan, ...] = ()
     #: How the feeder and the signal were read, which is the same in every result.
@@ -68,6 +73,9 @@ class Result(BaseModel):
                 "composite_score": summary["scores"]["composite"],
                 "step_us": _median_us(run, "aggregator_s"),
                 "operator_step_us": _median_us(run, "operator_s"),
+                "worsened_violations": len(run.worsened_violations),
+                "harm": run.total_harm.controlled,
+                "uncontrolled_harm": run.total_harm.uncontrolled,
                 "plans": run.plans,
                 "input_notes": run.case.notes,
             }
@@ -104,6 +112,10 @@ class Row:
     switches_per_device_hour: float
     step_us: float
     sets: SetsName = "effect"
+    #: None if any of its results lacks them.
+    worsened_violations: float | None = None
+    harm: float | None = None
+    uncontrolled_harm: float | None = None
 
     @property
     def variant(self) -> Variant:
@@ -112,9 +124,10 @@ class Row:
     @classmethod
     def of(cls, variant: Variant, results: Sequence[Result]) -> Self:
         means = {
-            name: fmean(getattr(result, name) for result in results)
+            name: fmean(values)
             for name, kind in cls.__annotations__.items()
-            if kind is float
+            if kind in (float, float | None)
+            and None not in (values := [getattr(result, name) for result in results])
         }
         named = variant._asdict() | means
         return cls(variant.strategy, trials=len(results), paper=variant.paper, **named)
@@ -125,6 +138,8 @@ _FIGURES = (
     ("Devices %", "safety_devices_pct", ".1f"),
     ("Restricted %", "restricted_pct", ".2f"),
     ("Violations", "violations", ".1f"),
+    ("Worsened", "worsened_violations", ".1f"),
+    ("Harm", "harm", ""),
     ("Switches/h", "switches_per_device_hour", ".2f"),
     ("Step µs", "step_us", ".0f"),
 )
@@ -159,11 +174,21 @@ class Study:
             for row in self.rows
         ]
 
+    @property
+    def harm_note(self) -> str:
+        """What the table's harm is to be compared with."""
+        by_trial = {one.trial: one.uncontrolled_harm for one in self.results}
+        known = [harm for harm in by_trial.values() if harm is not None]
+        idle = f" With no control it is {words.harm(fmean(known))}." if known else ""
+        return f"Harm is in {words.HARM_UNIT}.{idle}"
+
     def write_csv(self, path: Path) -> None:
         write_csv(path, COLUMNS, (map(_cell, trial.values()) for trial in self.trials))
 
 
 def _beside_paper(row: Row, name: str, style: str) -> str:
+    if name == "harm" or getattr(row, name) is None:
+        return words.harm(getattr(row, name))
     ours, theirs = format(getattr(row, name), style), getattr(row.paper, name, None)
     if theirs is None:
         return ours

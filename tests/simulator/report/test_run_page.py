@@ -63,7 +63,13 @@ def test_violations_caused_and_preexisting_are_listed_apart(browser, path):
         assert {row[0] for row in rows(page, "Violations caused")} == caused
         assert {row[0] for row in rows(page, "Pre-existing")} == before
         assert page.locator("path.map-broken").count() == len(caused)
-        assert page.locator("path.map-preexisting").count() == len(before)
+        worse = {v.element for v, _ in run.worsened_violations}
+        assert worse and {row[0] for row in rows(page, "Violations made worse")} == worse
+        assert page.locator("path.map-worsened").count() == len(worse)
+        assert page.locator("path.map-preexisting").count() == len(before - worse)
+        assert rows(page, "Harm")[-1] == ["Total", *map(words.harm, run.total_harm)]
+        cycles = run.summary["cycles_per_hour"]["uncontrolled"]
+        assert f"{cycles:.1f} with no control" in page.inner_text(".tiles")
         assert (
             page.locator("[data-figure=worst-undervoltage] h3").inner_text().split()[-1] in caused
         )
