@@ -13,6 +13,7 @@ FILES = {
     "summary.json",
     "trace.csv",
     "fleet.csv",
+    "houses.csv",
     "switches.csv",
     "restrictions.csv",
     "report.html",
