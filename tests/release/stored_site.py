@@ -59,7 +59,8 @@ class Site:
             return {}
 
     def wait_until(self, condition, what):
-        deadline = time.monotonic() + 180
+        # The first start on a machine also compiles the kernels.
+        deadline = time.monotonic() + 400
         while not condition():
             for name, process in self._running.items():
                 assert process.poll() is None, f"{name} ended: {self.log(name)}"

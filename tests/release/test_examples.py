@@ -2,7 +2,6 @@
 
 import re
 import runpy
-import subprocess
 import sys
 from pathlib import Path
 
@@ -30,13 +29,6 @@ def test_an_example_of_the_api(programs, tmp_path, monkeypatch, capsys, name, la
     runpy.run_path(programs / "examples" / "api" / f"{name}.py")
     assert re.fullmatch(last_line, capsys.readouterr().out.splitlines()[-1])
     assert all(Path(file).is_file() for file in written)
-
-
-def test_the_example_of_capacity(programs, tmp_path):
-    command = [sys.executable, programs / "examples" / "api" / "capacity.py"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=600)
-    assert re.match(r"With the operator: [1-9]\d* kW\n  limited by \w", done.stdout), done.stderr
-    assert (tmp_path / "capacity" / "capacity.json").is_file()
 
 
 def test_the_example_of_the_fixture(programs, feedersafe_testbed):

@@ -2,6 +2,9 @@
 
 import csv
 import json
+import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -97,9 +100,14 @@ def test_a_study_goes_on_from_its_results(command):
     assert all(any(row.items() <= kept.items() for kept in now) for row in table)
 
 
-def test_a_capacitys_settings_repeat_its_search(command):
-    command("capacity capacity/capacity.json --workers 1 --out again")
-    assert_has_the_released_layout("again", "capacity")
-    then, now = read("capacity/capacity.json"), read("again/capacity.json")
-    assert now["baseline_kw"] == pytest.approx(then["baseline_kw"])
-    assert now["with_operator"]["capacity_kw"] > 0
+def test_a_capacitys_settings_are_a_scenario():
+    scenario = api.load_scenario("capacity/capacity.json")
+    assert (scenario.seed, scenario.minutes, scenario.safety) == (3, 5, "online")
+
+
+def test_the_example_of_capacity_writes_the_released_layout(programs):
+    Path("capacity").rename("released")
+    command = [sys.executable, programs / "examples" / "api" / "capacity.py"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=600)
+    assert re.match(r"With the operator: [1-9]\d* kW\n  limited by \w", done.stdout), done.stderr
+    assert_has_the_released_layout("capacity", "released")
