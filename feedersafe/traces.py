@@ -9,8 +9,9 @@ import numpy as np
 
 from feedersafe.arrays import Floats
 from feedersafe.errors import InputError
-from feedersafe.inputs.headings import kw_per_unit, power_unit, split_unit
-from feedersafe.inputs.series.layout import Column, Layout, find_layout_among
+from feedersafe.inputs.headings import kw_per_unit, power_unit, split_power_unit
+from feedersafe.inputs.series.columns import Column
+from feedersafe.inputs.series.layout import Layout, find_layout_among
 from feedersafe.inputs.series.reader import read_column
 from feedersafe.inputs.series.stamps import DateOrder
 from feedersafe.inputs.series.window import cut_window
@@ -115,7 +116,7 @@ def _columns(layout: Layout, target: str | None, power: str | None) -> dict[str,
 
 
 def _names(column: Column) -> set[str]:
-    return {split_unit(heading)[0] for heading in (column.name, *column.headings)}
+    return {split_power_unit(heading)[0] for heading in (column.name, *column.headings)}
 
 
 def _quantity(column: Column) -> str | None:

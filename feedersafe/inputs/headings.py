@@ -43,7 +43,7 @@ _UNITS = {
         "percent pct": Unit("%", "share", 0.01),
         "pu perunit": Unit("p.u.", "share"),
         "c degc celsius celcius centigrade": CELSIUS,
-        "f degf fahrenheit farenheit": FAHRENHEIT,
+        "f degf fahr fahrenheit farenheit": FAHRENHEIT,
         "k degk kelvin": Unit("K", "temperature", 1, 273.15),
         "rankine degr": Unit("°R", "temperature", 1 / 1.8, 491.67),
     }.items()
@@ -54,7 +54,7 @@ _RESPELLINGS = [
     for pattern, spelling in (
         (r"(?i)(kilo|mega|giga|milli)[ _-]?watt", lambda found: f" {found[1]}watt".lower()),
         (r"(?i)(?:(k)ilo|(m)ega|\b)watts?[ _-]?h(ou)?rs?\b", r" \1\2wh "),
-        (r"(?i)(?<![a-z])([kmg])[ .]w(?![a-z])", r"\1w"),
+        (r"(?i)(?<![a-z])([kmg])[ .](wh?|var?)(?![a-z])", r"\1\2"),
         (r"(?i)(?<![a-z])([km]w)[ ·*-]h(?![a-z])", r"\1h"),
         (r"(?i)(?<![a-z])(p\. ?u|per[ _-]unit)", "pu"),
         (r"(?<![A-Za-z])mW(?![a-z])", "milliwatt"),
@@ -69,7 +69,7 @@ _GLUED = re.compile(
     r"(.+?)([kmg]wh?|[km]var?|watts?|deg[cfk]|celsius|fah?renheit|kelvin|utc|gmt)"
     r"|([km]w|utc|gmt)([a-z]{4,})"
     r"|(.*(?:power|target|setpoint|reference|desired|response|actual|measured|output|load|\d))(w)"
-    r"|(.*(?:temp|temperature|tmp|bulb|air|outdoor|outside|oat))([cfk])"
+    r"|(.*(?:temp|temperature|tmp|bulb|air|outdoor|outside|oat|degrees?))([cfk])"
     r"|(.*(?:time|timestamp|elapsed))(ms|sec|seconds|min|minutes|h|hr|hours|[ecmp][sdp]t)"
 )
 _MULTIPLE = re.compile(
@@ -122,9 +122,13 @@ def kw_per_unit(heading: str) -> float:
 
 
 def power_unit(heading: str) -> Unit | None:
-    """The unit of a column that should hold power. `Phase A` and `Home C` name none."""
+    return split_power_unit(heading)[1]
+
+
+def split_power_unit(heading: str) -> tuple[str, Unit | None]:
+    """For a column that should hold power. `Power A` and `Home C` name no unit."""
     in_amperes = re.search(r"(?i)[(\[]a[)\]]|amp(s|eres?)\b", heading)
-    return split_unit(heading, ("temperature",) if in_amperes else ("temperature", "current"))[1]
+    return split_unit(heading, ("temperature",) if in_amperes else ("temperature", "current"))
 
 
 def refuse_multiple(heading: str) -> None:

@@ -6,7 +6,6 @@ for row in read_table(path, ["device", "meter"], ["electric_kw"]):
         raise row.error("meter", f"{meter!r} is not on the feeder")
 """
 
-import difflib
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,14 +14,15 @@ from itertools import islice
 from pathlib import Path
 
 from feedersafe.errors import InputError
-from feedersafe.inputs.headings import Unit, column_key, split_unit, words_of
+from feedersafe.inputs.headings import Unit, column_key, split_unit
+from feedersafe.inputs.known_columns import column_named, refuse_slip
 from feedersafe.inputs.numerals import find_decimal_mark, is_number, parse_number
 from feedersafe.inputs.sheets import Sheet, is_comment, open_sheets, readings
 from feedersafe.inputs.text import MAX_BYTES, garbled, listed, nearest, quoted, read_bytes
 
 _HEADER_WITHIN_ROWS = 50
-_FLAGS = dict.fromkeys(("1", "true", "yes", "y", "on"), True) | dict.fromkeys(
-    ("0", "false", "no", "n", "off"), False
+_FLAGS = dict.fromkeys(("1", "1.0", "1,0", "true", "yes", "y", "on"), True) | dict.fromkeys(
+    ("0", "0.0", "0,0", "false", "no", "n", "off"), False
 )
 _ESCAPED_FORMULA = re.compile(r"^'(?=[-+=@])")
 
@@ -129,30 +129,18 @@ def read_table(
     names |= {column_key(name): name for name in known}
     sheets = open_sheets(read_bytes(path, max_bytes=max_bytes), path)
     sheet, line, headings = _find_header(sheets, names, required)
-    columns = [_column_named(heading, names) for heading in headings]
+    columns = [column_named(heading, names) for heading in headings]
     if header_optional and not set(required) <= set(columns) and len(set(columns) - {None}) < 2:
         return _read_rows(sheets[0], _headerless_start(sheets[0], len(required)), known, {})
     place, pairs = sheet.place(line), list(zip(headings, columns, strict=True))
     unknown = [heading.strip() for heading, name in pairs if not name and heading.strip()]
     _check_header(place, headings, columns, required, unknown)
     for heading in unknown:
-        _refuse_slip(place, heading, known, columns)
+        refuse_slip(place, heading, names, columns)
     converted = {name: split_unit(h)[1] for h, name in pairs if name and column_key(h) not in names}
     table = _read_rows(sheet, line, columns, {name: u for name, u in converted.items() if u})
     notes = (f"{place}: columns that are not used: {listed(unknown)}",) if unknown else ()
     return replace(table, notes=notes)
-
-
-def _column_named(heading: str, names: Mapping[str, str]) -> str | None:
-    """The known column that a heading gives, in its own unit or in another of the same quantity."""
-    if name := names.get(column_key(heading)):
-        return name
-    stem, unit = split_unit(heading)
-    for name in dict.fromkeys(names.values()) if unit else ():
-        own_stem, own_unit = split_unit(name)
-        if unit and own_unit and (stem, unit.quantity) == (own_stem, own_unit.quantity):
-            return name
-    return None
 
 
 def _find_header(
@@ -168,7 +156,7 @@ def _find_header(
                 raise
             continue  # Quotes that pair up under the right separator may not under this one.
         for index, (line, cells) in enumerate(top):
-            found = {name for cell in cells[:200] if (name := _column_named(cell, names))}
+            found = {name for cell in cells[:200] if (name := column_named(cell, names))}
             as_wide_as_next = all(len(below) <= len(cells) for _, below in top[index + 1 :][:1])
             if found and found >= set(required) and (as_wide_as_next or len(found) > 1):
                 return sheet, line, cells
@@ -199,31 +187,6 @@ def _check_header(
             raise InputError(f"{place}: two columns give {name!r}; keep one")
 
 
-def _refuse_slip(
-    place: str, heading: str, known: Sequence[str], columns: Sequence[str | None]
-) -> None:
-    """Refuse a heading that may be meant as a known one, whose figures would be lost."""
-    key, (stem, unit) = column_key(heading), split_unit(heading)
-    absent = [name for name in known if name not in columns]
-    for name in absent:
-        own_stem, own_unit = split_unit(name)
-        if unit and own_unit and stem == own_stem:
-            raise InputError(
-                f"{place}: column {quoted(heading)} is in {unit.symbol} ({unit.quantity}); "
-                f"give {name!r} in {own_unit.symbol}"
-            )
-    # Beside a column that is there, only a near twin is a slip: `meter_type` is not.
-    for names, likeness in ((absent, 0.75), (known, 0.9)):
-        by_key = {column_key(name): name for name in names}
-        meant = [by_key[close] for close in difflib.get_close_matches(key, by_key, 1, likeness)]
-        meant += [name for name in absent if len(key) > 2 and key in words_of(name)]
-        if meant:
-            raise InputError(
-                f"{place}: unknown column {quoted(heading)}; did you mean {meant[0]!r}? "
-                "If not, rename it or delete it"
-            )
-
-
 def _headerless_start(sheet: Sheet, width: int) -> int:
     """The line above the data: titles are too narrow, and unknown headings hold no number."""
     top = list(islice(sheet.rows(), _HEADER_WITHIN_ROWS))
@@ -252,12 +215,23 @@ def _read_rows(
                 "columns; put quotes around a cell that holds the separator"
             )
         named = {name: _clean(cell) for name, cell in zip(columns, cells, strict=False) if name}
+        if not found and _is_row_of_units(cells):
+            raise InputError(
+                f"{sheet.place(line)}: is a row of units; put each in its heading, as 'power (W)'"
+            )
         found.append((line, named))
     if not found:
         raise InputError(f"{sheet.place(header_line)}: has a header but no rows")
     mark = find_decimal_mark({cell for _, named in found[:2000] for cell in named.values()})
     rows = tuple(Row(sheet, line, named, mark, units) for line, named in found)
     return Table(tuple(name for name in columns if name), rows)
+
+
+def _is_row_of_units(cells: list[str]) -> bool:
+    """Lone letters do not count, since a device may be called A."""
+    filled = [split_unit(cell) for cell in cells if column_key(cell)]
+    units = [unit for name, unit in filled if unit and not name]
+    return len(units) == len(filled) and any(len(column_key(unit.symbol)) > 1 for unit in units)
 
 
 def _clean(cell: str) -> str:

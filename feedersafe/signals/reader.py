@@ -9,7 +9,8 @@ import numpy as np
 
 from feedersafe.errors import InputError
 from feedersafe.inputs.headings import column_key
-from feedersafe.inputs.series.layout import Column, Layout, find_layout, find_layout_among
+from feedersafe.inputs.series.columns import Column
+from feedersafe.inputs.series.layout import Layout, find_layout, find_layout_among
 from feedersafe.inputs.series.model import Series
 from feedersafe.inputs.series.reader import read_column, read_days
 from feedersafe.inputs.series.stamps import DateHint, DateOrder, parse_stamp, parse_start

@@ -9,7 +9,8 @@ import numpy as np
 from feedersafe.arrays import Floats
 from feedersafe.errors import InputError
 from feedersafe.inputs.headings import CELSIUS, FAHRENHEIT, Unit, refuse_multiple, split_unit
-from feedersafe.inputs.series.layout import Column, Layout, find_layout_among
+from feedersafe.inputs.series.columns import Column
+from feedersafe.inputs.series.layout import Layout, find_layout_among
 from feedersafe.inputs.series.model import Series
 from feedersafe.inputs.series.reader import read_column
 from feedersafe.inputs.series.selection import in_year, mixes_years, selected
@@ -72,6 +73,8 @@ def read_weather(
     notes = [*sheet.notes, *series.notes, *(n for n in window.notes if "resampled" not in n)]
     if start is None and series.timing == "dated":
         notes.append("the run has no --start, so the weather begins with the file's first row")
+    elif start and series.timing == "elapsed":
+        notes.append("its times count from the start of the run; write hours of the day as 13:00")
     outdoor_c = _in_celsius(window.values, unit)
     return Weather(outdoor_c, tuple(f"{Path(path).name}: {note}" for note in notes))
 

@@ -11,7 +11,7 @@ from itertools import islice
 from feedersafe.errors import InputError
 from feedersafe.inputs.headings import CELSIUS, FAHRENHEIT, Unit, column_key, split_unit, words_of
 from feedersafe.inputs.numerals import is_number, parse_number
-from feedersafe.inputs.series.zones import Zone, fixed_zone
+from feedersafe.inputs.series.zones import Zone, fixed_zone, zone_stated
 from feedersafe.inputs.sheets import Sheet, readings
 from feedersafe.inputs.text import quoted
 
@@ -30,7 +30,7 @@ _TEMPERATURES = (
 )
 _OTHER_READINGS = re.compile(
     "dew|wet|indoor|humid|apparent|feel|soil|ground|water|sky|setpoint|daily|monthly|"
-    "source|uncert|flag|quality|units"
+    "source|uncert|flag|quality|units|^m(in|ax)|temp(erature)?m(in|ax)"
 )
 _TIME_HEADING = re.compile("time|date|valid|year|month|hour|zeit|^yy|^ts?$")
 _MISSING = re.compile(r"m+|[*?/]+|missing|\+?9999,9", re.IGNORECASE)
@@ -79,12 +79,14 @@ class WeatherSheet:
                 yield line, cells[: len(keys)] if is_epw else cells
 
     def _same_station(self, line: int, first: str, this: str) -> str:
-        if first and this and this != first and this.casefold() != "station":
+        if column_key(this) in ("", "station"):
+            return first
+        if first and column_key(this) != column_key(first):
             raise InputError(
                 f"{self.place(line)}: station {quoted(this)} follows {quoted(first)}; "
                 "keep the rows of one station"
             )
-        return first or this
+        return this
 
 
 def temperature_columns(headings: tuple[str, ...]) -> list[int]:
@@ -110,7 +112,8 @@ def recognised(sheet: Sheet) -> WeatherSheet:
         return WeatherSheet(sheet)
     (line, headings), above, below = top[at], top[:at], top[at + 1 :]
     facts = _facts(above)
-    found = WeatherSheet(sheet, line, tuple(headings), _zone(facts), typical="tmy3" in facts)
+    zone = _zone(facts) or zone_stated(cells for _, cells in above)
+    found = WeatherSheet(sheet, line, tuple(headings), zone, typical="tmy3" in facts)
     if above and not any(map(is_number, above[-1][1])) and len(above[-1][1]) == len(headings):
         # A row of groups, such as "outdoor" above "temperature".
         joined = (f"{a} {b}".strip() for a, b in zip(above[-1][1], headings, strict=True))

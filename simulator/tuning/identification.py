@@ -1,5 +1,6 @@
 """Identifying Strategy I's A_s by counting bin transitions while there is no outside control."""
 
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -10,6 +11,8 @@ from aggregator_server.tracking.histories import count_moves, internal_transitio
 from aggregator_server.tracking.transitions import Identified, Transitions
 from feedersafe.arrays import Floats, Ints
 from feedersafe.errors import InputError
+from feedersafe.inputs.series.layout import find_layout
+from feedersafe.inputs.series.reader import seconds_by_line
 from feedersafe.inputs.tables import read_table
 from feedersafe.system.progress import Progress, silent
 from feedersafe.ticks import TICK_S
@@ -92,14 +95,19 @@ def _read_history(path: Path) -> Floats:
     names: dict[str, int] = {}
     seen: set[tuple[int, float]] = set()
     records = []
-    for row in read_table(path, COLUMNS):
+    table = read_table(path, COLUMNS[1:])
+    times_s = seconds_by_line(find_layout(table.rows[0].sheet))
+    for row in table:
+        if row.line not in times_s:
+            raise InputError(f"{row.place}: the time is missing, or is not a time")
         temperature_c, low_c, high_c, outdoor_c = (
             row.number(column, minimum=-40, maximum=60)
             for column in ("temperature_c", "low_c", "high_c", "outdoor_c")
         )
         if low_c >= high_c:
             raise row.error("high_c", "should be above low_c")
-        key = names.setdefault(row.text("device"), len(names)), row.number("time_s")
+        name = unicodedata.normalize("NFC", row.text("device"))
+        key = names.setdefault(name, len(names)), times_s[row.line]
         if key in seen:
             raise row.error("time_s", "this device already has a row at this time")
         seen.add(key)

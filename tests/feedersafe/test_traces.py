@@ -99,6 +99,11 @@ def test_figures_a_thousand_times_off_are_refused(write, scale, given):
         read_trace(path, **given)
 
 
+def test_one_phase_is_not_taken_for_the_power(write):
+    with pytest.raises(InputError, match="no column power_kw"):
+        read_trace(write("time_s,target,Power A,Power B", TIME_S, *[TARGET_KW] * 3))
+
+
 def test_battery_with_a_tiny_baseline_is_no_slip_and_a_tiny_power_is_questioned(write):
     path = write("time_s,target,power", TIME_S, 1 + 1000 * SIGNAL, SIGNAL)
     (note,) = read_trace(path, baseline_kw=1, assigned_kw=1000).notes

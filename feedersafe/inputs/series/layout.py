@@ -12,11 +12,9 @@ from feedersafe.inputs.numerals import find_decimal_mark, is_number, parse_numbe
 from feedersafe.inputs.series.columns import ERROR_VALUE, Column, Kind, kind_of
 from feedersafe.inputs.series.stamps import Day, parse_stamp
 from feedersafe.inputs.series.time_columns import is_calendar, is_counter, tells_time, time_columns
-from feedersafe.inputs.series.zones import Zone, zone_named
+from feedersafe.inputs.series.zones import Zone, zone_named, zone_stated
 from feedersafe.inputs.sheets import Sheet, TextSheet, is_comment
 from feedersafe.inputs.text import listed, nearest, quoted
-
-__all__ = ["Column", "Layout", "find_layout", "find_layout_among", "is_remark"]
 
 MAX_COLUMNS = 2000
 
@@ -90,7 +88,8 @@ def find_layout(sheet: Sheet) -> Layout:
     if not values:
         raise InputError(f"{sheet.place(first_line)}: has times but no column of values")
     layout = Layout(sheet, header_line, first_line, len(kinds), time, (*values,), {}, mark, notes)
-    zones = (zone_named(" ".join(column.headings)) for column in time[::-1])
+    zones = [zone_named(" ".join(column.headings)) for column in time[::-1]]
+    zones.append(zone_stated(cells for line, cells in top if line < first_line))
     return replace(layout, days=_day_headings(layout, header), zone=next(filter(None, zones), None))
 
 

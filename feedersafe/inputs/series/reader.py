@@ -11,7 +11,8 @@ from feedersafe.arrays import Floats, Ints
 from feedersafe.errors import InputError
 from feedersafe.inputs.numerals import parse_number, parse_numbers
 from feedersafe.inputs.series.blocks import blocks
-from feedersafe.inputs.series.layout import Column, Layout
+from feedersafe.inputs.series.columns import Column
+from feedersafe.inputs.series.layout import Layout
 from feedersafe.inputs.series.model import DAY_S, Series
 from feedersafe.inputs.series.split_times import TimeReader
 from feedersafe.inputs.series.stamps import EPOCH, DateHint, settle_days
@@ -63,12 +64,19 @@ class _Cells:
 
 
 def read_column(layout: Layout, column: Column, hint: DateHint = None) -> Series:
-    source, times, values = _read(layout, [column], hint)
+    return read_columns(layout, [column], hint)[0]
+
+
+def read_columns(layout: Layout, columns: Sequence[Column], hint: DateHint = None) -> list[Series]:
+    """Several columns over the same times, in one pass."""
+    source, times, values = _read(layout, columns, hint)
     notes = layout.notes + times.notes
-    series = Series(
-        source, column.name, times.timing, times.seconds, values[0], times.offsets_s, notes
-    )
-    return in_zone(replace(series, lacks_year=times.lacks_year), layout.zone)
+    series = Series(source, "", times.timing, times.seconds, values[0], times.offsets_s, notes)
+    series = in_zone(replace(series, lacks_year=times.lacks_year), layout.zone)
+    return [
+        replace(series, source=replace(source, columns=[column]), name=column.name, values=row)
+        for column, row in zip(columns, values, strict=True)
+    ]
 
 
 def in_zone(series: Series, zone: Zone | None) -> Series:
@@ -84,14 +92,17 @@ def in_zone(series: Series, zone: Zone | None) -> Series:
     return replace(series, times_s=times_s, offsets_s=offsets_s, day_ends_s=(*ends_s,), zone=zone)
 
 
-def read_columns(layout: Layout, columns: Sequence[Column]) -> list[Series]:
-    """Several columns over the same times, in one pass."""
-    source, times, values = _read(layout, columns, None)
-    timing, notes = times.timing, layout.notes + times.notes
-    return [
-        Series(replace(source, columns=[c]), c.name, timing, times.seconds, row, notes=notes)
-        for c, row in zip(columns, values, strict=True)
-    ]
+def seconds_by_line(layout: Layout) -> dict[int, float]:
+    """The time of each row, for a table whose rows come in any order."""
+    if not layout.time:
+        raise InputError(f"{layout.place}: has no column of times; add time_s, in seconds")
+    lines, times, _ = _read_rows(layout, layout.time[:1], None)
+    rules = layout.zone.rules if layout.zone and times.offsets_s is None else None
+    seconds, timed = times.seconds, np.isfinite(times.seconds)
+    if rules and times.timing == "dated" and timed.any():
+        distinct_s, which = np.unique(seconds[timed], return_inverse=True)
+        seconds[timed] -= utc_offsets_s(distinct_s, rules)[which]
+    return dict(zip(lines[timed].tolist(), seconds[timed].tolist(), strict=True))
 
 
 def read_days(

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from datetime import date, timedelta
 from functools import lru_cache
+from itertools import accumulate
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from feedersafe.inputs.numerals import parse_numbers
 from feedersafe.inputs.series.columns import Column, Kind
 from feedersafe.inputs.series.model import DAY_S
 from feedersafe.inputs.series.stamps import DateHint
-from feedersafe.inputs.series.time_columns import CLOCK_PARTS_S
+from feedersafe.inputs.series.time_columns import CLOCK_PARTS_S, HOUR_MARK
 from feedersafe.inputs.series.times import StampColumn, Times, numeric_times, past_midnight
 
 _CALENDAR = ("year", "month", "day", "day of year")
@@ -35,12 +36,15 @@ class TimeReader:
         self._numbers: dict[Column, list[Floats]] = {
             column: [] for column in columns if column.part in counted or self._is_number
         }
-        self._stamps = StampColumn()
+        self._stamps, self._date = StampColumn(), ""
 
     def extend(self, cells: Sequence[Sequence[str]]) -> None:
         """Take a block's cells, of every column of the sheet."""
         for column, numbers in self._numbers.items():
-            numbers.append(parse_numbers(cells[column.index], self._mark))
+            written = cells[column.index]
+            if column.kind == Kind.TEXT:
+                written = [HOUR_MARK.sub("", cell) for cell in written]
+            numbers.append(parse_numbers(written, self._mark))
         if not self._is_number:
             texts = self._texts(cells)
             self._stamps.extend(
@@ -77,6 +81,10 @@ class TimeReader:
         elif "date" in by_part:
             has_clock = self._columns[0].kind == Kind.DATE_AND_CLOCK
             dates = by_part["date"]
+            if "" in self._columns[0].cells:  # Each date is written once, above its rows.
+                filled = accumulate(dates, lambda last, this: this or last, initial=self._date)
+                dates = [*filled][1:]
+                self._date = dates[-1]
             texts.append([_MIDNIGHT.sub("", cell) for cell in dates] if has_clock else dates)
         written = [column for column in self._columns if not column.part]
         if not written or written[0].kind in (Kind.AM_PM, Kind.ZONE):
@@ -87,7 +95,8 @@ class TimeReader:
 @lru_cache(maxsize=1024)
 def _date_text(*cells: str) -> str:
     """From a year with a month and a day, or with a day of the year."""
-    year, *rest = (re.sub(r"[.,]0*$", "", cell.strip()) for cell in cells)
+    year, *rest = (re.sub(r"[.,]0?0?$", "", cell.strip()) for cell in cells)
+    year = re.sub(r"^([12])\W(\d{3})$", r"\1\2", year)  # A spreadsheet may write 2,020.
     if len(year) <= 2 and year.isdecimal():
         year = str(int(year) + (2000 if int(year) < 70 else 1900))
     if rest[1:]:

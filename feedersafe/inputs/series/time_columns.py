@@ -1,17 +1,20 @@
 """Which columns tell a row's time: one, or several that each hold a part of it."""
 
 import re
+from collections import Counter
 from dataclasses import replace
 from itertools import pairwise
 
 from feedersafe.errors import InputError
-from feedersafe.inputs.series.columns import UNITS_S, Column, Kind
+from feedersafe.inputs.series.columns import UNITS_S, Column, Kind, kind_of
 from feedersafe.inputs.series.stamps import parse_stamp
 from feedersafe.inputs.series.zones import zone_named
 from feedersafe.inputs.text import quoted
 
 CLOCK_PARTS_S = {"hour": 3600.0, "minute": 60.0, "second": 1.0, "millisecond": 0.001}
+HOUR_MARK = re.compile(r"(?i)^ *(he|hb|h) ?(?=\d)|(?<=\d) ?h *$")  # HE13, 13h
 
+_FULL_NAMES = {"year", "month", "day", "hour", "minute", "second"}
 _PARTS = {
     name: part
     for part, names in {
@@ -19,7 +22,7 @@ _PARTS = {
         "month": "month mon mo mth mm m monat",
         "day": "day dy da dd d daymonth dom tag",
         "day of year": "doy dayyear yday jday julianday",
-        "hour": "hour hours hr hrs hh h he hb hourday hod stunde",
+        "hour": "hour hours hr hrs hh h he hb hourday hod stunde hora heure",
         "minute": "minute minutes min mins mi mn minutehour",
         "second": "second seconds sec secs ss s sekunde",
         "millisecond": "millisecond milliseconds ms msec millis",
@@ -31,7 +34,7 @@ _QUALIFIERS = {
     *("ending", "end", "beginning", "starting", "start", "opr", "delivery", "trade", "operating"),
 }
 _TIME_WORD = re.compile(
-    r"(date|unix|elapsed)?time(stamp)?s?|elapsed|epoch|date|ts|zeit|stamp|hhmm(ss)?|hrmn"
+    r"(date|unix|elapsed)?time(stamp)?s?|elapsed|epoch|date|ts|zeit|stamp|valid|hhmm(ss)?|hrmn"
 )
 _COUNTERS = {"", "index", "idx", "i", "k", "n", "no", "id", "row", "sample", "step", "tick"}
 
@@ -47,6 +50,7 @@ def time_columns(columns: list[Column], place: str) -> tuple[tuple[Column, ...],
     numbers, parts = [c for c in columns if c.kind == Kind.NUMBER], _parts(columns)
     stamps, clocks = of_kind(Kind.DATE_AND_CLOCK), of_kind(Kind.CLOCK)
     dates = of_kind(Kind.DATE) + [column for column in numbers if _bare(column) == ["date"]]
+    dates += [c for c in of_kind(Kind.EMPTY) if kind_of(c.cells[0]) == Kind.DATE]
     if stamps and not _is_sparse(stamps[0]):
         dates, clocks = ([c for c in found if not _is_sparse(c)] for found in (dates, clocks))
     if stamps and _is_midnight(stamps[0]) and (clocks or "hour" in parts):
@@ -70,6 +74,11 @@ def time_columns(columns: list[Column], place: str) -> tuple[tuple[Column, ...],
         return (parts["day"], *suffixes, *clock), ()
     if clock[1:] or (clock and suffixes):
         return (*suffixes, *clock), ()
+    if day and not named and _repeats(day):
+        raise InputError(
+            f"{place}: the dates repeat, and no column of times of day was found; "
+            "call it time, or hour and minute"
+        )
     if day[1:]:
         return tuple(day), ()
     unnamed = [
@@ -105,29 +114,35 @@ def is_calendar(column: Column) -> bool:
 def _bare(column: Column) -> list[str]:
     """The heading's words without a zone, a range or a qualifier: `Hour (UTC, 0-23)` is `hour`."""
     words = [w for w in column.words if w not in _QUALIFIERS and not zone_named(w)]
-    return words[:1] + [word for word in words[1:] if not word.isdigit()]
+    is_label = len("".join(words[:1])) == 1  # As in "H 1" and "H 2".
+    return words if is_label else words[:1] + [word for word in words[1:] if not word.isdigit()]
 
 
 def _parts(columns: list[Column]) -> dict[str, Column]:
-    """The first column whose whole heading names each part of a time."""
+    """The first column whose heading names each part of a time."""
     parts: dict[str, Column] = {}
+    has_time = any(_TIME_WORD.fullmatch(w) and w != "date" for c in columns for w in c.words)
     has_maximum = any(column.words == ["max"] for column in columns)
+    # In obs_day and obs_hour, the shared word says nothing.
+    pairs = [c.words for c in columns if len(c.words) == 2 and _FULL_NAMES & {*c.words}]
+    others = Counter(word for pair in pairs for word in pair if word not in _PARTS)
+    shared = {word for word, count in others.items() if count > 1}
     for column in columns:
-        names = _bare(column)
+        names = [word for word in _bare(column) if word not in shared]
         name = "".join(names)
-        # "Month (MM)" says the same thing twice, but "Home 1" and "H 1" are not the hour.
-        part = _PARTS.get(name) or (_PARTS.get(names[0]) if _is_format(names[1:]) else None)
+        # "Month (MM)" says the same thing twice.
+        said_twice = len(names) == 2 and all(word in _PARTS for word in names)
+        name = names[0] if said_twice and name not in _PARTS else name
+        part = _PARTS.get(name)
         if name in ("mm", "m") and "hour" in parts and ("month" in parts or "day" not in parts):
             part = "minute"
-        readable = column.kind == Kind.NUMBER or (part == "month" and column.kind == Kind.TEXT)
-        numbered = len(name) == 1 and len(column.words) > 1
-        if part and readable and not numbered and not (name == "min" and has_maximum):
+        in_words = part == "month" or (part == "hour" and HOUR_MARK.search(column.cells[0]))
+        readable = column.kind == Kind.NUMBER or (in_words and column.kind == Kind.TEXT)
+        # Beside a column called time, D, H and M are labels, and beside Max, Min is no minute.
+        is_other = (len(name) == 1 and has_time) or (name == "min" and has_maximum)
+        if part and readable and not is_other:
             parts.setdefault(part, replace(column, part=part))
     return parts
-
-
-def _is_format(words: list[str]) -> bool:
-    return len(words) == 1 and words[0] in ("yyyy", "yy", "mm", "dd", "hh", "ss", "h", "min", "s")
 
 
 def _calendar(parts: dict[str, Column]) -> list[Column]:
@@ -176,6 +191,11 @@ def _time_in_day(named: list[Column]) -> list[Column]:
         if not dated and not {"elapsed", "date"} & {*column.words}:
             return [replace(column, part="time")]
     return []
+
+
+def _repeats(columns: list[Column]) -> bool:
+    rows = list(zip(*(column.cells for column in columns), strict=True))
+    return len(set(rows)) <= len(rows) / 2
 
 
 def _is_sparse(column: Column) -> bool:

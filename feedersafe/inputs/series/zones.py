@@ -1,6 +1,7 @@
 """Time zones that a heading names, and wall-clock times brought to UTC by them."""
 
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from datetime import timedelta, timezone, tzinfo
 from typing import NamedTuple
@@ -29,6 +30,7 @@ _PLACE = re.compile(
     r"(?i)(?<![a-z])(africa|america|asia|atlantic|australia|canada|etc|europe|pacific|us)"
     r"(/[a-z_-]+(?:[+-]?\d+)?)+"
 )
+_STATEMENT = re.compile(r"(?i)(?:time ?_?zone|\btz|\btimes (?:are|in))\b(.{1,40})")
 _ABBREVIATION = re.compile(r"[a-z]{1,2}[sd]t|[a-z]et|sgt|hkt|msk|mes?z")
 _NO_ZONES = {"lst", "ldt", "dst", "last", "test", "cost", "set", "net", "met", "get", "hist"}
 _QUARTER_HOUR_S = 900
@@ -66,6 +68,13 @@ def zone_named(heading: str) -> Zone | None:
         if word in _PREVAILING or (_ABBREVIATION.fullmatch(word) and word not in _NO_ZONES):
             return Zone(heading if word in _PREVAILING else word.upper(), None)
     return None
+
+
+def zone_stated(rows: Iterable[list[str]]) -> Zone | None:
+    """From a line above a table, such as `Time zone: UTC` or `All times are EST`."""
+    statements = (_STATEMENT.search(" ".join(cells)) for cells in rows)
+    zones = (zone_named(found[1]) for found in statements if found)
+    return next((zone for zone in zones if zone and zone.rules), None)
 
 
 def _zone_of_place(name: str) -> Zone:

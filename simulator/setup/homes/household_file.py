@@ -9,7 +9,9 @@ import numpy as np
 
 from feedersafe.arrays import FloatRows, Floats, Ints
 from feedersafe.errors import InputError
-from feedersafe.inputs.series.layout import Column, find_layout_among
+from feedersafe.inputs.headings import kw_per_unit, power_unit
+from feedersafe.inputs.series.columns import Column
+from feedersafe.inputs.series.layout import find_layout_among
 from feedersafe.inputs.series.model import Series
 from feedersafe.inputs.series.reader import read_columns
 from feedersafe.inputs.sheets import open_sheets
@@ -20,8 +22,6 @@ from simulator.scenario import Scenario
 MAX_KW = 100.0
 #: A reading may stand for this many of the file's usual steps before that is refused as a gap.
 _LONGEST_STEPS = 10
-#: By a heading's last word: kW or kWh per unit, and whether it is energy.
-_UNITS = {"w": (0.001, False), "wh": (0.001, True), "kwh": (1.0, True)}
 
 
 @dataclass(frozen=True)
@@ -101,8 +101,15 @@ def _steps_s(clock: Series) -> tuple[Floats, tuple[str, ...]]:
 
 
 def _kw(home: Series, column: Column, steps_s: Floats) -> Floats:
-    scale, energy = _UNITS.get("".join(column.words[-1:]), (1.0, False))
-    kw: Floats = home.values * scale * (3600 / np.median(steps_s) if energy else 1)
+    unit = power_unit(column.name)
+    try:
+        if unit and unit.quantity == "energy":
+            scale = unit.scale * 3600 / float(np.median(steps_s))
+        else:
+            scale = kw_per_unit(column.name)
+    except ValueError as error:
+        raise InputError(f"{home.source.place()}: {error}") from None
+    kw: Floats = home.values * scale
     for row in np.flatnonzero(~((kw >= 0) & (kw <= MAX_KW)))[:1].tolist():
         if np.isnan(kw[row]):
             cause = "the load is missing"

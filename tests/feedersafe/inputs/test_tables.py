@@ -62,6 +62,7 @@ def test_workbook_with_a_far_stray_cell_is_refused(tmp_path):
         ("device,power_kw\n\na,1,5\n", "t.csv:3: has 3 cells"),
         ('device,power_kw\n"a,1\nb,2\n', "t.csv:2: a quote is opened and never closed"),
         ("device,power_kw\na\n", "t.csv:2: column power_kw: the cell is empty"),
+        ("device,power_kw\n-,MW\na,1\n", "t.csv:2: is a row of units"),
         ("device,power_kw\n", "no rows"),
         ("\n", "is empty"),
     ],
@@ -117,6 +118,7 @@ def test_aliases_and_missing_header(tmp_path):
 
 def test_cells_are_checked_for_their_kind_and_range(tmp_path):
     (row,) = read(tmp_path, "device,power_kw,on\na,1.5,Yes\n")
+    assert read(tmp_path, "device,power_kw,on\na,1,0.0\n").rows[0].flag("on") is False
     assert row.flag("on") is True
     assert row.optional_number("absent") is None
     with pytest.raises(InputError, match="not a whole number"):

@@ -46,6 +46,10 @@ def row_at(path, start):
         ("Year,Day of Year,Hour (0-23)", "%Y,%j,%H", 3600),
         ("Month,Day,Hour", "%m,%d,%H", 3600),
         ("Hour,Minute,Second", "%H,%M,%S", 30),
+        ("obs_year,obs_month,obs_day,obs_hour", "%Y,%m,%d,%H", 3600),
+        ("YY,MM,DD,hh,mm,\nyr,mo,dy,hr,mn", "%Y,%m,%d,%H,%M", 900),
+        ("Date,HE", "%Y-%m-%d,HE%H", 3600),
+        ("Date,Hour", lambda t: f"{t:%F},{t:%H}" if t.hour in (0, 12) else f",{t:%H}", 3600),
         ("Date,HE,Minute", lambda t: f"{t:%F},{t.hour + 1},{t.minute}", 900),
         ("Date,time_s", lambda t: f"{t:%F},{t.hour * 3600 + t.minute * 60}", 900),
         ("Month,Day,Hour", lambda t: f"{t:%m,%d},{(int(f'{t:%j}') - 1) * 24 + t.hour}", 3600),
@@ -54,6 +58,18 @@ def row_at(path, start):
 def test_time_split_over_columns_is_one_time(tmp_path, headings, form, step_s):
     path = write(tmp_path, headings, form, step_s)
     assert row_at(path, FIRST + timedelta(seconds=150 * step_s)) == 150
+
+
+@pytest.mark.parametrize("headings", ["time_s,D,H,M", "time_s,H 1,H 2,H 3"])
+def test_labels_are_not_taken_for_parts_of_a_time(tmp_path, headings):
+    path = write(tmp_path, headings, lambda t: f"{(t - FIRST).seconds},1,1,1", 2)
+    assert row_at(path, "0:01") == 30
+    assert read_signal(path, column=headings.split(",")[2]).values[0] == 1
+
+
+def test_dates_with_no_known_column_of_times_are_refused_for_that(tmp_path):
+    with pytest.raises(InputError, match="dates repeat, and no column of times of day"):
+        read_signal(write(tmp_path, "Date,Period", "%Y-%m-%d,%H", 3600))
 
 
 def test_part_beyond_its_range_is_named(tmp_path):
@@ -90,6 +106,7 @@ def test_zone_in_a_heading_is_honoured_in_any_spelling(tmp_path, heading, hours)
     [
         ("Date,Hour (UTC)", "%Y-%m-%d,%H"),
         ("Time (UTC)", "%H:%M"),
+        ("# Time Zone -> Etc/UTC\nTime", "%Y-%m-%d %H:%M"),
         ("Time,Zone", "%Y-%m-%d %H:%M,GMT"),
         ("Date,Hour,Zone", "%Y-%m-%d,%H,+00:00"),
     ],
