@@ -207,7 +207,8 @@ def _read_rows(
             header = cells
         # A first cell such as "#12" is a name when the row is complete.
         remark = is_comment(cells) and (cells[0][1:2] in " #/" or len(cells) != len(columns))
-        if line <= header_line or remark or cells == header:
+        is_rule = not found and not column_key("".join(cells))  # Dashes under the headings.
+        if line <= header_line or remark or is_rule or cells == header:
             continue
         if "".join(cells[len(columns) :]).strip():
             raise InputError(
@@ -228,10 +229,11 @@ def _read_rows(
 
 
 def _is_row_of_units(cells: list[str]) -> bool:
-    """Lone letters do not count, since a device may be called A."""
+    """Lone letters count only after an empty first cell, since a device may be called A."""
     filled = [split_unit(cell) for cell in cells if column_key(cell)]
     units = [unit for name, unit in filled if unit and not name]
-    return len(units) == len(filled) and any(len(column_key(unit.symbol)) > 1 for unit in units)
+    is_plain = not column_key(cells[0]) or any(len(column_key(u.symbol)) > 1 for u in units)
+    return len(units) == len(filled) and is_plain
 
 
 def _clean(cell: str) -> str:

@@ -124,7 +124,7 @@ def recognised(sheet: Sheet) -> WeatherSheet:
     cells = [cells[column].strip() for _, cells in below if column < len(cells)]
     if column_key(headings[column]) == "hourlydrybulbtemperature":
         return _lcd(found, below, cells)
-    marks = [reading[2] for cell in cells if (reading := _READING.fullmatch(cell)) and reading[2]]
+    marks = [parts[2] for cell in cells if (parts := _READING.fullmatch(cell)) and parts[2]]
     return replace(found, unit=split_unit(facts.get("temperatureunits") or "".join(marks[:1]))[1])
 
 

@@ -11,7 +11,7 @@ from feedersafe.inputs.headings import column_key
 from feedersafe.inputs.numerals import find_decimal_mark, is_number, parse_number
 from feedersafe.inputs.series.columns import ERROR_VALUE, Column, Kind, kind_of
 from feedersafe.inputs.series.stamps import Day, parse_stamp
-from feedersafe.inputs.series.time_columns import is_calendar, is_counter, tells_time, time_columns
+from feedersafe.inputs.series.time_columns import repeats_time, time_columns
 from feedersafe.inputs.series.zones import Zone, zone_named, zone_stated
 from feedersafe.inputs.sheets import Sheet, TextSheet, is_comment
 from feedersafe.inputs.text import listed, nearest, quoted
@@ -84,7 +84,7 @@ def find_layout(sheet: Sheet) -> Layout:
     time, notes = time_columns(columns, sheet.place(header_line or None))
     timing = {column.index for column in time}
     values = [column for column in columns if column.index not in timing and _holds_values(column)]
-    values = [c for c in values if not (is_counter(c) or tells_time(c) or is_calendar(c))] or values
+    values = [c for c in values if not repeats_time(c)] or values
     if not values:
         raise InputError(f"{sheet.place(first_line)}: has times but no column of values")
     layout = Layout(sheet, header_line, first_line, len(kinds), time, (*values,), {}, mark, notes)

@@ -64,7 +64,7 @@ def time_columns(columns: list[Column], place: str) -> tuple[tuple[Column, ...],
         unsure = any(not _is_sparse(other) for other in others)
         notes = (f"times are taken from column {quoted(chosen.name)}",) if unsure else ()
         return (chosen, *suffixes, *_finer(chosen, parts)), notes
-    named = [column for column in numbers if tells_time(column)]
+    named = [column for column in numbers if _tells_time(column)]
     clock = _clock(parts)
     if day and (clock := clock or _time_in_day(named)):
         return (*day, *suffixes, *clock), ()
@@ -84,31 +84,33 @@ def time_columns(columns: list[Column], place: str) -> tuple[tuple[Column, ...],
     unnamed = [
         column
         for column in numbers[:1]
-        if len(numbers) > 1 and not column.headings and column.rises and not is_counter(column)
+        if len(numbers) > 1 and not column.headings and column.rises and not _is_counter(column)
     ]
     # Text under a heading such as "time" must be refused, not passed over.
-    unread = of_kind(Kind.ODD_TIME) + [c for c in of_kind(Kind.TEXT) if tells_time(c)]
+    unread = of_kind(Kind.ODD_TIME) + [c for c in of_kind(Kind.TEXT) if _tells_time(c)]
     return tuple((named + unnamed + dates + unread)[:1]), ()
 
 
-def is_counter(column: Column) -> bool:
+def repeats_time(column: Column) -> bool:
+    """Whether a column beside the times counts rows or time too, and so holds no values."""
+    is_label = len(column.name) == 1 and not column.rises
+    in_calendar = "".join(_bare(column)) in ("year", "month", "day")
+    return _is_counter(column) or in_calendar or (_tells_time(column) and not is_label)
+
+
+def _is_counter(column: Column) -> bool:
     steps = {later - earlier for earlier, later in pairwise(column.sample)}
     name = "".join(column.words[:1]).replace("unnamed", "")
     return steps == {1} and name in _COUNTERS and column.sample[0] < 1e8
 
 
-def tells_time(column: Column) -> bool:
+def _tells_time(column: Column) -> bool:
     words = [word for word in _bare(column) if word != "day"]
     timely = [w for w in words if _TIME_WORD.fullmatch(w) or w in UNITS_S or w == "t"]
     if not timely:
         return False
     # "Real time signal" and "RegD 2 s" are values; "sample time" rises steadily from 0 or more.
     return timely == words or (column.rises and column.sample[-1] > 2)
-
-
-def is_calendar(column: Column) -> bool:
-    """Whether it repeats a part of the date, and so holds no values."""
-    return "".join(_bare(column)) in ("year", "month", "day")
 
 
 def _bare(column: Column) -> list[str]:

@@ -42,6 +42,17 @@ def test_device_with_a_stray_row_is_noted(tmp_path):
     assert "too few rows" in notes[0]
 
 
+def test_history_may_have_split_times_and_fahrenheit(tmp_path):
+    lines = ["Date,Hour,Minute,Second,device,Temperature (°F),low_c,high_c,on,outdoor_c"]
+    for row in rows(300):
+        time_s, device, celsius, rest = row.split(",", 3)
+        minute, second = divmod(int(time_s), 60)
+        lines.append(f"2020-07-16,13,{minute},{second},{device},{float(celsius) * 1.8 + 32},{rest}")
+    (tmp_path / "log.csv").write_text("\n".join(lines), encoding="utf-8")
+    found, _ = identify_recorded(tmp_path / "log.csv", intervals=1, lockout_s=4)
+    assert found.at(30) == pytest.approx(identify(tmp_path, rows(300))[0].at(30))
+
+
 def test_order_of_rows_does_not_matter(tmp_path):
     lines = rows(200) + rows(200, "b")
     assert identify(tmp_path, lines) == identify(tmp_path, lines[::-1])

@@ -1,4 +1,4 @@
-"""Each folder of inputs/ holds a user's files, and a case.toml with a command and its figures."""
+"""Each folder of cases/inputs has a user's files, and a case.toml with a command and figures."""
 
 import csv
 import json
@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 
 from feedersafe_cli.main import app
 
-CASES = sorted(Path(__file__).with_name("inputs").iterdir())
+CASES = sorted((Path(__file__).parent.parent / "cases" / "inputs").iterdir())
 
 
 @pytest.mark.parametrize("folder", CASES, ids=lambda folder: folder.name)

@@ -1,4 +1,4 @@
-"""The study commands with what Windows lacks taken away, by sitecustomize.py beside this file."""
+"""The study commands with what Windows lacks taken away, by windows_like/sitecustomize.py."""
 
 import ast
 import json
@@ -11,8 +11,8 @@ from pathlib import Path
 
 import pytest
 
-HERE = Path(__file__).parent
-WINDOWS = runpy.run_path(HERE / "sitecustomize.py")
+SHIM = Path(__file__).parent.parent / "windows_like"
+WINDOWS = runpy.run_path(SHIM / "sitecustomize.py")
 GUARD = re.compile(r"hasattr\((os|signal)\b|(suppress\(|except )ImportError")
 MODEL = """New Circuit.street basekv=12.47
 New Line.main bus1=sourcebus bus2=end length=1 units=km
@@ -40,7 +40,7 @@ print(json.dumps({name: getattr(m, "__file__", None) for name, m in sys.modules.
 
 
 def on_windows(folder, program, *arguments):
-    path = os.pathsep.join(map(str, (HERE, HERE.parent.parent)))
+    path = os.pathsep.join(map(str, (SHIM, SHIM.parent.parent)))
     return subprocess.run(
         [sys.executable, "-c", program, *arguments],
         cwd=folder,
