@@ -123,7 +123,7 @@ class Session:
         client.on_disconnect = self._lost
         client.on_socket_close = lambda *_: self._detach()
         client.on_socket_register_write = lambda *_: self._loop.add_writer(opened, self._write)
-        client.on_socket_unregister_write = lambda *_: self._loop.remove_writer(opened)
+        client.on_socket_unregister_write = lambda *_: self._stop_writing()
         self._loop.add_reader(opened, self._read)
         self._loop.add_writer(opened, self._write)
 
@@ -151,8 +151,12 @@ class Session:
     def _write(self) -> None:
         with self._ending_on_fault():
             self._client.loop_write()
-            if self._socket and not self._client.want_write():
-                self._loop.remove_writer(self._socket)
+            if not self._client.want_write():
+                self._stop_writing()
+
+    def _stop_writing(self) -> None:
+        if self._socket:
+            self._loop.remove_writer(self._socket)
 
     @contextmanager
     def _ending_on_fault(self) -> Iterator[None]:
