@@ -81,7 +81,7 @@ class DistanceSearch(SafetySearch):
         taken: set[int] = set()
         # A device is in one group only: that of the smallest set, which has the least choice.
         for constraint, devices in sorted(self._sets.items(), key=lambda item: len(item[1])):
-            groups += self._groups(constraint, [d for d in devices if d not in taken])
+            groups += self._groups(constraint, devices, taken)
             taken.update(devices)
         return tuple(groups)
 
@@ -98,9 +98,12 @@ class DistanceSearch(SafetySearch):
             sizes[devices] = 0 if self._foresight.model is None else len(devices)
         return sizes
 
-    def _groups(self, constraint: Constraint, devices: Sequence[int]) -> list[Group]:
+    def _groups(
+        self, constraint: Constraint, devices: Sequence[int], taken: set[int]
+    ) -> list[Group]:
         """Under mode-count control each has its tightest bound, if it can keep one."""
         whole = Group((), constraint.point, constraint.side)
-        parts = (devices[n : n + MAX_GROUP] for n in range(0, len(devices), MAX_GROUP))
-        groups = (replace(whole, devices=tuple(sorted(part))) for part in parts)
+        # Cut before the taken are left out, so that most groups need no new bound.
+        parts = ({*devices[n : n + MAX_GROUP]} - taken for n in range(0, len(devices), MAX_GROUP))
+        groups = (replace(whole, devices=tuple(sorted(part))) for part in parts if part)
         return [self._foresight.bounded(group) or group for group in groups]

@@ -129,7 +129,7 @@ class Row:
             if kind in (float, float | None)
             and None not in (values := [getattr(result, name) for result in results])
         }
-        named = variant._asdict() | means
+        named: dict[str, Any] = variant._asdict() | means
         return cls(variant.strategy, trials=len(results), paper=variant.paper, **named)
 
 
