@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +11,11 @@ import numpy as np
 from feedersafe.scores import QUALIFYING_SCORE, Scores, pjm_scores, rms_error_pct
 from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
 from feedersafe.web.dashboard import Dashboard, Gauge, finite
+
+#: The fleet is astray if, for this long, its error is most of what was asked and is not small.
+ASTRAY_TICKS = 60
+_MOST = 0.75
+_SMALL = 0.2
 
 
 class _Sample(NamedTuple):
@@ -69,6 +74,16 @@ class AggregatorDashboard(Dashboard):
             )
         )
         self.ticked(tick)
+
+    def astray(self) -> bool:
+        """Whether the fleet does little better than it would with no commands."""
+        recent = islice(reversed(self._hour), ASTRAY_TICKS)
+        rows = [(one.target_kw, one.power_kw, one.baseline_kw, one.assigned_kw) for one in recent]
+        if len(rows) < ASTRAY_TICKS or any(None in row for row in rows):
+            return False
+        target_kw, power_kw, baseline_kw, assigned_kw = np.array(rows).T
+        error_kw, asked_kw = (np.abs(kw - target_kw).mean() for kw in (power_kw, baseline_kw))
+        return bool(error_kw > max(_MOST * asked_kw, _SMALL * assigned_kw.mean()) > 0)
 
     def describe(self) -> dict[str, Any]:
         now = self._hour[-1] if self._hour else _Sample(0)

@@ -16,7 +16,7 @@ from feedersafe.server.launch import launch
 from feedersafe.server.logs import configure_logs
 from feedersafe.server.mailbox import Mailbox
 from feedersafe.server.messages import DoneMessage, MessageError, TotalMessage
-from feedersafe.server.service import Service, run_until_signalled
+from feedersafe.server.service import Service
 from feedersafe.server.topics import Topics
 from feedersafe.ticks import TICKS_PER_HOUR
 from feedersafe.web import Dashboard, Gauge
@@ -47,8 +47,9 @@ class MeteringDashboard(Dashboard):
         yield Gauge("devices", "Devices heard from since the start.", self.devices)
 
 
-class MeteringService(Service):
+class MeteringService(Service[MeteringSettings]):
     at_ms = wire.METER_AT_MS
+    fixed = (*Service.fixed, "max_devices")
     dashboard: MeteringDashboard
 
     def __init__(self, settings: MeteringSettings) -> None:
@@ -79,6 +80,11 @@ class MeteringService(Service):
         self.dashboard.ticked(tick)
         return DoneMessage(tick=tick)
 
+    def follow(self, tick: int) -> None:
+        self._add_up(tick)
+        self.dashboard.total_kw, self.dashboard.devices = None, len(self._roster)
+        self.dashboard.ticked(tick)
+
     def _add_up(self, tick: int) -> float:
         if more := len(self._roster) - len(self._silent_ticks):
             self._meter.grow(more)
@@ -107,7 +113,7 @@ def serve_metering(path: Path) -> None:
     """Run from a settings file until SIGTERM or Ctrl-C."""
     settings = load_settings(MeteringSettings, path)
     configure_logs(PARTY)
-    run_until_signalled(MeteringService(settings).run)
+    MeteringService(settings).serve(lambda: load_settings(MeteringSettings, path))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,11 @@
 """The devices that a server has heard of, numbered in the order in which they came."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 
+import numpy as np
+
+from feedersafe.arrays import Ints
 from feedersafe.server.messages import MessageError
 from feedersafe.server.service import check_names
 from feedersafe.server.topics import Topics
@@ -9,11 +13,12 @@ from feedersafe.server.topics import Topics
 
 class Roster:
     def __init__(self, max_devices: int, known: Iterable[tuple[str, str]] = ()) -> None:
-        self._max_devices = max_devices
-        self._index: dict[tuple[str, str], int] = {}
+        self.max_devices = max_devices
+        self._index: dict[str, int] = {}
         #: `feeder/device`, and the topic for its commands.
         self.names: list[str] = []
         self.command_topics: list[str] = []
+        self._command = Topics().device("{}", "{}").command
         for feeder, device in known:
             self.enrol(feeder, device)
 
@@ -21,16 +26,28 @@ class Roster:
         return len(self.names)
 
     def find(self, feeder: str, device: str) -> int | None:
-        return self._index.get((feeder, device))
+        return self._index.get(f"{feeder}/{device}")
 
     def enrol(self, feeder: str, device: str) -> int:
         """The device's number, which is a new one if there is room."""
-        index = self._index.get((feeder, device))
+        index = self._index.get(name := f"{feeder}/{device}")
         if index is None:
             check_names(feeder, device)
-            if len(self.names) >= self._max_devices:
-                raise MessageError("roster_full", f"max_devices is {self._max_devices}")
-            index = self._index[feeder, device] = len(self.names)
-            self.names.append(f"{feeder}/{device}")
-            self.command_topics.append(Topics().device(feeder, device).command)
+            if len(self.names) >= self.max_devices:
+                raise MessageError("roster_full", f"max_devices is {self.max_devices}")
+            index = self._index[name] = len(self.names)
+            self.names.append(name)
+            self.command_topics.append(self._command.format(feeder, device))
         return index
+
+    def numbers(self, names: Sequence[str]) -> Ints:
+        """Enrol each `feeder/device`. One that cannot be enrolled is -1."""
+        find = self._index.get
+        numbers = np.array([find(name, -1) for name in names], np.int64)
+        for place in np.flatnonzero(numbers < 0).tolist():
+            with suppress(MessageError):
+                numbers[place] = self.enrol(*names[place].partition("/")[::2])
+        return numbers
+
+    def known(self, names: Iterable[str]) -> Ints:
+        return np.array([self._index[name] for name in names if name in self._index], np.int64)

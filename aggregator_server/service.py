@@ -1,42 +1,42 @@
 """The aggregator on MQTT: messages in, `Aggregator.tick`, commands out."""
 
+import asyncio
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from aggregator_server import intake
 from aggregator_server.aggregator import Aggregator, band_kw, target_kw
 from aggregator_server.dashboard import AggregatorDashboard
+from aggregator_server.feeds import Feeds
+from aggregator_server.intake import Intakes
 from aggregator_server.roster import Roster
 from aggregator_server.settings import AggregatorSettings
 from aggregator_server.tracking.tracker import Commands, FleetFacts, Tracker
 from aggregator_server.tracking.trackers import make_tracker
 from device import wire
+from feedersafe.fleet.reports import Reports
 from feedersafe.fleet.summary import Summary
 from feedersafe.fleet.thermal import ThermalModels
 from feedersafe.inputs.settings import load_settings
 from feedersafe.native import load_kernels
-from feedersafe.server.clock import Latest
+from feedersafe.server.clock import FRESH_TICKS
 from feedersafe.server.logs import configure_logs
 from feedersafe.server.mailbox import OFFLINE, Mailbox
-from feedersafe.server.messages import (
-    DoneMessage,
-    MessageError,
-    SignalMessage,
-    SummaryMessage,
-    TotalMessage,
-    WeatherMessage,
-)
-from feedersafe.server.service import RollCall, Service, run_until_signalled
+from feedersafe.server.messages import DoneMessage, SignalMessage, TotalMessage
+from feedersafe.server.service import Service
 from feedersafe.server.state_folder import ModelStore, StateFolder
 from feedersafe.server.topics import Topics
+from feedersafe.ticks import TICK_S
 
 PARTY = "aggregator"
-MAX_FEEDERS = 10_000
 _ROLL_CALL_GAP_TICKS = 3
 _ENROLLING_SHARE = 0.02
+# A silence this many times the mean gap between two devices' heartbeats is no accident.
+_UNLUCKY_GAPS = 10
 
 
 @dataclass(frozen=True)
@@ -49,10 +49,11 @@ class Enrolment:
     models: ThermalModels | None = None
 
 
-class AggregatorService(Service):
+class AggregatorService(Service[AggregatorSettings]):
     """`tracker` takes the place of the one that the settings name."""
 
     at_ms = wire.AGGREGATOR_AT_MS
+    fixed = (*Service.fixed, "state", "tracker", "comm", "intakes", "fleet", "max_devices")
     dashboard: AggregatorDashboard
 
     def __init__(
@@ -62,45 +63,29 @@ class AggregatorService(Service):
         enrolment: Enrolment | None = None,
     ) -> None:
         enrolment = enrolment or Enrolment(settings.facts)
+        self._custom = tracker is not None
         name = settings.tracker if tracker is None else type(tracker).__name__
-        tracker = tracker or make_tracker(
-            settings.tracker,
-            enrolment.facts,
-            gains=settings.gains,
-            transitions=settings.transitions,
-            intervals=settings.intervals,
-        )
+        tracker = tracker or _tracker(settings, enrolment.facts)
         state = StateFolder(settings.state) if settings.state else None
-        super().__init__(
-            PARTY, settings, AggregatorDashboard(name), _reading(tracker, settings.comm), state
-        )
-        self._settings = settings
+        reading = _reading(tracker, settings)
+        super().__init__(PARTY, settings, AggregatorDashboard(name), reading, state)
+        self.seat.prepare = lambda: self.reconfigure(self.settings, afresh=True)
         self._roster = Roster(settings.max_devices, enrolment.devices)
         self._view = settings.fleet.view(len(self._roster), enrolment.models)
         self._aggregator = Aggregator(tracker, self._view)
         self._models = ModelStore(state, settings.max_devices)
         self._models.restore(self._view.learner, self._roster.names)
-        self._mailbox = Mailbox()
-        self._roll_call = RollCall()
-        self._called_tick = 0
+        self._mailbox, self._intakes = Mailbox(), Intakes(settings.intakes, self._roster)
+        self._feeds = Feeds(self.clock)
+        self._called_tick = self._silent_ticks = 0
         self._broadcast_topic = self.topics.device("+", "+").broadcast
-        self._outdoor_c = settings.outdoor_c
-        self._signal = Latest[SignalMessage]()
-        self._total = Latest[TotalMessage]()
-        self._summaries: dict[str, Latest[Summary]] = {}
         load_kernels()
 
     def take(self, topic: str, payload: bytes) -> None:
-        if topic == self.topics.signal:
-            signal = SignalMessage.decode(payload)
-            self._signal.offer(self.clock.tick_of(signal), signal)
-        elif topic == self.topics.total:
-            total = TotalMessage.decode(payload)
-            self._total.offer(self.clock.tick_of(total), total)
-        elif topic == self.topics.weather:
-            self._outdoor_c = WeatherMessage.decode(payload).outdoor_c
+        if topic in self._intakes:
+            self._intakes.put(topic, payload)
         else:
-            self._take_summary(topic, SummaryMessage.decode(payload))
+            self.dashboard.heard(self._feeds.take(topic, payload))
 
     def take_from_device(self, feeder: str, kind: str, device: str, payload: bytes) -> None:
         if kind == "report":
@@ -111,37 +96,50 @@ class AggregatorService(Service):
     def start_afresh(self) -> None:
         self._view.forget(np.arange(len(self._view)))
         if self._aggregator.tracker.sees_devices:
-            self._roll_call.begin()
+            self.roll_call.begin()
 
     def step(self, tick: int) -> DoneMessage:
-        aggregator = self._aggregator
-        if more := len(self._roster) - len(self._view):
-            self._view.grow(more)
-            self._models.restore(self._view.learner, self._roster.names)
-        self._view.forget(self._mailbox.take_gone())
-        signal, total = self._signal.get(tick), self._total.get(tick)
-        baseline_kw = self._baseline_kw(signal)
-        amplitude, wanted_kw = self._settings.amplitude, None
+        return self._decide(tick, leading=True)
+
+    def follow(self, tick: int) -> None:
+        self._decide(tick, leading=False)
+
+    async def reconfigure(self, settings: AggregatorSettings, afresh: bool = False) -> None:
+        """The tracker keeps its memory unless what it was made from may have changed."""
+        old = self.settings
+        remade = settings.gains or settings.transitions or settings.intervals != old.intervals
+        if not self._custom and (afresh or remade or settings.facts != old.facts):
+            self._aggregator.tracker = await asyncio.to_thread(_tracker, settings, settings.facts)
+
+    def saved_files(self) -> dict[str, Any]:
+        return self._models.files(self._view.learner, self._roster.names[: len(self._view)])
+
+    def _decide(self, tick: int, leading: bool) -> DoneMessage:
+        aggregator, feeds = self._aggregator, self._feeds
         # While many are still enrolling, the total is that of a part of the fleet.
-        enrolling = more > _ENROLLING_SHARE * len(self._roster)
+        enrolling = len(self._roster) - len(self._view) > _ENROLLING_SHARE * len(self._roster)
+        reports, summary = self._gather(), feeds.summary(tick)
+        signal, total = feeds.signal.get(tick), feeds.total.get(tick)
+        baseline_kw = self._baseline_kw(signal)
+        amplitude, wanted_kw = self.settings.amplitude, None
         if signal is not None and baseline_kw and not enrolling:
             if signal.assigned_kw is not None:
                 amplitude = signal.assigned_kw / baseline_kw
             wanted_kw = target_kw(baseline_kw, amplitude, signal.signal)
-        reports, summary = self._mailbox.take_reports(self.counters), self._summary(tick)
         began = time.perf_counter()
         commands = aggregator.tick(
             tick,
-            target_kw=wanted_kw,
-            outdoor_c=self._outdoor_c,
+            target_kw=wanted_kw if leading else None,
+            outdoor_c=feeds.outdoor_c(self.settings.outdoor_c),
             reports=reports,
             metered_kw=total.total_kw if total else None,
             summary=summary,
             band_kw=band_kw(baseline_kw or 0.0, amplitude),
         )
-        seconds = time.perf_counter() - began
-        broadcasts = self._send(tick, commands)
-        self._call_roll(tick, total)
+        seconds, broadcasts = time.perf_counter() - began, 0
+        if leading:
+            broadcasts = self._send(tick, commands)
+            self._call_roll(tick, total)
         self._show(tick, signal, total, summary, wanted_kw, baseline_kw, amplitude)
         estimated = getattr(aggregator.tracker, "warmest_bin_count", None)
         return DoneMessage(
@@ -152,30 +150,34 @@ class AggregatorService(Service):
             warmest_bin_count=None if estimated is None else float(estimated),
         )
 
-    def saved_files(self) -> dict[str, Any]:
-        return self._models.files(self._view.learner, self._roster.names[: len(self._view)])
+    def _gather(self) -> Reports:
+        """The tick's reports, with room made in the view for those who sent their first."""
+        if more := len(self._roster) - len(self._view):
+            self._view.grow(more)
+            self._models.restore(self._view.learner, self._roster.names)
+        if self.settings.intakes:
+            reports, gone = self._intakes.take()
+            if self._intakes.lost_track:
+                self._intakes.lost_track = False
+                self.roll_call.begin()
+        else:
+            reports, gone = self._mailbox.take_reports(self.counters), self._mailbox.take_gone()
+        self._view.forget(gone)
+        self._silent_ticks += 1
+        if len(reports):
+            self._silent_ticks = 0
+            self.dashboard.heard("reports")
+        return reports
 
-    def _take_summary(self, topic: str, message: SummaryMessage) -> None:
-        tick = self.clock.tick_of(message)
-        if topic not in self._summaries:
-            if len(self._summaries) >= MAX_FEEDERS:
-                raise MessageError("roster_full", f"over {MAX_FEEDERS} feeders")
-            # In a fixed order, because a sum of floats depends on it.
-            names = sorted([*self._summaries, topic], key=lambda name: (len(name), name))
-            self._summaries = {name: self._summaries.get(name) or Latest() for name in names}
-        summary = Summary(message.blocked, message.change_kw, message.suspended)
-        self._summaries[topic].offer(tick, summary)
-
-    def _summary(self, tick: int) -> Summary | None:
-        parts = []
-        for latest in self._summaries.values():
-            # A silent operator grants no lease, and a late summary's switches are already made.
-            part = latest.get(tick) or Summary(suspended=True)
-            parts.append(part if latest.tick == tick else replace(part, change_kw=0.0))
-        return Summary.combine(parts) if parts else None
+    def _hears_fleet(self, present: int) -> bool:
+        """Whether reports still come. Without them the view's total is only its last picture."""
+        heartbeat_ticks = self.settings.fleet.heartbeat_s / TICK_S
+        usual_gap_ticks = heartbeat_ticks * min(1.0, _UNLUCKY_GAPS / max(present, 1))
+        heard = present > 0 and self._silent_ticks <= usual_gap_ticks + FRESH_TICKS
+        return heard and (self.lockstep or self.seat.role != "waiting")
 
     def _baseline_kw(self, signal: SignalMessage | None) -> float | None:
-        given_kw = (signal.baseline_kw if signal else None) or self._settings.baseline_kw
+        given_kw = (signal.baseline_kw if signal else None) or self.settings.baseline_kw
         fleet = self._view.latest
         if given_kw or fleet is None:
             return given_kw
@@ -198,7 +200,7 @@ class AggregatorService(Service):
     def _call_roll(self, tick: int, total: TotalMessage | None) -> None:
         fleet = self._view.latest
         if fleet is not None:
-            message = self._roll_call.message(tick, int(fleet.present.sum()), len(fleet))
+            message = self.roll_call.message(tick, int(fleet.present.sum()), len(fleet))
         else:
             # The metering service may not speak to devices, so it asks through us.
             asked = total is not None and total.total_kw is None
@@ -219,21 +221,30 @@ class AggregatorService(Service):
         baseline_kw: float | None,
         amplitude: float,
     ) -> None:
-        fleet = self._view.latest
+        fleet, settings = self._view.latest, self.settings
         power_kw = total.total_kw if total else None
-        devices, available = self._settings.fleet_size, None
+        devices, available, unleased = settings.fleet_size, None, False
         held = summary.blocked if summary else None
         if fleet is not None:
-            power_kw, devices = fleet.total_kw, int(fleet.present.sum())
-            free = fleet.can_start & (fleet.hold & wire.NO_ON == 0)
-            free |= fleet.can_stop & (fleet.hold & wire.NO_OFF == 0)
-            available = int(np.count_nonzero(free & fleet.leased))
-            held = int(np.count_nonzero(fleet.present & (fleet.hold != wire.FREE)))
+            devices, power_kw, held = int(np.count_nonzero(fleet.present)), None, None
+            if self._hears_fleet(devices):
+                free = fleet.can_start & (fleet.hold & wire.NO_ON == 0)
+                free |= fleet.can_stop & (fleet.hold & wire.NO_OFF == 0)
+                power_kw, available = fleet.total_kw, int(np.count_nonzero(free & fleet.leased))
+                held = int(np.count_nonzero(fleet.present & (fleet.hold != wire.FREE)))
+                unleased = not (fleet.leased & fleet.present).any()
+        # An operator may keep its summary to itself, and then only the leases show that it runs.
+        no_operator = settings.comm and not self._feeds.operators(tick) and not available
+        suspended = summary is not None and summary.suspended and not no_operator
         faults = {
             "the signal is stale": signal is None,
-            "the metered total is stale": power_kw is None,
-            "no device is reporting": devices == 0,
-            "suspended by the operator": summary is not None and summary.suspended,
+            "the metered total is stale": fleet is None and power_kw is None,
+            "no device is reporting": fleet is not None and power_kw is None,
+            "no operator is heard": no_operator and (fleet is None or unleased),
+            "suspended by the operator": suspended,
+            "no device holds a lease": unleased,
+            "the fleet does not follow the signal": self.dashboard.astray(),
+            **{f"the intake {name} is silent": True for name in self._intakes.silent()},
         }
         self.dashboard.problems = [text for text, stands in faults.items() if stands]
         self.dashboard.record(
@@ -249,17 +260,33 @@ class AggregatorService(Service):
         )
 
 
-def _reading(tracker: Tracker, comm: bool) -> list[str]:
+def _tracker(settings: AggregatorSettings, facts: FleetFacts) -> Tracker:
+    return make_tracker(
+        settings.tracker,
+        facts,
+        gains=settings.gains,
+        transitions=settings.transitions,
+        intervals=settings.intervals,
+    )
+
+
+def _reading(tracker: Tracker, settings: AggregatorSettings) -> list[str]:
     topics = Topics()
     devices = topics.device("+", "+")
-    fleet = [devices.report, devices.status] if tracker.sees_devices else [topics.total]
-    return [topics.signal, topics.weather, *fleet, *([topics.summary("+")] if comm else [])]
+    fleet = [topics.intake(intake.party(name)) for name in settings.intakes]
+    fleet = (fleet or [devices.report, devices.status]) if tracker.sees_devices else [topics.total]
+    summaries = [topics.summary("+")] if settings.comm else []
+    return [topics.signal, topics.weather, topics.feeder_weather("+"), *fleet, *summaries]
 
 
 def serve_aggregator(
     path: Path, enrolment: Enrolment | None = None, *, state: Path | None = None
 ) -> None:
-    """Run from a settings file until SIGTERM or Ctrl-C."""
-    settings = load_settings(AggregatorSettings, path, {"state": state})
+    """Run from a settings file until SIGTERM or Ctrl-C. SIGHUP reads it again."""
+
+    def read() -> AggregatorSettings:
+        return load_settings(AggregatorSettings, path, {"state": state})
+
+    settings = read()
     configure_logs(PARTY)
-    run_until_signalled(AggregatorService(settings, enrolment=enrolment).run)
+    AggregatorService(settings, enrolment=enrolment).serve(read)

@@ -8,12 +8,20 @@ from pydantic import Field, model_validator
 
 from aggregator_server.tracking.tracker import FleetFacts
 from feedersafe.choices import TrackerName
-from feedersafe.server.service import FleetSettings, ServiceSettings
+from feedersafe.server.settings import FleetSettings, Name, ServiceSettings
 
 MAX_DEVICES = 100_000
+# The embedded broker allows a client 256 subscriptions.
+MAX_FILTERS = 240
 
 
 class MeteringSettings(ServiceSettings):
+    max_devices: int = Field(default=MAX_DEVICES, ge=1)
+
+
+class IntakeSettings(ServiceSettings):
+    name: Name
+    feeders: tuple[Name, ...] = Field(min_length=1, max_length=MAX_FILTERS // 2)
     max_devices: int = Field(default=MAX_DEVICES, ge=1)
 
 
@@ -37,6 +45,8 @@ class AggregatorSettings(ServiceSettings):
     outdoor_c: float = Field(default=32.0, ge=-60, le=65)
 
     max_devices: int = Field(default=MAX_DEVICES, ge=1)
+    #: The names of the intakes that read the reports. With none it reads them itself.
+    intakes: tuple[Name, ...] = Field(default=(), max_length=MAX_FILTERS)
     state: Path | None = None
     fleet: FleetSettings = Field(default_factory=FleetSettings)
 
@@ -48,6 +58,8 @@ class AggregatorSettings(ServiceSettings):
             raise ValueError(
                 f"tracker {self.tracker} hears no device, so it needs {', '.join(missing)}"
             )
+        if self.intakes and self.tracker != "stack":
+            raise ValueError(f"tracker {self.tracker} hears no device, so it takes no intakes")
         return self
 
     @property

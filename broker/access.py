@@ -3,6 +3,7 @@
 from enum import StrEnum
 from typing import NamedTuple
 
+from device.schema import OCCUPANT
 from feedersafe.server.topics import Topics
 
 
@@ -16,6 +17,15 @@ class Role(StrEnum):
     GRID = "grid"
     UTILITY = "utility"
     SIMULATOR = "simulator"
+    WEATHER = "weather"
+    DISPATCHER = "dispatcher"
+    INTAKE = "intake"
+
+
+#: The roles that may have standbys.
+SERVERS = frozenset(
+    {Role.METERING, Role.BROADCAST_AGGREGATOR, Role.STACK_AGGREGATOR, Role.OPERATOR, Role.INTAKE}
+)
 
 
 class Party(NamedTuple):
@@ -34,10 +44,13 @@ class Rights(NamedTuple):
     write: tuple[str, ...] = ()
 
 
-def rights(party: Party) -> Rights:
+def rights(party: Party, sole_feeder: bool = False) -> Rights:
+    """`sole_feeder`: the deployment has one feeder, so its weather is everyone's."""
     topics = Topics()
     own = topics.device(party.feeder or "+", party.device or "+")
     home = (own.status, own.home_state, own.discovery, own.opt_out_discovery, own.range_discovery)
+    weather = (topics.weather, topics.feeder_weather(party.feeder or "+"))
+    feeds = (topics.measurements(party.feeder or "+"), *weather)
     match party.role:
         case Role.DEVICE:
             return Rights(
@@ -45,33 +58,49 @@ def rights(party: Party) -> Rights:
                 (own.report, own.power, *home),
             )
         case Role.OCCUPANT:
-            return Rights(home, (f"{own.home_set}/+",))
+            # By name, since each further topic could hold one more retained message.
+            return Rights(home, tuple(f"{own.home_set}/{key}" for key in OCCUPANT))
         case Role.METERING:
             return _server(party, (own.power, own.status), (topics.total,))
         case Role.BROADCAST_AGGREGATOR | Role.STACK_AGGREGATOR:
-            read = (topics.signal, topics.total, topics.weather, topics.summary("+"))
+            read = (topics.signal, topics.total, *weather, topics.summary("+"))
             if party.role is Role.BROADCAST_AGGREGATOR:
                 return _server(party, read, (own.broadcast,))
-            return _server(party, (*read, own.report, own.status), (own.broadcast, own.command))
+            fleet = (own.report, own.status, topics.intake("+"))
+            return _server(party, read + fleet, (own.broadcast, own.command))
+        case Role.INTAKE:
+            return _server(party, (own.report, own.status), (topics.intake(party.user),))
         case Role.OPERATOR:
+            answers = topics.answer(party.feeder, "+")
             return _server(
                 party,
-                (topics.measurements(party.feeder), topics.weather, own.report, own.status),
-                (own.lease, own.order, topics.summary(party.feeder)),
+                (*feeds, topics.dispatch(party.feeder, "+"), own.report, own.status),
+                (own.lease, own.order, topics.summary(party.feeder), answers),
             )
+        case Role.DISPATCHER:
+            place = party.feeder, party.user
+            return Rights((topics.answer(*place),), (topics.dispatch(*place),))
+        case Role.WEATHER:
+            return Rights(write=(topics.weather,))
         case Role.GRID:
             return Rights(write=(topics.signal,))
         case Role.UTILITY:
-            return Rights(write=(topics.measurements(party.feeder), topics.weather))
+            return Rights(write=tuple(t for t in feeds if sole_feeder or t != topics.weather))
         case Role.SIMULATOR:
             pacing = (own.clock, topics.step("+"), topics.done("+"))
-            feeds = (topics.signal, topics.weather, topics.measurements("+"))
             # Reports tell it the relay of a real board that stands in for one of its houses.
-            return Rights((*pacing, own.report), pacing + feeds)
+            return Rights((*pacing, own.report), (*pacing, topics.signal, *feeds))
+
+
+def standby_rights(party: Party) -> Rights:
+    """A server that does not lead hears all that the leader does, and only sends heartbeats."""
+    return Rights(rights(party).read, (Topics().peers(party.user),))
 
 
 def _server(party: Party, read: tuple[str, ...], write: tuple[str, ...]) -> Rights:
-    """Add what lets a simulation set a server's pace."""
+    """Add its heartbeats, and what lets a simulation set its pace."""
     topics = Topics()
-    clock = topics.device("+", "+").clock
-    return Rights((*read, clock, topics.step(party.user)), (*write, topics.done(party.user)))
+    clock, peers = topics.device("+", "+").clock, topics.peers(party.user)
+    return Rights(
+        (*read, peers, clock, topics.step(party.user)), (*write, peers, topics.done(party.user))
+    )

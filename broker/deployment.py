@@ -4,7 +4,7 @@ import fcntl
 import os
 import secrets
 import zlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple, Self
@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 import tomli_w
 
 from broker.access import Party, Role
-from broker.accounts import Account, new_account, read_accounts, write_accounts
+from broker.accounts import Account, new_password, read_accounts, write_accounts
 from broker.certificates import Certificates
 from broker.engines import mosquitto
 from broker.settings import BrokerSettings, Engine, Node
@@ -20,12 +20,20 @@ from device.topics import MAX_NAME, is_name
 from feedersafe.errors import InputError
 from feedersafe.inputs.settings import load_settings
 from feedersafe.inputs.text import nearest, quoted
-from feedersafe.server.credentials import Credentials, read_credentials, write_credentials
+from feedersafe.server.credentials import (
+    SECOND_LOGIN,
+    Credentials,
+    read_credentials,
+    write_credentials,
+)
 from feedersafe.system.files import write_atomic
 from feedersafe.system.processes import free_port, scratch_folder
 
 SETTINGS_FILE = "broker.toml"
+#: It may write the weather that all feeders share. A device may be named `weather`.
+WEATHER_USER = "weather@all"
 _RESERVED = {"aggregator", "metering", "grid", "simulator"}
+_SINGLE_ROLES = (Role.METERING, Role.GRID, Role.SIMULATOR)
 
 
 class Home(NamedTuple):
@@ -95,8 +103,9 @@ class Deployment:
             raise InputError("--tracker is for the aggregator only")
         if user == "aggregator" and (tracker or user not in known):
             return Party(user, aggregator_role(tracker or "stack"))
-        could = [Party(role.value, role) for role in (Role.METERING, Role.GRID, Role.SIMULATOR)]
+        could = [Party(role.value, role) for role in _SINGLE_ROLES]
         could += [party for feeder in self.feeders() for party in _feeder_parties(feeder)]
+        could += [Party(WEATHER_USER, Role.WEATHER)]
         known = {party.user: party for party in could} | known
         if user not in known:
             raise InputError(f"{self.folder}: has no user {_unknown(user, known)}")
@@ -111,7 +120,7 @@ class Deployment:
         return self.folder / "credentials" / f"{user}.toml"
 
     def save(self, credentials: Credentials) -> Path:
-        path = self.credentials_file(credentials.user)
+        path = self.credentials_file(credentials.party)
         write_credentials(path, credentials)
         return path
 
@@ -119,10 +128,31 @@ class Deployment:
         """Add a feeder's operator and utility."""
         return self.add_parties(_feeder_parties(feeder))
 
-    def add_parties(self, parties: Sequence[Party], *, replace: bool = False) -> list[Credentials]:
-        """Add users that are not homes, and write their credential files."""
+    def add_dispatcher(self, feeder: str, person: str) -> Credentials:
+        """Add a person who may suspend the aggregator on a feeder, and exclude its homes."""
+        check_name("dispatcher", person)
+        _check_feeder(feeder, self.feeders())
+        return self.add_parties([Party(f"dispatcher@{feeder}@{person}", Role.DISPATCHER, feeder)])[
+            0
+        ]
+
+    def add_intake(self, name: str) -> Credentials:
+        """Add a process that reads reports for the aggregator."""
+        check_name("intake", name)
+        if self.party_named("aggregator").role is not Role.STACK_AGGREGATOR:
+            raise InputError("this aggregator may not see single devices, so it takes no intake")
+        return self.add_parties([Party(f"intake@{name}", Role.INTAKE)])[0]
+
+    def add_parties(
+        self, parties: Sequence[Party], *, replace: bool = False, overlap: bool = False
+    ) -> list[Credentials]:
+        """Add users, and write their credential files.
+
+        With `replace` a user that exists gets a new password, and with `overlap` its old one
+        goes on working until `retire`.
+        """
         with self._editing() as accounts:
-            issued = [self._issue(party, accounts, replace) for party in parties]
+            issued = [self._issue(party, accounts, replace, overlap) for party in parties]
         for credentials in issued:
             self.save(credentials)
         return self._remember(issued)
@@ -171,6 +201,16 @@ class Deployment:
             self.credentials_file(user).unlink(missing_ok=True)
         return list(dict.fromkeys(gone))
 
+    def retire(self, users: Iterable[str]) -> None:
+        """End the old password of users that have two, all or none."""
+        with self._editing() as accounts:
+            for user in dict.fromkeys(users):
+                if user not in accounts:
+                    raise InputError(f"{self.folder}: has no user {_unknown(user, accounts)}")
+                if len(accounts[user].passwords) == 1:
+                    raise InputError(f"{quoted(user)} has one password, and so none to retire")
+                accounts[user] = accounts[user]._replace(passwords=accounts[user].passwords[:1])
+
     def renew_certificate(self) -> None:
         with self._locked():
             self.certificates.issue_server(node.host for node in self.settings.nodes)
@@ -183,20 +223,33 @@ class Deployment:
             self.mosquitto_folder, self.settings, self.certificates
         )
 
-    def _issue(self, party: Party, accounts: dict[str, Account], replace: bool) -> Credentials:
+    def _issue(
+        self, party: Party, accounts: dict[str, Account], replace: bool, overlap: bool = False
+    ) -> Credentials:
         if party.user in accounts and not replace:
             raise InputError(
                 f"{self.folder}: already has {quoted(party.user)}; "
                 "use --replace to give it a new password"
             )
-        accounts[party.user], password = new_account(party)
+        old = accounts[party.user].passwords if overlap and party.user in accounts else ()
+        if len(old) > 1:
+            raise InputError(f"{quoted(party.user)} has two passwords; retire the old one first")
+        one_a_name = bool(old) and self.settings.engine == "mosquitto"
+        if one_a_name and party.role is Role.DEVICE:
+            raise InputError(
+                "Mosquitto holds one password for a name, and a device has one name; "
+                "leave out --overlap, or use the embedded broker"
+            )
+        stored, password = new_password(second=one_a_name and not old[0].second)
+        accounts[party.user] = Account(party, (stored, *old))
         # Each user starts at a node of its own, which spreads a fleet over a cluster.
         first = zlib.crc32(party.user.encode()) % len(self._urls)
         url, *others = self._urls[first:] + self._urls[:first]
-        return Credentials(url, party.user, password, self._ca_file, tuple(others))
+        name = party.user + SECOND_LOGIN * stored.second
+        return Credentials(url, name, password, self._ca_file, tuple(others))
 
     def _remember(self, issued: list[Credentials]) -> list[Credentials]:
-        self._issued.update((credentials.user, credentials) for credentials in issued)
+        self._issued.update((credentials.party, credentials) for credentials in issued)
         return issued
 
     @contextmanager
@@ -267,6 +320,10 @@ def _feeder_parties(feeder: str) -> list[Party]:
 
 def _check_home(feeder: str, device: str, feeders: set[str]) -> None:
     check_name("device", device)
+    _check_feeder(feeder, feeders)
+
+
+def _check_feeder(feeder: str, feeders: Collection[str]) -> None:
     if feeder not in feeders:
         raise InputError(
             f"the deployment has no feeder {_unknown(feeder, feeders)} "

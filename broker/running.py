@@ -57,6 +57,7 @@ class Broker:
         await self.stop()
         self._check_ports()
         login = (f"probe@@{self._index}", secrets.token_hex(18))
+        stamp = self._stamp()
         try:
             if self.deployment.settings.engine == "nats":
                 await self._start_nats(*login)
@@ -64,6 +65,8 @@ class Broker:
                 await self._start_mosquitto()
             async with asyncio.timeout(timeout_s):
                 await self._until_ready(*login)
+            # Only now, since SIGHUP would end an engine that is starting.
+            self._reloading = asyncio.create_task(self._follow_files(stamp))
         except BaseException as error:
             await self.stop()
             if isinstance(error, TimeoutError):
@@ -122,18 +125,22 @@ class Broker:
         await self._spawn("the broker's gatekeeper", command)
 
     async def _start_mosquitto(self) -> None:
-        stamp = gatekeeper.file_stamp(self.deployment.accounts_file)
         settings_file = self.deployment.export_mosquitto()
         self._children = []
         await self._spawn("Mosquitto", [programs.mosquitto(), "-c", settings_file])
-        self._reloading = asyncio.create_task(self._reload_mosquitto(stamp))
 
-    async def _reload_mosquitto(self, stamp: object) -> None:
+    def _stamp(self) -> object:
+        """It changes with whatever the engine must be told to read again."""
+        files = [self.deployment.certificates.server_file]
+        if self.deployment.settings.engine == "mosquitto":
+            files.append(self.deployment.accounts_file)
+        return [gatekeeper.file_stamp(path) for path in files]
+
+    async def _follow_files(self, stamp: object) -> None:
         while True:
             await asyncio.sleep(gatekeeper.POLL_S)
-            if (latest := gatekeeper.file_stamp(self.deployment.accounts_file)) != stamp:
+            if (latest := self._stamp()) != stamp:
                 stamp = latest
-                await self._until_ready("probe", "")  # While it starts, SIGHUP would end it.
                 self._children[0].send(signal.SIGHUP)
 
     async def _spawn(self, name: str, command: Sequence[str | Path]) -> None:

@@ -12,7 +12,7 @@ COMMAND_GROUPS = {
     "Simulate": ("simulate", "live", "capacity", "study"),
     "Look at inputs and results": ("feeder", "signal", "score"),
     "Fit the trackers to a fleet": ("tune", "identify"),
-    "Deploy": ("broker", "aggregator", "metering", "operator", "device"),
+    "Deploy": ("broker", "aggregator", "intake", "metering", "operator", "dispatch", "device"),
     "Try a deployment on one machine": ("testbed", "fleet"),
 }
 

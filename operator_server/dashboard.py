@@ -51,17 +51,29 @@ class OperatorDashboard(Dashboard):
         self, feeder: Feeder, points: Points, safety: str, limits: Limits | None = None
     ) -> None:
         super().__init__()
-        self._feeder, self._points, self._safety = feeder, points, safety
-        self._limits = limits or Limits.of(points)
-        self._documents: dict[str, bytes] = {}
         self._values: Floats | None = None
         self._devices = 0
         self._leased = False
         self._restrictions: Callable[[], Iterable[Restriction]] = tuple
         self._alarms: Sequence[str] = ()
         self._recent: deque[_Sample] = deque(maxlen=10 * _TICKS_PER_MINUTE)
+        self._models_shown = 0
+        self._points = points
         #: By minute, the sum of the transformers' readings and how many there were.
         self._minutes: dict[int, tuple[Floats, int]] = {}
+        self.show_feeder(feeder, points, safety, limits)
+
+    def show_feeder(
+        self, feeder: Feeder, points: Points, safety: str, limits: Limits | None = None
+    ) -> None:
+        """From now on, as after a reload."""
+        if points.names != self._points.names:
+            self._minutes = {}
+            self._values = None
+        self._feeder, self._points, self._safety = feeder, points, safety
+        self._limits = limits or Limits.of(points)
+        self._documents: dict[str, bytes] = {}
+        self._models_shown += 1
 
     def record(
         self,
@@ -97,6 +109,7 @@ class OperatorDashboard(Dashboard):
         series = _Sample._fields[1:]
         return {
             "feeder": self._feeder.name,
+            "model": self._models_shown,
             "safety": self._safety,
             "devices": self._devices,
             "leased": self._leased,

@@ -3,7 +3,7 @@
 import json
 import logging
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -12,17 +12,63 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
+from device import wire
 from feedersafe.arrays import Floats
 from feedersafe.errors import InputError
-from feedersafe.server.state_folder import FORMAT_VERSION, Saved, StateFolder, check_version
+from feedersafe.server.state_folder import FORMAT_VERSION, Saved, check_version
 from feedersafe.ticks import TICKS_PER_HOUR
+from operator_server.controller import Alarm
+from operator_server.operator import Orders
 
 MAX_LOG_BYTES = 50_000_000
 #: `overrides.1.jsonl` is the newest of the full logs.
 KEPT_LOGS = 9
 LOADING_FILE = "transformers.json"
+_TRANSFORMER_BYTES = 700
+_HOLDS = {wire.FREE: "free", wire.NO_ON: "no-on", wire.NO_OFF: "no-off", wire.BLOCKED: "blocked"}
+_SWITCHES = {wire.STAY: None, wire.ON: "on", wire.OFF: "off"}
 
 log = logging.getLogger(__name__)
+
+
+class Events:
+    """Picks what is new in a tick, for the log of overrides."""
+
+    def __init__(self) -> None:
+        self.leased: bool | None = None
+        self._alarms: set[tuple[str, str]] = set()
+        self._holds: dict[str, int] = {}
+
+    def of(
+        self,
+        orders: Orders,
+        names: Sequence[str],
+        cause: Callable[[int, int], str],
+        unlisted: Sequence[str],
+        alarms: Sequence[Alarm],
+    ) -> list[dict[str, object]]:
+        """`cause` puts a device's reason, a point, in words."""
+        events: list[dict[str, object]] = []
+        if self.leased != (leased := not orders.summary.suspended):
+            self.leased = leased
+            log.info("lease granted" if leased else "lease withdrawn")
+            events.append({"event": "lease", "granted": leased})
+        standing, self._alarms = self._alarms, {(alarm.kind, alarm.element) for alarm in alarms}
+        for alarm in alarms:
+            if (alarm.kind, alarm.element) not in standing:
+                log.warning("alarm", extra={"kind": alarm.kind, "detail": alarm.message})
+                events.append({"event": "alarm", **vars(alarm)})
+        columns = orders.devices, orders.hold, orders.switch, orders.reason
+        for device, hold, switch, reason in zip(*(c.tolist() for c in columns), strict=True):
+            if hold != self._holds.get(names[device], wire.FREE) or switch != wire.STAY:
+                self._holds[names[device]] = hold
+                events.append(_order(names[device], hold, switch, cause(device, reason)))
+        return events + [_order(name, wire.BLOCKED, wire.STAY, "unlisted") for name in unlisted]
+
+
+def _order(device: str, hold: int, switch: int, cause: str) -> dict[str, object]:
+    order = {"device": device, "hold": _HOLDS[hold], "switch": _SWITCHES[switch], "cause": cause}
+    return {"event": "order", **order}
 
 
 class OverrideLog:
@@ -75,25 +121,36 @@ class OverrideLog:
 _Minutes = Annotated[list[Annotated[float, Field(ge=0)]], Field(min_length=60, max_length=60)]
 
 
-class _SavedLoading(Saved):
+class SavedLoading(Saved):
     tick: int
     #: By transformer, its mean loading in each minute of the hour before that tick.
     loading: dict[str, _Minutes]
 
+    def within(self, max_bytes: int) -> "SavedLoading":
+        """The most loaded transformers, as many as surely fit."""
+        ranked = sorted(self.loading.items(), key=lambda item: -sum(item[1]))
+        kept = dict(ranked[: max_bytes // _TRANSFORMER_BYTES])
+        return self.model_copy(update={"loading": kept})
 
-def loading_files(tick: int, names: Sequence[str], minutes: Floats) -> dict[str, Any]:
+
+def loading_record(tick: int, names: Sequence[str], minutes: Floats) -> SavedLoading:
     loading = dict(zip(names, np.maximum(minutes, 0).T.round(5).tolist(), strict=True))
-    return {LOADING_FILE: {"tick": tick, "loading": loading}}
+    return SavedLoading.model_construct(tick=tick, loading=loading)
 
 
-def earlier_loading(folder: StateFolder, names: Sequence[str], now: int) -> Floats | None:
-    """The hour before `now`, so a restart forgets no overload. The last minute fills a gap."""
-    saved = folder.read(LOADING_FILE, _SavedLoading)
-    # A record of another model, or of another hour, says nothing of this one.
-    if saved is None or not names or not saved.loading.keys() >= set(names):
+def earlier_loading(
+    saved: SavedLoading | None, names: Sequence[str], now: int, usual: Floats | None = None
+) -> Floats | None:
+    """The hour before `now`, so a restart forgets no overload. The last minute fills a gap.
+
+    A transformer that is not on record takes the last row of `usual`.
+    """
+    if saved is None or not names or (usual is None and not saved.loading.keys() >= set(names)):
         return None
     gap_minutes = round((now - saved.tick) * 60 / TICKS_PER_HOUR)
     if not 0 <= gap_minutes < 60:
         return None
-    minutes = np.array([saved.loading[name] for name in names]).T
+    minutes = np.zeros((60, len(names))) + (0.0 if usual is None else usual[-1])
+    for column, name in enumerate(names):
+        minutes[:, column] = saved.loading.get(name, minutes[:, column])
     return minutes[np.minimum(np.arange(60) + gap_minutes, 59)]

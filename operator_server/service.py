@@ -1,51 +1,51 @@
 """A feeder's operator on MQTT: messages in, `Operator.tick`, the lease and orders out."""
 
+import asyncio
 import logging
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pydantic import ValidationError
 
 from device import wire
-from feedersafe.arrays import Floats
+from feedersafe.errors import InputError
 from feedersafe.fleet.reports import Reports
 from feedersafe.inputs.settings import load_settings
 from feedersafe.native import load_kernels
-from feedersafe.powerflow import Measurement, Network
-from feedersafe.powerflow.limits import Limits
 from feedersafe.server.clock import WallClock
 from feedersafe.server.logs import configure_logs
-from feedersafe.server.mailbox import OFFLINE, Mailbox
 from feedersafe.server.messages import (
     MAX_BYTES,
     DoneMessage,
-    MeasurementsMessage,
     MessageError,
     SummaryMessage,
     WeatherMessage,
 )
-from feedersafe.server.service import RollCall, Service, run_until_signalled
+from feedersafe.server.service import SAVE_TICKS, Service
 from feedersafe.server.state_folder import ModelStore, StateFolder
 from feedersafe.server.topics import Topics
-from operator_server.controller import NO_POINT, Alarm, SafetyController
-from operator_server.controllers import make_controller
+from operator_server.controller import Alarm, Decision
 from operator_server.dashboard import OperatorDashboard, Restriction
-from operator_server.estimation.telemetry import OFFSET_TICKS, Telemetry
-from operator_server.operator import BLIND, Operator, Orders
-from operator_server.packed import Packing, is_packed
-from operator_server.records import OverrideLog, earlier_loading, loading_files
+from operator_server.dispatch import desk
+from operator_server.dispatch.messages import AnswerMessage, DispatchMessage, Standing
+from operator_server.feeder_control import FeederControl, MakeController
+from operator_server.operator import BLIND, Orders
+from operator_server.records import LOADING_FILE, Events, OverrideLog, SavedLoading
 from operator_server.settings import Charge, OperatorSettings, read_charge
-from operator_server.territory import Territory
-from operator_server.unlisted_devices import UnlistedDevices
 
 #: A last will is written before its tick is known.
 WITHDRAWAL = wire.encode(wire.LEASE, 0, 0)
-_MANY = 0.1
-_HOLDS = {wire.FREE: "free", wire.NO_ON: "no-on", wire.NO_OFF: "no-off", wire.BLOCKED: "blocked"}
-_SWITCHES = {wire.STAY: None, wire.ON: "on", wire.OFF: "off"}
+#: A renewal reaches every device, so it waits until they have acted on the tick's commands.
+RENEWAL_AT_MS = wire.ACT_AT_MS + 200
+#: How long a reloaded model may take to see the feeder, as slow readings come round.
+RELOAD_TICKS = 30
+_COMMAND_S = 60
+_ENOUGH = 0.9
 
 log = logging.getLogger(__name__)
 
@@ -54,105 +54,93 @@ def party(feeder: str) -> str:
     return f"operator@{feeder}"
 
 
-class OperatorService(Service):
+class OperatorService(Service[OperatorSettings]):
     """`controller` makes one to take the place of the one that the settings name."""
 
     at_ms = wire.OPERATOR_AT_MS
+    fixed = (*Service.fixed, "name", "state")
     dashboard: OperatorDashboard
 
     def __init__(
-        self,
-        settings: OperatorSettings,
-        charge: Charge,
-        controller: Callable[[Territory], SafetyController] | None = None,
+        self, settings: OperatorSettings, charge: Charge, controller: MakeController | None = None
     ) -> None:
-        territory, topics = charge.territory, Topics()
         load_kernels()
-        network = Network(territory.feeder)
-        self._points = points = network.points
-        limits = Limits.of(points, territory.min_voltage_pu, territory.max_voltage_pu)
-        safety = "custom" if controller else settings.safety
-        every = topics.device(settings.name, "+")
+        topics, name = Topics(), settings.name
+        every = topics.device(name, "+")
         state = StateFolder(settings.state) if settings.state else None
+        self._custom, self._now = controller, WallClock(settings.clock.tick_s).now
+        self._loading = state.read(LOADING_FILE, SavedLoading) if state else None
+        control = FeederControl(settings, charge, controller, self._loading, self._now())
+        feeds = [topics.measurements(name), topics.weather, topics.feeder_weather(name)]
+        commands = [topics.dispatch(name, "+")] if settings.clock.source == "wall" else []
         super().__init__(
-            party(settings.name),
+            party(name),
             settings,
-            OperatorDashboard(territory.feeder, points, safety, limits),
-            [topics.measurements(settings.name), topics.weather, every.report, every.status],
+            OperatorDashboard(charge.territory.feeder, control.points, control.safety),
+            [*feeds, *commands, every.report, every.status],
             state,
             will=(every.lease, WITHDRAWAL),
         )
-        self._transformers = points.names[points.transformers]
-        now = WallClock(settings.clock.tick_s).now()
-        if state and (earlier := earlier_loading(state, self._transformers, now)) is not None:
-            territory = replace(territory, earlier_loading=earlier)
-        self._operator = Operator(
-            controller(territory)
-            if controller
-            else make_controller(settings.safety, territory, charge.plan),
-            settings.fleet.view(len(charge.devices), charge.models),
-        )
-        self._settings, self._charge, self._lease_topic = settings, charge, every.lease
-        self._index = {name: index for index, name in enumerate(charge.devices)}
-        self._order_topics = [topics.device(settings.name, name).order for name in charge.devices]
+        self.seat.prepare, self.seat.share, self.seat.adopt = self._renew, self._share, self._adopt
+        self._lease_topic = every.lease
         self._models = ModelStore(state, 2 * len(charge.devices))
-        self._models.restore(self._operator.view.learner, charge.devices)
+        self._models.restore(control.view.learner, charge.devices)
         self._log = OverrideLog(state.path) if state else None
-        self._packing = Packing(territory.feeder, points)
-        self._telemetry = Telemetry(territory, network, settings.required_points)
-        self._packed: tuple[int, Measurement] | None = None
-        self._mailbox, self._roll_call = Mailbox(), RollCall()
-        self._unlisted = UnlistedDevices(self._operator.view.silence_ticks)
-        self._outdoor_c = settings.outdoor_c
-        self._logged_hold = np.zeros(len(charge.devices), np.int64)
-        self._alarms: set[tuple[str, str]] = set()
-        self._heard = 0
-        self._leased: bool | None = None
+        self._desk, self._events = desk.Desk(state), Events()
+        self._answered: dict[str, tuple[str, str | None]] = {}
+        self._weather: dict[str, float] = {}
+        self._alarms: tuple[Alarm, ...] = ()
+        self._renewal: bytes | None = None
+        self._successor: FeederControl | None = None
+        self._shared_ticks = 0
+        self._decided_tick: int | None = None
+        self._put_in_charge(control)
 
     def take(self, topic: str, payload: bytes) -> None:
-        if topic == self.topics.weather:
-            self._outdoor_c = WeatherMessage.decode(payload).outdoor_c
-        elif is_packed(payload):
-            tick, measurement = self._packing.unpack(payload)
-            if self._packed is not None and self.clock.checked(tick) <= self._packed[0]:
-                raise MessageError("out_of_order")
-            self._packed = self.clock.checked(tick), measurement
-        else:
-            message = MeasurementsMessage.decode(payload, MAX_BYTES)
-            self._telemetry.take(self.clock.tick_of(message, OFFSET_TICKS), message)
+        if self.topics.is_weather(topic):
+            self._weather[topic] = WeatherMessage.decode(payload).outdoor_c
+            self.dashboard.heard("weather")
+        elif topic == self.topics.measurements(self.settings.name):
+            if self._successor:
+                with suppress(MessageError):
+                    self._successor.take_measurements(payload, self.clock)
+            self._control.take_measurements(payload, self.clock)
+            self.dashboard.heard("measurements")
+        elif self.seat.leading:
+            self._obey(topic.rpartition("/")[2], DispatchMessage.decode(payload, MAX_BYTES))
 
     def take_from_device(self, feeder: str, kind: str, device: str, payload: bytes) -> None:
-        index = self._index.get(device)
-        if kind == "status":
-            if payload == OFFLINE and index is not None:
-                self._mailbox.leave(index)
-        elif index is None:
-            self._unlisted.hear(device, payload)
-        else:
-            self._mailbox.put(index, payload)
+        if self._successor:
+            with suppress(MessageError):
+                self._successor.take_from_device(kind, device, payload)
+        self._control.take_from_device(kind, device, payload)
 
     def start_afresh(self) -> None:
-        self._operator.view.forget(np.arange(len(self._index)))
-        self._roll_call.begin()
-        if self.clock.jumped:
-            self._packed = None
-            self._telemetry.forget()
+        self._control.forget(measurements=self.clock.jumped)
+        self._desk.restore(self._control.operator.controller)
+        self.roll_call.begin()
 
     def step(self, tick: int) -> DoneMessage:
-        operator = self._operator
-        operator.view.forget(self._mailbox.take_gone())
-        reports = self._mailbox.take_reports(self.counters)
-        self._measure(tick, reports)
+        self._send_renewal()
+        control, operator = self._control, self._control.operator
+        operator.intervention = self._desk.intervention(control.index)
+        reports = self._gather(control, tick)
         began = time.perf_counter()
         orders = operator.tick(tick, outdoor_c=self._outdoor_c, reports=reports)
         seconds = time.perf_counter() - began
-        unlisted = self._unlisted.to_block()
-        alarms = orders.alarms + self._unlisted.alarms()
-        events = list(self._events(orders, unlisted, alarms))
+        self._decided_tick = tick
+        self._desk.remember(operator.controller)
+        self._save_standing()
+        unlisted = control.unlisted.to_block()
+        self._alarms = orders.alarms + control.unlisted.alarms()
+        alarms, renewing = self._all_alarms(), self._events.leased
+        cause = partial(self._cause, control)
+        events = self._events.of(orders, control.charge.devices, cause, unlisted, alarms)
         if self._log:
             self._log.add(tick, events)
-        self._send(tick, orders, unlisted)
-        self._show(tick, alarms)
+        self._send(tick, orders, unlisted, renewing=bool(renewing) and not self.lockstep)
+        self._show(tick, operator.decision, blind=BLIND in alarms)
+        self._warm_successor(tick)
         return DoneMessage(
             tick=tick,
             seconds=seconds,
@@ -162,124 +150,219 @@ class OperatorService(Service):
             alarms=tuple((alarm.kind, alarm.element, alarm.message) for alarm in alarms),
         )
 
+    def follow(self, tick: int) -> None:
+        control = self._control
+        self._renewal, self._events.leased, self._alarms = None, None, ()
+        fleet = control.view.update(tick, self._outdoor_c, self._gather(control, tick))
+        control.unlisted.to_block()
+        self._save_standing()
+        leased = self.seat.role == "standby" and (fleet.leased & fleet.present).any()
+        nowhere = Decision.free(len(fleet)).reason
+        reported = Decision(fleet.hold * fleet.present, nowhere, suspend=not leased)
+        self._show(tick, reported, blind=not control.sees(tick))
+        self._warm_successor(tick)
+
+    async def reconfigure(self, settings: OperatorSettings) -> None:
+        charge = await asyncio.to_thread(read_charge, settings)
+        parts = settings, charge, self._custom, self._last_hour(), self._now()
+        new, old = await asyncio.to_thread(FeederControl, *parts), self._control
+        self._models.restore(new.view.learner, charge.devices)
+        if new.view.learner and old.view.learner:
+            new.view.learner.restore(charge.devices, old.view.learner.export(old.charge.devices))
+        self._successor, last = new, self.dashboard.ticks + RELOAD_TICKS
+        self.roll_call.begin()
+        while self._successor and self.dashboard.ticks < last:
+            await asyncio.sleep(settings.clock.tick_s / 4)
+        if self._successor:
+            self._successor = None
+            raise InputError(
+                f"with the new files it heard too few devices or measurements in {RELOAD_TICKS} "
+                "ticks; check required_points, and that the measurements fit the model"
+            )
+
     def saved_files(self) -> dict[str, Any]:
-        models = self._models.files(self._operator.view.learner, self._charge.devices)
-        record = getattr(self._operator.controller, "hourly_record", None)
-        if record is None or self.dashboard.tick is None:
-            return models
-        return models | loading_files(self.dashboard.tick, self._transformers, record)
+        files = self._models.files(self._control.view.learner, self._control.charge.devices)
+        loading = self._last_hour()
+        return files | ({LOADING_FILE: loading.model_dump()} if loading else {})
 
     def leave(self) -> None:
+        self._renewal = None
         self.connection.publish(self._lease_topic, WITHDRAWAL)
 
-    def _measure(self, tick: int, reports: Reports) -> None:
-        before, self._heard = self._heard, self._present()
-        count = len(self._index)
-        # An operator that hears no device, or only the first to answer its roll call, cannot
-        # guard the feeder, and so is as good as blind.
-        answering = self._heard - before > _MANY * count and self._heard < (1 - _MANY) * count
-        if not self.lockstep and (answering or not self._heard):
+    @property
+    def _outdoor_c(self) -> float:
+        shared_c = self._weather.get(self.topics.weather, self.settings.outdoor_c)
+        return self._weather.get(self.topics.feeder_weather(self.settings.name), shared_c)
+
+    def _gather(self, control: FeederControl, tick: int) -> Reports:
+        control.view.forget(control.mailbox.take_gone())
+        reports = control.mailbox.take_reports(self.counters)
+        if len(reports):
+            self.dashboard.heard("reports")
+        control.measure(tick, reports)
+        return reports
+
+    def _warm_successor(self, tick: int) -> None:
+        """Put it in charge once it sees what the present one does, so that the lease goes on."""
+        if (new := self._successor) is None:
             return
-        for measured in (self._packed, self._telemetry.estimate(tick, self._cooling_kw(reports))):
-            if measured is not None:
-                self._operator.measure(*measured)
+        old = self._control
+        new.view.update(tick, self._outdoor_c, self._gather(new, tick))
+        expected = sum(old.charge.devices[device] in new.index for device in old.present())
+        ready = new.sees(tick) and len(new.present()) >= _ENOUGH * expected
+        if ready or not (self.seat.leading and old.sees(tick)):
+            self._successor = None
+            self._put_in_charge(new)
+            if self._log:
+                self._log.add(tick, [{"event": "reload", "devices": len(new.index)}])
 
-    def _cooling_kw(self, reports: Reports) -> Floats:
-        fleet, records = self._operator.fleet, reports.records
-        power_kw = np.zeros(len(self._index)) if fleet is None else fleet.power_kw * fleet.on
-        power_kw[reports.devices] = records["rated_w"] / 1000 * (records["flags"] & wire.RUNNING)
-        return power_kw
+    def _put_in_charge(self, control: FeederControl) -> None:
+        self._control, self._decided_tick = control, None
+        self._desk.restore(control.operator.controller)
+        feeder = control.charge.territory.feeder
+        self.dashboard.show_feeder(feeder, control.points, control.safety, control.limits)
 
-    def _send(self, tick: int, orders: Orders, unlisted: list[str]) -> None:
-        publish, name = self.connection.publish, self._settings.name
+    async def _renew(self) -> None:
+        """Another process has led, so this one's controller knows nothing of the present."""
+        control = self._control
+        control.operator = await asyncio.to_thread(control.new_operator, self._loading, self._now())
+        self._decided_tick = None
+
+    def _last_hour(self) -> SavedLoading | None:
+        if self._decided_tick is not None:
+            self._loading = self._control.loading(self._decided_tick) or self._loading
+        return self._loading
+
+    def _share(self) -> dict[str, Any]:
+        shared = {"standing": self._desk.standing.model_dump()}
+        due = self.dashboard.ticks - self._shared_ticks >= SAVE_TICKS
+        if due and self.seat.leading and self.seat.standbys and (loading := self._last_hour()):
+            self._shared_ticks = self.dashboard.ticks
+            shared["loading"] = loading.within(MAX_BYTES // 2).model_dump()
+        return shared
+
+    def _adopt(self, shared: dict[str, Any]) -> None:
+        try:
+            self._desk.adopt(Standing.model_validate(shared.get("standing", {})))
+            if "loading" in shared and not self.seat.leading:
+                self._loading = SavedLoading.model_validate(shared["loading"])
+                self._decided_tick = None
+        except ValidationError:
+            raise MessageError("malformed", "another operator's state cannot be read") from None
+
+    def _obey(self, user: str, command: DispatchMessage) -> None:
+        known, refusal = self._answered.get(user, ("", None))
+        if command.id != known:
+            try:
+                if command.time and abs(time.time() - command.time.timestamp()) > _COMMAND_S:
+                    raise InputError(f"its time is over {_COMMAND_S} s from the operator's clock")
+                self._desk.obey(user, command, self._control.index)
+                refusal = None
+            except InputError as error:
+                refusal = str(error)
+            self._answered[user] = command.id, refusal
+            if command.action != "status":
+                facts = command.model_dump(include={"action", "devices", "reason"})
+                facts |= {"by": user, "refusal": refusal}
+                log.info("dispatched", extra=facts)
+                if self._log:
+                    self._log.add(self._now(), [{"event": "dispatch", **facts}])
+        answer = AnswerMessage(
+            id=command.id,
+            refusal=refusal,
+            standing=self._desk.standing,
+            saved=self._save_standing(),
+            alarms=tuple(alarm.message for alarm in self._alarms),
+        )
+        self.seat.tell_standbys()
+        self.connection.publish(self.topics.answer(self.settings.name, user), answer.encode())
+
+    def _save_standing(self) -> bool:
+        if self._desk.changed and self.save({desk.FILE: self._desk.standing.model_dump()}):
+            self._desk.changed = False
+        return not self._desk.changed
+
+    def _send(self, tick: int, orders: Orders, unlisted: list[str], renewing: bool) -> None:
+        publish, name, control = self.connection.publish, self.settings.name, self._control
         # Blocks go before the lease, which would otherwise reach an unlisted device first.
         for device in unlisted:
             block = wire.encode(wire.ORDER, tick, wire.BLOCKED, wire.STAY, 0)
             publish(self.topics.device(name, device).order, block)
-        if orders.lease is not None:
+        if orders.lease and renewing:
+            self._renewal = wire.encode(wire.LEASE, tick, orders.lease)
+            wait_s = (RENEWAL_AT_MS - self.at_ms) / wire.TICK_MS * self.settings.clock.tick_s
+            asyncio.get_running_loop().call_later(wait_s, self._send_renewal)
+        elif orders.lease is not None:
             publish(self._lease_topic, wire.encode(wire.LEASE, tick, orders.lease))
         payloads: dict[tuple[int, int], bytes] = {}
         fields = zip(orders.hold.tolist(), orders.switch.tolist(), strict=True)
         for index, order in zip(orders.devices.tolist(), fields, strict=True):
             if order not in payloads:
                 payloads[order] = wire.encode(wire.ORDER, tick, *order, orders.order_lease)
-            publish(self._order_topics[index], payloads[order])
+            publish(control.order_topics[index], payloads[order])
         self.counters["orders"] += len(orders.devices) + len(unlisted)
-        if call := self._roll_call.message(tick, self._present(), len(self._index)):
+        listener = self._successor or control
+        if call := self.roll_call.message(tick, len(listener.present()), len(listener.index)):
             self.counters["roll_calls"] += 1
             publish(self._lease_topic, call)
-        if self._settings.comm:
+        if self.settings.comm:
             summary = SummaryMessage(tick=tick, **vars(orders.summary))
             publish(self.topics.summary(name), summary.encode())
 
-    def _events(
-        self, orders: Orders, unlisted: list[str], alarms: tuple[Alarm, ...]
-    ) -> Iterator[dict[str, object]]:
-        """What is new in this tick, for the log of overrides."""
-        if self._leased != (leased := not orders.summary.suspended):
-            self._leased = leased
-            log.info("lease granted" if leased else "lease withdrawn")
-            yield {"event": "lease", "granted": leased}
-        standing, self._alarms = self._alarms, {(alarm.kind, alarm.element) for alarm in alarms}
-        for alarm in alarms:
-            if (alarm.kind, alarm.element) not in standing:
-                log.warning("alarm", extra={"kind": alarm.kind, "detail": alarm.message})
-                yield {"event": "alarm", **vars(alarm)}
-        new = (orders.hold != self._logged_hold[orders.devices]) | (orders.switch != wire.STAY)
-        self._logged_hold[orders.devices] = orders.hold
-        for n in np.flatnonzero(new).tolist():
-            yield {
-                "event": "order",
-                "device": self._charge.devices[orders.devices[n]],
-                "hold": _HOLDS[orders.hold[n]],
-                "switch": _SWITCHES[orders.switch[n]],
-                "cause": self._cause(orders.reason[n]),
-            }
-        for device in unlisted:
-            block = {"device": device, "hold": "blocked", "switch": None, "cause": "unlisted"}
-            yield {"event": "order", **block}
+    def _send_renewal(self) -> None:
+        if self._renewal:
+            self.connection.publish(self._lease_topic, self._renewal)
+            self._renewal = None
 
-    def _show(self, tick: int, alarms: tuple[Alarm, ...]) -> None:
-        measurement, decision = self._operator.measurement, self._operator.decision
-        values = None if measurement is None or BLIND in alarms else measurement.values
-        held = np.flatnonzero(decision.hold)
-        rows = held, self._charge.territory.device_meters[held], decision.hold[held]
+    def _all_alarms(self) -> tuple[Alarm, ...]:
+        damage = self.dashboard.warnings().get("state")
+        damaged = (Alarm("state", "", damage),) if damage else ()
+        return self._alarms + self._desk.alarms() + damaged
+
+    def _cause(self, control: FeederControl, device: int, point: int) -> str:
+        note = self._desk.standing.excluded.get(control.charge.devices[device])
+        return f"excluded by {note.by}" if note else control.cause(point)
+
+    def _show(self, tick: int, decision: Decision, blind: bool) -> None:
+        control, measurement = self._control, self._control.operator.measurement
+        values = None if measurement is None or blind else measurement.values
+        held, present = np.flatnonzero(decision.hold), len(control.present())
+        rows = held, control.charge.territory.device_meters[held], decision.hold[held]
         reasons = decision.reason[held]
 
         def restrictions() -> Iterator[Restriction]:
             for device, meter, hold, reason in zip(*rows, reasons, strict=True):
-                name = self._charge.devices[device]
-                yield Restriction(name, int(meter), int(hold), self._cause(reason))
+                name = control.charge.devices[device]
+                yield Restriction(
+                    name, int(meter), int(hold), self._cause(control, int(device), reason)
+                )
 
         faults = {
-            "no device is reporting": not self._present(),
-            "no fresh measurements": values is None and self._present() > 0,
+            "no device is reporting": not present,
+            "no fresh measurements": values is None and present > 0,
             "the log of overrides cannot be written": self._log and self._log.failing,
         }
         self.dashboard.problems = [text for text, stands in faults.items() if stands]
         self.dashboard.record(
             tick,
             values=values,
-            devices=self._present(),
+            devices=present,
             leased=not decision.suspend,
             restricted=len(held),
             restrictions=restrictions,
-            alarms=[alarm.message for alarm in alarms],
+            alarms=[alarm.message for alarm in self._all_alarms()],
         )
-
-    def _present(self) -> int:
-        fleet = self._operator.fleet
-        return 0 if fleet is None else int(np.count_nonzero(fleet.present))
-
-    def _cause(self, point: int) -> str:
-        return "the feeder as a whole" if point == NO_POINT else self._points.names[point]
 
 
 def serve_operator(path: Path, charge: Charge | None = None, *, state: Path | None = None) -> None:
-    """Run from a settings file until SIGTERM or Ctrl-C."""
-    settings = load_settings(OperatorSettings, path, {"state": state})
+    """Run from a settings file until SIGTERM or Ctrl-C. SIGHUP reads all its files again."""
+
+    def read() -> OperatorSettings:
+        return load_settings(OperatorSettings, path, {"state": state})
+
+    settings = read()
     configure_logs(party(settings.name))
     charge = charge or read_charge(settings, path)
     for note in charge.territory.feeder.notes:
         log.info("about the feeder", extra={"note": note})
-    run_until_signalled(OperatorService(settings, charge).run)
+    OperatorService(settings, charge).serve(read)

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import Field, model_validator
 
 from device.topics import MAX_NAME, is_name
 from feedersafe.arrays import Floats
@@ -20,19 +20,11 @@ from feedersafe.inputs.text import nearest, quoted
 from feedersafe.powerflow import Network
 from feedersafe.powerflow.measurement import Points
 from feedersafe.powerflow.meter_loads import MeterLoads
-from feedersafe.server.service import FleetSettings, ServiceSettings
+from feedersafe.server.settings import FleetSettings, Name, ServiceSettings
 from operator_server.controllers import OFFLINE
 from operator_server.offline.safety_plan import Group, SafetyPlan
 from operator_server.territory import Territory
 
-
-def _name(text: str) -> str:
-    if not is_name(text):
-        raise ValueError(f"should be 1 to {MAX_NAME} letters, digits, - or _")
-    return text
-
-
-FeederName = Annotated[str, AfterValidator(_name)]
 _PowerFactor = Annotated[float, Field(gt=0, le=1)]
 
 
@@ -57,7 +49,7 @@ class GroupSettings(Settings):
 
 class OperatorSettings(ServiceSettings):
     #: The feeder's name in topics.
-    name: FeederName
+    name: Name
     safety: SafetyName = "online"
     #: Whether to tell the aggregator the summary.
     comm: bool = True

@@ -16,8 +16,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from broker.access import Rights, rights
-from broker.accounts import Account, read_accounts
+from broker.access import Rights
+from broker.accounts import Login, has_sole_feeder, read_accounts
 from broker.engines.tokens import Signer, read_details
 from feedersafe.errors import InputError
 from feedersafe.inputs.text import quoted
@@ -91,6 +91,9 @@ class Gatekeeper:
         self._file = Path(brief.accounts_file)
         self._stamp = file_stamp(self._file)
         self._accounts = read_accounts(self._file)
+        self._sole_feeder = has_sole_feeder(self._accounts)
+        #: By client id, the login that it last came in with.
+        self._admitted: dict[str, Login] = {}
         self._link = _Link(brief.port, brief.password)
 
     def serve(self) -> None:
@@ -124,16 +127,23 @@ class Gatekeeper:
         """The user's rights, or the reason to refuse, which the server logs."""
         if client.get("type") != "mqtt":
             return "only MQTT clients are admitted"
-        account = self._accounts.get(user)
-        if account is None:
+        logins = [login for login in self._logins(user) if login.name == user]
+        if not logins:
             given = f"{user} {password}".encode(errors="replace")
             probe = f"{self._brief.probe_user} {self._brief.probe_password}".encode()
             return Rights() if hmac.compare_digest(given, probe) else "unknown user"
-        if not account.accepts(password):
+        login = next((login for login in logins if login.password.accepts(password)), None)
+        if login is None:
             return f"wrong password for {quoted(user, 80)}"
-        if client.get("mqtt_id") != user:
+        client_id = client.get("mqtt_id", "")
+        if client_id != user and (login.standby or client_id != login.party.user):
             return f"the client id should be the user's name, {quoted(user, 80)}"
-        return rights(account.party)
+        self._admitted[client_id] = login
+        return login.rights
+
+    def _logins(self, name: str) -> list[Login]:
+        account = self._accounts.get(name.partition("@@")[0])
+        return list(account.logins(self._sole_feeder)) if account else []
 
     def _follow_accounts(self) -> None:
         stamp = file_stamp(self._file)
@@ -145,10 +155,13 @@ class Gatekeeper:
         except InputError as error:
             log.error("the last good list of users stays in force", extra={"cause": str(error)})
             return
-        revoked = _changed(self._accounts, accounts)
-        self._accounts = accounts
+        self._accounts, self._sole_feeder = accounts, has_sole_feeder(accounts)
+        revoked = [
+            name for name, login in self._admitted.items() if login not in self._logins(name)
+        ]
         log.info("users changed", extra={"users": len(accounts), "revoked": len(revoked)})
         for user in revoked:
+            del self._admitted[user]
             self._request("CONNZ", {"mqtt_client": user}, reply=self._link.inbox)
 
     def _drop(self, connections: Iterable[dict[str, Any]]) -> None:
@@ -168,10 +181,6 @@ def file_stamp(path: Path) -> tuple[int, int, int] | None:
     except OSError:
         return None
     return status.st_ino, status.st_mtime_ns, status.st_size
-
-
-def _changed(before: dict[str, Account], after: dict[str, Account]) -> list[str]:
-    return [user for user, account in before.items() if after.get(user) != account]
 
 
 def _permission(filters: tuple[str, ...]) -> dict[str, list[str]]:

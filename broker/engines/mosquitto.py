@@ -6,8 +6,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from broker.access import rights
-from broker.accounts import Account
+from broker.accounts import Account, has_sole_feeder
 from broker.certificates import Certificates
 from broker.settings import BrokerSettings
 from feedersafe.system.files import write_atomic
@@ -17,15 +16,18 @@ _MAX_QUEUED_BYTES = 16_777_216
 
 def write_users(folder: Path, accounts: Mapping[str, Account]) -> None:
     """Write the passwords and the access list. Mosquitto reads them again on SIGHUP."""
-    rules = []
-    for user, account in accounts.items():
-        allowed = rights(account.party)
-        rules.append(f"user {user}\n")
+    rules, sole_feeder = [], has_sole_feeder(accounts)
+    # Mosquitto holds one password for a name, and that is to be the newest.
+    found = [login for account in accounts.values() for login in account.logins(sole_feeder)]
+    logins = {login.name: login for login in reversed(found)}
+    for name, login in reversed(logins.items()):
+        allowed = login.rights
+        rules.append(f"user {name}\n")
         # Mosquitto accepts a repeated topic, and grants what either line does.
         rules += [f"topic read {topic}\n" for topic in allowed.read]
         rules += [f"topic write {topic}\n" for topic in allowed.write]
     write_atomic(folder / "acl", "".join(rules), private=True)
-    hashes = "".join(f"{user}:{account.password_hash}\n" for user, account in accounts.items())
+    hashes = "".join(f"{name}:{login.password.hashed}\n" for name, login in logins.items())
     write_atomic(folder / "passwords", hashes, private=True)
 
 

@@ -28,6 +28,14 @@ from feedersafe.system.files import write_atomic
 
 _DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883}
 _URL_FORM = "should be like mqtts://HOST:8883, or mqtt://HOST:1883 without TLS"
+_STANDBYS = 5
+#: Mosquitto holds one password for a name, so a user's second password goes with this after it.
+SECOND_LOGIN = "@@2"
+
+
+def standby_names(user: str) -> list[str]:
+    """The logins, with the same password, under which a server listens while it does not lead."""
+    return [f"{user}@@standby{number}" for number in range(1, _STANDBYS + 1)]
 
 
 class Address(NamedTuple):
@@ -63,6 +71,11 @@ class Credentials:
     password: str = field(repr=False)
     ca_file: Path | None = None
     fallback_urls: tuple[str, ...] = ()
+
+    @property
+    def party(self) -> str:
+        """The user's name in topics."""
+        return self.user.removesuffix(SECOND_LOGIN)
 
     @property
     def addresses(self) -> list[Address]:

@@ -1,6 +1,7 @@
 """Starting a server as `python -m`, which is how a simulation starts the ones that it needs."""
 
 import pickle
+import signal
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -13,8 +14,14 @@ from feedersafe.errors import FeedersafeError, InputError
 HANDOVER = "--handover"
 
 
+def ignore_hangups() -> None:
+    """A request to reload must not end a server that is still starting."""
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+
+
 def launch(serve: Callable[[Path, Any], None]) -> None:
     """Call `serve` with the settings file and the handover, or None."""
+    ignore_hangups()
     arguments = sys.argv[1:]
     try:
         if not arguments or arguments[1:] not in ([], [HANDOVER]):

@@ -3,7 +3,7 @@
 Floats are written in full, so a server behind a broker decides exactly as one in process does.
 """
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationError
 
@@ -86,6 +86,14 @@ class SummaryMessage(Stamped):
     blocked: int = Field(ge=0, le=10**9)
     change_kw: float = Field(ge=-1e9, le=1e9)
     suspended: bool
+
+
+class PeerMessage(Message):
+    #: Drawn at the start of the process.
+    instance: str = Field(max_length=32)
+    role: Literal["leader", "standby", "leaving"]
+    #: What whoever leads next must know.
+    shared: dict[str, Any] = Field(default_factory=dict)
 
 
 class StepMessage(Message):

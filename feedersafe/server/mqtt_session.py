@@ -19,6 +19,7 @@ MAX_WAITING_BATCHES = 32
 _READS_PER_TURN = 100
 _PING_CHECK_S = 1.0
 _GOODBYE_S = 1.0
+_UNKNOWN_LOGIN = ("Bad user name or password", "Not authorized")
 _CLOSED = "the connection was closed"
 _SILENT = "no answer from the broker"
 
@@ -31,7 +32,7 @@ class SessionError(Exception):
 
 
 class LoginError(SessionError):
-    """The broker answered the login with a refusal."""
+    """The broker is up, and does not know this user and password."""
 
 
 class Session:
@@ -57,7 +58,8 @@ class Session:
         connecting.add_done_callback(self._attach)
         await self._first(connecting, None)
         if (code := (await self._first(self._answer, timeout_s))[0]).is_failure:
-            raise LoginError(f"the broker refused the login: {code}")
+            kind = LoginError if code in _UNKNOWN_LOGIN else SessionError
+            raise kind(f"the broker refused the login: {code}")
 
     async def subscribe(self, topics: Sequence[str], timeout_s: float) -> None:
         self._answer = self._loop.create_future()

@@ -1,98 +1,54 @@
-"""What every server does around its decisions: connect, keep time, count, save, show, stop."""
+"""What every server does around its decisions: keep time, count, save, reload, show, stop."""
 
 import asyncio
 import logging
-import math
 import signal
 import time
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Coroutine, Sequence
-from pathlib import Path
-from typing import Any, ClassVar
-
-from pydantic import Field
+from typing import Any, ClassVar, Generic, TypeVar
 
 from device import wire
 from device.topics import is_name
-from feedersafe.errors import InputError
-from feedersafe.fleet.reports import Reports
-from feedersafe.fleet.state import FleetState
-from feedersafe.fleet.thermal import ThermalModels
-from feedersafe.fleet.view import FleetView
-from feedersafe.inputs.settings import Settings
-from feedersafe.server.clock import Clock, ClockSettings, Lockstep, WallClock
-from feedersafe.server.credentials import read_credentials
+from feedersafe.errors import FeedersafeError, InputError
+from feedersafe.server.clock import Clock, Lockstep, WallClock
+from feedersafe.server.expiry import ExpiryWatch
 from feedersafe.server.messages import DoneMessage, MessageError, StepMessage
-from feedersafe.server.mqtt import KEEPALIVE_S, Connection
+from feedersafe.server.mqtt import Connection
+from feedersafe.server.seat import Seat, read_login
+from feedersafe.server.settings import ServiceSettings
 from feedersafe.server.state_folder import StateFolder
 from feedersafe.server.topics import Topics
-from feedersafe.ticks import TICK_S
-from feedersafe.web import Dashboard, WebSettings, serve
+from feedersafe.web import Dashboard, serve
 
 SAVE_TICKS = 30
-#: A simulation may pause for as long as it likes, and watches its servers itself.
-LOCKSTEP_KEEPALIVE_S = 3600
-_MISSED_HEARTBEATS = 3
 _DEVICE_LEVELS = 4
+_DEVICE_KINDS = ("report", "power", "status")
+
+S = TypeVar("S", bound=ServiceSettings)
 
 log = logging.getLogger(__name__)
 
 
-class KeptView(FleetView):
-    """Keeps its last picture for the dashboard, which is shown whether or not anyone decides."""
-
-    latest: FleetState | None = None
-
-    def update(self, tick: int, outdoor_c: float, reports: Reports) -> FleetState:
-        self.latest = super().update(tick, outdoor_c, reports)
-        return self.latest
-
-
-class FleetSettings(Settings):
-    """How the devices are set up, and how well they are connected. The defaults are a board's."""
-
-    lockout_s: float = Field(default=180.0, ge=0, le=3600)
-    heartbeat_s: float = Field(default=60.0, ge=2, le=3600)
-    max_delay_s: float = Field(default=0.25, ge=0, le=60)
-    loss: float = Field(default=0.0, ge=0, le=1)
-    #: Ticks for which a device is taken to have obeyed before it says so. None follows the delay.
-    patience_ticks: int | None = Field(default=None, ge=0, le=100)
-    #: Ticks after which a silent device is absent. None follows the heartbeat.
-    silence_ticks: int | None = Field(default=None, ge=1)
-
-    def view(self, devices: int, models: ThermalModels | None = None) -> KeptView:
-        round_trip = max(2 * math.ceil(self.max_delay_s / TICK_S), 1)
-        heartbeats = _MISSED_HEARTBEATS * round(self.heartbeat_s / TICK_S) + 10
-        return KeptView(
-            devices,
-            models,
-            patience_ticks=round_trip if self.patience_ticks is None else self.patience_ticks,
-            silence_ticks=self.silence_ticks or heartbeats,
-        )
-
-
-class ServiceSettings(Settings):
-    credentials: Path
-    clock: ClockSettings = Field(default_factory=ClockSettings)
-    web: WebSettings = Field(default_factory=WebSettings)
-
-
-class Service(ABC):
+class Service(ABC, Generic[S]):
     """A subclass says what it reads, and what it does with a message and with a tick."""
 
     #: The moment of the tick at which it decides.
     at_ms: ClassVar[int]
+    #: The settings that a reload cannot change.
+    fixed: ClassVar[tuple[str, ...]] = ("clock", "web")
 
     def __init__(
         self,
         party: str,
-        settings: ServiceSettings,
+        settings: S,
         dashboard: Dashboard,
         subscriptions: Sequence[str],
         state: StateFolder | None = None,
         will: tuple[str, bytes] | None = None,
     ) -> None:
+        self.settings = settings
         self.topics = Topics()
         self.dashboard = dashboard
         self.counters = Counter[str](received=0, missed_ticks=0, unsent=0, connections=0)
@@ -100,20 +56,21 @@ class Service(ABC):
         self.lockstep = settings.clock.source == "lockstep"
         self.clock: Clock = Lockstep() if self.lockstep else WallClock(settings.clock.tick_s)
         self._step_topic, self._done_topic = self.topics.step(party), self.topics.done(party)
-        self.connection = Connection(
-            read_credentials(settings.credentials),
-            [*subscriptions, self._step_topic] if self.lockstep else subscriptions,
-            self._receive,
-            client_id=party,
-            will=will,
-            keepalive_s=LOCKSTEP_KEEPALIVE_S if self.lockstep else KEEPALIVE_S,
-        )
-        self.connection.on_connect = self._connected
+        if self.lockstep:
+            subscriptions = [*subscriptions, self._step_topic]
+        self.seat = Seat(party, settings, subscriptions, self._receive, will)
+        self.seat.on_seated = self._seated
+        self.roll_call = RollCall()
+        self._expiry = ExpiryWatch(lambda: self.seat.login, dashboard.expiries)
         self._emulated = frozenset(settings.clock.emulated)
-        self._web = settings.web
         self._state = state
         self._lost_track = False
         self._save_fault: list[str] = []
+        self._reload_wanted = asyncio.Event()
+
+    @property
+    def connection(self) -> Connection:
+        return self.seat.connection
 
     @abstractmethod
     def take(self, topic: str, payload: bytes) -> None:
@@ -128,71 +85,136 @@ class Service(ABC):
         """Decide one tick, publish, and show it on the dashboard."""
 
     @abstractmethod
+    def follow(self, tick: int) -> None:
+        """In place of `step`, while another process leads or the broker is away: only listen."""
+
+    @abstractmethod
     def start_afresh(self) -> None:
         """Messages have been missed, or the clock has jumped: what is known no longer holds."""
+
+    async def reconfigure(self, settings: S) -> None:
+        """Put new settings in force, or raise `InputError` and change nothing."""
 
     def saved_files(self) -> dict[str, Any]:
         """By file name, a copy of what must outlive the process."""
         return {}
 
-    def leave(self) -> None:  # noqa: B027
+    def leave(self) -> None:
         """Publish whatever must be said before a clean stop."""
 
-    async def run(self) -> None:
+    def serve(self, reread: Callable[[], S]) -> None:
+        """Run until SIGTERM or Ctrl-C. SIGHUP puts the settings that `reread` gives in force."""
+        run_until_signalled(lambda: self.run(reread), self._reload_wanted.set)
+
+    async def run(self, reread: Callable[[], S] | None = None) -> None:
         """Serve until cancelled."""
-        saving: asyncio.Future[None] | None = None
-        async with serve(self.dashboard, self._web) as url, self.connection.kept():
+        saving: asyncio.Future[bool] | None = None
+        async with serve(self.dashboard, self.settings.web) as url:
             log.info("started", extra={"page": url})
+            works = [self.seat.keep(), self._expiry.keep(), self._reload_on_request(reread)]
+            chores = [asyncio.create_task(work) for work in works]
             try:
                 while True:
                     self._tick(await self.clock.next(self.at_ms))
+                    for chore in filter(asyncio.Task.done, chores):
+                        chore.result()
                     due = self._state and self.dashboard.ticks % SAVE_TICKS == 0
                     if due and (saving is None or saving.done()):
-                        work = asyncio.to_thread(self._save, self.saved_files())
+                        work = asyncio.to_thread(self.save, self.saved_files())
                         saving = asyncio.ensure_future(work)
             finally:
                 self.leave()
-                if saving:
-                    await saving
+                self.seat.say_goodbye()
+                for chore in chores:
+                    chore.cancel()
+                await asyncio.wait([*chores, saving] if saving else chores)
                 if self._state:
-                    self._save(self.saved_files())
+                    self.save(self.saved_files())
                     self._state.close()
                 log.info("stopped")
 
+    def save(self, files: dict[str, Any]) -> bool:
+        """Whether they are now on the disk."""
+        if self._state is None:
+            return False
+        try:
+            for name, values in files.items():
+                self._state.write(name, values)
+            self._save_fault = []
+        except InputError as error:
+            # A full disk is no reason to stop guarding a feeder.
+            log.error("cannot save", extra={"cause": str(error)})
+            self._save_fault = ["the state cannot be saved"]
+        return not self._save_fault
+
     def _tick(self, tick: int) -> None:
+        board, seat = self.dashboard, self.seat
         if self.clock.jumped:
             self.counters["clock_jumps"] += 1
             log.warning("the clock has jumped", extra={"tick": tick})
         if self.clock.jumped or self._lost_track:
             self._lost_track = False
             self.start_afresh()
-        began, before = time.perf_counter(), self.dashboard.problems
-        self.dashboard.problems = ()
-        done = self.step(tick)
-        self.dashboard.timed(time.perf_counter() - began)
-        if self.lockstep:
-            self.connection.publish(self._done_topic, done.encode())
-        offline = [] if self.connection.ready.is_set() else ["not connected to the broker"]
-        problems = self.dashboard.problems = [*offline, *self._save_fault, *self.dashboard.problems]
+        began, before = time.perf_counter(), board.problems
+        board.problems, board.role, board.standbys = (), seat.role, seat.standbys
+        board.warn("state", self._state.alarm() if self._state else None)
+        if self.lockstep or seat.leading:
+            done = self.step(tick)
+            board.timed(time.perf_counter() - began)
+            if self.lockstep:
+                self.connection.publish(self._done_topic, done.encode())
+        else:
+            self.follow(tick)
+        problems = board.problems = [*seat.problems, *self._save_fault, *board.problems]
         if problems and problems != before:
             log.warning("not healthy", extra={"problems": problems})
         elif before and not problems:
             log.info("healthy")
         self.counters["missed_ticks"] = self.clock.missed
-        self.counters["unsent"] = self.connection.unsent
+        self.counters["unsent"] = seat.unsent
 
-    def _connected(self) -> None:
+    def _seated(self, seamless: bool) -> None:
         self.counters["connections"] += 1
+        self._expiry.look_again()
         if self.lockstep:
             self.connection.publish(self._done_topic, DoneMessage().encode())
+        elif seamless:
+            self.roll_call.begin()
         else:
             self._lost_track = True
+
+    async def _reload_on_request(self, reread: Callable[[], S] | None) -> None:
+        while reread:
+            await self._reload_wanted.wait()
+            self._reload_wanted.clear()
+            try:
+                await self._reload(await asyncio.to_thread(reread))
+            except Exception as error:  # No file may stop a server that is running.
+                known = isinstance(error, FeedersafeError)
+                log.error("reload refused", extra={"cause": str(error)}, exc_info=not known)
+                self.counters["reloads_refused"] += 1
+                self.dashboard.warn("reload", f"The old settings stay in force: {error}")
+            else:
+                log.info("reloaded")
+                self.counters["reloads"] += 1
+                self.dashboard.warn("reload", None)
+
+    async def _reload(self, settings: S) -> None:
+        for name in self.fixed:
+            if getattr(settings, name) != getattr(self.settings, name):
+                raise InputError(f"a change of `{name}` needs a restart")
+        login = read_login(settings.credentials)
+        await self.seat.try_login(login)
+        await self.reconfigure(settings)
+        self.settings = settings
+        self.seat.change_login(login)
+        self._expiry.look_again()
 
     def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
         self.counters["received"] += 1
         try:
             # A retained message was meant for an earlier moment, but weather changes slowly.
-            if not retained or (topic == self.topics.weather and not self.lockstep):
+            if not retained or (self.topics.is_weather(topic) and not self.lockstep):
                 self._route(topic, payload)
         except MessageError as error:
             self.counters[f"dropped_{error.kind}"] += 1
@@ -204,27 +226,17 @@ class Service(ABC):
 
     def _route(self, topic: str, payload: bytes) -> None:
         clock, levels = self.clock, topic.split("/")
+        from_device = len(levels) == _DEVICE_LEVELS and levels[2] in _DEVICE_KINDS
         if isinstance(clock, Lockstep):
             if topic == self._step_topic:
                 return clock.announce(StepMessage.decode(payload))
-            if len(levels) == _DEVICE_LEVELS and levels[2] == "status":
+            if from_device and levels[2] == "status":
                 return None
-            if len(levels) != _DEVICE_LEVELS or levels[3] in self._emulated:
+            if not from_device or levels[3] in self._emulated:
                 clock.count()
-        if len(levels) == _DEVICE_LEVELS:
+        if from_device:
             return self.take_from_device(levels[1], levels[2], levels[3], payload)
         return self.take(topic, payload)
-
-    def _save(self, files: dict[str, Any]) -> None:
-        assert self._state is not None
-        try:
-            for name, values in files.items():
-                self._state.write(name, values)
-            self._save_fault = []
-        except InputError as error:
-            # A full disk is no reason to stop guarding a feeder.
-            log.error("cannot save", extra={"cause": str(error)})
-            self._save_fault = ["the state cannot be saved"]
 
 
 class RollCall:
@@ -255,16 +267,18 @@ def check_names(*names: str) -> None:
         raise MessageError("malformed", "the topic does not name a feeder and a device")
 
 
-def run_until_signalled(main: Callable[[], Coroutine[Any, Any, None]]) -> None:
+def run_until_signalled(
+    main: Callable[[], Coroutine[Any, Any, None]], on_hangup: Callable[[], object] | None = None
+) -> None:
     """Run `main` until it returns, or until SIGTERM or Ctrl-C asks for a clean stop."""
 
     async def supervise() -> None:
-        task = asyncio.ensure_future(main())
+        task, loop = asyncio.ensure_future(main()), asyncio.get_running_loop()
         for number in (signal.SIGINT, signal.SIGTERM):
             # A second signal must not cut the clean-up short.
-            asyncio.get_running_loop().add_signal_handler(
-                number, lambda: task.cancelling() or task.cancel()
-            )
+            loop.add_signal_handler(number, lambda: task.cancelling() or task.cancel())
+        if on_hangup:
+            loop.add_signal_handler(signal.SIGHUP, on_hangup)
         await asyncio.wait([task])
         if not task.cancelled():
             task.result()

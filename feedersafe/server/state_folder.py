@@ -2,6 +2,8 @@
 
 import fcntl
 import json
+import logging
+import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, TypeVar
@@ -15,7 +17,9 @@ from feedersafe.system.files import write_atomic
 
 FORMAT_VERSION = 1
 _MAX_BYTES = 1_000_000_000
-_ADVICE = "move it away to start without it"
+_COPY = ".copy"
+
+log = logging.getLogger(__name__)
 
 
 class Saved(BaseModel):
@@ -28,7 +32,7 @@ S = TypeVar("S", bound=Saved)
 
 
 class StateFolder:
-    """Held by one server at a time, until `close`."""
+    """Held by one server at a time, until `close`. Each file is kept twice."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -47,40 +51,78 @@ class StateFolder:
         # What a kill left of a file that was being written.
         for scratch in path.glob(".*.tmp"):
             scratch.unlink(missing_ok=True)
+        self._set_aside = sorted(path.glob("*.damaged-*"))
+        #: The files of which `read` found no good copy.
+        self.lost: set[str] = set()
 
     def close(self) -> None:
         self._lock.close()
 
     def read(self, name: str, layout: type[S]) -> S | None:
+        """A damaged file is set aside, and its copy used. One of a newer format is refused."""
         path = self.path / name
         if not path.exists():
             return None
-        try:
-            values = json.loads(read_text(path, max_bytes=_MAX_BYTES))
-        except (ValueError, RecursionError):
-            raise InputError(f"{path}: is damaged: it is not JSON; {_ADVICE}") from None
-        check_version(values, path, layout.VERSION)
-        try:
-            return layout.model_validate(values)
-        except ValidationError as error:
-            fault = error.errors()[0]
-            place = ".".join(map(str, fault["loc"]))[:100]
-            raise InputError(f"{path}: is damaged: {place}: {fault['msg']}; {_ADVICE}") from None
+        for source in filter(Path.exists, (path, self.path / (name + _COPY))):
+            found = _parse(source, layout)
+            if not isinstance(found, str):
+                if source != path:
+                    write_atomic(path, source.read_bytes(), private=True)
+                return found
+            self._put_aside(source, found)
+        self.lost.add(name)
+        return None
 
     def write(self, name: str, values: dict[str, Any]) -> None:
         text = json.dumps({"format_version": FORMAT_VERSION, **values}, allow_nan=False)
-        write_atomic(self.path / name, text, private=True)
+        for suffix in (_COPY, ""):
+            write_atomic(self.path / (name + suffix), text, private=True)
+
+    def alarm(self) -> str | None:
+        """It stands until a person has removed the damaged files."""
+        self._set_aside = [path for path in self._set_aside if path.exists()]
+        names = ", ".join(path.name for path in self._set_aside)
+        return f"Damaged state was set aside in {self.path}: {names}." if names else None
+
+    def _put_aside(self, path: Path, cause: str) -> None:
+        stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
+        target = path.with_name(f"{path.name}.damaged-{stamp}-{len(self._set_aside) + 1}")
+        try:
+            path.rename(target)
+        except OSError as error:
+            raise InputError(f"{path}: {cause}, and cannot be moved: {error.strerror}") from None
+        log.error("damaged state was set aside", extra={"file": str(target), "cause": cause})
+        self._set_aside.append(target)
 
 
-def check_version(values: object, path: Path, newest: int = FORMAT_VERSION) -> None:
+def _parse(path: Path, layout: type[S]) -> S | str:
+    """What the file holds, or what is wrong with it."""
+    try:
+        values = json.loads(read_text(path, max_bytes=_MAX_BYTES))
+    except InputError as error:
+        return str(error)
+    except (ValueError, RecursionError):
+        return "it is not JSON"
+    if check_version(values, path, layout.VERSION) is None:
+        return "it has no format_version"
+    try:
+        return layout.model_validate(values)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        return f"{'.'.join(map(str, fault['loc']))[:100]}: {fault['msg']}"
+
+
+def check_version(values: object, path: Path, newest: int = FORMAT_VERSION) -> int | None:
+    """The format's version, if there is one. A newer one is refused, so as to lose nothing."""
     version = values.get("format_version") if isinstance(values, dict) else None
     if type(version) is not int:
-        raise InputError(f"{path}: is damaged: it has no format_version; {_ADVICE}")
+        return None
     if version > newest:
         raise InputError(
             f"{path}: format_version {version} is newer than this feedersafe reads "
-            f"({newest}); upgrade feedersafe, or {_ADVICE}"
+            f"({newest}); upgrade feedersafe, or move it away to start without it"
         )
+    return version
 
 
 def _up_to_date(model: list[float]) -> list[float]:

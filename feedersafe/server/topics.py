@@ -26,8 +26,15 @@ class Topics:
 
     @property
     def weather(self) -> str:
-        """The outdoor temperature, from the utility to both servers."""
+        """The outdoor temperature on every feeder that has none of its own."""
         return f"{self.root}/weather"
+
+    def feeder_weather(self, feeder: str) -> str:
+        """From the utility to the feeder's operator and the aggregator."""
+        return f"{self.root}/{feeder}/weather"
+
+    def is_weather(self, topic: str) -> bool:
+        return topic.endswith("/weather") and topic.count("/") <= 2
 
     def measurements(self, feeder: str) -> str:
         """From the utility to the feeder's operator."""
@@ -36,6 +43,22 @@ class Topics:
     def summary(self, feeder: str) -> str:
         """From the feeder's operator to the aggregator."""
         return f"{self.root}/{feeder}/summary"
+
+    def dispatch(self, feeder: str, user: str) -> str:
+        """From a person at the utility to the feeder's operator. Only `user` can write it."""
+        return f"{self.root}/{feeder}/dispatch/{user}"
+
+    def answer(self, feeder: str, user: str) -> str:
+        """From the operator back to that person."""
+        return f"{self.root}/{feeder}/answer/{user}"
+
+    def intake(self, party: str) -> str:
+        """From an intake to the aggregator: a tick's reports of some feeders."""
+        return f"{self.root}/intake/{party}"
+
+    def peers(self, party: str) -> str:
+        """Heartbeats between the process that leads for a party and those that stand by."""
+        return f"{self.root}/peers/{party}"
 
     def step(self, party: str) -> str:
         """From a simulation in lockstep to one server: the tick, and how much to wait for."""

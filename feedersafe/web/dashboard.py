@@ -13,6 +13,7 @@ from feedersafe import __version__
 
 FORMAT_VERSION = 1
 STALLED_S = 10.0
+EXPIRY_WARNING_DAYS = 60
 DECISION_BOUNDS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.0)
 
 
@@ -32,6 +33,11 @@ class Dashboard(ABC):
     def __init__(self) -> None:
         #: What keeps the server from its work now. Any makes it unhealthy.
         self.problems: Sequence[str] = ()
+        #: `leader`, `standby` or `waiting`, for a party that may have standbys; and how many.
+        self.role: str | None = None
+        self.standbys = 0
+        #: When the `broker`'s and the `authority`'s certificates end, in Unix seconds.
+        self.expiries: dict[str, float] = {}
         #: Counts since the start, by name, such as of dropped messages.
         self.counters: Mapping[str, float] = {}
         self.tick: int | None = None
@@ -39,6 +45,8 @@ class Dashboard(ABC):
         #: How many decisions took up to each of `DECISION_BOUNDS_S`, and how many took longer.
         self.decisions = [0] * (len(DECISION_BOUNDS_S) + 1)
         self.deciding_s = 0.0
+        self._warnings: dict[str, str] = {}
+        self._heard_at: dict[str, float] = {}
         self._ticked_at = time.monotonic()
         self._details: dict[str, Any] | None = None
 
@@ -52,6 +60,29 @@ class Dashboard(ABC):
     def documents(self) -> Mapping[str, bytes]:
         """JSON that never changes, by file name."""
         return {}
+
+    def warn(self, kind: str, text: str | None) -> None:
+        """Raise or clear something that needs a person, though the server does its job."""
+        if text:
+            self._warnings[kind] = text
+        else:
+            self._warnings.pop(kind, None)
+
+    def warnings(self) -> dict[str, str]:
+        """By kind."""
+        found = dict(self._warnings)
+        for name, end in self.expiries.items():
+            if (days := (end - time.time()) / 86_400) < EXPIRY_WARNING_DAYS:
+                when = f"expires in {days:.0f} days" if days > 0 else "has expired"
+                found[f"{name}_certificate"] = f"The {name}'s certificate {when}."
+        return found
+
+    def heard(self, feed: str) -> None:
+        """Note that data of this kind has come."""
+        self._heard_at[feed] = time.monotonic()
+
+    def ages_s(self) -> dict[str, float]:
+        return {feed: round(time.monotonic() - at, 1) for feed, at in self._heard_at.items()}
 
     def timed(self, seconds: float) -> None:
         """Note how long one decision took."""
@@ -84,7 +115,13 @@ class Dashboard(ABC):
             "party": self.party,
             "tick": self.tick,
             "ticks": self.ticks,
+            "time": time.time(),
+            "idle_s": round(self.idle_s, 2),
+            "ages_s": self.ages_s(),
+            "role": self.role,
+            "standbys": self.standbys,
             "problems": self.faults(),
+            "warnings": list(self.warnings().values()),
             "counters": dict(self.counters),
             **self._details,
         }

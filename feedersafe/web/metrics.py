@@ -1,6 +1,7 @@
 """A dashboard's figures in Prometheus's text format."""
 
-from collections.abc import Iterator
+import time
+from collections.abc import Iterator, Mapping
 from itertools import accumulate
 
 from prometheus_client import CollectorRegistry, ProcessCollector
@@ -38,9 +39,25 @@ class _DashboardCollector(Collector):
             buckets=list(zip(bounds, accumulate(board.decisions), strict=True)),
             sum_value=board.deciding_s,
         )
+        if board.role is not None:
+            leading = int(board.role == "leader")
+            yield GaugeMetricFamily(f"{prefix}_leader", "1 while this process decides.", leading)
+            yield GaugeMetricFamily(f"{prefix}_standbys", "Others ready to lead.", board.standbys)
+        warnings = dict.fromkeys(board.warnings(), 1)
+        left_s = {name: end - time.time() for name, end in board.expiries.items()}
+        yield _by("kind", f"{prefix}_warning", "1 while it needs a person.", warnings)
+        yield _by("certificate", f"{prefix}_certificate_left_seconds", "Until it expires.", left_s)
+        yield _by("feed", f"{prefix}_data_age_seconds", "Since it was last heard.", board.ages_s())
         for gauge in board.gauges():
             if gauge.value is not None:
                 yield GaugeMetricFamily(f"{prefix}_{gauge.name}", gauge.help, gauge.value)
+
+
+def _by(label: str, name: str, meaning: str, values: Mapping[str, float]) -> Metric:
+    family = GaugeMetricFamily(name, meaning, labels=[label])
+    for key, value in sorted(values.items()):
+        family.add_metric([key], value)
+    return family
 
 
 def registry_of(dashboard: Dashboard) -> CollectorRegistry:

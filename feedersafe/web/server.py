@@ -72,8 +72,13 @@ def _application(dashboard: Dashboard, names: set[str]) -> web.Application:
 
     async def health(_: web.Request) -> web.Response:
         faults = dashboard.faults()
-        body = to_json({"healthy": not faults, "tick": dashboard.tick, "problems": faults})
-        return _reply(body, _TYPES[".json"], 503 if faults else 200)
+        body: dict[str, object] = {
+            "healthy": not faults,
+            "tick": dashboard.tick,
+            "problems": faults,
+        }
+        body |= {"role": dashboard.role, "warnings": list(dashboard.warnings().values())}
+        return _reply(to_json(body), _TYPES[".json"], 503 if faults else 200)
 
     async def metrics(_: web.Request) -> web.Response:
         return _reply(generate_latest(registry), _METRICS_TYPE)

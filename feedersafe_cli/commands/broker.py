@@ -139,6 +139,26 @@ def add_feeder(folder: Folder, feeder: str) -> None:
     deployment = _open(folder)
     for credentials in deployment.add_feeder(feeder):
         print(f"Wrote {deployment.credentials_file(credentials.user)}")
+    if len(deployment.feeders()) == 2:
+        print("With two feeders, each utility writes fs/FEEDER/weather, and no longer fs/weather.")
+
+
+@app.command()
+def add_dispatcher(
+    folder: Folder,
+    feeder: Annotated[str, typer.Argument(help="The feeder's name.")],
+    person: Annotated[str, typer.Argument(help="A name for the operator's log.")],
+) -> None:
+    """Add a person who may use `feedersafe dispatch` on a feeder."""
+    deployment = _open(folder)
+    print(f"Wrote {deployment.credentials_file(deployment.add_dispatcher(feeder, person).user)}")
+
+
+@app.command()
+def add_intake(folder: Folder, name: str) -> None:
+    """Add a process that reads reports for a large aggregator."""
+    deployment = _open(folder)
+    print(f"Wrote {deployment.credentials_file(deployment.add_intake(name).user)}")
 
 
 @app.command()
@@ -149,11 +169,21 @@ def issue(
         TrackerName | None,
         typer.Option(help="Change what the aggregator may see."),
     ] = None,
+    overlap: Annotated[
+        bool, typer.Option("--overlap", help="The old password works until `retire`.")
+    ] = False,
 ) -> None:
-    """Give a user a new password, or add back a party. The old password stops working."""
+    """Give a user a new password in place of its old one, or add a party."""
     deployment = _open(folder)
-    deployment.add_parties([deployment.party_named(user, tracker)], replace=True)
+    deployment.add_parties([deployment.party_named(user, tracker)], replace=True, overlap=overlap)
     print(f"Wrote {deployment.credentials_file(user)}")
+
+
+@app.command()
+def retire(folder: Folder, users: list[str]) -> None:
+    """End the old password after `issue --overlap`. Whoever still uses it is dropped."""
+    _open(folder).retire(users)
+    print(f"Retired the old password of {', '.join(users)}.")
 
 
 @app.command()

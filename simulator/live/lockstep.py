@@ -16,7 +16,7 @@ from feedersafe.errors import RunError
 from feedersafe.server.credentials import Credentials
 from feedersafe.server.messages import DoneMessage, MessageError, StepMessage
 from feedersafe.server.mqtt import Connection
-from feedersafe.server.service import LOCKSTEP_KEEPALIVE_S
+from feedersafe.server.seat import LOCKSTEP_KEEPALIVE_S
 from feedersafe.server.topics import Topics
 from feedersafe.ticks import TICK_S
 from operator_server.controller import Alarm

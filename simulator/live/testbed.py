@@ -27,7 +27,7 @@ from feedersafe.errors import RunError
 from feedersafe.inputs.settings import load_settings
 from feedersafe.server.clock import WallClock
 from feedersafe.system.files import write_atomic
-from feedersafe.system.processes import Child, start_child
+from feedersafe.system.processes import Child, free_port, start_child
 from simulator.live.servers import ONE_THREAD, last_words, server_command
 from simulator.live.testbed_files import FEEDER, USERS, write_testbed
 from simulator.live.wall_fleet import Moment, WallFleet, WallFleetSettings
@@ -142,6 +142,13 @@ class Testbed:
         write_atomic(path, tomli_w.dumps(self._tables[name] | settings))
         self.call(self._spawn(name, [*command, str(path)] if command else None))
 
+    def start_standby(self, name: str) -> None:
+        """Start a second process of a server, with its own page and state, as `NAME-standby`."""
+        table = self._tables[name] | {"web": {"port": free_port()}}
+        own = {"state": f"state/{name}-standby"} if "state" in table else {}
+        self._tables[f"{name}-standby"] = table | own
+        self.start(f"{name}-standby")
+
     def stop(self, name: str, how: signal.Signals = signal.SIGKILL) -> int:
         """End a server, and return its exit status."""
         self._expected.discard(name)
@@ -203,7 +210,8 @@ class Testbed:
     async def _spawn(self, name: str, command: Sequence[str] | None = None) -> None:
         if name in self.servers:
             await self.servers[name].stop()
-        command = command or server_command(USERS[name], self.deployment.folder / f"{name}.toml")
+        user = USERS[name.removesuffix("-standby")]
+        command = command or server_command(user, self.deployment.folder / f"{name}.toml")
         with self.log_file(name).open("ab") as log:
             child = await start_child(f"the {name}", command, stderr=log, env=ONE_THREAD)
         self.servers[name] = child

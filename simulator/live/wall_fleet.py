@@ -28,11 +28,11 @@ from feedersafe.server.credentials import read_credentials, read_fleet_credentia
 from feedersafe.server.logs import configure_logs
 from feedersafe.server.messages import SignalMessage
 from feedersafe.server.mqtt import Connection
-from feedersafe.server.service import ServiceSettings, run_until_signalled
+from feedersafe.server.service import run_until_signalled
+from feedersafe.server.settings import Name, ServiceSettings
 from feedersafe.server.topics import Topics
 from feedersafe.web import Dashboard, Gauge, serve
 from operator_server.packed import Packing
-from operator_server.settings import FeederName
 from simulator.engine.tick import one_tick
 from simulator.live.feeds import weather_message
 from simulator.live.fleet import EmulatedFleet
@@ -49,7 +49,7 @@ log = logging.getLogger(__name__)
 
 class WallFleetSettings(ServiceSettings):
     #: The feeder's name in topics.
-    name: FeederName
+    name: Name
     #: Credential files. With the first it publishes measurements and weather; with the second, the
     #: signal; with the third, the clock topic, for boards that follow a scaled tick.
     utility: Path | None = None
@@ -171,7 +171,9 @@ class WallFleet:
         self._feed("grid", topics.signal, message.encode())
         packed = self._packing.pack(tick, self._plant.measurements[0])
         self._feed("utility", topics.measurements(self._site.name), packed)
-        self._feed("utility", topics.weather, weather_message(timeline, step))
+        self._feed(
+            "utility", topics.feeder_weather(self._site.name), weather_message(timeline, step)
+        )
         self._now = tick, step, signal
         with one_tick(tick, self, self.thermostats):
             await self._clock.until(wire.ACT_AT_MS)

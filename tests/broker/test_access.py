@@ -17,30 +17,39 @@ DEVICES = {"ann", "bob", "cat"}
 AGGREGATORS = {"aggregator", "blind"}
 OPERATORS = {"operator@north", "operator@south"}
 UTILITIES = {"utility@north", "utility@south"}
-SERVERS = {"metering", *AGGREGATORS, *OPERATORS}
+SERVERS = {"metering", "intake@a", *AGGREGATORS, *OPERATORS}
+DISPATCHER = "dispatcher@north@dee"
 USERS = {"grid", "simulator", *SERVERS, *UTILITIES, *DEVICES, *(f"occupant@{d}" for d in DEVICES)}
+USERS |= {"weather@all", DISPATCHER}
 
 
 def _table():
     """Topic, writers, readers: the design, spelt out apart from the rules that it checks."""
     yield "fs/signal", {"grid", "simulator"}, AGGREGATORS
     yield "fs/total", {"metering"}, AGGREGATORS
-    yield "fs/weather", {"simulator", *UTILITIES}, AGGREGATORS | OPERATORS
+    yield "fs/weather", {"simulator", "weather@all"}, AGGREGATORS | OPERATORS
+    yield "fs/intake/intake@a", {"intake@a"}, {"aggregator"}
+    yield f"fs/north/dispatch/{DISPATCHER}", {DISPATCHER}, {"operator@north"}
+    yield f"fs/south/dispatch/{DISPATCHER}", set(), {"operator@south"}
+    yield f"fs/north/answer/{DISPATCHER}", {"operator@north"}, {DISPATCHER}
     yield "fs/broadcast", AGGREGATORS, DEVICES
     yield "fs/clock", {"simulator"}, {"simulator", *DEVICES, *SERVERS}
     for server in SERVERS:
         yield f"fs/lockstep/step/{server}", {"simulator"}, {"simulator", server}
         yield f"fs/lockstep/done/{server}", {"simulator", server}, {"simulator"}
+        yield f"fs/peers/{server}", {server}, {server}
     for feeder, devices in FEEDERS.items():
         base, operator = f"fs/{feeder}", f"operator@{feeder}"
         yield f"{base}/measurements", {f"utility@{feeder}", "simulator"}, {operator}
+        yield f"{base}/weather", {f"utility@{feeder}", "simulator"}, {operator, *AGGREGATORS}
         yield f"{base}/summary", {operator}, AGGREGATORS
         yield f"{base}/lease", {operator}, set(devices)
         for name in devices:
             occupant = f"occupant@{name}"
-            yield f"{base}/report/{name}", {name}, {operator, "aggregator", "simulator"}
+            readers = {operator, "aggregator", "intake@a"}
+            yield f"{base}/report/{name}", {name}, {*readers, "simulator"}
             yield f"{base}/power/{name}", {name}, {"metering"}
-            yield f"{base}/status/{name}", {name}, {operator, "aggregator", "metering", occupant}
+            yield f"{base}/status/{name}", {name}, {*readers, "metering", occupant}
             yield f"{base}/order/{name}", {operator}, {name}
             yield f"{base}/command/{name}", {"aggregator"}, {name}
             yield f"{base}/home/{name}/state", {name}, {occupant}
@@ -48,6 +57,7 @@ def _table():
             for component in ("climate", "switch", "number"):
                 yield f"homeassistant/{component}/{name}/config", {name}, {occupant}
     yield "fs/south/report/ann", set(), set()  # A device cannot claim another feeder.
+    yield "fs/north/home/ann/set/invented", set(), set()
     yield "fs/other", set(), set()
     yield "elsewhere", set(), set()
 
@@ -87,6 +97,9 @@ WILDCARDS = [
 async def everyone(engine):
     with temporary_deployment(FEEDERS, engine=engine) as deployment:
         deployment.add_parties([Party("blind", Role.BROADCAST_AGGREGATOR)])
+        deployment.add_parties([deployment.party_named("weather@all")])
+        deployment.add_dispatcher("north", "dee")
+        deployment.add_intake("a")
         async with start_broker(deployment):
             yield deployment, {u: await Client.connect(deployment.credentials(u)) for u in USERS}
 
@@ -161,10 +174,11 @@ async def test_wills_pass_only_where_their_owner_may_write(engine):
     async with everyone(engine) as (deployment, clients):
         await subscribe_all(clients, TABLE)
         # A connection has one will and a user one connection, so each party gets a twin per topic.
-        # A server's own lockstep topic goes by its name, so there the server itself is tried.
+        # Some topics go by their writer's name, so there the user itself is tried.
         parties = {party.user: party for party in deployment.parties()}
         pairs = [(user, topic) for user in sorted(USERS) for topic in TABLE]
-        own = [(user, topic) for user, topic in pairs if topic == f"fs/lockstep/done/{user}"]
+        named = [(user, topic) for user, topic in pairs if topic.endswith(f"/{user}")]
+        own = [(u, topic) for u, topic in named if u in TABLE[topic][0] - DEVICES]
         pairs = sorted(set(pairs) - set(own), key=lambda pair: pair[0] in TABLE[pair[1]][0])
         deployment.save = lambda credentials: None
         twins = deployment.add_parties(
@@ -185,7 +199,8 @@ async def test_wills_pass_only_where_their_owner_may_write(engine):
         assert await settled(clients, by_twins) == by_twins
 
         for user, topic in own:
-            await clients.pop(user).leave()
+            if user in clients:
+                await clients.pop(user).leave()
             await die(deployment.credentials(user), user, topic)
         expected = {row for row in ALLOWED if row[2] in clients}
         assert await settled(clients, expected) == expected

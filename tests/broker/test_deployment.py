@@ -38,7 +38,7 @@ def test_a_devices_password_is_stored_nowhere_and_secret_files_are_private(deplo
     (home,) = deployment.add_devices("north", ["ann"])
     files = [path for path in deployment.folder.rglob("*") if path.is_file()]
     assert not any(one.password in path.read_text() for path in files for one in home)
-    assert read_accounts(deployment.accounts_file)["ann"].accepts(home.device.password)
+    assert read_accounts(deployment.accounts_file)["ann"].passwords[0].accepts(home.device.password)
     readable = {path.name for path in files if path.stat().st_mode & 0o077}
     assert readable <= {"ca.pem", "server.pem", "broker.toml", ".lock"}
     assert deployment.folder.stat().st_mode & 0o777 == 0o700
@@ -92,7 +92,7 @@ def test_an_existing_deployment_is_never_overwritten(deployment):
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [
-        (lambda stored: stored.update(format_version=2), "newer"),
+        (lambda stored: stored.update(format_version=99), "newer"),
         (lambda stored: stored.update(accounts=[]), "damaged"),
         # With no feeder named, an operator's rules would cover every feeder.
         (lambda stored: stored["accounts"]["operator@north"].__setitem__(1, ""), "damaged"),

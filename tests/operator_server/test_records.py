@@ -1,12 +1,10 @@
 import json
-from contextlib import closing
 
 import numpy as np
 import pytest
 
 from feedersafe.errors import InputError
-from feedersafe.server.state_folder import StateFolder
-from operator_server.records import KEPT_LOGS, OverrideLog, earlier_loading, loading_files
+from operator_server.records import KEPT_LOGS, OverrideLog, earlier_loading, loading_record
 
 
 def test_a_torn_line_does_not_swallow_the_next(tmp_path):
@@ -42,9 +40,11 @@ def test_a_newer_log_is_not_added_to(tmp_path):
 
 def test_the_transformers_hour_moves_on_by_the_time_spent_down(tmp_path):
     minutes = np.column_stack([np.arange(60) / 100, np.ones(60)])
-    with closing(StateFolder(tmp_path)) as folder:
-        folder.write(*loading_files(1000, ["a", "b"], minutes).popitem())
-        restored = earlier_loading(folder, ["b", "a"], 1000 + 10 * 30)
-        assert restored[:, 1].tolist() == [m / 100 for m in [*range(10, 60), *[59] * 10]]
-        assert earlier_loading(folder, ["a", "b"], 1000 + 60 * 30) is None
-        assert earlier_loading(folder, ["a", "new"], 1000) is None
+    saved = loading_record(1000, ["a", "b"], minutes)
+    restored = earlier_loading(saved, ["b", "a"], 1000 + 10 * 30)
+    assert restored[:, 1].tolist() == [m / 100 for m in [*range(10, 60), *[59] * 10]]
+    assert earlier_loading(saved, ["a", "b"], 1000 + 60 * 30) is None
+    assert earlier_loading(saved, ["a", "new"], 1000) is None
+    with_new = earlier_loading(saved, ["b", "new"], 1000, usual=np.array([[0.3, 0.4]]))
+    assert with_new.tolist() == [[1.0, 0.4]] * 60
+    assert list(saved.within(1000).loading) == ["b"]

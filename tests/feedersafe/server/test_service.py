@@ -1,6 +1,7 @@
 import pytest
 
-from feedersafe.server.service import FleetSettings, RollCall
+from feedersafe.server.service import RollCall
+from feedersafe.server.settings import FleetSettings
 
 
 @pytest.mark.parametrize(("present", "ticks"), [(100, [0]), (50, [0, 3, 9])])

@@ -42,19 +42,38 @@ def test_released_models_are_kept_whole_and_saved_in_todays_format(folder):
 
 
 @pytest.mark.parametrize(
-    ("text", "cause"),
+    "damage",
     [
-        ('{"format_version": 1, "models": {"a": [0.3', "not JSON"),
-        ("[]", "no format_version"),
-        ('{"format_version": 3}', "newer than this feedersafe"),
-        (json.dumps({"format_version": 1, "models": {"a": [1, 2]}}), "models.a"),
-        (json.dumps({"format_version": 1, "models": {"a": [1, 2, -1, 0, 1]}}), "negative"),
+        b"",
+        b"\0" * 100,
+        b'{"format_version": 1, "models": {"a": [0.3',
+        b"[]",
+        b'{"format_version": 1, "models": {"a": [1, 2]}}',
+        b'{"format_version": 1, "models": {"a": [1, 2, -1, 0, 1]}}',
     ],
 )
-def test_a_damaged_or_newer_file_is_refused(folder, text, cause):
-    (folder.path / "models.json").write_text(text)
-    with pytest.raises(InputError, match=f"models.json: .*{cause}.*move it away"):
+@pytest.mark.parametrize("copy_too", [False, True])
+def test_a_damaged_file_is_set_aside_for_its_copy_or_a_fresh_start(folder, damage, copy_too):
+    folder.write("models.json", {"models": {"a": MODEL}})
+    for name in ["models.json", "models.json.copy"][: 1 + copy_too]:
+        (folder.path / name).write_bytes(damage)
+    for _ in range(2):  # The second start finds what the first did.
+        learner = ModelLearner(1)
+        ModelStore(folder, 10).restore(learner, ["a"])
+        assert list(learner.export(["a"])) == ([] if copy_too else ["a"])
+    aside = list(folder.path.glob("*.damaged-*"))
+    assert [path.read_bytes() for path in aside] == [damage] * (1 + copy_too)
+    assert all(path.name in folder.alarm() for path in aside)
+    for path in aside:
+        path.unlink()
+    assert folder.alarm() is None
+
+
+def test_a_newer_file_is_refused_and_left_where_it_is(folder):
+    (path := folder.path / "models.json").write_text(json.dumps({"format_version": 99}))
+    with pytest.raises(InputError, match=r"models\.json: .*newer than this feedersafe"):
         ModelStore(folder, 10)
+    assert path.exists()
 
 
 def test_two_servers_cannot_share_a_folder(folder):

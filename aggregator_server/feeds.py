@@ -1,0 +1,75 @@
+"""What the aggregator has been told by other parties, for as long as it is fresh."""
+
+import statistics
+from collections.abc import Collection
+from dataclasses import replace
+
+from feedersafe.fleet.summary import Summary
+from feedersafe.server.clock import Clock, Latest
+from feedersafe.server.messages import (
+    MessageError,
+    SignalMessage,
+    SummaryMessage,
+    TotalMessage,
+    WeatherMessage,
+)
+from feedersafe.server.topics import Topics
+
+MAX_FEEDERS = 10_000
+
+
+class Feeds:
+    def __init__(self, clock: Clock) -> None:
+        self.signal = Latest[SignalMessage]()
+        self.total = Latest[TotalMessage]()
+        self._clock, self._topics = clock, Topics()
+        self._summaries: dict[str, Latest[Summary]] = {}
+        self._weather: dict[str, float] = {}
+
+    def take(self, topic: str, payload: bytes) -> str:
+        """Returns the name of the feed."""
+        if topic == self._topics.signal:
+            signal = SignalMessage.decode(payload)
+            self.signal.offer(self._clock.tick_of(signal), signal)
+        elif topic == self._topics.total:
+            total = TotalMessage.decode(payload)
+            self.total.offer(self._clock.tick_of(total), total)
+        elif self._topics.is_weather(topic):
+            _check_room(topic, self._weather)
+            self._weather[topic] = WeatherMessage.decode(payload).outdoor_c
+        else:
+            self._take_summary(topic, SummaryMessage.decode(payload))
+        return topic.rpartition("/")[2]
+
+    def outdoor_c(self, otherwise_c: float) -> float:
+        """The shared weather, or else the feeders' median, which no one of many can drag."""
+        if self._topics.weather in self._weather:
+            return self._weather[self._topics.weather]
+        return statistics.median(self._weather.values()) if self._weather else otherwise_c
+
+    def summary(self, tick: int) -> Summary | None:
+        parts = []
+        for latest in self._summaries.values():
+            # A silent operator grants no lease, and a late summary's switches are already made.
+            part = latest.get(tick) or Summary(suspended=True)
+            parts.append(part if latest.tick == tick else replace(part, change_kw=0.0))
+        return Summary.combine(parts) if parts else None
+
+    def operators(self, tick: int) -> int:
+        """How many are being heard."""
+        return sum(latest.get(tick) is not None for latest in self._summaries.values())
+
+    def _take_summary(self, topic: str, message: SummaryMessage) -> None:
+        tick = self._clock.tick_of(message)
+        if topic not in self._summaries:
+            _check_room(topic, self._summaries)
+            # In a fixed order, because a sum of floats depends on it.
+            names = sorted([*self._summaries, topic], key=lambda name: (len(name), name))
+            self._summaries = {name: self._summaries.get(name) or Latest() for name in names}
+        summary = Summary(message.blocked, message.change_kw, message.suspended)
+        self._summaries[topic].offer(tick, summary)
+
+
+def _check_room(topic: str, topics: Collection[str]) -> None:
+    if topic not in topics and len(topics) >= MAX_FEEDERS:
+        raise MessageError("roster_full", f"over {MAX_FEEDERS} feeders")

@@ -1,0 +1,133 @@
+"""All of an operator that is built from its feeder, list of devices and settings.
+
+A reload builds a second one, lets it listen until it sees the feeder, and then puts it in charge.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from device import wire
+from feedersafe.arrays import Floats, Ints
+from feedersafe.fleet.reports import Reports
+from feedersafe.powerflow import Measurement, Network
+from feedersafe.powerflow.limits import Limits
+from feedersafe.server.clock import Clock
+from feedersafe.server.mailbox import OFFLINE, Mailbox
+from feedersafe.server.messages import MAX_BYTES, MeasurementsMessage, MessageError
+from feedersafe.server.topics import Topics
+from operator_server.controller import NO_POINT, SafetyController
+from operator_server.controllers import make_controller
+from operator_server.estimation.telemetry import OFFSET_TICKS, Telemetry
+from operator_server.operator import BLIND_TICKS, Operator
+from operator_server.packed import Packing, is_packed
+from operator_server.records import SavedLoading, earlier_loading, loading_record
+from operator_server.settings import Charge, OperatorSettings
+from operator_server.territory import Territory
+from operator_server.unlisted_devices import UnlistedDevices
+
+MakeController = Callable[[Territory], SafetyController]
+
+_MANY = 0.1
+
+
+class FeederControl:
+    """`custom` makes a controller to take the place of the one that the settings name."""
+
+    def __init__(
+        self,
+        settings: OperatorSettings,
+        charge: Charge,
+        custom: MakeController | None,
+        loading: SavedLoading | None,
+        now: int,
+    ) -> None:
+        territory = charge.territory
+        network = Network(territory.feeder)
+        self.charge, self.points = charge, network.points
+        self.limits = Limits.of(self.points, territory.min_voltage_pu, territory.max_voltage_pu)
+        self.safety = "custom" if custom else settings.safety
+        self.index = {name: index for index, name in enumerate(charge.devices)}
+        self.order_topics = [Topics().device(settings.name, name).order for name in charge.devices]
+        self.view = settings.fleet.view(len(charge.devices), charge.models)
+        self.mailbox, self.unlisted = Mailbox(), UnlistedDevices(self.view.silence_ticks)
+        self._make = custom or (lambda place: make_controller(settings.safety, place, charge.plan))
+        self._lockstep = settings.clock.source == "lockstep"
+        self._transformers = self.points.names[self.points.transformers]
+        self._packing = Packing(territory.feeder, self.points)
+        self._telemetry = Telemetry(territory, network, settings.required_points)
+        self._packed: tuple[int, Measurement] | None = None
+        self._measured_tick: int | None = None
+        self._heard = 0
+        self.operator = self.new_operator(loading, now)
+
+    def new_operator(self, loading: SavedLoading | None, now: int) -> Operator:
+        """With a fresh controller, which starts from the holds that the devices report."""
+        territory = self.charge.territory
+        usual = territory.earlier_loading
+        if (earlier := earlier_loading(loading, self._transformers, now, usual)) is not None:
+            territory = replace(territory, earlier_loading=earlier)
+        return Operator(self._make(territory), self.view)
+
+    def loading(self, tick: int) -> SavedLoading | None:
+        record = getattr(self.operator.controller, "hourly_record", None)
+        return None if record is None else loading_record(tick, self._transformers, record)
+
+    def take_measurements(self, payload: bytes, clock: Clock) -> None:
+        if is_packed(payload):
+            tick, measurement = self._packing.unpack(payload)
+            if self._packed is not None and clock.checked(tick) <= self._packed[0]:
+                raise MessageError("out_of_order")
+            self._packed = clock.checked(tick), measurement
+        else:
+            message = MeasurementsMessage.decode(payload, MAX_BYTES)
+            self._telemetry.take(clock.tick_of(message, OFFSET_TICKS), message)
+
+    def take_from_device(self, kind: str, device: str, payload: bytes) -> None:
+        index = self.index.get(device)
+        if kind == "status":
+            if payload == OFFLINE and index is not None:
+                self.mailbox.leave(index)
+        elif index is None:
+            self.unlisted.hear(device, payload)
+        else:
+            self.mailbox.put(index, payload)
+
+    def forget(self, measurements: bool) -> None:
+        self.view.forget(np.arange(len(self.index)))
+        if measurements:
+            self._packed = None
+            self._telemetry.forget()
+
+    def measure(self, tick: int, reports: Reports) -> None:
+        """Once in each tick, before the view takes `reports`: show the operator its feeder."""
+        before, self._heard = self._heard, len(self.present())
+        count = len(self.index)
+        # An operator that hears no device, or only the first to answer its roll call, cannot
+        # guard the feeder, and so is as good as blind.
+        answering = self._heard - before > _MANY * count and self._heard < (1 - _MANY) * count
+        if not self._lockstep and (answering or not self._heard):
+            return
+        for measured in (self._packed, self._telemetry.estimate(tick, self._cooling_kw(reports))):
+            if measured is not None:
+                self.operator.measure(*measured)
+                if 0 <= tick + 1 - measured[0] <= BLIND_TICKS + 1:
+                    self._measured_tick = measured[0]
+
+    def sees(self, tick: int) -> bool:
+        """Whether it has a fresh picture of the feeder."""
+        return self._measured_tick is not None and abs(tick - self._measured_tick) <= BLIND_TICKS
+
+    def present(self) -> Ints:
+        fleet = self.view.latest
+        return np.flatnonzero([] if fleet is None else fleet.present)
+
+    def cause(self, point: int) -> str:
+        return "the feeder as a whole" if point == NO_POINT else self.points.names[point]
+
+    def _cooling_kw(self, reports: Reports) -> Floats:
+        fleet, records = self.view.latest, reports.records
+        power_kw = np.zeros(len(self.index)) if fleet is None else fleet.power_kw * fleet.on
+        power_kw[reports.devices] = records["rated_w"] / 1000 * (records["flags"] & wire.RUNNING)
+        return power_kw

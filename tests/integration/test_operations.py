@@ -1,0 +1,174 @@
+"""A year's chores on one running deployment: reloads, new passwords, commands and standbys."""
+
+import asyncio
+import json
+import signal
+import urllib.error
+import urllib.request
+from contextlib import contextmanager
+
+import pytest
+
+from device import wire
+from feedersafe.errors import InputError
+from operator_server.dispatch.client import dispatch
+from simulator.live.testbed import Testbed
+from tests.integration.checks import (
+    TEST_TICK_S,
+    all_leased,
+    assert_aggregator_moves_nothing,
+    assert_tracking_resumes,
+    counter,
+    has_problem,
+    leased,
+)
+
+SERVERS = ("aggregator", "operator")
+
+
+@pytest.fixture(scope="module")
+def shared_bed():
+    with Testbed(tick_s=TEST_TICK_S, tls=True) as bed:
+        bed.fleet.signal = 0.0
+        bed.deployment.add_dispatcher(bed.feeder, "dee")
+        yield bed
+
+
+@pytest.fixture
+def bed(shared_bed):
+    shared_bed.wait_until(lambda: all_leased(shared_bed), "every lease")
+    return shared_bed
+
+
+def command(bed, action, *devices, reason=""):
+    login = bed.deployment.credentials_file("dispatcher@f1@dee")
+    return asyncio.run(dispatch(login, action, devices, reason, timeout_s=120))
+
+
+def get(bed, name, route):
+    try:
+        with urllib.request.urlopen(bed.url(name) + route, timeout=30) as answer:
+            return answer.status, answer.read().decode()
+    except urllib.error.HTTPError as error:
+        return error.code, error.read().decode()
+
+
+def hang_up(bed, name, outcome="reloads"):
+    before = counter(bed, name, outcome)
+    bed.servers[name].send(signal.SIGHUP)
+    bed.wait_until(lambda: counter(bed, name, outcome) > before, f"one more of {outcome}")
+
+
+def events(bed, name):
+    path = bed.deployment.folder / "state" / name / "overrides.jsonl"
+    return [json.loads(line) for line in path.read_text().splitlines()]
+
+
+def hold(bed, house):
+    return bed.fleet.thermostats.devices[house].thermostat.inbox.hold
+
+
+@contextmanager
+def no_lapse(bed):
+    first = bed.now.tick
+    yield
+    bed.wait_ticks(3)
+    assert not any(m.outcome.unleased.any() for m in bed.history if m.tick >= first)
+
+
+def test_sighup_reloads_with_no_lapse_and_a_bad_file_leaves_the_old_one(bed):
+    devices, settings = (bed.deployment.folder / f for f in ("devices.csv", "aggregator.toml"))
+    whole = devices.read_text()
+    with no_lapse(bed):
+        devices.write_text(whole + "extra,no_such_meter\n")
+        hang_up(bed, "operator", "reloads_refused")
+        assert "no_such_meter" in json.loads(get(bed, "operator", "health")[1])["warnings"][0]
+        assert 'feedersafe_operator_warning{kind="reload"} 1' in get(bed, "operator", "metrics")[1]
+
+        devices.write_text("".join(whole.splitlines(keepends=True)[:-1]))
+        hang_up(bed, "operator")
+        bed.wait_until(lambda: any("d60" in a for a in bed.state("operator")["alarms"]), "an alarm")
+        bed.wait_until(lambda: hold(bed, 59) == wire.BLOCKED, "the block")
+        assert bed.state("operator")["warnings"] == []
+
+        devices.write_text(whole)
+        hang_up(bed, "operator")
+        bed.wait_until(lambda: bed.state("operator")["devices"] == 60, "the whole list")
+
+        before = settings.read_text()
+        settings.write_text(before.replace('"state/aggregator"', '"elsewhere"'))
+        hang_up(bed, "aggregator", "reloads_refused")
+        assert "`state` needs a restart" in bed.state("aggregator")["warnings"][0]
+        settings.write_text(before.replace("amplitude = 0.33", "amplitude = 0.1"))
+        hang_up(bed, "aggregator")
+
+        def amplitude():
+            state = bed.state("aggregator")
+            return round(state["assigned_kw"] / state["baseline_kw"], 2)
+
+        bed.wait_until(lambda: amplitude() == 0.1, "the new amplitude")
+        settings.write_text(before)
+        hang_up(bed, "aggregator")
+
+
+def test_a_persons_orders_outlast_a_restart_and_so_does_a_server_with_damaged_models(bed):
+    with pytest.raises(InputError, match="'d007' is not on this feeder's list; did you mean"):
+        command(bed, "exclude", "d01", "d007")
+    assert list(command(bed, "exclude", "d07", reason="oxygen").standing.excluded) == ["d07"]
+    assert command(bed, "suspend", reason="storm").saved
+    bed.wait_until(lambda: leased(bed) == 0 and hold(bed, 6) == wire.BLOCKED, "both orders")
+
+    bed.stop("operator")
+    bed.wait_until(lambda: has_problem(bed, "aggregator", "no operator is heard"))
+    assert get(bed, "aggregator", "health")[0] == 503
+    (bed.deployment.folder / "state" / "operator" / "models.json").write_text("")
+    bed.start("operator")
+    bed.wait_until(lambda: has_problem(bed, "aggregator", "suspended by the operator"))
+    bed.wait_until(lambda: bed.state("operator")["problems"] == [], "the operator to see")
+    assert_aggregator_moves_nothing(bed)
+    alarms = " ".join(bed.state("operator")["alarms"])
+    assert "dee suspended" in alarms and "storm" in alarms and "models.json.damaged" in alarms
+    assert (leased(bed), hold(bed, 6)) == (0, wire.BLOCKED)
+
+    command(bed, "include", "d07")
+    command(bed, "resume")
+    assert_tracking_resumes(bed)
+    recorded = [e for e in events(bed, "operator") if e["event"] == "dispatch"]
+    assert [e["action"] for e in recorded] == ["exclude", "exclude", "suspend", "include", "resume"]
+    assert {e["by"] for e in recorded} == {"dispatcher@f1@dee"}
+
+
+def test_standbys_wait_and_take_over_with_what_stands_and_two_never_lead(bed):
+    def role(name):
+        return bed.state(name).get("role")
+
+    logins = [counter(bed, name, "connections") for name in SERVERS]
+    with no_lapse(bed):
+        for name in SERVERS:
+            bed.start_standby(name)
+        bed.wait_until(lambda: all(role(f"{n}-standby") == "standby" for n in SERVERS), "standbys")
+        bed.wait_until(lambda: all(bed.state(name)["standbys"] for name in SERVERS))
+        bed.wait_until(lambda: get(bed, "operator-standby", "health")[0] == 200, "its health")
+    assert [counter(bed, name, "connections") for name in SERVERS] == logins
+    assert counter(bed, "aggregator-standby", "commands") == 0
+
+    command(bed, "exclude", "d09")
+    # One dies. The other freezes, which is worse: it will wake, and believe that it leads.
+    bed.stop("aggregator")
+    bed.servers["operator"].send(signal.SIGSTOP)
+    try:
+        bed.wait_until(lambda: all(role(f"{n}-standby") == "leader" for n in SERVERS), "takeovers")
+        assert list(command(bed, "suspend").standing.excluded) == ["d09"]
+        bed.wait_until(lambda: leased(bed) == 0, "the lease to go")
+    finally:
+        bed.servers["operator"].send(signal.SIGCONT)
+    woken = bed.now.tick
+    bed.wait_until(lambda: role("operator") == "standby", "the old leader to stand by")
+    bed.wait_until(lambda: "dee suspended" in " ".join(bed.state("operator")["alarms"]))
+    assert all(m.outcome.unleased.all() for m in bed.history if m.tick >= woken)
+    command(bed, "resume")
+    assert_tracking_resumes(bed)
+    assert hold(bed, 8) == wire.BLOCKED
+
+    assert bed.stop("operator-standby", signal.SIGTERM) == 0
+    bed.wait_until(lambda: role("operator") == "leader" and all_leased(bed), "the way back")
