@@ -18,6 +18,7 @@ from feedersafe.errors import FeedersafeError, InputError
 from feedersafe_cli.help_pages import GroupedCommands, lay_out
 
 _OBJECTS_PER_COLLECTION = 50_000
+_POSIX_MODULES = ("fcntl", "pwd", "resource")
 
 app = typer.Typer(
     cls=GroupedCommands,
@@ -53,6 +54,13 @@ def main() -> None:
     except FeedersafeError as error:
         print(f"feedersafe: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except ModuleNotFoundError as error:
+        if error.name not in _POSIX_MODULES:
+            raise
+        sys.exit(
+            "feedersafe: the broker and the servers do not run on Windows; use Linux or WSL. "
+            "simulate, feeder, signal, score, capacity and study need neither"
+        )
     finally:
         # On its way out, Python would search every object for garbage several times.
         gc.freeze()

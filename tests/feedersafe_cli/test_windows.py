@@ -23,7 +23,7 @@ Calcvoltagebases
 COMMANDS = [
     "feeder check street.dss",
     "feeder solve builtin --out volts.csv",
-    "simulate --minutes 1 --out run",
+    "simulate --feeder street.dss --place-homes --minutes 1 --out run",
     "signal show run/trace.csv",
     "score run",
     "capacity --feeder street.dss --place-homes --minutes 5 --out capacity",
@@ -63,6 +63,11 @@ def test_commands_finish_and_write_names_that_windows_allows(session):
     folder, _ = session
     assert {"run", "capacity", "study"} <= {path.parent.name for path in folder.glob("*/*.json")}
     assert not [path for path in folder.rglob("*") if set(path.name) & set('<>:"|?*\\')]
+
+
+def test_server_command_says_that_it_needs_another_system(tmp_path):
+    done = on_windows(tmp_path, "from feedersafe_cli.main import main; main()", "broker", "site")
+    assert "do not run on Windows" in done.stderr.splitlines()[-1]
 
 
 def test_code_that_they_load_tests_for_a_posix_call_before_it_makes_one(session):

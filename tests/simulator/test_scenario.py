@@ -124,3 +124,13 @@ def test_bad_summary_is_named(tmp_path, text, message):
 def test_callers_own_signal_is_checked(values):
     with pytest.raises(InputError, match="from -1 to 1"):
         Case.prepare(load_scenario(), Signal(np.array(values), "mine"))
+
+
+def test_zone_of_the_start_reaches_the_weather_past_a_signal_that_names_none(tmp_path):
+    signal, weather = tmp_path / "s.csv", tmp_path / "w.csv"
+    signal.write_text("time,signal\n2020-07-16 13:00,0\n2020-07-16 13:01,1\n")
+    weather.write_text("Month,Day,Hour (UTC),temp\n7,16,13,30\n7,16,15,31\n7,16,17,32\n")
+    settings = {"signal": signal, "world": {"outdoor_file": weather}}
+    case = Case.prepare(load_scenario(minutes=1, start="2020-07-16T13:00-04:00", **settings))
+    assert case.timeline.outdoor_c[0] == 32
+    assert "w.csv: matched by month and day, in any year" in case.notes
