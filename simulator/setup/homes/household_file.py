@@ -10,8 +10,9 @@ import numpy as np
 from feedersafe.arrays import FloatRows, Floats, Ints
 from feedersafe.errors import InputError
 from feedersafe.inputs.headings import kw_per_unit, power_unit
-from feedersafe.inputs.series.columns import Column
-from feedersafe.inputs.series.layout import find_layout_among
+from feedersafe.inputs.numerals import is_number
+from feedersafe.inputs.series.columns import Column, Kind
+from feedersafe.inputs.series.layout import Layout, find_layout_among
 from feedersafe.inputs.series.model import Series
 from feedersafe.inputs.series.reader import read_columns
 from feedersafe.inputs.sheets import open_sheets
@@ -69,6 +70,7 @@ def read_household_loads(path: Path) -> HouseholdLoads:
         raise InputError(
             f"{layout.place}: has no column of times; add one called time, or time_s for seconds"
         )
+    _check_nothing_was_passed_over(layout)
     clock, *homes = read_columns(layout, [layout.time[0], *layout.values])
     steps_s, notes = _steps_s(clock)
     kw = [_kw(home, column, steps_s) for home, column in zip(homes, layout.values, strict=True)]
@@ -76,6 +78,20 @@ def read_household_loads(path: Path) -> HouseholdLoads:
         notes += (f"only {len(kw)} of the {layout.width - len(layout.time)} columns hold loads",)
     notes = tuple(f"{path.name}: {note}" for note in clock.notes + notes)
     return HouseholdLoads(np.pad(np.cumsum(steps_s), (1, 0)), np.array(kw), notes)
+
+
+def _check_nothing_was_passed_over(layout: Layout) -> None:
+    """A spoilt first row looks like a heading, and a much spoilt column like one of remarks."""
+    if all(len(c.headings) > 1 and is_number(c.headings[-1]) for c in layout.values):
+        raise InputError(f"{layout.place}: has loads, but its time cannot be read")
+    known = {column.index for column in (*layout.time, *layout.values)}
+    others = [
+        Column(n, Kind.NUMBER, (str(n + 1),), (), ()) for n in range(layout.width) if n not in known
+    ]
+    for other in read_columns(layout, others) if others else ():
+        if np.isfinite(other.values).any() and np.isinf(other.values).any():
+            row = int(np.isinf(other.values).argmax())
+            raise InputError(f"{other.source.place(row)}: {other.source.why_unreadable(row)}")
 
 
 def _steps_s(clock: Series) -> tuple[Floats, tuple[str, ...]]:

@@ -52,10 +52,12 @@ def test_a_bad_row_is_named_with_its_cause(tmp_path, row, cause):
     ("header", "rows", "cause"),
     [
         ("time,a,b", ROWS[:5] + ROWS[20:], ":7: column 'time': comes 1920 s after"),
+        ("time,a,b", ["noon?,1,1", *ROWS], ":2: has loads, but its time cannot be read"),
+        ("time,a,b", [*ROWS[:2], "00:04,abc,1"], ":4: column '2': 'abc' is not a number"),
         ("time,a,b", ROWS[:1], "one row"),
         ("a,b", ["0.5,0.7", "0.3,0.2", "0.9,0.4"], "no column of times"),
     ],
 )
-def test_a_file_without_steady_times_is_refused(tmp_path, header, rows, cause):
+def test_a_spoilt_file_is_refused(tmp_path, header, rows, cause):
     with pytest.raises(InputError, match=cause):
         read(tmp_path, rows, header)
