@@ -26,6 +26,17 @@ _OPTIONS: dict[str, tuple[Any, Any]] = {
             "Repeat it for several feeders.  [default: builtin]",
         ),
     ),
+    "fit_homes": (
+        bool,
+        _feeder(
+            "--fit-homes",
+            help="Size the homes to the model's own loads. Use it on your own feeder.",
+        ),
+    ),
+    "enrolled": (
+        float,
+        _feeder(metavar="SHARE", help="The share of homes with our thermostat.  [default: 1]"),
+    ),
     "as_is": (bool, _feeder("--as-is", help="Make none of the paper's feeder changes.")),
     "engine": (str, _feeder(metavar="fast|opendss", help="The power flow.  [default: fast]")),
     "coords": (Path, _feeder(help="A CSV of bus positions, for the map.")),

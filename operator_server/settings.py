@@ -1,26 +1,32 @@
 """An operator's settings file, and what it says about the territory."""
 
 from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Annotated, Literal, Self
+from zoneinfo import ZoneInfo
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from device.topics import MAX_NAME, is_name
-from feedersafe.arrays import Floats
 from feedersafe.choices import SafetyName
 from feedersafe.errors import InputError
 from feedersafe.feeder import read_feeder
 from feedersafe.feeder.builtin import DESIGNS
+from feedersafe.feeder.profiles import DAY_S
 from feedersafe.fleet.contract import Contract
 from feedersafe.fleet.thermal import ThermalModels
 from feedersafe.inputs.settings import Settings
 from feedersafe.inputs.text import nearest, quoted
 from feedersafe.powerflow import Network
+from feedersafe.powerflow.fitting import HomesLoad, sample_times
 from feedersafe.powerflow.measurement import Points
 from feedersafe.powerflow.meter_loads import MeterLoads
+from feedersafe.powerflow.plausibility import doubts
+from feedersafe.server.clock import WallClock
 from feedersafe.server.settings import FleetSettings, Name, ServiceSettings
+from feedersafe.ticks import TICK_S
 from operator_server.controllers import OFFLINE
 from operator_server.offline.safety_plan import Group, SafetyPlan
 from operator_server.territory import Territory
@@ -60,6 +66,11 @@ class OperatorSettings(ServiceSettings):
     contract: ContractSettings | None = None
     ratings: Path | None = None
     coords: Path | None = None
+    #: Make each meter's load the model's own, in place of `baseload_kw`.
+    fit_homes: bool = False
+    #: The feeder's, such as America/New_York. With it, the model's load shapes follow the clock.
+    timezone: ZoneInfo | None = None
+    #: Unless they are set, these are the feeder's own.
     min_voltage_pu: float = Field(default=0.95, gt=0, lt=1)
     max_voltage_pu: float = Field(default=1.05, gt=1, lt=2)
     #: A home's other load, where the list of devices gives none.
@@ -116,6 +127,7 @@ def read_charge(settings: OperatorSettings, source: Path | str = "the settings")
             f"use 1 to {MAX_NAME} letters, digits, - or _"
         )
     baseload_kw = [d.parameters.get("baseload_kw", settings.baseload_kw) for d in feeder.devices]
+    given, (least_pu, most_pu) = settings.model_fields_set, feeder.voltage_limits_pu
     territory = Territory(
         feeder=feeder,
         device_meters=np.repeat(np.arange(len(feeder.meters)), [m.houses for m in feeder.meters]),
@@ -123,8 +135,8 @@ def read_charge(settings: OperatorSettings, source: Path | str = "the settings")
         contract=Contract(**settings.contract.model_dump()),
         power_factor=settings.power_factor,
         baseload_power_factor=settings.baseload_power_factor,
-        min_voltage_pu=settings.min_voltage_pu,
-        max_voltage_pu=settings.max_voltage_pu,
+        min_voltage_pu=settings.min_voltage_pu if "min_voltage_pu" in given else least_pu,
+        max_voltage_pu=settings.max_voltage_pu if "max_voltage_pu" in given else most_pu,
         lockout_s=settings.fleet.lockout_s,
         max_delay_s=settings.fleet.max_delay_s,
         loss=settings.fleet.loss,
@@ -133,26 +145,46 @@ def read_charge(settings: OperatorSettings, source: Path | str = "the settings")
         setpoint_step_c=settings.setpoint_step_c,
         opt_outs=settings.opt_outs,
     )
-    network = Network(feeder)
-    points = network.points
-    territory = replace(territory, earlier_loading=_usual_loading(territory, network))
+    territory, points = _with_usual_loads(territory, settings)
     for name in settings.required_points:
         _index(name, points.names, f"{source}: required_points", "a point of this feeder")
     return Charge(territory, names, _plan(settings, names, points, source))
 
 
-def _usual_loading(territory: Territory, network: Network) -> Floats:
-    """The transformers with the fleet in mid-band, to stand for an hour that is not on record."""
-    loads = MeterLoads(
-        territory.feeder,
-        territory.device_meters,
-        territory.power_factor,
-        territory.baseload_power_factor,
+def _with_usual_loads(territory: Territory, settings: OperatorSettings) -> tuple[Territory, Points]:
+    """With its clock, its homes fitted, and the fleet in mid-band for the hour not on record."""
+    feeder, meters, contract = territory.feeder, territory.device_meters, territory.contract
+    now, notes = None, []
+    if settings.timezone:
+        now, ticks = datetime.now(settings.timezone), WallClock(settings.clock.tick_s).now()
+        zero = now.astimezone(UTC) - timedelta(seconds=ticks * TICK_S)
+        territory = replace(territory, tick_zero=zero.astimezone(settings.timezone))
+    elif feeder.follows_time:
+        notes.append(f"{feeder.name}: its load shapes are not followed. Set timezone to use them")
+    cooling_kw = np.full(len(meters), (contract.min_kw + contract.max_kw) / 2 / len(meters))
+    factors = territory.power_factor, territory.baseload_power_factor
+    baseload_kw, loads = territory.baseload_kw, MeterLoads(feeder, meters, *factors)
+    if settings.fit_homes:
+        wanted, at_meters_kw = (
+            HomesLoad(feeder, sample_times(now, DAY_S)),
+            loads.by_meter(cooling_kw),
+        )
+        each_kw = wanted.other_kw(at_meters_kw)[meters] / np.bincount(meters)[meters]
+        listed = ["baseload_kw" in device.parameters for device in feeder.devices]
+        baseload_kw = np.where(listed, baseload_kw, each_kw)
+        feeder = wanted.fitted(at_meters_kw, loads.houses_kva(cooling_kw, baseload_kw))
+    network = Network(feeder)
+    network.set_time(now)
+    usual = network.settle(
+        MeterLoads(feeder, meters, *factors).at(now).kva(cooling_kw, baseload_kw)
     )
-    count, contract = len(territory.device_meters), territory.contract
-    cooling_kw = np.full(count, (contract.min_kw + contract.max_kw) / 2 / count)
-    usual = network.settle(loads.kva(cooling_kw, territory.baseload_kw))
-    return usual.values[None, network.points.transformers]
+    notes += doubts(feeder, network.points, usual.values)
+    return replace(
+        territory,
+        feeder=replace(feeder, notes=(*feeder.notes, *notes)),
+        baseload_kw=baseload_kw,
+        earlier_loading=usual.values[None, network.points.transformers],
+    ), network.points
 
 
 def _plan(

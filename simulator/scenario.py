@@ -152,7 +152,14 @@ class Scenario(Settings):
     devices: Path | None = None
     place_homes: bool = False
     as_is: bool = False
+    #: Size the homes to the model's own loads. It implies `as_is`.
+    fit_homes: bool = False
+    #: The share of homes that have our thermostat.
+    enrolled: float = Field(default=1.0, gt=0, le=1)
+    #: Whether the model's load shapes, PV and batteries follow the run's time, if it has one.
+    load_shapes: bool = True
     engine: Literal["fast", "opendss"] = "fast"
+    #: Unless they are set, a run takes its feeders' own.
     min_voltage_pu: float = Field(default=0.95, gt=0, lt=1)
     max_voltage_pu: float = Field(default=1.05, gt=1, lt=2)
 
@@ -192,6 +199,12 @@ class Scenario(Settings):
     def _no_tracker_needs_no_operator(cls, given: object) -> object:
         idle = isinstance(given, dict) and given.get("tracker") == "none"
         return {"safety": "none", **given} if isinstance(given, dict) and idle else given
+
+    @model_validator(mode="after")
+    def _fitted_homes_need_no_changes(self) -> Self:
+        if self.fit_homes:
+            object.__setattr__(self, "as_is", True)
+        return self
 
     @field_validator("feeder", mode="before")
     @classmethod

@@ -157,6 +157,10 @@ class Feeder:
     def houses(self) -> int:
         return sum(meter.houses for meter in self.meters)
 
+    @property
+    def follows_time(self) -> bool:
+        return bool(self.timed_loads) or any(meter.terms for meter in self.meters)
+
     def at_own_loads(self) -> "Feeder":
         """A copy that, solved at its meters' `planning_kva`, has exactly the file's loads."""
         if not self.own_loads:

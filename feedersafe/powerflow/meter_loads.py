@@ -61,6 +61,10 @@ class MeterLoads:
     def cooling_kva(self, cooling_kw: Floats) -> Complexes:
         return np.multiply(self.by_meter(cooling_kw), self._kva_per_kw, dtype=np.complex128)
 
+    def houses_kva(self, cooling_kw: Floats, baseload_kw: Floats) -> Complexes:
+        """The houses alone, without what else their meters draw."""
+        return self.cooling_kva(cooling_kw) + self.by_meter(baseload_kw) * self._baseload_kva_per_kw
+
     def with_running(self, other_kva: Complexes, electric_kw: Floats, on: Bools) -> Complexes:
         """`other_kva` plus the air conditioners that are on, in one pass."""
         kva, factor = other_kva.copy(), self._kva_per_kw.imag

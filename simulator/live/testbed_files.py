@@ -53,8 +53,10 @@ def write_testbed(
     check_scenario(scenario)
     folder = deployment.folder
     _write_devices(folder / DEVICES_FILE, scenario, devices)
-    scenario = _absolute(scenario.but(devices=folder / DEVICES_FILE, as_is=True))
-    case = Case.prepare(scenario)
+    # The period is played forth and back for ever, so it has no time of day.
+    changes = {"devices": folder / DEVICES_FILE, "as_is": True, "load_shapes": False}
+    case = Case.prepare(_absolute(scenario.but(**changes)))
+    scenario = case.scenario
     if unknown := set(own_devices) - set(case.population.names):
         first = case.population.names[0]
         raise InputError(f"{min(unknown)} is no house of the testbed, whose first is {first}")
@@ -82,6 +84,7 @@ def write_testbed(
             "min_voltage_pu": scenario.min_voltage_pu,
             "max_voltage_pu": scenario.max_voltage_pu,
             "baseload_kw": scenario.houses.baseload_kw,
+            "fit_homes": scenario.fit_homes,
             "state": "state/operator",
             "contract": asdict(terms),
             **server,

@@ -189,7 +189,7 @@ class WallFleet:
         wanted_kw = target_kw(case.timeline.baseline_kw[step], case.scenario.amplitude, signal)
         power_kw = houses.electric_kw @ outcome.on
         moment = Moment(tick, float(wanted_kw), float(power_kw), houses.temperature_c, outcome)
-        houses.advance(outcome.on, case.timeline.outdoor_c[step])
+        self._plant.advance(outcome.on, case.timeline.outdoor_c[step])
         self.dashboard.moment = moment
         self.dashboard.counters = {"missed_ticks": self._clock.missed}
         self.dashboard.ticked(tick)

@@ -1,20 +1,30 @@
 """A scenario made concrete: its files read, its houses drawn, its feeders at rest."""
 
 from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
 from functools import cached_property
 from typing import Any
 
 from feedersafe.arrays import Floats
 from feedersafe.errors import InputError
 from feedersafe.feeder import Feeder
+from feedersafe.powerflow.fitting import sample_times
 from feedersafe.signals import Signal
+from feedersafe.ticks import TICK_S
 from simulator.scenario import Scenario, World
 from simulator.setup.device_setup import DeviceSetup
-from simulator.setup.feeders import load_feeders
+from simulator.setup.feeders import load_feeders, time_notes, with_feeders_limits
 from simulator.setup.homes.household_file import HouseholdLoads, load_households
+from simulator.setup.homes_on_feeders import (
+    Unenrolled,
+    fit_homes,
+    leave_out,
+    misfit_notes,
+    pick_enrolled,
+)
 from simulator.setup.loaded_feeder import LoadedFeeder, build_sites
 from simulator.setup.population import Cycles, Population, Start, draw_population, with_listed_state
-from simulator.setup.timeline import Timeline, load_signal, with_outdoor
+from simulator.setup.timeline import LEAD_IN_TICKS, Timeline, load_signal, run_start, with_outdoor
 
 #: The settings that `Case.but` can change, since neither houses nor feeders depend on them.
 _CONTROL_SETTINGS = frozenset(
@@ -31,6 +41,11 @@ class Case:
     population: Population
     start: Start
     sites: tuple[LoadedFeeder, ...]
+    unenrolled: Unenrolled | None = None
+    #: The feeders' own clock at the first step of the lead-in. None if they do not follow it.
+    begins: datetime | None = None
+    #: What the user should know about how the houses stand on the feeders.
+    remarks: tuple[str, ...] = ()
 
     @classmethod
     def prepare(cls, scenario: Scenario, signal: Signal | None = None) -> "Case":
@@ -48,16 +63,29 @@ class Case:
         loads: HouseholdLoads | None = None,
     ) -> "Case":
         """As `prepare`, from inputs that have been read already. `loads` are read if need be."""
-        loads = loads or load_households(scenario)
+        scenario, loads = with_feeders_limits(scenario, feeders), loads or load_households(scenario)
         population = draw_population(
             feeders, scenario.homes, scenario.seed, scenario.conditions, loads
         )
-        timeline = Timeline.of(signal.values, outdoor_c, population, scenario.amplitude)
+        timed = scenario.load_shapes and any(feeder.follows_time for feeder in feeders)
+        time_0 = run_start(scenario, signal) if timed else None
+        times = sample_times(time_0, len(signal.values) * TICK_S)
+        if scenario.fit_homes:
+            feeders, population = fit_homes(feeders, population, scenario, outdoor_c, times)
+        remarks = time_notes(feeders, time_0) if timed else []
+        remarks += misfit_notes(feeders, population, outdoor_c, times, scenario.fit_homes)
+        enrolled = pick_enrolled(feeders, scenario)
+        ours = population if enrolled.all() else population.take(enrolled.nonzero()[0])
+        timeline = Timeline.of(signal.values, outdoor_c, ours, scenario.amplitude)
         if timeline.baseline_kw.min() <= 0:
             raise InputError(_nothing_runs(outdoor_c, population.heating))
         start = with_listed_state(Cycles(population, outdoor_c[0], scenario.seed).start(), feeders)
-        sites = build_sites(feeders, population, scenario, outdoor_c)
-        return cls(scenario, signal, timeline, population, start, sites)
+        begins = time_0 and time_0 - timedelta(seconds=LEAD_IN_TICKS * TICK_S)
+        sites, others = build_sites(feeders, population, scenario, outdoor_c, begins), None
+        if ours is not population:
+            sites, others = leave_out(enrolled, sites, population, start, scenario, outdoor_c)
+            start = start.take(enrolled.nonzero()[0])
+        return cls(scenario, signal, timeline, ours, start, sites, others, begins, tuple(remarks))
 
     def but(self, signal: Signal | None = None, **changes: Any) -> "Case":
         """The same houses and feeders under other control, or with another signal as long."""
@@ -71,6 +99,9 @@ class Case:
         timeline = Timeline.of(signal.values, outdoor_c, self.population, scenario.amplitude)
         return replace(self, scenario=scenario, signal=signal, timeline=timeline)
 
+    def time_at(self, step: int) -> datetime | None:
+        return self.begins and self.begins + timedelta(seconds=step * TICK_S)
+
     @cached_property
     def conditions(self) -> World:
         return self.scenario.conditions
@@ -83,9 +114,9 @@ class Case:
     @property
     def notes(self) -> tuple[str, ...]:
         """What the user should know about how the inputs were read."""
-        feeders = (note for site in self.sites for note in site.feeder.notes + site.network.notes)
+        feeders = (note for site in self.sites for note in site.notes)
         loads = homes.file.notes if (homes := self.population.households) else ()
-        return tuple(dict.fromkeys([*self.signal.notes, *feeders, *loads]))
+        return tuple(dict.fromkeys([*self.signal.notes, *feeders, *self.remarks, *loads]))
 
 
 def _nothing_runs(outdoor_c: Floats, heating: bool) -> str:

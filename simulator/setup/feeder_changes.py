@@ -5,8 +5,10 @@ The fifth, starting the controls at rest, is `Network.settle`.
 """
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from datetime import datetime
 
 import numpy as np
 
@@ -37,22 +39,30 @@ def apply_changes(
     peak_kva: Complexes,
     engine: EngineName = "fast",
     hours_kva: Complexes | None = None,
+    when: datetime | None = None,
 ) -> tuple[Feeder, list[str]]:
     """The changed feeder, and a sentence for each change.
 
     `samples_kva` is [samples, meters], spread over the period with no control. `peak_kva` is each
     meter's load with every air conditioner on. `hours_kva` is [hours, meters], the mean loads of
     several such hours: a transformer is judged by its busiest. Without it, there is one hour.
+    The model's other loads are those of the time `when`.
     """
+
+    def network_of(changed: Feeder) -> Network:
+        network = Network(changed, engine)
+        network.set_time(when)
+        return network
+
     feeder, banks = split_banks(feeder)
     changes = [f"Capacitor {name} now switches each phase by its own voltage." for name in banks]
-    network = Network(feeder, engine)
+    network = network_of(feeder)
     hours_kva = samples_kva.mean(axis=0, keepdims=True) if hours_kva is None else hours_kva
     average = _replay(network, hours_kva).max(axis=0)
     ratings = _transformer_ratings(network, average) | _triplex_ratings(network, peak_kva)
     feeder = _with_ratings(feeder, {index: rating for index, (rating, _) in ratings.items()})
     changes += [sentence for _, sentence in ratings.values()]
-    feeder, shifts = _shift_capacitors(feeder, samples_kva, engine)
+    feeder, shifts = _shift_capacitors(feeder, samples_kva, network_of)
     return feeder, changes + shifts
 
 
@@ -141,19 +151,19 @@ def _with_ratings(feeder: Feeder, ratings: dict[int, float]) -> Feeder:
 
 
 def _shift_capacitors(
-    feeder: Feeder, samples_kva: Complexes, engine: EngineName
+    feeder: Feeder, samples_kva: Complexes, network_of: Callable[[Feeder], Network]
 ) -> tuple[Feeder, list[str]]:
     """The least shift of every voltage range that brings the meters nearest to their limits."""
     if not any(capacitor.control == "voltage" for capacitor in feeder.capacitors):
         return feeder, []
-    voltage_pu = _meter_voltages(Network(feeder, engine), samples_kva)
+    voltage_pu = _meter_voltages(network_of(feeder), samples_kva)
     if not any(_excursions(voltage_pu)):
         return feeder, []
     # Every trial shift replays the period, so keep only the samples that decide.
     lowest = np.argsort(voltage_pu.min(axis=1))[:_TELLING_SAMPLES]
     highest = np.argsort(-voltage_pu.max(axis=1))[:_TELLING_SAMPLES]
     telling = sorted({*lowest.tolist(), *highest.tolist()})
-    under_pu, over_pu = _excursions(_meter_voltages(Network(feeder, engine), samples_kva, telling))
+    under_pu, over_pu = _excursions(_meter_voltages(network_of(feeder), samples_kva, telling))
     best, best_pu, best_shift = feeder, under_pu + over_pu, 0.0
     for steps in range(1, _SHIFT_STEPS + 1):
         if best_pu == 0:
@@ -162,7 +172,7 @@ def _shift_capacitors(
         candidate = _shifted(feeder, shift)
         try:
             excursion_pu = sum(
-                _excursions(_meter_voltages(Network(candidate, engine), samples_kva, telling))
+                _excursions(_meter_voltages(network_of(candidate), samples_kva, telling))
             )
         except PowerFlowError:
             break

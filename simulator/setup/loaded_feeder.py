@@ -1,6 +1,7 @@
 """One feeder of a run, with its houses on it and its controls at rest."""
 
 from dataclasses import dataclass
+from datetime import datetime, timedelta
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from feedersafe.feeder import Feeder
 from feedersafe.powerflow import Network
 from feedersafe.powerflow.limits import Limits
 from feedersafe.powerflow.meter_loads import MeterLoads
+from feedersafe.powerflow.plausibility import doubts
 from feedersafe.ticks import TICK_S
 from simulator.scenario import Scenario
 from simulator.setup.feeder_changes import apply_changes
@@ -37,10 +39,16 @@ class LoadedFeeder:
     limits: Limits
     #: Each transformer's loading in the hour before the run, with no control: a row per minute.
     earlier_loading: Floats
+    #: What the user should know about how the model was read and solved.
+    notes: tuple[str, ...] = ()
 
 
 def build_sites(
-    feeders: list[Feeder], population: Population, scenario: Scenario, outdoor_c: Floats
+    feeders: list[Feeder],
+    population: Population,
+    scenario: Scenario,
+    outdoor_c: Floats,
+    begins: datetime | None = None,
 ) -> tuple[LoadedFeeder, ...]:
     cycles = Cycles(population, float(outdoor_c.mean()), scenario.seed)
     moments_s, hours_s = ((), ()) if scenario.as_is else (_MOMENTS_S, _HOURS_S)
@@ -61,7 +69,7 @@ def build_sites(
     for number, feeder in enumerate(feeders, 1):
         first = sites[-1].houses.stop if sites else 0
         houses = slice(first, first + feeder.houses)
-        loads = MeterLoads(feeder, population.meter[houses], *factors)
+        loads = MeterLoads(feeder, population.meter[houses], *factors).at(begins)
         baseload_kw = population.baseload_kw[houses]
         changes: list[str] = []
         if not scenario.as_is:
@@ -70,11 +78,15 @@ def build_sites(
                 for spans_kw in (samples_kw, hours_kw)
             )
             peak = loads.kva(peak_kw[houses], baseload_kw)
-            feeder, changes = apply_changes(feeder, samples, peak, scenario.engine, hours)
+            feeder, changes = apply_changes(feeder, samples, peak, scenario.engine, hours, begins)
         network = Network(feeder, scenario.engine)
-        network.settle(loads.kva(mean_kw[houses], baseload_kw))
-        earlier_kva = (loads.kva(units[houses], rest[houses]) for units, rest in earlier_kw)
-        earlier = [network.solve(kva).values for kva in earlier_kva]
+        network.set_time(begins)
+        usual = network.settle(loads.kva(mean_kw[houses], baseload_kw))
+        earlier = []
+        for time_s, (units, rest) in zip(_EARLIER_S, earlier_kw, strict=True):
+            network.set_time(when := begins and begins + timedelta(seconds=time_s))
+            earlier.append(network.solve(loads.at(when).kva(units[houses], rest[houses])).values)
+        network.set_time(begins)
         sites.append(
             LoadedFeeder(
                 name=f"f{number}",
@@ -85,6 +97,11 @@ def build_sites(
                 network=network,
                 limits=Limits.of(network.points, scenario.min_voltage_pu, scenario.max_voltage_pu),
                 earlier_loading=np.array(earlier)[:, network.points.transformers],
+                notes=(
+                    *feeder.notes,
+                    *network.notes,
+                    *doubts(feeder, network.points, usual.values),
+                ),
             )
         )
     return tuple(sites)

@@ -16,6 +16,7 @@ from operator_server.territory import Territory
 from simulator.scenario import SETPOINT_STEP_UC
 from simulator.setup.case import Case
 from simulator.setup.loaded_feeder import LoadedFeeder
+from simulator.setup.timeline import FIRST_TICK
 
 #: A contract leaves this much room over what a perfect tracker needs.
 RAMP_ALLOWANCE = 1.25
@@ -58,6 +59,7 @@ def territory(case: Case, site: LoadedFeeder) -> Territory:
         setpoint_step_c=SETPOINT_STEP_UC / 1e6 if world.setpoint_changes_per_hour else 0.0,
         opt_outs=world.opt_outs_per_hour > 0,
         earlier_loading=site.earlier_loading,
+        tick_zero=case.time_at(-FIRST_TICK),
     )
 
 

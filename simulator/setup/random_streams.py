@@ -26,6 +26,8 @@ class Purpose(IntEnum):
     APPLIANCES = 22
     HOUSEHOLDS = 23
     METERED = 24
+    ENROLMENT = 40
+    UNENROLLED = 41
 
 
 def stream(seed: int, purpose: Purpose) -> np.random.Generator:

@@ -1,6 +1,7 @@
 """The work of a study, in pieces that need none of the user's files."""
 
 import hashlib
+import pickle
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Self
@@ -137,15 +138,17 @@ def _unprotected(case: Case, tracker: simulation.TrackerFactory) -> Recording:
 
 
 # The last case that this process built, and its pass with no control. Neither depends on the
-# signal, so in steady weather one serves the whole study.
+# signal, so with steady weather and loads one serves the whole study.
 _staged: dict[str, tuple[Case, Recording]] = {}
 
 
 def _stage(trial: Trial) -> tuple[Case, Recording]:
     inputs = trial.inputs
+    timed = [feeder for feeder in inputs.feeders if feeder.follows_time]
     key = digest(
         repr((inputs.scenario, inputs.feeders, inputs.loads and inputs.loads.digest)).encode(),
         trial.outdoor_c.tobytes(),
+        pickle.dumps((trial.signal.start, timed) if timed else None),
     )
     if key not in _staged:
         _staged.clear()
@@ -155,5 +158,5 @@ def _stage(trial: Trial) -> tuple[Case, Recording]:
         _staged[key] = case, run_uncontrolled(case)
     case, uncontrolled = _staged[key]
     if trial.signal.start is not None:
-        case = replace(case, scenario=inputs.scenario.but(start=trial.signal.start))
+        case = replace(case, scenario=case.scenario.but(start=trial.signal.start))
     return case.but(trial.signal), uncontrolled

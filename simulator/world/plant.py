@@ -8,6 +8,7 @@ from feedersafe.ticks import TICK_S
 from simulator.setup.case import Case
 from simulator.world.houses import Houses
 from simulator.world.thermostats import Readings
+from simulator.world.unenrolled import PlainHomes
 
 
 class Plant:
@@ -15,6 +16,9 @@ class Plant:
         self.houses = Houses(case.population, case.start, case.conditions, case.scenario.seed)
         self._case = case
         self._networks = [site.network.copy() for site in case.sites]
+        self._others = case.unenrolled and PlainHomes(case.unenrolled, case.scenario.seed)
+        self._loads = [site.loads for site in case.sites]
+        self._steps = 0
         self._baseload_kw: Floats | None = None
         self._other_kva: list[Complexes] = []
         #: Each feeder, since the relays last moved.
@@ -38,12 +42,28 @@ class Plant:
             np.concatenate([now.values[meter[site.houses]] for site, now in pairs])
         )
 
+    def advance(self, on: Bools, outdoor_c: float) -> None:
+        """Pass one tick in the houses, and on the models' clock."""
+        self.houses.advance(on, outdoor_c)
+        if self._others:
+            self._others.advance(outdoor_c)
+        self._steps += 1
+        if when := self._case.time_at(self._steps):
+            for network in self._networks:
+                network.set_time(when)
+            self._loads = [site.loads.at(when) for site in self._case.sites]
+            self._baseload_kw = None
+
     def solve(self, on: Bools) -> None:
         """Pass one tick on the feeders, with these air conditioners running."""
         sites, baseload_kw = self._case.sites, self.houses.baseload_kw
-        if baseload_kw is not self._baseload_kw:
+        if baseload_kw is not self._baseload_kw or self._others:
             self._baseload_kw = baseload_kw
-            self._other_kva = [site.loads.other_kva(baseload_kw[site.houses]) for site in sites]
+            self._other_kva = [
+                loads.other_kva(baseload_kw[site.houses])
+                + (self._others.beyond_mean_kva(number) if self._others else 0)
+                for number, (site, loads) in enumerate(zip(sites, self._loads, strict=True))
+            ]
         electric_kw = self.houses.electric_kw
         self.measurements = [
             network.step(

@@ -72,7 +72,7 @@ def read_loads(dss: Any, objects: Objects) -> list[Load]:
         ]
         rated_v = 1000 * load.kV() / (math.sqrt(3) if phases > 1 or ports[0][1] in (1, 2, 3) else 1)
         shape = objects.followed.get(f"load.{key.lower()}")
-        follows = shape and int(load.Status()) != _FIXED_STATUS
+        follows = shape and not shape.changes_nothing and int(load.Status()) != _FIXED_STATUS
         profile = shaped(kva, shape) if shape and follows else Profile(kva)
         loads.append(Load(name, place, bus, ports, rated_v, profile, command))
     return loads

@@ -34,6 +34,10 @@ class LoadShape:
     #: What a load takes as its own power when it is given a shape of actual values.
     peak_kva: complex
 
+    @cached_property
+    def changes_nothing(self) -> bool:
+        return not self.actual and not self.reactive and set(self.real.values) == {1}
+
 
 class Shapes:
     """The definitions so far. A shape that cannot be read is named in a note, and is None."""

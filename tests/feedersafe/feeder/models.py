@@ -105,3 +105,21 @@ def opendss_voltages(path, meters, *commands):
         / (m.file_base_v or m.base_v)
         for m in meters
     }
+
+
+#: A European street of 60 homes of 1 kW, with a load shape and PV.
+STREET = "\n".join(
+    [
+        "Set DefaultBaseFrequency=50",
+        "New Circuit.street basekv=11",
+        "New Transformer.kiosk buses=[sourcebus lv] conns=[delta wye] kvs=[11 0.4] kvas=[400 400]",
+        "New Line.street bus1=lv bus2=end r1=0.1 x1=0.03 r0=0.3 x0=0.1 length=0.1 normamps=400",
+        f"New LoadShape.day npts=24 mult=({'0.5 ' * 6}{'0.7 ' * 18})",
+        f"New LoadShape.sun npts=24 mult=({'0 ' * 6}{'1 ' * 12}{'0 ' * 6})",
+        "New PVSystem.roof bus1=end kv=0.4 pmpp=20 kva=20 %cutin=0 %cutout=0 daily=sun",
+        *(
+            f"New Load.no{n} phases=1 bus1=end.{n % 3 + 1} kv=0.23 kw=1 pf=0.95 daily=day"
+            for n in range(60)
+        ),
+    ]
+)

@@ -1,0 +1,88 @@
+from datetime import datetime
+
+import numpy as np
+import pytest
+
+from simulator.engine.recorded_plant import run_uncontrolled
+from simulator.engine.simulation import simulate
+from simulator.scenario import load_scenario
+from simulator.setup.case import Case
+from simulator.setup.party_inputs import territory
+from simulator.setup.timeline import FIRST_TICK, LEAD_IN_TICKS
+from tests.feedersafe.feeder.conftest import in_process  # noqa: F401
+from tests.feedersafe.feeder.models import STREET, save
+
+pytestmark = pytest.mark.usefixtures("in_process")
+
+
+@pytest.fixture
+def street(tmp_path):
+    def prepare(**settings):
+        return Case.prepare(load_scenario(feeder=save(tmp_path, STREET), **settings))
+
+    return prepare
+
+
+def mean_kva(case, step=0):
+    population, loads = case.population, case.sites[0].loads.at(case.time_at(step))
+    return loads.kva(population.mean_kw(case.conditions.outdoor_c), population.baseload_kw)
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"enrolled": 0.4}, {"profile": "utility"}, {"houses": {"mode": "heat"}}]
+)
+def test_each_meters_mean_load_is_the_models(street, settings):
+    case = street(fit_homes=True, minutes=1, **settings)
+    planned = [meter.planning_kva for meter in case.sites[0].feeder.meters]
+    assert mean_kva(case) == pytest.approx(planned, rel=0.005)
+    assert case.scenario.as_is
+    assert not any("--fit-homes" in note for note in case.notes)
+
+
+def test_the_head_follows_the_loads_and_the_pv_through_the_run(street):
+    case = street(fit_homes=True, start="2020-07-16T06:00", minutes=60)
+    head_kw = run_uncontrolled(case).series("feeder_kw")
+    # From 06:00 to 07:00 the homes go from half of 60 kW to 70 % of it, and PV from 0 to 20 kW.
+    assert head_kw.mean() == pytest.approx(36 - 10, rel=0.05)
+    assert head_kw[:450].mean() - head_kw[-450:].mean() == pytest.approx(0.75 * (20 - 12), abs=2.5)
+    told = territory(case, case.sites[0])
+    assert told.time_at(FIRST_TICK + LEAD_IN_TICKS) == datetime(2020, 7, 16, 6)
+
+
+def test_load_shapes_can_be_switched_off(street):
+    case = street(fit_homes=True, start="2020-07-16T06:00", load_shapes=False, minutes=1)
+    assert mean_kva(case).real.sum() == pytest.approx(60, rel=0.005)
+
+
+def test_a_run_far_from_the_models_load_says_so(street):
+    assert any("where the model has 60 kW" in note for note in street(minutes=1).notes)
+    assert not Case.prepare(load_scenario(minutes=1)).notes
+
+
+def test_a_european_feeder_has_its_own_limits_unless_they_are_set(street):
+    limits = street(minutes=1, max_voltage_pu=1.06).sites[0].limits
+    assert (limits.low[0], limits.high[0]) == (0.9, 1.06)
+
+
+def test_listed_sizes_are_kept(street, tmp_path):
+    listed = save(tmp_path, "device,meter,electric_kw\na,no1,3\nb,no2,\n", "devices.csv")
+    case = street(fit_homes=True, devices=listed, minutes=1)
+    assert case.population.electric_kw[0] == 3
+    assert case.population.electric_kw[1] < 3
+
+
+def test_homes_that_are_not_enrolled_load_the_feeder_as_before_and_unseen():
+    whole, part = (Case.prepare(load_scenario(minutes=20, enrolled=s)) for s in (1, 0.3))
+    assert len(part.population) == 90
+    assert set(part.population.names) < set(whole.population.names)
+    assert part.sites[0].changes == whole.sites[0].changes
+    assert sum(meter.unseen_homes for meter in part.sites[0].feeder.meters) == 210
+    heads_kw = [run_uncontrolled(case).series("feeder_kw") for case in (whole, part)]
+    assert np.abs(heads_kw[0] - heads_kw[1]).max() < 1
+
+
+def test_part_of_two_feeders_is_controlled():
+    scenario = load_scenario(feeder=["builtin", "builtin"], enrolled=0.5, minutes=3)
+    summary = simulate(scenario).summary()
+    assert summary["houses"] == 300
+    assert summary["rms_error_pct"] < 5
