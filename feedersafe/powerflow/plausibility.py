@@ -43,7 +43,7 @@ def doubts(feeder: Feeder, points: Points, values: Floats) -> list[str]:
     """`voltage_doubts`, and a note if a line or transformer carries many times its rating."""
     found = voltage_doubts(feeder, values[points.meters])
     loading = values[points.meters.stop :]
-    if count := np.count_nonzero(loading > _PLAUSIBLE_LOADING):
+    if count := int((loading > _PLAUSIBLE_LOADING).sum()):
         name = points.names[points.meters.stop + int(loading.argmax())]
         found.append(
             f"{feeder.name}: {name} carries {loading.max():.0f} times its rating{_others(count)}."

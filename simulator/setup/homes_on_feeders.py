@@ -49,7 +49,7 @@ def fit_homes(
         weight = (drawn_kw + 1e-9) * ~kept
         other_kw = wanted.other_kw(loads.by_meter(cooling_kw)) - loads.by_meter(drawn_kw * kept)
         per_weight = np.maximum(other_kw, 0) / np.maximum(loads.by_meter(weight), 1e-12)
-        baseload_kw = np.round(np.where(kept, drawn_kw, weight * per_weight[meter]), 6)
+        baseload_kw: Floats = np.where(kept, drawn_kw, weight * per_weight[meter]).round(6)
         houses_kva = loads.houses_kva(cooling_kw, baseload_kw)
         fitted.append(wanted.fitted(loads.by_meter(cooling_kw), houses_kva))
         scales.append(scale)

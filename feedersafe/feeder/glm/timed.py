@@ -7,6 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
+from operator import attrgetter
 from pathlib import Path
 
 from feedersafe.errors import InputError
@@ -136,7 +137,7 @@ class _Sources:
             loops = round(player.size("loop", "", 0))
             real, imaginary = (
                 Tape(times_s, array("d", map(part, values)), part(before), loops, loop_from)
-                for part in (lambda z: z.real, lambda z: z.imag)
+                for part in (attrgetter("real"), attrgetter("imag"))
             )
             self._tapes[key] = (1, real), (1j, imaginary)
         return self._tapes[key]

@@ -41,10 +41,12 @@ def test_each_meters_mean_load_is_the_models(street, settings):
 
 def test_the_head_follows_the_loads_and_the_pv_through_the_run(street):
     case = street(fit_homes=True, start="2020-07-16T06:00", minutes=60)
-    head_kw = run_uncontrolled(case).series("feeder_kw")
+    recording = run_uncontrolled(case)
+    head_kw = recording.series("feeder_kw")
     # From 06:00 to 07:00 the homes go from half of 60 kW to 70 % of it, and PV from 0 to 20 kW.
     assert head_kw.mean() == pytest.approx(36 - 10, rel=0.05)
-    assert head_kw[:450].mean() - head_kw[-450:].mean() == pytest.approx(0.75 * (20 - 12), abs=2.5)
+    other_kw = head_kw - recording.series("power_kw")
+    assert other_kw[0] - other_kw[-1] == pytest.approx(20 - 12 / 2, abs=0.5)
     told = territory(case, case.sites[0])
     assert told.time_at(FIRST_TICK + LEAD_IN_TICKS) == datetime(2020, 7, 16, 6)
 
@@ -83,6 +85,6 @@ def test_homes_that_are_not_enrolled_load_the_feeder_as_before_and_unseen():
 
 def test_part_of_two_feeders_is_controlled():
     scenario = load_scenario(feeder=["builtin", "builtin"], enrolled=0.5, minutes=3)
-    summary = simulate(scenario).summary()
+    summary = simulate(scenario).summary
     assert summary["houses"] == 300
     assert summary["rms_error_pct"] < 5
