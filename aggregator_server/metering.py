@@ -3,19 +3,23 @@
 import numpy as np
 
 from feedersafe.arrays import Bools, Floats, Ints
-from feedersafe.fleet.power import PowerEstimator, estimate_power, note_power
+from feedersafe.fleet.power import (
+    HEATING_BELOW_C,
+    RATED_C,
+    PowerEstimator,
+    estimate_power,
+    note_power,
+)
 from feedersafe.fleet.reports import Reports
 from feedersafe.native import kernel
-
-# The service hears no weather, so a unit's measured power stands until it next runs.
-_COOLING, _OUTDOOR_C = 0, 0.0
 
 
 class FleetMeter:
     """Adds up what the running devices draw. A silent device counts at its last word."""
 
-    def __init__(self, devices: int) -> None:
-        self._power = PowerEstimator(devices)
+    def __init__(self, devices: int, power_per_c: float = 0.0) -> None:
+        self._outdoor_c = RATED_C[0]
+        self._power = PowerEstimator(devices, power_per_c)
         self._on = np.zeros(devices, bool)
         self._tick = np.full(devices, -1, np.int64)
 
@@ -23,6 +27,11 @@ class FleetMeter:
         self._power.grow(more)
         self._on = np.append(self._on, np.zeros(more, bool))
         self._tick = np.append(self._tick, np.full(more, -1, np.int64))
+
+    def take_weather(self, outdoor_c: float) -> None:
+        """Without `power_per_c` it takes none: a measured power stands until its unit next runs."""
+        if self._power.power_per_c:
+            self._outdoor_c = outdoor_c
 
     def total_kw(
         self, now: int, devices: Ints, ticks: Ints, rated_w: Ints, measured_w: Ints
@@ -36,9 +45,10 @@ class FleetMeter:
         order = np.argsort(ticks, kind="stable")
         order = order[(ticks[order] > self._tick[devices[order]]) & (ticks[order] <= now + 1)]
         self._tick[devices[order]] = ticks[order]
-        _note(self._power, self._on, devices[order], rated_w[order] / 1e3, measured_w[order] / 1e3)
+        readings_kw = rated_w[order] / 1000, measured_w[order] / 1000
+        _note(self._power, self._on, self._outdoor_c, devices[order], *readings_kw)
         power_kw = np.empty(len(self._on))
-        estimate_power(self._power, _OUTDOOR_C, power_kw)
+        estimate_power(self._power, self._outdoor_c, power_kw)
         # Whole watts add up to the same in any order.
         return float(np.rint(power_kw * 1000) @ self._on) / 1000
 
@@ -52,9 +62,15 @@ class FleetMeter:
 
 @kernel
 def _note(
-    power: PowerEstimator, on: Bools, devices: Ints, rated_kw: Floats, drawn_kw: Floats
+    power: PowerEstimator,
+    on: Bools,
+    outdoor_c: float,
+    devices: Ints,
+    rated_kw: Floats,
+    drawn_kw: Floats,
 ) -> None:
+    mode = int(outdoor_c < HEATING_BELOW_C)
     for n in range(len(devices)):
         on[devices[n]] = rated_kw[n] > 0
         if rated_kw[n]:
-            note_power(power, devices[n], _COOLING, rated_kw[n], drawn_kw[n], _OUTDOOR_C)
+            note_power(power, devices[n], mode, rated_kw[n], drawn_kw[n], outdoor_c)

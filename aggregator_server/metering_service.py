@@ -15,7 +15,7 @@ from feedersafe.inputs.settings import load_settings
 from feedersafe.server.launch import launch
 from feedersafe.server.logs import configure_logs
 from feedersafe.server.mailbox import Mailbox
-from feedersafe.server.messages import DoneMessage, MessageError, TotalMessage
+from feedersafe.server.messages import DoneMessage, MessageError, TotalMessage, WeatherMessage
 from feedersafe.server.service import Service
 from feedersafe.server.topics import Topics
 from feedersafe.ticks import TICKS_PER_HOUR
@@ -49,19 +49,23 @@ class MeteringDashboard(Dashboard):
 
 class MeteringService(Service[MeteringSettings]):
     at_ms = wire.METER_AT_MS
-    fixed = (*Service.fixed, "max_devices")
+    fixed = (*Service.fixed, "max_devices", "power_per_c")
     dashboard: MeteringDashboard
 
     def __init__(self, settings: MeteringSettings) -> None:
-        super().__init__(PARTY, settings, MeteringDashboard(), [Topics().device("+", "+").power])
+        weather = [Topics().weather] if settings.power_per_c else []
+        reading = [Topics().device("+", "+").power, *weather]
+        super().__init__(PARTY, settings, MeteringDashboard(), reading)
         self._roster = Roster(settings.max_devices)
         self._mailbox = Mailbox(*_KINDS)
-        self._meter = FleetMeter(0)
+        self._meter = FleetMeter(0, settings.power_per_c)
         self._silent_ticks = np.zeros(0, np.int64)
         self._settling_ticks = 0 if self.lockstep else SETTLING_TICKS
 
     def take(self, topic: str, payload: bytes) -> None:
-        raise MessageError("misplaced")
+        if topic != self.topics.weather:
+            raise MessageError("misplaced")
+        self._meter.take_weather(WeatherMessage.decode(payload).outdoor_c)
 
     def take_from_device(self, feeder: str, kind: str, device: str, payload: bytes) -> None:
         self._mailbox.put(self._roster.enrol(feeder, device), payload)

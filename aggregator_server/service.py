@@ -17,6 +17,7 @@ from aggregator_server.roster import Roster
 from aggregator_server.settings import AggregatorSettings
 from aggregator_server.tracking.tracker import Commands, FleetFacts, Tracker
 from aggregator_server.tracking.trackers import make_tracker
+from aggregator_server.tracking.transitions import Transitions
 from device import wire
 from feedersafe.fleet.reports import Reports
 from feedersafe.fleet.summary import Summary
@@ -47,6 +48,9 @@ class Enrolment:
     #: Each device's feeder and name, and its house if that is known exactly.
     devices: tuple[tuple[str, str], ...] = ()
     models: ThermalModels | None = None
+    #: What the time before the run has taught: models as they are saved, and A_s.
+    learned: dict[str, list[float]] | None = None
+    transitions: Transitions | None = None
 
 
 class AggregatorService(Service[AggregatorSettings]):
@@ -65,7 +69,7 @@ class AggregatorService(Service[AggregatorSettings]):
         enrolment = enrolment or Enrolment(settings.facts)
         self._custom = tracker is not None
         name = settings.tracker if tracker is None else type(tracker).__name__
-        tracker = tracker or _tracker(settings, enrolment.facts)
+        tracker = tracker or _tracker(settings, enrolment.facts, enrolment.transitions)
         state = StateFolder(settings.state) if settings.state else None
         reading = _reading(tracker, settings)
         super().__init__(PARTY, settings, AggregatorDashboard(name), reading, state)
@@ -73,7 +77,7 @@ class AggregatorService(Service[AggregatorSettings]):
         self._roster = Roster(settings.max_devices, enrolment.devices)
         self._view = settings.fleet.view(len(self._roster), enrolment.models)
         self._aggregator = Aggregator(tracker, self._view)
-        self._models = ModelStore(state, settings.max_devices)
+        self._models = ModelStore(state, settings.max_devices, enrolment.learned)
         self._models.restore(self._view.learner, self._roster.names)
         self._mailbox, self._intakes = Mailbox(), Intakes(settings.intakes, self._roster)
         self._feeds = Feeds(self.clock)
@@ -260,12 +264,14 @@ class AggregatorService(Service[AggregatorSettings]):
         )
 
 
-def _tracker(settings: AggregatorSettings, facts: FleetFacts) -> Tracker:
+def _tracker(
+    settings: AggregatorSettings, facts: FleetFacts, taught: Transitions | None = None
+) -> Tracker:
     return make_tracker(
         settings.tracker,
         facts,
         gains=settings.gains,
-        transitions=settings.transitions,
+        transitions=settings.transitions or taught,
         intervals=settings.intervals,
     )
 

@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 
 from aggregator_server.tracking.tracker import FleetFacts
 from feedersafe.choices import TrackerName
-from feedersafe.server.settings import FleetSettings, Name, ServiceSettings
+from feedersafe.server.settings import FleetSettings, Name, PowerSlope, ServiceSettings
 
 MAX_DEVICES = 100_000
 # The embedded broker allows a client 256 subscriptions.
@@ -17,6 +17,7 @@ MAX_FILTERS = 240
 
 class MeteringSettings(ServiceSettings):
     max_devices: int = Field(default=MAX_DEVICES, ge=1)
+    power_per_c: PowerSlope = 0.0
 
 
 class IntakeSettings(ServiceSettings):

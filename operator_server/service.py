@@ -83,7 +83,7 @@ class OperatorService(Service[OperatorSettings]):
         )
         self.seat.prepare, self.seat.share, self.seat.adopt = self._renew, self._share, self._adopt
         self._lease_topic = every.lease
-        self._models = ModelStore(state, 2 * len(charge.devices))
+        self._models = ModelStore(state, 2 * len(charge.devices), charge.learned)
         self._models.restore(control.view.learner, charge.devices)
         self._log = OverrideLog(state.path) if state else None
         self._desk, self._events = desk.Desk(state), Events()

@@ -104,6 +104,8 @@ class Charge:
     plan: SafetyPlan | None = None
     #: The houses, if they are known exactly.
     models: ThermalModels | None = None
+    #: Or else what the time before a simulated run has taught of them.
+    learned: dict[str, list[float]] | None = None
 
 
 def read_charge(settings: OperatorSettings, source: Path | str = "the settings") -> Charge:

@@ -5,11 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from aggregator_server.tracking.bins import bin_of
-from feedersafe.arrays import Bools, Floats, Ints
+from feedersafe.arrays import Bools, Floats, IntRows, Ints
+from feedersafe.fleet.state import FleetState
+from feedersafe.native import kernel
 from feedersafe.ticks import TICK_S
 
 #: What the model's structure says of a bin weighs as much as this many recorded ticks in it.
 _PRIOR_TICKS = 10
+_ABSENT = -1
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,39 @@ class Histories:
         """How often a device went from the column's bin to the row's in one tick."""
         bins = bin_of(self.position, self.on, self.since_s < lockout_s, intervals)
         return count_moves(bins[:-1], bins[1:], intervals)
+
+
+class MoveCounter:
+    """Counts moves between bins in a server's picture of its fleet, tick after tick.
+
+    A device counts as locked whenever it would refuse a switch: while it rests, near a limit that
+    its compressor is guarded from, or opted out. So an unlocked bin holds only devices that obey.
+    """
+
+    def __init__(self, intervals: int) -> None:
+        self.moves = np.zeros((4 * intervals, 4 * intervals), np.int64)
+        self._bins = np.zeros(0, np.int64)
+
+    def count(self, fleet: FleetState) -> None:
+        if len(self._bins) != len(fleet):
+            self._bins = np.full(len(fleet), _ABSENT)
+        _count(fleet, self._bins, self.moves)
+
+
+@kernel
+def _count(fleet: FleetState, bins: Ints, moves: IntRows) -> None:
+    intervals = len(moves) // 4
+    for d in range(len(bins)):
+        position = (fleet.temperature_c[d] - fleet.low_c[d]) / (fleet.high_c[d] - fleet.low_c[d])
+        interval = int(min(max(position * intervals, 0.0), intervals - 1))
+        # One that is past its limit obeys nobody, but only its thermostat's next tick remains.
+        free = fleet.can_start[d] | fleet.can_stop[d] | fleet.starting[d] | fleet.stopping[d]
+        now = (2 * intervals - 1 - interval if fleet.on[d] else interval) + 2 * intervals * (
+            not free
+        )
+        if fleet.present[d] and bins[d] != _ABSENT:
+            moves[now, bins[d]] += 1
+        bins[d] = now if fleet.present[d] else _ABSENT
 
 
 def count_moves(before: Ints, after: Ints, intervals: int) -> Ints:

@@ -6,15 +6,20 @@ import numpy as np
 
 from aggregator_server.tracking.histories import Histories, internal_transitions
 from feedersafe.arrays import Floats
+from feedersafe.fleet.power import HEATING_BELOW_C
 from feedersafe.fleet.thermal import ThermalModels
 from feedersafe.ticks import TICK_S
 
 _HOUSES, _TICKS = 1000, 500
 #: The reference fleet is recorded at outdoor temperatures this far apart, each when first needed.
 _GRID_C = 2.0
+#: In heating it is mirrored: from this mean setpoint to that, in houses that leak this much less.
+_HEATED_C, _COOLED_C, _WINTER_LEAK = 20.0, 22.5, 0.6
 
 
 def reference_transitions(outdoor_c: float, intervals: int, lockout_s: float) -> Floats:
+    if outdoor_c < HEATING_BELOW_C:
+        outdoor_c = _COOLED_C + _WINTER_LEAK * (_HEATED_C - outdoor_c)
     below, past = divmod(outdoor_c / _GRID_C, 1)
     matrix = _identified(below * _GRID_C, intervals, lockout_s)
     if not past:

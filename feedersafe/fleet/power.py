@@ -3,8 +3,9 @@
     P = nameplate × ρ,    ρ(θa) = ρ(θa') exp(s (θa - θa'))
 
 A unit with a meter has its own ρ, carried from the outdoor temperature θa' at which it last ran.
-The others take the mean ρ of those. With no meter anywhere, ρ is 1. The slope s is fitted to how
-each metered unit's ρ has moved. Cooling and heating are kept apart.
+The others take the mean ρ of those. The slope s is fitted to how each metered unit's ρ has moved.
+With no meter anywhere, ρ is 1 where units are rated, and s is what their data sheets give. Cooling
+and heating are kept apart.
 """
 
 import math
@@ -14,8 +15,12 @@ import numpy as np
 from feedersafe.arrays import FloatRows, Floats, Ints
 from feedersafe.native import kernel
 
-#: s before any is measured, in cooling and in heating, and its weight in °C² of measured change.
-_PRIOR_SLOPES, _PRIOR_WEIGHT = (0.02, 0.02), 2.0
+#: The outdoor temperatures at which nameplates are rated, in cooling and in heating.
+RATED_C = (35.0, 8.3)
+#: A party that hears no reports takes the fleet to be heating in weather colder than this.
+HEATING_BELOW_C = 16.0
+#: The usual s, and its weight in °C² of measured change.
+_PRIOR_SLOPE, _PRIOR_WEIGHT = 0.02, 2.0
 #: In the mean ρ, the nameplates weigh as much as this many metered units.
 _PRIOR_UNITS = 0.2
 #: A unit that draws less or more than this share of its nameplate is stalled, or its meter wrong.
@@ -25,6 +30,8 @@ _READING_GAIN = 0.5
 
 
 class PowerEstimator:
+    #: The data sheets' s. At 0, nameplates are taken as they are.
+    power_per_c: float
     rated_kw: Floats
     #: 0 for cooling and 1 for heating.
     mode: Ints
@@ -33,10 +40,11 @@ class PowerEstimator:
     #: A row per mode: the sums Σ Δθa Δln ρ and Σ Δθa², whose ratio is s.
     sums: FloatRows
 
-    def __init__(self, devices: int) -> None:
+    def __init__(self, devices: int, power_per_c: float = 0.0) -> None:
+        self.power_per_c = power_per_c
         self.rated_kw, self.mode = np.zeros(devices), np.zeros(devices, np.int64)
         self.measured = np.zeros((devices, 2))
-        self.sums = _PRIOR_WEIGHT * np.array([(slope, 1.0) for slope in _PRIOR_SLOPES])
+        self.sums = _PRIOR_WEIGHT * np.tile([_PRIOR_SLOPE, 1.0], (len(RATED_C), 1))
 
     def grow(self, more: int) -> None:
         added = PowerEstimator(more)
@@ -69,7 +77,9 @@ def _own_ratio(power: PowerEstimator, d: int, outdoor_c: float) -> float:
 @kernel
 def estimate_power(power: PowerEstimator, outdoor_c: float, power_kw: Floats) -> None:
     """Fill in each unit's power while it runs."""
-    ratios, counts = np.full(2, _PRIOR_UNITS), np.full(2, _PRIOR_UNITS)
+    ratios, counts = np.empty(2), np.full(2, _PRIOR_UNITS)
+    for mode in range(2):
+        ratios[mode] = _PRIOR_UNITS * math.exp(power.power_per_c * (outdoor_c - RATED_C[mode]))
     for d in range(len(power_kw)):
         if power.measured[d, 0]:
             ratio = _own_ratio(power, d, outdoor_c)

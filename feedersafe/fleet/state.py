@@ -57,6 +57,8 @@ class FleetState:
     lagged: FloatRows = field(default_factory=unset)
     #: The last tick's `past_limit`, which has not come true.
     foreseen: Floats = field(default_factory=unset)
+    #: The longest that a message takes, as the reports' own stamps show it.
+    max_delay_s: float = 0.0
 
     #: The chance that it has reached the limit at which its thermostat ends its present mode.
     past_limit: Floats = field(init=False)

@@ -23,6 +23,15 @@ _MAX_AGE_TICKS = 15
 _MAX_LEAD_TICKS = 1
 #: A compressor's power has settled this long after its start.
 _SETTLED_S = 10
+#: The longest that a message is taken to need, until reports show more.
+DEFAULT_DELAY_S = 0.25
+#: The delay is a mean over about this many reports. One later than a command may be is an outage.
+_DELAY_REPORTS, _LATEST_TICKS = 2000, wire.MAX_AGE_TICKS + 1
+
+
+def round_trip_ticks(max_delay_s: float) -> int:
+    """A command may be late on its way out, and its report late on the way back."""
+    return 2 * math.ceil(max_delay_s / TICK_S)
 
 
 class _Columns:
@@ -68,7 +77,8 @@ class FleetView:
 
     With `models` the houses are known exactly; without, `learner` learns them. After a command,
     the device is taken to have obeyed for `patience_ticks`, or until it says so. Leave that at 0
-    where every report arrives within its tick. A device unheard for `silence_ticks` is absent.
+    where every report arrives within its tick; any other value grows if reports prove slower. A
+    device unheard for `silence_ticks` is absent. `power_per_c` is `PowerEstimator`'s.
     """
 
     def __init__(
@@ -78,13 +88,17 @@ class FleetView:
         *,
         patience_ticks: int = 0,
         silence_ticks: int = 100,
+        power_per_c: float = 0.0,
     ) -> None:
-        self.patience_ticks = patience_ticks
+        self.patience_ticks = self._least_patience_ticks = patience_ticks
         self.silence_ticks = silence_ticks
         self.learner = ModelLearner(devices) if models is None else None
         self._columns = _Columns(devices)
         self._belief = Belief(devices, models)
         self._power = self.learner.power if self.learner else PowerEstimator(devices)
+        self._power.power_per_c = power_per_c
+        #: The sum of recent reports' delays, and their number.
+        self._delays = np.array([0.0, 1.0])
         self._tick: int | None = None
         self._outdoor_c = 0.0
 
@@ -128,6 +142,10 @@ class FleetView:
         self._tick, self._outdoor_c = tick, outdoor_c
         commanded_change_kw = self._take(tick, reports)
         estimate_power(self._power, outdoor_c, columns.power_kw)
+        # Delays are taken to be spread evenly, so the longest is twice the mean.
+        max_delay_s = round(float(2 * self._delays[0] / self._delays[1]), 1)
+        if self.patience_ticks:
+            self.patience_ticks = max(self._least_patience_ticks, round_trip_ticks(max_delay_s))
 
         on, switched_tick = columns.reported_on.copy(), columns.switched_tick
         present, wait_s = np.empty(len(on), bool), np.empty(len(on))
@@ -156,6 +174,7 @@ class FleetView:
             error_c=belief.error_c,
             lagged=belief.lagged,
             foreseen=columns.foreseen,
+            max_delay_s=max_delay_s,
         )
         columns.foreseen = fleet.past_limit.copy()
         return fleet
@@ -168,6 +187,7 @@ class FleetView:
         while not _are_news(columns, tick, self.silence_ticks, reports, fresh, elapsed_s):
             reports = reports[fresh].newest()
             fresh, elapsed_s = fresh[: len(reports)], elapsed_s[: len(reports)]
+        _time_reports(tick, reports, self._delays)
         if self.learner is None:
             take_readings(belief, reports, elapsed_s, tick)
         else:
@@ -194,6 +214,14 @@ def _are_news(
         fresh[n] = elapsed > 0 and tick - _MAX_AGE_TICKS <= sent <= tick + _MAX_LEAD_TICKS
         all_news &= fresh[n] and (n == 0 or device > reports.devices[n - 1])
     return all_news
+
+
+@kernel
+def _time_reports(tick: int, reports: Reports, delays: Floats) -> None:
+    for report in reports.records:
+        delay_s = max(min(tick - report["tick"], _LATEST_TICKS) - 0.5, 0.0) * TICK_S
+        delays[0] += delay_s - delays[0] / _DELAY_REPORTS
+        delays[1] += 1 - delays[1] / _DELAY_REPORTS
 
 
 @kernel

@@ -1,6 +1,5 @@
 """The settings that all servers share."""
 
-import math
 from pathlib import Path
 from typing import Annotated
 
@@ -10,7 +9,7 @@ from device.topics import MAX_NAME, is_name
 from feedersafe.fleet.reports import Reports
 from feedersafe.fleet.state import FleetState
 from feedersafe.fleet.thermal import ThermalModels
-from feedersafe.fleet.view import FleetView
+from feedersafe.fleet.view import DEFAULT_DELAY_S, FleetView, round_trip_ticks
 from feedersafe.inputs.settings import Settings
 from feedersafe.server.clock import ClockSettings
 from feedersafe.ticks import TICK_S
@@ -39,26 +38,32 @@ class KeptView(FleetView):
         return self.latest
 
 
+#: How much more the units draw per °C outdoors, by their data sheets. Meters overrule it.
+PowerSlope = Annotated[float, Field(ge=-0.1, le=0.1)]
+
+
 class FleetSettings(Settings):
     """How the devices are set up, and how well they are connected. The defaults are a board's."""
 
     lockout_s: float = Field(default=180.0, ge=0, le=3600)
     heartbeat_s: float = Field(default=60.0, ge=2, le=3600)
-    max_delay_s: float = Field(default=0.25, ge=0, le=60)
+    max_delay_s: float = Field(default=DEFAULT_DELAY_S, ge=0, le=60)
     loss: float = Field(default=0.0, ge=0, le=1)
     #: Ticks for which a device is taken to have obeyed before it says so. None follows the delay.
     patience_ticks: int | None = Field(default=None, ge=0, le=100)
     #: Ticks after which a silent device is absent. None follows the heartbeat.
     silence_ticks: int | None = Field(default=None, ge=1)
+    power_per_c: PowerSlope = 0.0
 
     def view(self, devices: int, models: ThermalModels | None = None) -> KeptView:
-        round_trip = max(2 * math.ceil(self.max_delay_s / TICK_S), 1)
+        round_trip = max(round_trip_ticks(self.max_delay_s), 1)
         heartbeats = _MISSED_HEARTBEATS * round(self.heartbeat_s / TICK_S) + 10
         return KeptView(
             devices,
             models,
             patience_ticks=round_trip if self.patience_ticks is None else self.patience_ticks,
             silence_ticks=self.silence_ticks or heartbeats,
+            power_per_c=self.power_per_c,
         )
 
 

@@ -149,9 +149,15 @@ class ModelStore:
 
     FILE = "models.json"
 
-    def __init__(self, folder: StateFolder | None, max_devices: int) -> None:
+    def __init__(
+        self,
+        folder: StateFolder | None,
+        max_devices: int,
+        learned: dict[str, list[float]] | None = None,
+    ) -> None:
+        """`learned` stands in for a saved file."""
         saved = folder.read(self.FILE, _SavedModels) if folder else None
-        self._waiting: dict[str, Sequence[float]] = dict(saved.models) if saved else {}
+        self._waiting: dict[str, Sequence[float]] = dict(saved.models if saved else learned or {})
         self._max_devices = max_devices
 
     def restore(self, learner: ModelLearner | None, names: Sequence[str]) -> None:

@@ -17,8 +17,9 @@ from operator_server.controller import SafetyController
 from operator_server.operator import Operator, Orders
 from simulator.engine.recorded_plant import RecordedPlant
 from simulator.engine.tick import one_tick
+from simulator.engine.warm_up import taught_view
 from simulator.setup.case import Case
-from simulator.setup.party_inputs import fleet_view
+from simulator.setup.party_inputs import power_per_c
 from simulator.setup.random_streams import Purpose
 from simulator.setup.timeline import FIRST_TICK
 from simulator.world.links import InTransit, Links
@@ -34,16 +35,16 @@ class Loop:
         self.case = case
         self.plant = RecordedPlant(case)
         self.thermostats = Thermostats(case.devices, FIRST_TICK)
-        self.aggregator = Aggregator(tracker, fleet_view(case))
+        self.aggregator = Aggregator(tracker, taught_view(case))
         self.operators = [
-            Operator(controller, fleet_view(case, site.houses))
+            Operator(controller, taught_view(case, site.houses))
             for site, controller in zip(case.sites, controllers, strict=True)
         ]
         #: What each operator sent in the last step.
         self.orders: list[Orders] = []
         self._links = Links.of(case)
         self._everyone = np.arange(len(case.population))
-        self._meter = FleetMeter(len(case.population))
+        self._meter = FleetMeter(len(case.population), power_per_c(case))
         self._reports = InTransit[Reports]()
         self._measurements = InTransit[Callable[[], None]]()
         self._deliveries = InTransit[Callable[[], None]]()
@@ -104,6 +105,7 @@ class Loop:
 
     def _aggregate(self, tick: int, reports: Reports) -> None:
         timeline, plant, tracker = self.case.timeline, self.plant, self.aggregator.tracker
+        self._meter.take_weather(timeline.outdoor_c[plant.step])
         metered_kw = None if tracker.sees_devices else self._meter.total_of_kw(tick, reports)
         summary = Summary.combine(orders.summary for orders in self.orders)
         began = time.perf_counter()

@@ -18,9 +18,10 @@ from simulator.engine.loop import Loop
 from simulator.engine.recorded_plant import run_uncontrolled
 from simulator.engine.recording import Recording
 from simulator.engine.run import CTRL_C, INTERRUPTED, Run
+from simulator.engine.warm_up import taught_facts, taught_transitions
 from simulator.scenario import Scenario
 from simulator.setup.case import Case
-from simulator.setup.party_inputs import fleet_facts, territory
+from simulator.setup.party_inputs import territory
 
 #: A period may be run several times, so callers give a way to make a fresh tracker or controller.
 TrackerFactory = Callable[[FleetFacts], Tracker]
@@ -150,14 +151,14 @@ def make_controllers(case: Case, plans: Sequence[SafetyPlan] = ()) -> list[Safet
 def make_loop(
     case: Case, controllers: Sequence[SafetyController], tracker: TrackerFactory | None = None
 ) -> Loop:
-    scenario, facts = case.scenario, fleet_facts(case)
+    scenario, facts = case.scenario, taught_facts(case)
     if tracker is not None:
         return Loop(case, tracker(facts), controllers)
     built_in = make_tracker(
         scenario.tracker,
         facts,
         gains=scenario.gains,
-        transitions=scenario.transitions,
+        transitions=scenario.transitions or taught_transitions(case),
         intervals=scenario.intervals,
     )
     return Loop(case, built_in, controllers)

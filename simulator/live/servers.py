@@ -18,9 +18,10 @@ from feedersafe.ticks import TICK_S
 from operator_server.offline.safety_plan import SafetyPlan
 from operator_server.service import party
 from operator_server.settings import Charge
+from simulator.engine.warm_up import taught_facts, taught_models, taught_transitions
 from simulator.live.fleet import feeder_names
 from simulator.setup.case import Case
-from simulator.setup.party_inputs import fleet_facts, fleet_view, territory
+from simulator.setup.party_inputs import fleet_view, power_per_c, territory
 
 MODULES = {
     "aggregator": "aggregator_server",
@@ -54,15 +55,17 @@ def servers_of(case: Case, plans: Sequence[SafetyPlan], boards: Sequence[str]) -
         return {"source": "lockstep", "emulated": [name for name in names if name not in boards]}
 
     shared = {"comm": scenario.comm, "fleet": fleet_table(case, bool(boards))}
-    enrolment = Enrolment(fleet_facts(case))
+    enrolment = Enrolment(taught_facts(case), transitions=taught_transitions(case))
     if scenario.tracker == "stack":
         homes = tuple(zip(feeder_names(case), population.names, strict=True))
-        enrolment = Enrolment(enrolment.facts, homes, population.models if known else None)
+        taught = taught_models(case)
+        learned = {f"{feeder}/{name}": taught[name] for feeder, name in homes if name in taught}
+        enrolment = Enrolment(enrolment.facts, homes, population.models if known else None, learned)
     heard = population.names if scenario.tracker == "stack" else ()
     settings = aggregator_table(case) | shared | {"clock": clock(heard)}
     servers = [Server("aggregator", settings, enrolment)]
     if scenario.tracker != "stack":
-        limit = {"max_devices": len(population)}
+        limit = {"max_devices": len(population), "power_per_c": power_per_c(case)}
         servers.append(Server("metering", limit | {"clock": clock(population.names)}))
     for number, site in enumerate(case.sites):
         names = population.names[site.houses]
@@ -71,6 +74,7 @@ def servers_of(case: Case, plans: Sequence[SafetyPlan], boards: Sequence[str]) -
             names,
             plans[number] if plans else None,
             population.models[site.houses] if known else None,
+            learned=taught_models(case, site.houses),
         )
         own = {"name": site.name, "safety": scenario.safety, "clock": clock(names)}
         servers.append(Server(party(site.name), own | shared, charge))
@@ -78,7 +82,7 @@ def servers_of(case: Case, plans: Sequence[SafetyPlan], boards: Sequence[str]) -
 
 
 def aggregator_table(case: Case) -> dict[str, Any]:
-    scenario, facts = case.scenario, fleet_facts(case)
+    scenario, facts = case.scenario, taught_facts(case)
     files = {"gains": scenario.gains, "transitions": scenario.transitions}
     return {
         "tracker": scenario.tracker,
@@ -99,6 +103,7 @@ def fleet_table(case: Case, boards: bool) -> dict[str, Any]:
         # Nothing waits for a board, so its answer may miss a tick.
         "patience_ticks": max(view.patience_ticks, 2 * boards),
         "silence_ticks": view.silence_ticks,
+        "power_per_c": power_per_c(case),
     }
 
 

@@ -1,7 +1,5 @@
 """What each party is told about a case, and no more. `simulate` and `live` both start here."""
 
-import math
-
 import numpy as np
 
 from aggregator_server.aggregator import target_kw
@@ -9,9 +7,8 @@ from aggregator_server.tracking.tracker import FleetFacts
 from feedersafe.arrays import Floats
 from feedersafe.fleet.contract import REGD_STEP, Contract
 from feedersafe.fleet.thermal import EVERY
-from feedersafe.fleet.view import FleetView
+from feedersafe.fleet.view import DEFAULT_DELAY_S, FleetView, round_trip_ticks
 from feedersafe.powerflow import with_impedance_error
-from feedersafe.ticks import TICK_S
 from operator_server.territory import Territory
 from simulator.scenario import SETPOINT_STEP_UC
 from simulator.setup.case import Case
@@ -24,15 +21,20 @@ RAMP_ALLOWANCE = 1.25
 _MISSED_HEARTBEATS = 3
 
 
+def is_untold(case: Case) -> bool:
+    """Whether the servers get only a deployment's messages, and nothing of the world's settings."""
+    return case.scenario.profile == "utility"
+
+
 def fleet_facts(case: Case) -> FleetFacts:
-    population = case.population
-    mean_kw = population.mean_kw(float(case.timeline.outdoor_c.mean()))
+    population, untold = case.population, is_untold(case)
+    duty = None if untold else population.duty(float(case.timeline.outdoor_c.mean()))
     return FleetFacts(
         devices=len(population),
         baseline_kw=float(case.timeline.baseline_kw.mean()),
-        mean_power_kw=float(mean_kw.sum() / (mean_kw / population.electric_kw).sum()),
+        mean_power_kw=float(np.average(population.electric_kw, weights=duty)),
         lockout_s=case.conditions.lockout_s,
-        max_delay_s=case.conditions.max_delay_s,
+        max_delay_s=DEFAULT_DELAY_S if untold else case.conditions.max_delay_s,
         ramp_kw=sum(contract(case, site).ramp_kw for site in case.sites),
     )
 
@@ -84,14 +86,27 @@ def _least_ramp_kw(electric_kw: Floats) -> float:
     return max(0.01 * float(electric_kw.sum()), 3 * float(electric_kw.max()))
 
 
+def power_per_c(case: Case) -> float:
+    """The one figure that a data sheet gives: the slope of power, just below where it is rated."""
+    if is_untold(case):
+        return 0.0
+    population, rated_c = case.population, case.population.units.rated_c
+    ratio = population.running_kw(rated_c).sum() / population.running_kw(rated_c - 5).sum()
+    return round(float(np.log(ratio)) / 5, 3)
+
+
 def fleet_view(case: Case, houses: slice = EVERY) -> FleetView:
     world = case.conditions
     models = case.population.models[houses]
-    # A command may be late on its way out, and its report late or lost on the way back.
-    round_trip = 2 * math.ceil(world.max_delay_s / TICK_S)
+    if is_untold(case):
+        patience_ticks = round_trip_ticks(DEFAULT_DELAY_S)
+    else:
+        patience_ticks = max(round_trip_ticks(world.max_delay_s), 1 + world.report_repeats)
+        patience_ticks *= not world.perfect_links
     return FleetView(
         int(np.size(models.cooling_c)),
         models if world.models == "known" else None,
-        patience_ticks=0 if world.perfect_links else max(round_trip, 1 + world.report_repeats),
+        patience_ticks=patience_ticks,
+        power_per_c=power_per_c(case),
         silence_ticks=_MISSED_HEARTBEATS * case.devices.heartbeat_ticks + 10,
     )

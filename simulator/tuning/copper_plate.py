@@ -1,22 +1,22 @@
-"""A fleet with no feeder and no operator: all that tuning and identification need, and quick."""
+"""A fleet with no feeder and no operator: all that tuning needs, and quick."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from aggregator_server.metering import FleetMeter
 from aggregator_server.tracking.tracker import FleetFacts, Observation, Tracker
 from device.inbox import MAX_LEASE_TICKS
-from feedersafe.arrays import Bools, Floats, Ints
+from feedersafe.arrays import Floats, Ints
 from feedersafe.fleet.reports import Reports
 from feedersafe.fleet.summary import Summary
 from simulator.engine.tick import one_tick
+from simulator.engine.warm_up import taught_facts
 from simulator.scenario import World
 from simulator.setup.case import Case
 from simulator.setup.device_setup import DeviceSetup
-from simulator.setup.party_inputs import fleet_facts
-from simulator.setup.population import Cycles, Population, Start
+from simulator.setup.party_inputs import power_per_c
+from simulator.setup.population import Cycles, Population
 from simulator.setup.random_streams import Purpose
 from simulator.setup.timeline import FIRST_TICK, Timeline
 from simulator.world.houses import Houses
@@ -30,21 +30,12 @@ class CopperPlate:
     world: World
     seed: int
     facts: FleetFacts
+    power_per_c: float
 
     @classmethod
     def of(cls, case: Case) -> "CopperPlate":
-        return cls(case.population, case.conditions, case.scenario.seed, fleet_facts(case))
-
-    def start(self, outdoor_c: float) -> Start:
-        return Cycles(self.population, outdoor_c, self.seed).start()
-
-    def uncontrolled(self, outdoor_c: float, ticks: int) -> Iterator[tuple[Readings, Bools]]:
-        """Each tick's readings, and who is on after it, with plain thermostats."""
-        homes, thermostats = self._fleet(outdoor_c)
-        for tick in range(FIRST_TICK, FIRST_TICK + ticks):
-            with one_tick(tick, homes, thermostats):
-                readings = homes.readings
-            yield readings, thermostats.on
+        told = taught_facts(case), power_per_c(case)
+        return cls(case.population, case.conditions, case.scenario.seed, *told)
 
     def track(self, tracker: Tracker, timeline: Timeline, blocked: Ints) -> Floats:
         """The power in each step under a broadcast tracker, which the `blocked` devices ignore."""
@@ -52,14 +43,14 @@ class CopperPlate:
         links = Links(self.seed, self.world.loss, self.world.max_delay_s)
         free = np.setdiff1d(np.arange(len(self.population)), blocked)
         summary = Summary(blocked=len(blocked))
-        metering = _Metering(self.population, links)
+        metering = _Metering(self, links)
         broadcasts = InTransit[tuple[Ints, int, int, tuple[int, ...]]]()
         power_kw = np.empty(len(timeline))
         steps = zip(timeline.target_kw.tolist(), timeline.outdoor_c.tolist(), strict=True)
         for step, (target_kw, outdoor_c) in enumerate(steps):
             tick, homes.outdoor_c = FIRST_TICK + step, outdoor_c
             with one_tick(tick, homes, thermostats):
-                total_kw = metering.total_kw(tick, thermostats)
+                total_kw = metering.total_kw(tick, outdoor_c, thermostats)
                 if step % (MAX_LEASE_TICKS - 1) == 0:
                     thermostats.lease(free, tick, MAX_LEASE_TICKS)
                 seen = Observation(tick, target_kw, total_kw, outdoor_c, summary)
@@ -72,7 +63,7 @@ class CopperPlate:
         return power_kw
 
     def _fleet(self, outdoor_c: float) -> tuple["_Homes", Thermostats]:
-        start = self.start(outdoor_c)
+        start = Cycles(self.population, outdoor_c, self.seed).start()
         setup = DeviceSetup.of(self.population, start, self.world, outdoor_c, self.seed)
         houses = Houses(self.population, start, self.world, self.seed)
         return _Homes(houses, outdoor_c), Thermostats(setup, FIRST_TICK)
@@ -82,28 +73,28 @@ class CopperPlate:
 class _Homes:
     houses: Houses
     outdoor_c: float
-    readings: Readings = field(init=False)
 
     def read(self) -> Readings:
-        self.readings = self.houses.read()
-        return self.readings
+        return self.houses.read()
 
     def respond(self, outcome: Outcome) -> None:
         self.houses.advance(outcome.on, self.outdoor_c)
 
 
 class _Metering:
-    """The total as the metering service has it, which over perfect links is the true one."""
+    """The total as the metering service has it."""
 
-    def __init__(self, population: Population, links: Links) -> None:
+    def __init__(self, plate: CopperPlate, links: Links) -> None:
         self._links = links
-        self._rated_w = np.rint(population.electric_kw * 1000)
-        self._meter = FleetMeter(len(population))
+        self._rated_w = np.rint(plate.population.electric_kw * 1000)
+        self._plain = links.perfect and not (plate.power_per_c or plate.world.metered_share)
+        self._meter = FleetMeter(len(plate.population), plate.power_per_c)
         self._reports = InTransit[Reports]()
 
-    def total_kw(self, tick: int, thermostats: Thermostats) -> float:
-        if self._links.perfect:
+    def total_kw(self, tick: int, outdoor_c: float, thermostats: Thermostats) -> float:
+        if self._plain:
             return float(self._rated_w @ thermostats.on) / 1000
+        self._meter.take_weather(outdoor_c)
         sent = thermostats.reports()
         for arrival, which in self._links.split(Purpose.REPORT, tick, sent.devices):
             self._reports.put(arrival, sent[which])

@@ -16,8 +16,8 @@ from feedersafe.inputs.series.reader import seconds_by_line
 from feedersafe.inputs.tables import read_table
 from feedersafe.system.progress import Progress, silent
 from feedersafe.ticks import TICK_S
+from simulator.engine.warm_up import watch
 from simulator.setup.case import Case
-from simulator.tuning.copper_plate import CopperPlate
 
 COLUMNS = ("time_s", "device", "temperature_c", "low_c", "high_c", "on", "outdoor_c")
 #: A recorded history gives one A_s for each band of outdoor temperature this wide.
@@ -30,13 +30,13 @@ def identify_simulated(
     case: Case, outdoor_c: Sequence[float], progress: Progress = silent
 ) -> tuple[Transitions, list[str]]:
     """A_s for the case's houses, left alone for its length at each temperature; and notes."""
-    plate, ticks = CopperPlate.of(case), len(case.signal.values)
+    ticks = len(case.signal.values)
     intervals, lockout_s = case.scenario.intervals, case.conditions.lockout_s
     temperatures = sorted(set(outdoor_c))
     counts: dict[float, Ints] = {}
     for celsius in temperatures:
         progress("Recording", len(counts), len(temperatures))
-        counts[celsius] = _simulated_counts(plate, celsius, ticks, intervals)
+        counts[celsius] = watch(case, celsius, ticks).moves
     progress("Recording", len(counts), len(temperatures))
     source = f"{len(case.population)} simulated houses for {case.signal.minutes:g} minutes"
     return _identify(counts, intervals, lockout_s, source)
@@ -74,28 +74,12 @@ def identify_recorded(
     return transitions, notes
 
 
-def _simulated_counts(plate: CopperPlate, outdoor_c: float, ticks: int, intervals: int) -> Ints:
-    start = plate.start(outdoor_c)
-    was_on, since_ticks, before = start.on, start.since_ticks, None
-    counts = np.zeros((4 * intervals, 4 * intervals), np.int64)
-    for readings, on in plate.uncontrolled(outdoor_c, ticks):
-        since_ticks = np.where(on == was_on, since_ticks + 1, 0)
-        position = (readings.temperature_uc - readings.low_uc) / (
-            readings.high_uc - readings.low_uc
-        )
-        bins = bin_of(position, on, since_ticks * TICK_S < plate.world.lockout_s, intervals)
-        if before is not None:
-            counts += count_moves(before, bins, intervals)
-        was_on, before = on, bins
-    return counts
-
-
 def _read_history(path: Path) -> Floats:
     """Five rows of numbers, sorted by device and time."""
     names: dict[str, int] = {}
     seen: set[tuple[int, float]] = set()
     records = []
-    table = read_table(path, COLUMNS[1:])
+    table = read_table(path, COLUMNS[1:], ["heating"])
     times_s = seconds_by_line(find_layout(table.rows[0].sheet))
     for row in table:
         if row.line not in times_s:
@@ -112,6 +96,8 @@ def _read_history(path: Path) -> Floats:
             raise row.error("time_s", "this device already has a row at this time")
         seen.add(key)
         position = (temperature_c - low_c) / (high_c - low_c)
+        if row.get("heating") and row.flag("heating"):
+            position = 1 - position
         records.append((*key, position, row.flag("on"), outdoor_c))
     return np.array(sorted(records), np.float64).reshape(-1, 5).T
 

@@ -86,6 +86,15 @@ def test_a_tracker_that_hears_no_device_must_be_told_of_the_fleet(common):
         load_settings(AggregatorSettings, None, {"tracker": "pi", "baseline_kw": 5, **common})
 
 
+def test_metering_with_a_data_sheet_follows_the_weather(common):
+    service = MeteringService(MeteringSettings(power_per_c=0.02, **common))
+    service.take_from_device("f", "power", "a", wire.encode(wire.POWER, 0, 5000))
+    tell(service, "fs/weather", outdoor_c=30)
+    with published(service) as sent:
+        service.step(0)
+    assert json.loads(sent[0][1])["total_kw"] == 4.524
+
+
 def test_metering_withholds_a_partial_total_and_forgets_the_long_silent(common):
     service = MeteringService(MeteringSettings(**common))
     service.start_afresh()

@@ -69,3 +69,67 @@ def test_command_is_not_believed_once_a_hold_against_it_is_reported():
 def test_jump_of_the_clock_forgets_everyone_until_they_report():
     state = view_at_100().update(40, 32, reports(40, [1]))
     assert state.present.tolist() == [False, True]
+
+
+def test_exact_prediction_that_fails_counts_once_and_again_when_a_rest_ends():
+    view = view_at_100()
+    first = view.update(101, 32, reports(101, [0], temperature_uc=23_100_000, wait_s=6, since_s=2))
+    later = [quiet(view, tick).internal_change_kw for tick in range(102, 107)]
+    assert [first.internal_change_kw, *later] == [5, 0, 0, 5, 0, 0]
+
+
+def test_rough_prediction_that_fails_loses_weight():
+    view = FleetView(1, silence_ticks=1000)
+    view.update(100, 32, reports(100, [0], temperature_uc=22_800_000))
+    states = [quiet(view, tick) for tick in range(101, 1000)]
+    expected_kw = np.array([state.internal_change_kw for state in states])
+    assert states[-1].temperature_c[0] > 23.5
+    assert not any(state.starting[0] for state in states)
+    assert expected_kw[-1] < expected_kw.max() / 3
+
+
+def test_known_house_has_no_error_until_its_sensor_shows_some():
+    view = view_at_100()
+    exact_uc = round(1e6 * (32 - 10 * np.exp(-60 / 14_400)))
+    view.update(130, 32, reports(130, [0], temperature_uc=exact_uc))
+    error_c = view.update(130, 32, reports(130, [1], temperature_uc=exact_uc + 50_000)).error_c
+    assert error_c[0] == 0
+    assert 0.01 < error_c[1] < 0.05
+
+
+def test_heating_device_is_a_cooling_one_with_its_temperatures_negated():
+    heating = {"flags": wire.LEASED | wire.HEATING, "start_margin_mc": 500}
+    view = FleetView(2, MODELS)
+    view.update(100, 12, reports(100, [0], temperature_uc=21_500_000, **heating))
+    state = view.update(100, 12, reports(100, [1], temperature_uc=22_600_000, **heating))
+    assert state.can_start.tolist() == [True, False]
+    assert state.time_to_upper_limit_s()[0] == pytest.approx(14_400 * np.log(9.5 / 9))
+    assert state.duty() == pytest.approx(10 / 28, rel=0.01)
+
+
+def test_patience_grows_to_the_delay_that_reports_show():
+    view = view_at_100(patience_ticks=2)
+    for tick in range(103, 200):
+        state = view.update(tick, 32, reports(tick - 1 - tick % 2, [tick % 2]))
+    assert state.max_delay_s == pytest.approx(4, abs=0.2)
+    assert view.patience_ticks == 4
+
+
+def test_power_comes_from_meters_and_follows_the_weather():
+    view = view_at_100()
+    metered = {"flags": RUNNING, "voltage_dv": 2400}
+    # The first reading is the start's inrush.
+    view.update(101, 32, reports(101, [0], power_w=14_000, since_s=2, **metered))
+    state = view.update(111, 32, reports(111, [0], power_w=6000, **metered))
+    assert state.power_kw == pytest.approx([6, 5.83], abs=0.01)
+    assert view.update(112, 35, Reports.none()).power_kw[0] == pytest.approx(6.37, abs=0.01)
+    # This unit proves to draw the same in any weather.
+    for tick in range(113, 120):
+        view.update(tick, 38, reports(tick, [0], power_w=6000, **metered))
+    assert view.update(120, 41, Reports.none()).power_kw[0] == pytest.approx(6, abs=0.05)
+
+
+@pytest.mark.parametrize(("power_per_c", "power_kw"), [(0, 5), (0.02, 4.52)])
+def test_with_no_meter_power_is_what_the_data_sheet_says(power_per_c, power_kw):
+    state = view_at_100(power_per_c=power_per_c).update(101, 30, Reports.none())
+    assert state.power_kw == pytest.approx(power_kw, abs=0.01)

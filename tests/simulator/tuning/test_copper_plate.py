@@ -31,8 +31,8 @@ def test_bench_gives_the_same_power_as_the_whole_loop(case, name):
 def test_blocked_devices_ignore_the_broadcast(case):
     plate, everyone = CopperPlate.of(case), np.arange(len(case.population))
     power_kw = plate.track(make_tracker("pi", plate.facts), case.timeline, everyone)
-    alone = plate.uncontrolled(32, len(case.timeline))
-    assert power_kw == pytest.approx([case.population.electric_kw @ on for _, on in alone])
+    alone = play(case.but(tracker="none"), [NoSafety()]).series("power_kw")
+    assert power_kw[LEAD_IN_TICKS:] == pytest.approx(alone)
 
 
 @pytest.mark.parametrize(

@@ -37,6 +37,17 @@ def test_recorded_cycle_gives_its_own_rates(tmp_path):
     assert notes == []
 
 
+def test_heating_history_is_the_mirror_of_a_cooling_one(tmp_path):
+    def identified(lines):
+        (path := tmp_path / "history.csv").write_text("\n".join(lines))
+        return identify_recorded(path, intervals=3, lockout_s=4)[0].at(30)
+
+    cells = (row.split(",") for row in rows(300))
+    mirrored = [",".join([*row[:2], f"{44 - float(row[2]):.2f}", *row[3:], "yes"]) for row in cells]
+    heated = identified([",".join([*COLUMNS, "heating"]), *mirrored])
+    assert heated == pytest.approx(identified([",".join(COLUMNS), *rows(300)]))
+
+
 def test_device_with_a_stray_row_is_noted(tmp_path):
     _, notes = identify(tmp_path, rows(300) + rows(1, "A"))
     assert "too few rows" in notes[0]

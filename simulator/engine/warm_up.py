@@ -1,0 +1,119 @@
+"""What the servers have learned before a run, from an hour of reports with no control.
+
+That hour has the run's houses, links and first outdoor temperature, and its own random events.
+"""
+
+from dataclasses import dataclass, replace
+from weakref import finalize
+
+import numpy as np
+
+from aggregator_server.tracking.histories import MoveCounter, internal_transitions
+from aggregator_server.tracking.tracker import FleetFacts
+from aggregator_server.tracking.transitions import Identified, Transitions
+from feedersafe.arrays import Ints
+from feedersafe.fleet.reports import Reports
+from feedersafe.fleet.thermal import EVERY
+from feedersafe.fleet.view import FleetView
+from feedersafe.ticks import TICKS_PER_HOUR
+from simulator.scenario import Houses as HouseSettings
+from simulator.setup.case import Case
+from simulator.setup.device_setup import DeviceSetup
+from simulator.setup.party_inputs import fleet_facts, fleet_view, is_untold
+from simulator.setup.population import Cycles, Population
+from simulator.setup.random_streams import Purpose
+from simulator.setup.timeline import FIRST_TICK
+from simulator.world.houses import Houses
+from simulator.world.links import InTransit, Links
+from simulator.world.thermostats import Thermostats
+
+
+@dataclass(frozen=True)
+class Lessons:
+    #: As `ModelLearner.export` gives them. Empty where the models are known.
+    models: dict[str, list[float]]
+    #: How often a device went from the column's bin to the row's in one tick.
+    moves: Ints
+    max_delay_s: float
+    mean_power_kw: float
+
+
+_lessons: dict[tuple[int, float, int], Lessons] = {}
+
+
+def taught_facts(case: Case) -> FleetFacts:
+    """`fleet_facts`, with what a deployment's servers measure in place of their defaults."""
+    if not is_untold(case):
+        return fleet_facts(case)
+    lessons = _lessons_of(case)
+    return replace(
+        fleet_facts(case), max_delay_s=lessons.max_delay_s, mean_power_kw=lessons.mean_power_kw
+    )
+
+
+def taught_models(case: Case, houses: slice = EVERY) -> dict[str, list[float]]:
+    models = _lessons_of(case).models if is_untold(case) else {}
+    return {name: models[name] for name in case.population.names[houses] if name in models}
+
+
+def taught_view(case: Case, houses: slice = EVERY) -> FleetView:
+    view = fleet_view(case, houses)
+    if view.learner is not None:
+        view.learner.restore(case.population.names[houses], taught_models(case, houses))
+    return view
+
+
+def taught_transitions(case: Case) -> Transitions | None:
+    """The fleet's own A_s, unless it has no use for one, or is the reference fleet."""
+    scenario, lockout_s = case.scenario, case.conditions.lockout_s
+    is_reference = scenario.profile == "paper" and scenario.homes == HouseSettings()
+    if scenario.tracker != "aggregate" or scenario.transitions or is_reference:
+        return None
+    matrix = internal_transitions(_lessons_of(case).moves, lockout_s)
+    return Transitions(
+        intervals=scenario.intervals,
+        lockout_s=lockout_s,
+        identified=(Identified.of(float(case.timeline.outdoor_c[0]), matrix),),
+    )
+
+
+def _lessons_of(case: Case) -> Lessons:
+    """Worked out once for all the passes and trials that share a population."""
+    outdoor_c = float(case.timeline.outdoor_c[0])
+    key = id(case.population), outdoor_c, case.scenario.intervals
+    if key not in _lessons:
+        _lessons[key] = watch(case, outdoor_c, TICKS_PER_HOUR)
+        finalize(case.population, _lessons.pop, key)
+    return _lessons[key]
+
+
+def watch(case: Case, outdoor_c: float, ticks: int) -> Lessons:
+    """Leave the case's houses to their thermostats, and listen as a server does."""
+    population, seed = _without_extras(case.population), case.scenario.seed + 1
+    world, start = population.world, Cycles(population, outdoor_c, seed).start()
+    houses = Houses(population, start, world, seed)
+    thermostats = Thermostats(DeviceSetup.of(population, start, world, outdoor_c, seed), FIRST_TICK)
+    links, reports = replace(Links.of(case), seed=seed), InTransit[Reports]()
+    view, counter = fleet_view(case), MoveCounter(case.scenario.intervals)
+    for tick in range(FIRST_TICK, FIRST_TICK + ticks):
+        thermostats.begin(tick, houses.read())
+        sent = thermostats.reports()
+        for arrival, which in links.split(Purpose.REPORT, tick, sent.devices):
+            reports.put(arrival, sent[which])
+        fleet = view.update(tick, outdoor_c, Reports.join(reports.take(tick)))
+        counter.count(fleet)
+        houses.advance(thermostats.act().on, outdoor_c)
+    heard_kw = fleet.power_kw[fleet.power_kw > 0]
+    return Lessons(
+        models=view.learner.export(population.names) if view.learner else {},
+        moves=counter.moves,
+        max_delay_s=fleet.max_delay_s,
+        mean_power_kw=float(np.mean(heard_kw if len(heard_kw) else population.electric_kw)),
+    )
+
+
+def _without_extras(population: Population) -> Population:
+    """No report shows a home's other load. GridLAB-D's houses give way to their quicker twins."""
+    world = population.world.model_copy(update={"appliances": False, "baseload_wander": 0.0})
+    two_mass = population.two_mass and replace(population.two_mass, gridlabd=None)
+    return replace(population, world=world, two_mass=two_mass, households=None)
