@@ -22,6 +22,7 @@ from simulator.scenario import Scenario
 from simulator.setup.case import Case
 from simulator.setup.feeders import load_feeders
 from simulator.setup.homes.household_file import HouseholdLoads, load_households
+from simulator.study.feeder_text import feeders_text
 from simulator.study.results import Result
 from simulator.study.strategies import Variant
 
@@ -69,12 +70,13 @@ class Inputs:
     @cached_property
     def identity(self) -> dict[str, object]:
         """Everything here that can change a result, by the name that the user knows it by."""
-        feeders = [replace(feeder, name="", notes=(), coordinates={}) for feeder in self.feeders]
-        contents = {"feeder": feeders, "gains": self.gains, "transitions": self.transitions}
+        contents: dict[str, object] = {"gains": self.gains, "transitions": self.transitions}
         if self.loads:
             contents["household_loads"] = self.loads.digest
+        texts = {name: repr(content) for name, content in contents.items()}
+        texts["feeder"] = feeders_text(self.feeders)
         return settings_of(self.scenario) | {
-            name: digest(repr(content).encode()) for name, content in contents.items()
+            name: digest(text.encode()) for name, text in texts.items()
         }
 
     def tracker(self, variant: Variant) -> simulation.TrackerFactory:
