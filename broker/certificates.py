@@ -4,6 +4,7 @@ Keys are on the curve P-256, whose handshake is light enough for a microcontroll
 """
 
 import ipaddress
+import secrets
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
@@ -19,9 +20,10 @@ from feedersafe.errors import InputError
 from feedersafe.inputs.text import read_bytes
 from feedersafe.system.files import write_atomic
 
-# A new authority means a visit to every device, so it should outlast them.
+# A new authority has to reach every device, so it should outlast them.
 AUTHORITY_DAYS = 25 * 365
 SERVER_DAYS = 825
+_FORMER = "former-ca.pem"
 
 
 @dataclass(frozen=True)
@@ -44,9 +46,42 @@ class Certificates:
     def server_key(self) -> Path:
         return self.folder / "server.key"
 
+    @property
+    def routes_file(self) -> Path:
+        """What a cluster's nodes trust in each other. They change authority one at a time."""
+        return self.folder / "routes.pem"
+
+    @property
+    def successor(self) -> "Certificates":
+        """The authority that is to come, if its `ca_file` exists."""
+        return Certificates(self.folder / "next")
+
+    def trusted(self) -> bytes:
+        """What a client should trust: the present authority, and any that is to come."""
+        coming = self.successor.ca_file
+        return read_bytes(self.ca_file) + (read_bytes(coming) if coming.exists() else b"")
+
+    def write_routes_file(self) -> None:
+        former = self.folder / _FORMER
+        write_atomic(
+            self.routes_file, self.trusted() + (read_bytes(former) if former.exists() else b"")
+        )
+
+    def switch_authority(self, hosts: Iterable[str]) -> None:
+        """Put the successor in the authority's place. If it is cut short, it can be run again."""
+        coming = self.successor
+        certificate, key = _certificate(coming.ca_file), _key(coming.ca_key)
+        if certificate != _certificate(self.ca_file):
+            write_atomic(self.folder / _FORMER, read_bytes(self.ca_file))
+        _save(certificate, self.ca_file, key, self.ca_key)
+        self.issue_server(hosts)
+        coming.ca_file.unlink()
+        coming.ca_key.unlink()
+
     def make_authority(self) -> None:
         key = ec.generate_private_key(ec.SECP256R1())
-        name = _name("feedersafe authority")
+        # A name of its own, since a client that trusts two finds the issuer by name.
+        name = _name(f"feedersafe authority {secrets.token_hex(4)}")
         draft = _draft(name, name, key, AUTHORITY_DAYS, authority=True)
         _save(draft.sign(key, hashes.SHA256()), self.ca_file, key, self.ca_key)
 
@@ -64,6 +99,11 @@ class Certificates:
             .add_extension(signer_id, critical=False)
         )
         _save(draft.sign(signer, hashes.SHA256()), self.server_file, key, self.server_key)
+
+    def expiries(self) -> dict[str, float]:
+        """In Unix seconds."""
+        files = {"broker": self.server_file, "authority": self.ca_file}
+        return {n: _certificate(path).not_valid_after_utc.timestamp() for n, path in files.items()}
 
     def days_left(self) -> float:
         end = _certificate(self.server_file).not_valid_after_utc

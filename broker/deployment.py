@@ -58,6 +58,7 @@ class Deployment:
         self.route_password_file = self.folder / "route-password"
         self.mosquitto_folder = self.folder / "mosquitto"
         self._urls = [address.url for address in self.settings.addresses]
+        self._home_urls = [address.url for address in self.settings.home_addresses]
         self._ca_file = self.folder / "credentials" / "ca.pem" if self.settings.tls else None
         self._issued: dict[str, Credentials] = {}
 
@@ -77,16 +78,17 @@ class Deployment:
         parties += [Party("simulator", Role.SIMULATOR)] if simulator else []
         parties += [party for name in dict.fromkeys(feeders) for party in _feeder_parties(name)]
         _make_private_folder(folder)
-        values = {"format_version": settings.FORMAT_VERSION, **settings.model_dump()}
+        values = {
+            "format_version": settings.FORMAT_VERSION,
+            **settings.model_dump(exclude_none=True),
+        }
         write_atomic(folder / SETTINGS_FILE, tomli_w.dumps(values))
         write_accounts(folder / "accounts.json", {})
         deployment = cls(folder)
         write_atomic(deployment.route_password_file, secrets.token_hex(18), private=True)
         deployment.certificates.make_authority()
         deployment.renew_certificate()
-        # Beside the credential files, so that a party is handed two files from one folder.
-        authority = deployment.certificates.ca_file.read_bytes()
-        write_atomic(folder / "credentials" / "ca.pem", authority)
+        deployment._publish_authorities()
         deployment.add_parties(parties)
         return deployment
 
@@ -215,13 +217,36 @@ class Deployment:
         with self._locked():
             self.certificates.issue_server(node.host for node in self.settings.nodes)
 
-    def export_mosquitto(self) -> Path:
+    def add_authority(self) -> None:
+        """Make the next authority, for clients to trust beside the present one."""
+        with self._locked():
+            if not self.certificates.successor.ca_file.exists():
+                self.certificates.successor.make_authority()
+            self._publish_authorities()
+
+    def switch_authority(self) -> None:
+        """From now on the broker shows a certificate from the authority that was added."""
+        with self._locked():
+            if not self.certificates.successor.ca_file.exists():
+                raise InputError(
+                    f"{self.folder}: has no next authority; `feedersafe broker add-authority` "
+                    "makes one, which every client must be given first"
+                )
+            self.certificates.switch_authority(node.host for node in self.settings.nodes)
+            self._publish_authorities()
+
+    def export_mosquitto(self, barred: Collection[str] = ()) -> Path:
         """Write Mosquitto's configuration. From then on its lists of users are kept up to date."""
         with self._locked():
-            mosquitto.write_users(self.mosquitto_folder, read_accounts(self.accounts_file))
+            mosquitto.write_users(self.mosquitto_folder, read_accounts(self.accounts_file), barred)
         return mosquitto.write_configuration(
             self.mosquitto_folder, self.settings, self.certificates
         )
+
+    def _publish_authorities(self) -> None:
+        self.certificates.write_routes_file()
+        # Beside the credential files, so that a party is handed two files from one folder.
+        write_atomic(self.folder / "credentials" / "ca.pem", self.certificates.trusted())
 
     def _issue(
         self, party: Party, accounts: dict[str, Account], replace: bool, overlap: bool = False
@@ -243,8 +268,9 @@ class Deployment:
         stored, password = new_password(second=one_a_name and not old[0].second)
         accounts[party.user] = Account(party, (stored, *old))
         # Each user starts at a node of its own, which spreads a fleet over a cluster.
-        first = zlib.crc32(party.user.encode()) % len(self._urls)
-        url, *others = self._urls[first:] + self._urls[:first]
+        urls = self._home_urls if party.role is Role.OCCUPANT else self._urls
+        first = zlib.crc32(party.user.encode()) % len(urls)
+        url, *others = urls[first:] + urls[:first]
         name = party.user + SECOND_LOGIN * stored.second
         return Credentials(url, name, password, self._ca_file, tuple(others))
 
@@ -289,7 +315,8 @@ def temporary_deployment(
 ) -> Iterator[Deployment]:
     """A throw-away deployment on free loopback ports. `devices` lists each feeder's devices."""
     places = [
-        Node(host="127.0.0.1", port=free_port(), route_port=free_port()) for _ in range(nodes)
+        Node(host="127.0.0.1", port=free_port(), route_port=free_port(), home_port=free_port())
+        for _ in range(nodes)
     ]
     settings = BrokerSettings(engine=engine, tls=tls, nodes=tuple(places))
     with scratch_folder() as folder:

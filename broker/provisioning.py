@@ -13,7 +13,7 @@ from broker.settings import is_loopback
 from device.settings import FORMAT_VERSION, SettingsError
 from feedersafe.errors import InputError
 from feedersafe.firmware.settings_file import FILE_NAME, check_settings, encode_settings
-from feedersafe.inputs.text import listed, quoted, read_text
+from feedersafe.inputs.text import listed, quoted
 from feedersafe.server.credentials import Address, write_credentials
 from feedersafe.system.files import write_atomic
 
@@ -70,7 +70,7 @@ class _Site:
         self.feeders = deployment.feeders()
         # An aggregator that hears no device needs the metering service's total.
         self.send_power = any(party.role is Role.BROADCAST_AGGREGATOR for party in parties)
-        self.ca = read_text(deployment.certificates.ca_file) if deployment.settings.tls else None
+        self.ca = deployment.certificates.trusted().decode() if deployment.settings.tls else None
 
     def feeder(self, request: Request) -> str:
         if request.feeder is None and len(self.feeders) == 1:

@@ -8,10 +8,12 @@ import signal
 import sys
 from collections.abc import AsyncIterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
+from functools import partial
 from pathlib import Path
 
 from broker.deployment import Deployment
-from broker.engines import engine_log, gatekeeper, nats, probe, programs
+from broker.engines import engine_log, gatekeeper, nats, nats_store, probe, programs
+from broker.engines.mosquitto_keeper import MosquittoKeeper
 from feedersafe.errors import RunError
 from feedersafe.server.credentials import Address
 from feedersafe.system.files import write_atomic
@@ -25,6 +27,9 @@ from feedersafe.system.processes import (
 )
 
 START_TIMEOUT_S = 90
+_STORE_TRIES = 20
+# For the answer to a login. A node that is starting may never give one.
+_FIRST_PATIENCE_S, _PATIENCE_S = 0.25, 5.0
 _LOCAL = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
@@ -38,6 +43,10 @@ class Broker:
         self._index = index
         self._scratch = scratch
         self._brief_file = scratch / "gatekeeper.json"
+        self._probe = f"probe@@{index}", secrets.token_hex(18)
+        self._patience_s = _PATIENCE_S
+        self._barred_file = scratch / "barred.json"
+        self._keeper: MosquittoKeeper | None = None
         self.log_file = scratch / "log" if quiet else None
         self._children: list[Child] = []
         self._reloading: asyncio.Task[None] | None = None
@@ -52,21 +61,40 @@ class Broker:
     def pids(self) -> list[int]:
         return [child.pid for child in self._children]
 
+    def barred(self) -> list[str]:
+        """The users who are kept out for sending too much."""
+        if self._keeper:
+            return self._keeper.warden.barred()
+        return json.loads(self._barred_file.read_text()) if self._barred_file.exists() else []
+
+    async def answers(self) -> bool:
+        """Whether a client could log in now."""
+        settings = self.deployment.settings
+        address = Address(_LOCAL.get(settings.listen, settings.listen), self.port, settings.tls)
+        code = await probe.knock(address, *self._probe, self._patience_s)
+        self._patience_s = min(1.1 * self._patience_s, _PATIENCE_S)
+        # Mosquitto does not know the probe, so its refusal is the sign of life.
+        return code == probe.ACCEPTED or (code is not None and settings.engine == "mosquitto")
+
     async def start(self, timeout_s: float | None = START_TIMEOUT_S) -> None:
         """Start the node, and return when clients can log in."""
         await self.stop()
         self._check_ports()
-        login = (f"probe@@{self._index}", secrets.token_hex(18))
-        stamp = self._stamp()
+        self._patience_s = _FIRST_PATIENCE_S
         try:
             if self.deployment.settings.engine == "nats":
-                await self._start_nats(*login)
+                await self._start_nats()
             else:
                 await self._start_mosquitto()
             async with asyncio.timeout(timeout_s):
-                await self._until_ready(*login)
-            # Only now, since SIGHUP would end an engine that is starting.
-            self._reloading = asyncio.create_task(self._follow_files(stamp))
+                await self._until_ready()
+            self._patience_s = _PATIENCE_S
+            if self._keeper:
+                # Only now, since SIGHUP would end a Mosquitto that is starting.
+                reload = partial(self._children[0].send, signal.SIGHUP)
+                self._reloading = asyncio.create_task(self._keeper.keep(reload))
+            else:
+                await self._bound_store()
         except BaseException as error:
             await self.stop()
             if isinstance(error, TimeoutError):
@@ -99,22 +127,32 @@ class Broker:
                 wait.cancel()
         self._check_running()
 
-    async def _start_nats(self, probe_user: str, probe_password: str) -> None:
-        brief = gatekeeper.Brief(
+    async def _start_nats(self) -> None:
+        settings, tls = self.deployment.settings, self.deployment.certificates
+        home_port = settings.nodes[self._index].home_port
+        tls_files = (tls.server_file, tls.server_key, tls.routes_file) if settings.tls else ()
+        brief = self._brief = gatekeeper.Brief(
             port=free_port(),
             password=secrets.token_hex(18),
             seed_hex=secrets.token_hex(32),
             accounts_file=str(self.deployment.accounts_file),
-            probe_user=probe_user,
-            probe_password=probe_password,
+            probe_user=self._probe[0],
+            probe_password=self._probe[1],
+            allowances=(settings.home_bytes_per_s, settings.party_bytes_per_s),
+            barred_file=str(self._barred_file),
+            settings_file=str(self._scratch / "nats.conf"),
+            engine=(_LOCAL.get(settings.listen, settings.listen), self.port),
+            door=(settings.listen, home_port) if home_port else None,
+            tls_files=tuple(map(str, tls_files)),
         )
-        if len(self.deployment.settings.nodes) > 1:
-            # A node has to remember its votes in the cluster's elections.
-            store = self.deployment.folder / "store" / f"node-{self._index + 1}"
-        else:
-            store = self._scratch / "store"
+        self._barred_file.unlink(missing_ok=True)
+        store = self.deployment.folder / "store" / f"node-{self._index + 1}"
+        if len(settings.nodes) == 1:
+            # Only a cluster's node has anything to remember: its votes in elections.
             shutil.rmtree(store, ignore_errors=True)
-        settings_file, brief_file = self._scratch / "nats.conf", self._brief_file
+        elif settings.tls:
+            tls.write_routes_file()
+        settings_file, brief_file = Path(brief.settings_file), self._brief_file
         text = nats.configuration(self.deployment, self._index, brief, store)
         write_atomic(settings_file, text, private=True)
         write_atomic(brief_file, json.dumps(brief._asdict()), private=True)
@@ -125,54 +163,52 @@ class Broker:
         await self._spawn("the broker's gatekeeper", command)
 
     async def _start_mosquitto(self) -> None:
-        settings_file = self.deployment.export_mosquitto()
+        self._keeper = MosquittoKeeper(self.deployment)
         self._children = []
-        await self._spawn("Mosquitto", [programs.mosquitto(), "-c", settings_file])
+        await self._spawn(
+            "Mosquitto", [programs.mosquitto(), "-v", "-c", self._keeper.settings_file]
+        )
 
-    def _stamp(self) -> object:
-        """It changes with whatever the engine must be told to read again."""
-        files = [self.deployment.certificates.server_file]
-        if self.deployment.settings.engine == "mosquitto":
-            files.append(self.deployment.accounts_file)
-        return [gatekeeper.file_stamp(path) for path in files]
-
-    async def _follow_files(self, stamp: object) -> None:
-        while True:
-            await asyncio.sleep(gatekeeper.POLL_S)
-            if (latest := self._stamp()) != stamp:
-                stamp = latest
-                self._children[0].send(signal.SIGHUP)
+    async def _bound_store(self) -> None:
+        limit = self.deployment.settings.max_store_bytes
+        login = self._brief.port, self._brief.password
+        for _ in range(_STORE_TRIES):
+            if not (fault := await asyncio.to_thread(nats_store.bound_store, *login, limit)):
+                return
+            await asyncio.sleep(1)  # A cluster may still be electing a stream's leader.
+        raise self._failure(f"the broker's store cannot be bounded: {fault}")
 
     async def _spawn(self, name: str, command: Sequence[str | Path]) -> None:
         async with AsyncExitStack() as stack:
             log = stack.enter_context(self.log_file.open("ab")) if self.log_file else None
             # The first child is the engine. The gatekeeper's log is structured already.
-            stderr = log or (None if self._children else asyncio.subprocess.PIPE)
+            piped = self._keeper or not (log or self._children)
+            stderr = asyncio.subprocess.PIPE if piped else log
             self._children.append(await start_child(name, command, stderr=stderr, grace_s=0))
         if stream := self._children[-1].process.stderr:
-            self._relaying = asyncio.create_task(engine_log.relay(stream))
+            self._relaying = asyncio.create_task(self._relay(stream))
 
-    async def _until_ready(self, user: str, password: str) -> None:
-        settings = self.deployment.settings
-        address = Address(_LOCAL.get(settings.listen, settings.listen), self.port, settings.tls)
-        patience_s = 0.25
+    async def _relay(self, stream: asyncio.StreamReader) -> None:
+        async for line in engine_log.lines(stream):
+            if self._keeper and self._keeper.count(line):
+                continue
+            if self.log_file:
+                with self.log_file.open("a", encoding="utf-8") as log:
+                    print(line, file=log)
+            else:
+                engine_log.relay(line)
+
+    async def _until_ready(self) -> None:
         # A knock before the gatekeeper is there would be logged as a failed login.
-        while self._brief_file.exists():
+        while self._brief_file.exists() or not await self.answers():
             self._check_running()
-            await asyncio.sleep(0.01)
-        while True:
-            self._check_running()
-            code = await probe.knock(address, user, password, patience_s)
-            # Mosquitto does not know the probe, so its refusal is the sign of life.
-            if code == probe.ACCEPTED or (code is not None and settings.engine == "mosquitto"):
-                return
-            patience_s = min(1.1 * patience_s, 5)
-            await asyncio.sleep(0.03)
+            await asyncio.sleep(0.02)
 
     def _check_ports(self) -> None:
         settings = self.deployment.settings
         node = settings.nodes[self._index]
-        for port in [node.port, node.route_port] if len(settings.nodes) > 1 else [node.port]:
+        route_port = node.route_port if len(settings.nodes) > 1 else None
+        for port in filter(None, (node.port, node.home_port, route_port)):
             try:
                 check_port(settings.listen, port)
             except OSError as error:

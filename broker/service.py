@@ -1,20 +1,38 @@
 """`feedersafe broker`: one node, run until SIGTERM or Ctrl-C."""
 
 import asyncio
+import itertools
 import logging
 import signal
+from collections.abc import Iterator
 from contextlib import suppress
+from typing import Any
 
 from broker.deployment import Deployment
 from broker.engines import programs
-from broker.running import start_broker
+from broker.running import Broker, start_broker
 from broker.settings import is_loopback
 from feedersafe.errors import InputError
+from feedersafe.web import Dashboard, Gauge, serve
 
-WARNING_DAYS = 60
-_DAY_S = 86_400
+_TURN_S = 2
+_PROBE_TURNS = 5
 
 log = logging.getLogger(__name__)
+
+
+class BrokerDashboard(Dashboard):
+    party = "broker"
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.barred: list[str] = []
+
+    def describe(self) -> dict[str, Any]:
+        return {"barred": self.barred}
+
+    def gauges(self) -> Iterator[Gauge]:
+        yield Gauge("barred_users", "Users kept out for sending too much.", len(self.barred))
 
 
 async def run(deployment: Deployment, node: int | None) -> None:
@@ -30,6 +48,8 @@ async def run(deployment: Deployment, node: int | None) -> None:
 
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop)
+    # It follows its users and certificates unasked.
+    signal.signal(signal.SIGHUP, lambda *_: None)
     with suppress(asyncio.CancelledError):
         await serving
     log.info("stopped")
@@ -37,8 +57,7 @@ async def run(deployment: Deployment, node: int | None) -> None:
 
 async def _serve(deployment: Deployment, index: int) -> None:
     settings = deployment.settings
-    days_left = deployment.certificates.days_left() if settings.tls else float("inf")
-    if days_left <= 0:
+    if settings.tls and deployment.certificates.days_left() <= 0:
         raise InputError(
             f"{deployment.certificates.server_file}: has expired; run `feedersafe broker renew`"
         )
@@ -48,14 +67,36 @@ async def _serve(deployment: Deployment, index: int) -> None:
         for warning in programs.nats_server().warnings(settings):
             log.warning(warning)
     # A cluster's node is ready only once most of the others are up, however long that takes.
-    async with start_broker(deployment, node=index, quiet=False, timeout_s=None) as broker:
-        log.info("ready", extra={"url": broker.url, "engine": settings.engine, "pid": broker.pid})
-        while True:
-            if days_left < WARNING_DAYS:
-                log.warning(
-                    "the certificate expires soon; run `feedersafe broker renew` and restart",
-                    extra={"days_left": int(days_left)},
-                )
-            with suppress(TimeoutError):
-                await asyncio.wait_for(broker.watch(), _DAY_S)
-            days_left -= 1
+    board, web = BrokerDashboard(), settings.web
+    if web.port:
+        # Nodes that share a host take successive ports.
+        hosts = [node.host for node in settings.nodes]
+        web = web.model_copy(update={"port": web.port + hosts[:index].count(hosts[index])})
+    node = start_broker(deployment, node=index, quiet=False, timeout_s=None)
+    async with serve(board, web) as page, node as broker:
+        facts = {"url": broker.url, "engine": settings.engine, "pid": broker.pid, "page": page}
+        log.info("ready", extra=facts)
+        chores = asyncio.create_task(_look_after(broker, board))
+        try:
+            await broker.watch()
+        finally:
+            chores.cancel()
+
+
+async def _look_after(broker: Broker, board: BrokerDashboard) -> None:
+    warned: set[str] = set()
+    for turn in itertools.count():
+        if broker.deployment.settings.tls:
+            with suppress(InputError):
+                board.expiries = broker.deployment.certificates.expiries()
+        board.barred = broker.barred()
+        names = ", ".join(board.barred[:10])
+        board.warn("barred", names and f"Barred for sending too much: {names}.")
+        if turn % _PROBE_TURNS == 0 or board.problems:
+            board.problems = [] if await broker.answers() else ["nobody can log in"]
+        board.ticked(turn)
+        warnings = set(board.warnings().values())
+        for text in warnings - warned:
+            log.warning(text)
+        warned = warnings
+        await asyncio.sleep(_TURN_S)

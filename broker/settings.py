@@ -9,6 +9,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from feedersafe.inputs.settings import Settings, load_settings
 from feedersafe.server.credentials import Address
+from feedersafe.web import WebSettings
 
 _HOST_NAME = re.compile(r"(?!-)[A-Za-z0-9-]{1,63}(\.[A-Za-z0-9-]{1,63})*")
 
@@ -50,6 +51,8 @@ class Node(Settings):
     host: Host = "localhost"
     port: Port = 8883
     route_port: Port = 6222
+    #: Where occupants connect, and may subscribe with wildcards. With none they use `port`.
+    home_port: Port | None = None
 
 
 class BrokerSettings(Settings):
@@ -59,6 +62,11 @@ class BrokerSettings(Settings):
     allow_plaintext: bool = False
     max_connections: int = Field(default=50_000, ge=1)
     max_message_bytes: int = Field(default=2_097_152, ge=16_384, le=8_388_608)
+    max_store_bytes: int = Field(default=536_870_912, ge=134_217_728)
+    #: What a device or an occupant may send, and what any other user may.
+    home_bytes_per_s: int = Field(default=20_000, ge=1000)
+    party_bytes_per_s: int = Field(default=10_000_000, ge=1000)
+    web: WebSettings = Field(default_factory=WebSettings)
     nodes: tuple[Node, ...] = Field(default_factory=lambda: (Node(),))
 
     @model_validator(mode="after")
@@ -70,6 +78,8 @@ class BrokerSettings(Settings):
             )
         if not self.nodes:
             raise ValueError("nodes should list at least one host and port")
+        if any(node.home_port == node.port for node in self.nodes):
+            raise ValueError("home_port should differ from port")
         if len(self.nodes) == 1:
             return self
         if self.engine == "mosquitto":
@@ -77,13 +87,20 @@ class BrokerSettings(Settings):
         if len(self.nodes) == 2:
             raise ValueError("two nodes stop when either does; use one, or three or more")
         ports = [(node.host, port) for node in self.nodes for port in (node.port, node.route_port)]
+        ports += [(node.host, node.home_port) for node in self.nodes if node.home_port]
         if len(set(ports)) < len(ports):
-            raise ValueError("nodes on one host each need a port and a route_port of their own")
+            raise ValueError(
+                "nodes on one host each need a port, a route_port and a home_port of their own"
+            )
         return self
 
     @property
     def addresses(self) -> list[Address]:
         return [Address(node.host, node.port, self.tls) for node in self.nodes]
+
+    @property
+    def home_addresses(self) -> list[Address]:
+        return [Address(node.host, node.home_port or node.port, self.tls) for node in self.nodes]
 
 
 def new_settings(
@@ -96,6 +113,10 @@ def new_settings(
         {"host": host, "port": first + shift, "route_port": Node().route_port + shift}
         for host, shift in zip(hosts, shifts, strict=True)
     ]
+    for node, host, shift in zip(nodes, hosts, shifts, strict=True):
+        # Mosquitto serves wildcards itself.
+        if options.get("engine", "nats") == "nats" and 0 < first < 65535 - 2 * len(hosts):
+            node["home_port"] = first + hosts.count(host) + shift
     everywhere = "::" if any(":" in host for host in hosts) else "0.0.0.0"
     listen = options.get("listen") or (hosts[0] if all(map(is_loopback, hosts)) else everywhere)
     values = {**options, "listen": listen, "tls": tls, "nodes": nodes}

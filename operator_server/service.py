@@ -129,10 +129,12 @@ class OperatorService(Service[OperatorSettings]):
         orders = operator.tick(tick, outdoor_c=self._outdoor_c, reports=reports)
         seconds = time.perf_counter() - began
         self._decided_tick = tick
-        self._desk.remember(operator.controller)
-        self._save_standing()
-        unlisted = control.unlisted.to_block()
+        unlisted, kinds = control.unlisted.to_block(), {alarm.kind for alarm in self._alarms}
         self._alarms = orders.alarms + control.unlisted.alarms()
+        # A suspension is saved as it begins and ends, and its countdown only now and then.
+        if kinds != {alarm.kind for alarm in self._alarms} or tick % SAVE_TICKS == 0:
+            self._desk.remember(operator.controller)
+        self._save_standing()
         alarms, renewing = self._all_alarms(), self._events.leased
         cause = partial(self._cause, control)
         events = self._events.of(orders, control.charge.devices, cause, unlisted, alarms)

@@ -2,7 +2,8 @@
 
 import os
 import pwd
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -14,12 +15,29 @@ from feedersafe.system.files import write_atomic
 _MAX_QUEUED_BYTES = 16_777_216
 
 
-def write_users(folder: Path, accounts: Mapping[str, Account]) -> None:
+# With -v it logs each packet, and each filter of a subscription.
+_PACKET = re.compile(r"\d+: (?:Received|Denied) [A-Z]+ from (\S+)(?:.*\((\d+) bytes\)\)$)?")
+_FILTER = re.compile(r"\d+: (\S+) [012] (.*)")
+_CHATTER = re.compile(r"\d+: (Sending |\t|Will message|No will message|\S+ \S+$)")
+
+
+def traffic(line: str) -> tuple[str, int] | None:
+    """The sender and the size of what a line of the log tells of. Chatter has no sender."""
+    if found := _PACKET.match(line):
+        return found[1], int(found[2] or 0)
+    if found := _FILTER.match(line):
+        return found[1], len(found[2])
+    return ("", 0) if _CHATTER.match(line) else None
+
+
+def write_users(
+    folder: Path, accounts: Mapping[str, Account], barred: Collection[str] = ()
+) -> None:
     """Write the passwords and the access list. Mosquitto reads them again on SIGHUP."""
     rules, sole_feeder = [], has_sole_feeder(accounts)
     # Mosquitto holds one password for a name, and that is to be the newest.
     found = [login for account in accounts.values() for login in account.logins(sole_feeder)]
-    logins = {login.name: login for login in reversed(found)}
+    logins = {login.name: login for login in reversed(found) if login.party.user not in barred}
     for name, login in reversed(logins.items()):
         allowed = login.rights
         rules.append(f"user {name}\n")
@@ -42,15 +60,19 @@ def write_configuration(folder: Path, settings: BrokerSettings, tls: Certificate
         f"max_queued_messages {4 * settings.max_connections}",
         f"max_queued_bytes {_MAX_QUEUED_BYTES}",
         "persistence false",
+        "persistent_client_expiration 1d",
         "set_tcp_nodelay true",
         "connection_messages false",
-        f"listener {settings.nodes[0].port} {settings.listen}",
-        f"max_connections {settings.max_connections}",
-        "# Otherwise any user could evict another by using its client id.",
-        "use_username_as_clientid true",
     ]
-    if settings.tls:
-        lines += [f"certfile {tls.server_file}", f"keyfile {tls.server_key}"]
+    for port in filter(None, (settings.nodes[0].port, settings.nodes[0].home_port)):
+        lines += [
+            f"listener {port} {settings.listen}",
+            f"max_connections {settings.max_connections}",
+            "# Otherwise any user could evict another by using its client id.",
+            "use_username_as_clientid true",
+        ]
+        if settings.tls:
+            lines += [f"certfile {tls.server_file}", f"keyfile {tls.server_key}"]
     with suppress(KeyError):  # In a container, a user may have no name.
         lines += [
             "# Started as root, Mosquitto becomes this user, who owns these private files.",

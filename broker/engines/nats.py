@@ -5,14 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from broker.deployment import Deployment
-from broker.engines import gatekeeper
+from broker.engines import gatekeeper, nats_store
 from broker.engines.tokens import Signer
 from feedersafe.inputs.text import read_text
 
 # A whole fleet may connect at once, and each waits its turn for the handshake and the gatekeeper.
 LOGIN_TIMEOUT_S = 30
 MAX_PENDING_BYTES = 16_777_216
-MAX_STORE_BYTES = 536_870_912
 MAX_SUBSCRIPTIONS = 256
 
 
@@ -25,22 +24,28 @@ def configuration(deployment: Deployment, index: int, brief: gatekeeper.Brief, s
     }
     values: dict[str, Any] = {
         "server_name": f"node-{index + 1}",
-        # NATS's own protocol: on loopback, and admitting the gatekeeper alone.
+        # NATS's own protocol: on loopback, and admitting our own two users alone.
         "listen": f"127.0.0.1:{brief.port}",
-        "max_connections": settings.max_connections + 1,
+        "max_connections": settings.max_connections + 2,
         "max_subscriptions": MAX_SUBSCRIPTIONS,
         "max_payload": settings.max_message_bytes,
         "max_pending": MAX_PENDING_BYTES,
         # MQTT sessions and retained messages are kept in JetStream.
-        "jetstream": {"store_dir": str(store), "max_file_store": MAX_STORE_BYTES},
-        "accounts": {gatekeeper.ACCOUNT: {"jetstream": "enabled"}, "SYS": {"users": [keeper]}},
+        "jetstream": {"store_dir": str(store), "max_file_store": settings.max_store_bytes},
+        "accounts": {
+            gatekeeper.ACCOUNT: {
+                "jetstream": "enabled",
+                "users": [keeper | {"user": nats_store.USER}],
+            },
+            "SYS": {"users": [keeper]},
+        },
         "system_account": "SYS",
         "authorization": {
             "timeout": LOGIN_TIMEOUT_S,
             "auth_callout": {
                 "issuer": Signer(bytes.fromhex(brief.seed_hex)).public_key,
                 "account": "SYS",
-                "auth_users": [gatekeeper.USER],
+                "auth_users": [gatekeeper.USER, nats_store.USER],
             },
         },
         "mqtt": {"host": settings.listen, "port": settings.nodes[index].port},
@@ -82,5 +87,5 @@ def _cluster(deployment: Deployment, index: int) -> dict[str, Any]:
         ],
     }
     if settings.tls:
-        cluster["tls"] = _tls(deployment) | {"ca_file": str(deployment.certificates.ca_file)}
+        cluster["tls"] = _tls(deployment) | {"ca_file": str(deployment.certificates.routes_file)}
     return cluster

@@ -19,7 +19,7 @@ async def knock(address: Address, user: str, password: str, timeout_s: float) ->
     try:
         async with asyncio.timeout(timeout_s):
             reader, writer = await asyncio.open_connection(
-                address.host, address.port, ssl=_any_certificate() if address.tls else None
+                address.host, address.port, ssl=any_certificate() if address.tls else None
             )
             try:
                 writer.write(bytes([_CONNECT, len(body)]) + body)
@@ -32,9 +32,8 @@ async def knock(address: Address, user: str, password: str, timeout_s: float) ->
         return None
 
 
-def _any_certificate() -> ssl.SSLContext:
-    # We call our own child by its local address, which its certificate need not name, and the
-    # password that we give it carries no rights.
+def any_certificate() -> ssl.SSLContext:
+    """For calling our own child on this machine, by an address that its certificate lacks."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.check_hostname = False
     context.verify_mode = ssl.CERT_NONE

@@ -206,7 +206,22 @@ def renew(folder: Folder = DEFAULT_FOLDER) -> None:
     deployment.renew_certificate()
     deployment.export_mosquitto()
     days = deployment.certificates.days_left()
-    print(f"The new certificate is good for {days:.0f} days. Restart the broker to use it.")
+    print(f"The new certificate is good for {days:.0f} days. A running broker uses it at once.")
+
+
+@app.command()
+def add_authority(folder: Folder = DEFAULT_FOLDER) -> None:
+    """Make the next certificate authority. The broker goes on with the present one."""
+    _open(folder).add_authority()
+    print(f"{folder / 'credentials' / 'ca.pem'} now holds both authorities.")
+    print("Give it to every party and device, and then run `feedersafe broker switch-authority`.")
+
+
+@app.command()
+def switch_authority(folder: Folder = DEFAULT_FOLDER) -> None:
+    """Change to the next authority. A client that lacks it cannot connect again."""
+    _open(folder).switch_authority()
+    print(f"Switched. {folder / 'credentials' / 'ca.pem'} now holds the new authority alone.")
 
 
 def _open(folder: Path) -> "Deployment":

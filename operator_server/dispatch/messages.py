@@ -28,7 +28,7 @@ class Standing(Saved):
     suspension: Note | None = None
     excluded: dict[str, Note] = Field(default_factory=dict)
     #: The controller's own suspension of an aggregator that broke its contract.
-    contract: dict[str, int | float] = Field(default_factory=dict)
+    contract: dict[str, bool | int | float] = Field(default_factory=dict)
 
 
 class DispatchMessage(Message):

@@ -55,7 +55,11 @@ class Client:
         return not self._reading.done()
 
     async def subscribe(self, topic, qos=0):
-        await self._ask(0x82, b"\0\1" + _field(topic) + bytes([qos]))
+        """Returns whether it was granted."""
+        return (await self._ask(0x82, b"\0\1" + _field(topic) + bytes([qos])))[2] < 0x80
+
+    async def unsubscribe(self, topic):
+        await self._ask(0xA2, b"\0\1" + _field(topic))
 
     async def publish(self, topic, text, *, qos=0, retain=False):
         kind = 0x30 | qos << 1 | retain

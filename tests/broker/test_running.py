@@ -110,12 +110,15 @@ async def test_a_port_in_use_is_named():
 
 
 @in_event_loop
-async def test_the_only_other_listener_is_on_loopback_and_refuses_clients():
+async def test_the_engines_own_listener_is_on_loopback_and_refuses_clients():
     with temporary_deployment(FEEDERS) as deployment:
         async with start_broker(deployment) as broker:
             sockets = [s for pid in broker.pids for s in psutil.Process(pid).net_connections()]
             listeners = {s.laddr for s in sockets if s.status == psutil.CONN_LISTEN}
-            (other,) = listeners - {(broker.host, broker.port)}
+            (other,) = listeners - {
+                (broker.host, broker.port),
+                deployment.settings.home_addresses[0][:2],
+            }
             assert other.ip == "127.0.0.1"
             for login in ({}, {"user": "ann", "pass": deployment.credentials("ann").password}):
                 reader, writer = await asyncio.open_connection(*other)

@@ -111,6 +111,33 @@ def test_sighup_reloads_with_no_lapse_and_a_bad_file_leaves_the_old_one(bed):
         hang_up(bed, "aggregator")
 
 
+def test_a_password_and_the_certificate_are_replaced_with_no_lapse(bed):
+    deployment, user = bed.deployment, "operator@f1"
+    file, logins = deployment.credentials_file(user), counter(bed, "operator", "connections")
+    with no_lapse(bed):
+        file.write_text(file.read_text().replace('password = "', 'password = "typo'))
+        hang_up(bed, "operator", "reloads_refused")
+
+        deployment.certificates.issue_server(["127.0.0.1"], days=10)
+        deployment.add_parties([deployment.party_named(user)], replace=True, overlap=True)
+        bed.wait_ticks(3)
+        hang_up(bed, "operator")
+        bed.wait_until(lambda: counter(bed, "operator", "connections") > logins, "the new login")
+        deployment.retire([user])
+        bed.wait_ticks(3)
+    assert counter(bed, "operator", "connections") == logins + 1
+
+    def warned():
+        bed.servers["aggregator"].send(signal.SIGHUP)
+        bed.wait_ticks(2)
+        return bed.state("aggregator")["warnings"]
+
+    assert bed.wait_until(warned) == ["The broker's certificate expires in 10 days."]
+    metrics = get(bed, "aggregator", "metrics")[1]
+    assert 'certificate_left_seconds{certificate="broker"} 86' in metrics
+    assert 'certificate_left_seconds{certificate="authority"} 7.88' in metrics
+
+
 def test_a_persons_orders_outlast_a_restart_and_so_does_a_server_with_damaged_models(bed):
     with pytest.raises(InputError, match="'d007' is not on this feeder's list; did you mean"):
         command(bed, "exclude", "d01", "d007")
