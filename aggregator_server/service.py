@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -115,8 +116,8 @@ class AggregatorService(Service[AggregatorSettings]):
         if not self._custom and (afresh or remade or settings.facts != old.facts):
             self._aggregator.tracker = await asyncio.to_thread(_tracker, settings, settings.facts)
 
-    def saved_files(self) -> dict[str, Any]:
-        return self._models.files(self._view.learner, self._roster.names[: len(self._view)])
+    def snapshot(self) -> Callable[[], dict[str, Any]]:
+        return self._models.snapshot(self._view.learner, self._roster.names[: len(self._view)])
 
     def _decide(self, tick: int, leading: bool) -> DoneMessage:
         aggregator, feeds = self._aggregator, self._feeds

@@ -63,9 +63,10 @@ class Certificates:
 
     def write_routes_file(self) -> None:
         former = self.folder / _FORMER
-        write_atomic(
-            self.routes_file, self.trusted() + (read_bytes(former) if former.exists() else b"")
-        )
+        trusted = self.trusted() + (read_bytes(former) if former.exists() else b"")
+        # A running node reloads whenever the file is replaced.
+        if not self.routes_file.exists() or read_bytes(self.routes_file) != trusted:
+            write_atomic(self.routes_file, trusted)
 
     def switch_authority(self, hosts: Iterable[str]) -> None:
         """Put the successor in the authority's place. If it is cut short, it can be run again."""

@@ -130,7 +130,8 @@ class Broker:
     async def _start_nats(self) -> None:
         settings, tls = self.deployment.settings, self.deployment.certificates
         home_port = settings.nodes[self._index].home_port
-        tls_files = (tls.server_file, tls.server_key, tls.routes_file) if settings.tls else ()
+        routes = [tls.routes_file] if len(settings.nodes) > 1 else []
+        tls_files = [tls.server_file, tls.server_key, *routes] if settings.tls else []
         brief = self._brief = gatekeeper.Brief(
             port=free_port(),
             password=secrets.token_hex(18),

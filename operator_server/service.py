@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -182,10 +182,10 @@ class OperatorService(Service[OperatorSettings]):
                 "ticks; check required_points, and that the measurements fit the model"
             )
 
-    def saved_files(self) -> dict[str, Any]:
-        files = self._models.files(self._control.view.learner, self._control.charge.devices)
+    def snapshot(self) -> Callable[[], dict[str, Any]]:
+        models = self._models.snapshot(self._control.view.learner, self._control.charge.devices)
         loading = self._last_hour()
-        return files | ({LOADING_FILE: loading.model_dump()} if loading else {})
+        return lambda: models() | ({LOADING_FILE: loading.model_dump()} if loading else {})
 
     def leave(self) -> None:
         self._renewal = None

@@ -59,6 +59,11 @@ def mosquitto():
     return _program("mosquitto")
 
 
+@pytest.fixture(scope="session")
+def promtool():
+    return _program("promtool")
+
+
 @pytest.fixture
 def browser():
     """Headless Chromium. Playwright runs an event loop here until the test ends."""

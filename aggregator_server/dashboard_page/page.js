@@ -15,7 +15,7 @@ function drawTiles(state) {
   tile("target", number(state.target_kw, 0, "kW"), `signal ${number(state.signal, 2)}`);
   tile("power", number(state.power_kw, 0, "kW"), `baseline ${number(state.baseline_kw, 0, "kW")}`);
   tile("error", number(state.rms_error_pct, 2, "%"), `of baseline, over ${minutes} min`);
-  tile("available", number(available), available === null ? "not known to this tracker" : ofFleet);
+  tile("available", number(available), available === null ? "not known" : ofFleet);
   tile("held", number(held), held !== null && devices ? `${percent(held / devices)} of the fleet` : "");
   drawScore(state);
 }

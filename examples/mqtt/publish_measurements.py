@@ -28,7 +28,7 @@ def read(path):
 credentials = Path(sys.argv[1])
 login = tomllib.loads(credentials.read_text())
 url = urlsplit(login["url"])
-feeder = login["user"].removeprefix("utility@")
+feeder = login["user"].split("@")[1]
 
 # The broker wants the client id to be the user's name.
 client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2, client_id=login["user"])
@@ -43,7 +43,7 @@ while True:
     time.sleep(2 - time.time() % 2)  # Ticks start at even seconds.
     readings = read(Path(sys.argv[2]))
     if weather := readings.pop("weather", None):
-        client.publish("fs/weather", json.dumps({"version": 1, **weather}))
+        client.publish(f"fs/{feeder}/weather", json.dumps({"version": 1, **weather}))
     # Give the time of the readings, if you have it: old ones must not pass for new.
     message = {"version": 1, "time": time.time(), **readings}
     client.publish(f"fs/{feeder}/measurements", json.dumps(message))

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import signal
+import sys
 import time
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -23,6 +24,10 @@ from feedersafe.server.topics import Topics
 from feedersafe.web import Dashboard, serve
 
 SAVE_TICKS = 30
+# A large fleet is saved less often, so that saving takes no more than this share of the time.
+_SAVING_SHARE = 0.05
+# While a thread saves or reloads, the event loop waits this long after each system call.
+_SWITCH_S = 0.0002
 _DEVICE_LEVELS = 4
 _DEVICE_KINDS = ("report", "power", "status")
 
@@ -66,6 +71,7 @@ class Service(ABC, Generic[S]):
         self._state = state
         self._lost_track = False
         self._save_fault: list[str] = []
+        self._rested_at = 0.0
         self._reload_wanted = asyncio.Event()
 
     @property
@@ -95,20 +101,21 @@ class Service(ABC, Generic[S]):
     async def reconfigure(self, settings: S) -> None:
         """Put new settings in force, or raise `InputError` and change nothing."""
 
-    def saved_files(self) -> dict[str, Any]:
-        """By file name, a copy of what must outlive the process."""
-        return {}
+    def snapshot(self) -> Callable[[], dict[str, Any]]:
+        """What must outlive the process, by file name. The result is called in another thread."""
+        return dict
 
     def leave(self) -> None:
         """Publish whatever must be said before a clean stop."""
 
     def serve(self, reread: Callable[[], S]) -> None:
         """Run until SIGTERM or Ctrl-C. SIGHUP puts the settings that `reread` gives in force."""
+        sys.setswitchinterval(_SWITCH_S)
         run_until_signalled(lambda: self.run(reread), self._reload_wanted.set)
 
     async def run(self, reread: Callable[[], S] | None = None) -> None:
         """Serve until cancelled."""
-        saving: asyncio.Future[bool] | None = None
+        saving: asyncio.Future[None] | None = None
         async with serve(self.dashboard, self.settings.web) as url:
             log.info("started", extra={"page": url})
             works = [self.seat.keep(), self._expiry.keep(), self._reload_on_request(reread)]
@@ -119,9 +126,9 @@ class Service(ABC, Generic[S]):
                     for chore in filter(asyncio.Task.done, chores):
                         chore.result()
                     due = self._state and self.dashboard.ticks % SAVE_TICKS == 0
-                    if due and (saving is None or saving.done()):
-                        work = asyncio.to_thread(self.save, self.saved_files())
-                        saving = asyncio.ensure_future(work)
+                    rested = time.monotonic() > self._rested_at
+                    if due and rested and (saving is None or saving.done()):
+                        saving = asyncio.ensure_future(self._save_aside(self.snapshot()))
             finally:
                 self.leave()
                 self.seat.say_goodbye()
@@ -129,7 +136,7 @@ class Service(ABC, Generic[S]):
                     chore.cancel()
                 await asyncio.wait([*chores, saving] if saving else chores)
                 if self._state:
-                    self.save(self.saved_files())
+                    self.save(self.snapshot()())
                     self._state.close()
                 log.info("stopped")
 
@@ -146,6 +153,11 @@ class Service(ABC, Generic[S]):
             log.error("cannot save", extra={"cause": str(error)})
             self._save_fault = ["the state cannot be saved"]
         return not self._save_fault
+
+    async def _save_aside(self, files: Callable[[], dict[str, Any]]) -> None:
+        began = time.monotonic()
+        await asyncio.to_thread(lambda: self.save(files()))
+        self._rested_at = began + (time.monotonic() - began) / _SAVING_SHARE
 
     def _tick(self, tick: int) -> None:
         board, seat = self.dashboard, self.seat

@@ -4,7 +4,10 @@ import fcntl
 import json
 import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from copy import copy, deepcopy
+from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, TypeVar
 
@@ -18,6 +21,8 @@ from feedersafe.system.files import write_atomic
 FORMAT_VERSION = 1
 _MAX_BYTES = 1_000_000_000
 _COPY = ".copy"
+_PIECE = 200
+_PAUSE_S = 0.002
 
 log = logging.getLogger(__name__)
 
@@ -74,7 +79,7 @@ class StateFolder:
         return None
 
     def write(self, name: str, values: dict[str, Any]) -> None:
-        text = json.dumps({"format_version": FORMAT_VERSION, **values}, allow_nan=False)
+        text = _encode({"format_version": FORMAT_VERSION, **values}).encode()
         for suffix in (_COPY, ""):
             write_atomic(self.path / (name + suffix), text, private=True)
 
@@ -93,6 +98,19 @@ class StateFolder:
             raise InputError(f"{path}: {cause}, and cannot be moved: {error.strerror}") from None
         log.error("damaged state was set aside", extra={"file": str(target), "cause": cause})
         self._set_aside.append(target)
+
+
+def _encode(value: object) -> str:
+    """JSON. A large table is done in pieces, since the encoder lets no other thread run."""
+    if not isinstance(value, dict):
+        return json.dumps(value, allow_nan=False)
+    if len(value) <= _PIECE:
+        return "{" + ", ".join(f"{json.dumps(k)}: {_encode(v)}" for k, v in value.items()) + "}"
+    items, pieces = iter(value.items()), []
+    while piece := dict(islice(items, _PIECE)):
+        pieces.append(json.dumps(piece, allow_nan=False)[1:-1])
+        time.sleep(_PAUSE_S)
+    return "{" + ", ".join(pieces) + "}"
 
 
 def _parse(path: Path, layout: type[S]) -> S | str:
@@ -165,6 +183,14 @@ class ModelStore:
         if learner is not None and self._waiting:
             found = {name: self._waiting.pop(name) for name in names if name in self._waiting}
             learner.restore(names, found)
+
+    def snapshot(
+        self, learner: ModelLearner | None, names: Sequence[str]
+    ) -> Callable[[], dict[str, Any]]:
+        """`files` as they are now, to be worked out in another thread."""
+        frozen = copy(self)
+        frozen._waiting = dict(self._waiting)
+        return partial(frozen.files, deepcopy(learner), list(names))
 
     def files(self, learner: ModelLearner | None, names: Sequence[str]) -> dict[str, Any]:
         if learner is None:

@@ -5,6 +5,7 @@ import { byId, load, svg } from "./common.js";
 const BORDER = 20;
 let map = null;
 let ticks = null;
+let model = null;
 
 // A point is a line of no length, whose round cap keeps its size at any scale.
 function stroke(className, name, [x1, y1], [x2, y2] = [x1, y1]) {
@@ -29,13 +30,13 @@ function drawNetwork() {
 }
 
 export async function drawMap(state) {
-  // A server that has restarted may have another model, in which the marks' indices differ.
-  if (!map || state.ticks < ticks) {
+  // A server that has restarted or reloaded may have another model, in which the marks' indices differ.
+  if (!map || state.ticks < ticks || state.model !== model) {
     map = await load("map.json").catch(() => null);
     if (!map) return;
     drawNetwork();
   }
-  ticks = state.ticks;
+  ({ ticks, model } = state);
   const onMeter = (n, kind) => map.meters[n] && stroke(kind, map.meters[n].name, map.meters[n].at);
   const onBranch = (n, kind, { name, from, to } = map.branches[n] ?? {}) => from && stroke(kind, name, from, to);
   const marks = [

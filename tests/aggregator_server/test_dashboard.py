@@ -1,10 +1,13 @@
 import json
 import math
+import re
+import time
+from datetime import datetime
 
 import pytest
 from playwright.sync_api import expect
 
-from aggregator_server.dashboard import AggregatorDashboard
+from aggregator_server.dashboard import ASTRAY_TICKS, AggregatorDashboard
 from feedersafe.web.dashboard import to_json
 from tests.feedersafe.web.pages import HOSTILE, opened, served
 
@@ -70,4 +73,27 @@ def test_the_page_follows_the_server_and_says_when_it_cannot(browser):
         assert power.get_attribute("d").count("L") == 299
         page.select_option("#span", "3600")
         assert power.get_attribute("d").count("L") == 398
+
+        board.heard("signal")
+        board.warn("reload", HOSTILE + "!")
+        for tick in range(400, 450):
+            board.record(tick, target_kw=1000)
+        follow(board, range(450, 460))
+        expect(page.locator("#problems")).to_contain_text(HOSTILE + "!")
+        expect(power).to_have_attribute("d", re.compile("^M[^M]+M[^M]+$"))
+        expect(page.locator("#ages")).to_have_text(
+            re.compile(r"last tick \d+ s agosignal \d+ s ago")
+        )
+        shown = datetime.fromisoformat(page.locator("#clock").get_attribute("datetime"))
+        assert abs(shown.timestamp() - time.time()) < 60
     expect(page.locator("#status")).to_have_text("No connection")
+
+
+@pytest.mark.parametrize(("share_followed", "astray"), [(1.0, False), (0.5, False), (0.1, True)])
+def test_a_fleet_that_does_little_of_what_is_asked_is_astray(share_followed, astray):
+    board = AggregatorDashboard("pi")
+    for tick in range(ASTRAY_TICKS):
+        assert not board.astray()
+        power_kw = 1000 + 200 * share_followed
+        board.record(tick, target_kw=1200, power_kw=power_kw, baseline_kw=1000, assigned_kw=300)
+    assert board.astray() == astray

@@ -15,6 +15,7 @@ from feedersafe.fleet.summary import Summary
 from feedersafe.inputs.settings import load_settings
 from feedersafe.server.credentials import Credentials, write_credentials
 from feedersafe.server.messages import MessageError
+from tests.feedersafe.reporting import payload
 
 
 class Watcher:
@@ -107,3 +108,30 @@ def test_metering_withholds_a_partial_total_and_forgets_the_long_silent(common):
     totals = [json.loads(payload).get("total_kw") for _, payload in sent]
     assert totals[: SETTLING_TICKS + 1] == [None] * SETTLING_TICKS + [8.733]
     assert totals[-2:] == [8.733, 0]
+
+
+def problems_and_power(service, tick):
+    tell(service, "fs/signal", tick=tick, signal=0)
+    service.step(tick)
+    return service.dashboard.problems, service.dashboard.state()["power_kw"]
+
+
+def test_it_is_healthy_only_while_devices_may_obey_it_and_shows_no_stale_power(common):
+    service = AggregatorService(AggregatorSettings(baseline_kw=9, **common), Watcher())
+    for tick, flags, expected in (
+        (1, wire.RUNNING, ["no operator is heard", "no device holds a lease"]),
+        (2, wire.RUNNING | wire.LEASED, []),
+    ):
+        for device in range(100):
+            service.take_from_device("f", "report", f"d{device}", payload(tick, flags=flags))
+        assert problems_and_power(service, tick) == (expected, 500)
+    silence = [problems_and_power(service, tick) for tick in range(3, 20)]
+    assert (silence[0], silence[-1]) == (([], 500), (["no device is reporting"], None))
+
+
+def test_one_feeders_weather_does_not_set_the_fleets(common):
+    service = AggregatorService(AggregatorSettings(baseline_kw=9, **common), watcher := Watcher())
+    for feeder, outdoor_c in (("a", 30), ("b", 31), ("c", -60)):
+        tell(service, f"fs/{feeder}/weather", outdoor_c=outdoor_c)
+    problems_and_power(service, 1)
+    assert watcher.saw.outdoor_c == 30

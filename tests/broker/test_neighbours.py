@@ -180,7 +180,7 @@ async def test_passwords_and_the_authority_are_replaced_and_nobody_is_cut_off(en
             deployment.switch_authority()
             for user in ("cat", "occupant@cat"):
                 await connect_when_admitted(trusting("latter", user))
-            assert not await is_refused(both)
+            await connect_when_admitted(both)
             with pytest.raises(ssl.SSLCertVerificationError):
                 await Client.connect(former)
 

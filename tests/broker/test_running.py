@@ -175,6 +175,13 @@ async def test_a_cluster_keeps_its_rules_and_survives_the_loss_of_a_node():
             assert await is_refused(bob_login, client_id="ann", url=first.url)
             assert await relays(ann, operator, "fs/north/report/ann") == {"fs/north/report/ann"}
 
+            # The node that restarts below can rejoin only if the others have taken this up.
+            deployment.add_authority()
+            deployment.switch_authority()
+            await until(
+                lambda: all("Reloaded server" in n.log_file.read_text() for n in (first, third))
+            )
+
             await second.stop()
             await ann.closed()
             assert "fs/north/report/bob" in await relays(bob, operator, "fs/north/report/bob")

@@ -3,7 +3,7 @@
 import { byId, number, svg } from "./common.js";
 
 const EDGE = { left: 52, right: 14, top: 8, bottom: 22 };
-const GAP_S = 10;
+const GAP_S = 5;
 
 // Round values that span low to high.
 function scale(low, high, whole) {

@@ -2,6 +2,8 @@
 
 const POLL_MS = 1000;
 const PATIENCE_MS = 5000;
+const LATE_S = 4;
+const STALE_S = { weather: 3 * 3600, reports: 70, other: 10 };
 
 export const byId = (id) => document.getElementById(id);
 
@@ -62,22 +64,54 @@ function showStatus(text, level, problems) {
   list("problems", problems);
 }
 
-// Call draw(state) whenever there is a new state, the window is resized, or a control changes.
+function ago(seconds) {
+  if (seconds < 120) return `${Math.round(seconds)} s ago`;
+  return seconds < 7200 ? `${Math.round(seconds / 60)} min ago` : `${Math.round(seconds / 3600)} h ago`;
+}
+
+// The server's time, in the reader's zone, and how old each kind of data is.
+function showTimes(state, sinceS) {
+  const now = new Date(1000 * (state.time + sinceS));
+  const style = { dateStyle: "medium", timeStyle: "long" };
+  Object.assign(byId("clock"), { textContent: now.toLocaleString("en-GB", style), dateTime: now.toISOString() });
+  const ages = Object.entries(state.ages_s).sort();
+  if (state.tick !== null) ages.unshift(["last tick", state.idle_s]);
+  const parts = ages.map(([name, ageS]) => {
+    const stale = ageS + sinceS > (STALE_S[name] ?? STALE_S.other);
+    return html("span", `${name} ${ago(ageS + sinceS)}`, stale ? "near" : "");
+  });
+  replace(byId("ages"), parts);
+}
+
+// The state as it stands that much later: its history has moved back, and leaves a gap up to now.
+function aged(state, sinceS) {
+  const silentS = state.idle_s + sinceS;
+  if (silentS < LATE_S) return state;
+  return { ...state, history: { ...state.history, age_s: state.history.age_s.map((age) => age + silentS) } };
+}
+
+// Call draw(state) every second, and when the window is resized or a control changes.
 export async function follow(draw) {
   let state = null;
-  for (const event of ["resize", "input"]) addEventListener(event, () => state && draw(state));
+  let loadedMs = 0;
+  const sinceS = () => (performance.now() - loadedMs) / 1000;
+  const redraw = () => state && draw(aged(state, sinceS()));
+  for (const event of ["resize", "input"]) addEventListener(event, redraw);
   for (;;) {
     const latest = await load("state.json").catch(() => null);
-    document.body.classList.toggle("lost", !latest);
+    document.body.classList.toggle("lost", !latest || latest.idle_s > STALE_S.other);
     if (latest) {
-      state = latest;
-      const troubled = state.problems.length > 0;
-      showStatus(troubled ? "Needs attention" : "Live", troubled ? "near" : "good", state.problems);
-      byId("version").textContent = `feedersafe ${state.version} · tick ${state.tick ?? "–"}`;
-      await draw(state);
+      [state, loadedMs] = [latest, performance.now()];
+      const notes = [...state.problems, ...state.warnings];
+      const calm = state.role === "standby" ? "Standby" : "Live";
+      showStatus(notes.length ? "Needs attention" : calm, notes.length ? "near" : "good", notes);
+      const role = state.role ? ` · ${state.role}, ${state.standbys} other standing by` : "";
+      byId("version").textContent = `feedersafe ${state.version} · tick ${state.tick ?? "–"}${role}`;
     } else {
       showStatus("No connection", "broken", ["The server does not answer. These figures are old."]);
     }
+    if (state) showTimes(state, sinceS());
+    await redraw();
     await new Promise((resume) => setTimeout(resume, POLL_MS));
   }
 }

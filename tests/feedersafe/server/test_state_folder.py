@@ -76,6 +76,18 @@ def test_a_newer_file_is_refused_and_left_where_it_is(folder):
     assert path.exists()
 
 
+def test_a_large_fleet_is_saved_whole_as_it_was_at_the_snapshot(folder):
+    names = [f"d{number}" for number in range(450)]
+    folder.write("models.json", {"models": dict.fromkeys(names, MODEL)})
+    store, learner = ModelStore(folder, 1000), ModelLearner(300)
+    store.restore(learner, names[:300])
+    expected, snapshot = store.files(learner, names[:300]), store.snapshot(learner, names[:300])
+    learner.grow(150)
+    store.restore(learner, names)
+    folder.write(*snapshot().popitem())
+    assert json.loads((folder.path / "models.json").read_text()) == expected["models.json"]
+
+
 def test_two_servers_cannot_share_a_folder(folder):
     with pytest.raises(InputError, match="another server"):
         StateFolder(folder.path)

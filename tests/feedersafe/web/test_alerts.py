@@ -1,0 +1,16 @@
+"""The example alert rules, by Prometheus's own checker."""
+
+import subprocess
+from pathlib import Path
+
+HERE = Path(__file__).parent
+EXAMPLES = HERE.parents[2] / "examples" / "prometheus"
+
+
+def test_the_rules_are_sound_and_fire_when_they_should(promtool):
+    for command in (
+        ("check", "config", EXAMPLES / "prometheus.yml"),
+        ("test", "rules", HERE / "alert_cases.yml"),
+    ):
+        result = subprocess.run([promtool, *command], capture_output=True, text=True)
+        assert result.returncode == 0, result.stdout + result.stderr
