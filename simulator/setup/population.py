@@ -226,7 +226,7 @@ def draw_population(
     low = given("low_c", given("high_c", setpoint + half_band) - 2 * half_band)
     numbered = (f"d{house:0{len(str(count))}}" for house in range(1, count + 1))
     baseload = np.full(count, houses.baseload_kw)
-    households = loads and Households.draw(loads, count, seed)
+    households = Households.draw(loads, count, seed) if loads else None
     if households:
         baseload = households.mean_kw
     elif world.appliances:

@@ -43,13 +43,19 @@ def assert_same_as_simulate(case, options=None):
     expected = play(case, make_controllers(case, plans))
     live, stopped = play_live(case, plans, options or LiveOptions())
     assert stopped is None
-    assert wire.AGGREGATOR in expected.switches[3]
+    assert (wire.AGGREGATOR in expected.switches[3]) == (case.scenario.tracker != "none")
     np.testing.assert_array_equal(live.switches, expected.switches)
     for name in ("power_kw", "restricted", "min_voltage_pu", "reports", "messages_to_devices"):
         np.testing.assert_array_equal(live.series(name), expected.series(name), name)
     assert (live.asked, live.overridden) == (expected.asked, expected.overridden)
     assert (live.restrictions, live.alarms) == (expected.restrictions, expected.alarms)
     return live, expected
+
+
+@pytest.mark.parametrize("tracker", ["none", "aggregate"])
+def test_live_has_the_same_metered_heat_pumps_as_simulate(tracker):
+    settings = {"profile": "utility", "houses": {"mode": "heat"}, "safety": "none"}
+    assert_same_as_simulate(case_of(10, tracker=tracker, **settings))
 
 
 @pytest.mark.parametrize(

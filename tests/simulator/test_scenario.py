@@ -105,6 +105,26 @@ def test_summary_is_a_scenario_that_options_override(tmp_path):
     assert load_scenario(path, profile="field").record() == first.but(profile="field").record()
 
 
+def test_summary_keeps_what_was_set_and_lets_the_defaults_follow_other_options(tmp_path):
+    first = load_scenario(profile="utility", houses={"mode": "heat", "cop": 3}, world={"loss": 0})
+    path = tmp_path / "summary.json"
+    path.write_text(json.dumps({"format_version": 1, "settings": first.record()}))
+    assert load_scenario(path).record() == first.record()
+    for change in ({"profile": "paper"}, {"houses": {"mode": "cool", "model": "gridlabd"}}):
+        assert load_scenario(path, **change).record() == first.but(**change).record()
+
+
+def test_only_the_papers_houses_can_be_known_to_the_servers():
+    assert load_scenario(houses={"model": "two-mass"}).conditions.models == "learned"
+    with pytest.raises(InputError, match="no server can be given a two-mass house"):
+        load_scenario(profile="utility", world={"models": "known"})
+
+
+def test_no_tracker_has_no_operator_unless_one_is_named():
+    assert load_scenario(tracker="none").safety == "none"
+    assert load_scenario(tracker="none", safety="online").safety == "online"
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

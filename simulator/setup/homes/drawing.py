@@ -41,11 +41,11 @@ def two_mass_parts(
     # The walls let in as much less as the gains add, so the load is that of the paper's house.
     walls = given("r_c_per_kw", r_c_per_kw / (1 - share))
     gains = np.maximum(_GAINS_AT_C - setpoint_c, 0) / walls * share / (1 - share)
-    parts = mass * thermal_kw, coupling * thermal_kw, gains, np.zeros(count), coil_lag, sensor_lag
+    masses = mass * thermal_kw, coupling * thermal_kw, gains, np.zeros(count)
     return {
         "r_c_per_kw": walls,
         "c_kwh_per_c": given("c_kwh_per_c", air * thermal_kw),
-        "two_mass": TwoMass(*(np.round(part, 6) for part in parts)),
+        "two_mass": TwoMass(*masses, coil_lag, sensor_lag),
     }
 
 

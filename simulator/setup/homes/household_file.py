@@ -61,7 +61,7 @@ class HouseholdLoads:
 
 
 def load_households(scenario: Scenario) -> HouseholdLoads | None:
-    return scenario.household_loads and read_household_loads(scenario.household_loads)
+    return read_household_loads(scenario.household_loads) if scenario.household_loads else None
 
 
 def read_household_loads(path: Path) -> HouseholdLoads:

@@ -27,6 +27,7 @@ def test_a_workers_point_is_what_simulate_gives():
     assert point.score == direct.summary["scores"]["current"]
     assert point.offered_kw == pytest.approx(0.6 * direct.summary["baseline_kw"], abs=0.06)
     assert point.violations == len(direct.violations) > 0
+    assert (point.harm, point.uncontrolled_harm) == direct.total_harm
     assert point.violation_element == max(direct.violations, key=lambda v: v.seconds).element
 
 

@@ -16,11 +16,20 @@ from simulator.scenario import load_scenario
 from tests.simulator.report.pages import drawn, opened, rows, verdicts
 
 
-def point(safety, amplitude, score=0.9, broken=False):
+def point(safety, amplitude, score=0.9, broken=False, **harm):
     violation = {"violation_kind": "line", "violation_element": "=trunk"} if broken else {}
     guarded = {"guarded_kind": "undervoltage", "guarded_element": "far"} if safety != "none" else {}
     return Point(
-        safety, amplitude, round(1000 * amplitude), score, 1, 0, int(broken), **violation, **guarded
+        safety,
+        amplitude,
+        round(1000 * amplitude),
+        score,
+        1,
+        0,
+        int(broken),
+        **violation,
+        **guarded,
+        **harm,
     )
 
 
@@ -70,6 +79,19 @@ def test_each_offer_names_its_binding_constraint(search):
     assert (guarded.binding.cause, guarded.binding.element) == ("restriction", "far")
     assert (free.binding.cause, free.binding.element) == ("violation", "=trunk")
     assert capacity.notes == ()
+
+
+def test_an_offer_tells_of_the_violations_that_it_makes_worse(search, tmp_path):
+    capacity = search(
+        safe_to(1),
+        lambda a: (
+            safe_to(0.31)(a) | {"worsened_violations": 2, "harm": 10 * a, "uncontrolled_harm": 1}
+        ),
+    )
+    told = "harm 3.10, against 1.00 with no control; 2 violations made worse"
+    assert (capacity.without_operator.harm_done, capacity.with_operator.harm_done) == (told, "")
+    write_capacity(capacity, tmp_path)
+    assert told in (tmp_path / "report.html").read_text("utf-8")
 
 
 def test_the_fleet_is_the_limit_if_the_score_falls_with_no_operator_too(search):

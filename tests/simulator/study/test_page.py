@@ -4,7 +4,7 @@ from tests.simulator.report.pages import drawn, opened, rows, verdicts
 
 
 def test_the_page_has_the_table_the_papers_figures_and_the_shown_trial(run, browser, tmp_path):
-    guarded = Result.of(1, run).model_copy(update={"tracker": "stack"})
+    guarded = Result.of(1, run).model_copy(update={"tracker": "stack", "worsened_violations": 2})
     results = [guarded]
     for trial, violations in ((1, 7), (2, 0)):
         changes = {"trial": trial, "safety": "none", "violations": violations}
@@ -14,7 +14,7 @@ def test_the_page_has_the_table_the_papers_figures_and_the_shown_trial(run, brow
     write_study_report(study, [run], path := tmp_path / "report.html")
     with opened(browser, path, 360) as page:
         assert page.inner_text("h1") == "Study: <b>title</b>"
-        assert verdicts(page)[1::2] == ["7 violations", "No violations"]
+        assert verdicts(page)[1::2] == ["7 violations", "2 violations made worse"]
         assert "in 1 of 2 runs" in page.locator(".verdicts").first.inner_text()
         assert rows(page, "Results") == study.table()[1]
         assert len(rows(page, "Runs")) == 3

@@ -65,6 +65,8 @@ def test_each_result_is_what_simulate_gives(scenario, finished, variant):
     summary = simulate(scenario.but(start="2024-07-01T12:01", **variant._asdict())).summary
     result = next(r for r in finished[0].results if (r.trial, r.variant) == (2, variant))
     assert result.violations == len(summary["violations"])
+    assert result.harm == pytest.approx(sum(h["controlled"] for h in summary["harm"].values()))
+    assert (result.harm > 0) == (result.violations > 0)
     for name in ("rms_error_pct", "safety_devices_pct", "switches_per_device_hour"):
         assert getattr(result, name) == summary[name]
 
@@ -117,6 +119,22 @@ def test_older_study_gains_the_rows_by_distance_and_keeps_its_own(scenario, fini
         "mode-count by distance",
     ]
     assert found.results[-1].plans != found.results[-2].plans
+
+
+def test_results_stored_without_harm_show_none(scenario, copied):
+    saved = json.loads((copied / "study.json").read_text())
+    for name in ("harm", "uncontrolled_harm", "worsened_violations"):
+        del saved["results"][0][name]
+    (copied / "study.json").write_text(json.dumps(saved))
+    headings, rows = study(scenario, copied).table()
+    assert [row[headings.index("Harm")] for row in rows].count("–") == 1
+    assert [row["harm"] for row in figures(copied)].count("") == 1
+
+
+def test_results_made_with_other_household_loads_are_refused(scenario, copied, tmp_path):
+    (loads := tmp_path / "homes.csv").write_text("time,a\n00:00,1\n00:01,2\n")
+    with pytest.raises(InputError, match=r"other settings: .*household_loads"):
+        study(scenario.but(household_loads=loads), copied)
 
 
 def test_narrower_study_keeps_the_other_results(scenario, copied):
