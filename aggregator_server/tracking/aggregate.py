@@ -10,6 +10,7 @@ import numpy as np
 from aggregator_server.tracking import bins
 from aggregator_server.tracking.gains import GainTable, Lookup
 from aggregator_server.tracking.kalman import BinFilter
+from aggregator_server.tracking.lookahead import mean_lateness_ticks, target_ahead_kw
 from aggregator_server.tracking.policy import switching_probabilities
 from aggregator_server.tracking.ramp import RampLimit, Wariness, evenly
 from aggregator_server.tracking.tracker import Commands, FleetFacts, Observation
@@ -37,7 +38,8 @@ class AggregateTracker:
         self._gain = Lookup(gains, "aggregate_gain", facts.devices)
         self._internal_at = internal
         self._outdoor_c = math.inf
-        self._tick: int | None = None
+        self._before: Observation | None = None
+        self._lead_ticks = mean_lateness_ticks(facts.max_delay_s)
         self._limit, self._wariness = RampLimit(facts), Wariness()
         # How much of each recent tick's switching the total has yet to show. A command must go
         # out and a reading come back, which takes up to twice the longest delay.
@@ -69,12 +71,14 @@ class AggregateTracker:
         switched = float(running @ (self.filter.estimate - predicted))
         self._switched.appendleft(switched)
         self._wariness.sent(probabilities, switched * self._full_kw)
+        self._before = observation
         return Commands() if suspended else Commands(bin_probabilities=probabilities)
 
     def _change_kw(self, observation: Observation, predicted_share: float) -> float:
         """K (P* - C¹ A_s x̂ - ΔP_safety), within the contract."""
         summary, most_kw = observation.summary, self._limit.request_kw
-        error_kw = observation.target_kw - predicted_share * self._full_kw
+        target_kw = target_ahead_kw(self._before, observation, self._lead_ticks)
+        error_kw = target_kw - predicted_share * self._full_kw
         if summary is not None:
             error_kw -= summary.change_kw
         return min(max(self._gain(summary) * error_kw, -most_kw), most_kw)
@@ -85,8 +89,7 @@ class AggregateTracker:
             self._outdoor_c = observation.outdoor_c
             self._internal = self._internal_at(observation.outdoor_c)
             self._settled = bins.steady_state(self._internal)
-        missed = -1 if self._tick is None else observation.tick - self._tick - 1
-        self._tick = observation.tick
+        missed = -1 if self._before is None else observation.tick - self._before.tick - 1
         if missed == 0:
             return
         self._limit, self._wariness = RampLimit(self._facts), Wariness()

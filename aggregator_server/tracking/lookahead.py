@@ -16,27 +16,34 @@ _SURPRISE_DELAYS = 3.0
 class Lookahead:
     """Where to aim, so that the power is on target when this tick's commands land.
 
-    A regulation signal keeps its slope, until it reaches an end of its range. And the switches that
-    the tracker learns of late, made by thermostats or by commands that were lost, keep coming at
-    their recent rate.
+    The switches that the tracker learns of late, made by thermostats or by commands that were lost,
+    keep coming at their recent rate.
     """
 
     def __init__(self) -> None:
-        self._before: tuple[int, float] | None = None
+        self._before: Observation | None = None
         self._surprise_kw = 0.0
         #: The total that the last tick's switches should have led to.
         self.expected_kw = 0.0
 
     def aim_kw(self, observation: Observation, settled_kw: float, lead_ticks: float) -> float:
-        before, self._before = self._before, (observation.tick, observation.target_kw)
-        if before is None or before[0] != observation.tick - 1:
+        before, self._before = self._before, observation
+        if before is None or before.tick != observation.tick - 1:
             self._surprise_kw = 0.0
-            return observation.target_kw
-        self._surprise_kw += _SURPRISE_GAIN * (settled_kw - self.expected_kw - self._surprise_kw)
-        target_kw, (least_kw, most_kw) = observation.target_kw, observation.band_kw
-        ahead_kw = target_kw + lead_ticks * (target_kw - before[1])
-        ahead_kw = min(max(ahead_kw, min(least_kw, target_kw)), max(most_kw, target_kw))
+        else:
+            surprise_kw = settled_kw - self.expected_kw
+            self._surprise_kw += _SURPRISE_GAIN * (surprise_kw - self._surprise_kw)
+        ahead_kw = target_ahead_kw(before, observation, lead_ticks)
         return ahead_kw - lead_ticks * _SURPRISE_DELAYS * self._surprise_kw
+
+
+def target_ahead_kw(before: Observation | None, now: Observation, lead_ticks: float) -> float:
+    """A regulation signal keeps its slope, until it reaches an end of its range."""
+    if before is None or before.tick != now.tick - 1:
+        return now.target_kw
+    target_kw, (least_kw, most_kw) = now.target_kw, now.band_kw
+    ahead_kw = target_kw + lead_ticks * (target_kw - before.target_kw)
+    return min(max(ahead_kw, min(least_kw, target_kw)), max(most_kw, target_kw))
 
 
 @lru_cache

@@ -16,7 +16,6 @@ from dataclasses import dataclass, field, fields
 import numpy as np
 
 from feedersafe.arrays import Bools, FloatRows, Floats, Ints
-from feedersafe.native import kernel
 
 Selection = Ints | Bools | slice
 EVERY = slice(None)
@@ -87,17 +86,6 @@ class ThermalModels:
         with np.errstate(divide="ignore", invalid="ignore"):
             ratio = gap_now_c / np.maximum(gap_then_c, 0.0)
             return np.where(gap_now_c <= gap_then_c, 0.0, self.time_constant_s * np.log(abs(ratio)))
-
-
-@kernel
-def pass_ticks(
-    temperature_c: Floats, on: Bools, outdoor_c: float, cooling_c: Floats, keep: Floats, ticks: int
-) -> None:
-    """`ThermalModels.advance` in place, where `keep` is each house's a."""
-    for _ in range(ticks):
-        for d in range(len(keep)):
-            end_c = outdoor_c - cooling_c[d] * on[d]
-            temperature_c[d] = end_c + (temperature_c[d] - end_c) * keep[d]
 
 
 def travel_s(time_constant_s: float, gap_now_c: float, gap_then_c: float) -> float:
