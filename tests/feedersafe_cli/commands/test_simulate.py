@@ -93,7 +93,7 @@ import os, signal
 from feedersafe_cli import console, main
 signal.signal(signal.SIGINT, signal.default_int_handler)
 def progress(task, done, total):
-    if done == 40:
+    if (task, done) == ("Simulating", 40):
         os.kill(os.getpid(), signal.{name})
 console._log_lines = lambda: progress
 main.main()
