@@ -20,6 +20,7 @@ class Role(StrEnum):
     WEATHER = "weather"
     DISPATCHER = "dispatcher"
     INTAKE = "intake"
+    UPDATER = "updater"
 
 
 #: The roles that may have standbys.
@@ -48,18 +49,27 @@ def rights(party: Party, sole_feeder: bool = False) -> Rights:
     """`sole_feeder`: the deployment has one feeder, so its weather is everyone's."""
     topics = Topics()
     own = topics.device(party.feeder or "+", party.device or "+")
-    home = (own.status, own.home_state, own.discovery, own.opt_out_discovery, own.range_discovery)
+    home = (own.status, own.home_state, *own.discoveries())
+    updates = (own.update(), own.update_call())
     weather = (topics.weather, topics.feeder_weather(party.feeder or "+"))
     feeds = (topics.measurements(party.feeder or "+"), *weather)
     match party.role:
         case Role.DEVICE:
             return Rights(
-                (own.order, own.lease, own.command, own.broadcast, own.clock, f"{own.home_set}/+"),
-                (own.report, own.power, *home),
+                (
+                    own.order,
+                    own.lease,
+                    own.command,
+                    own.broadcast,
+                    own.clock,
+                    f"{own.home_set}/+",
+                    *updates,
+                ),
+                (own.report, own.power, own.version(), *home),
             )
         case Role.OCCUPANT:
             # By name, since each further topic could hold one more retained message.
-            return Rights(home, tuple(f"{own.home_set}/{key}" for key in OCCUPANT))
+            return Rights(home, tuple(f"{own.home_set}/{key}" for key in (*OCCUPANT, "target_c")))
         case Role.METERING:
             return _server(party, (own.power, own.status, topics.weather), (topics.total,))
         case Role.BROADCAST_AGGREGATOR | Role.STACK_AGGREGATOR:
@@ -82,6 +92,8 @@ def rights(party: Party, sole_feeder: bool = False) -> Rights:
             return Rights((topics.answer(*place),), (topics.dispatch(*place),))
         case Role.WEATHER:
             return Rights(write=(topics.weather,))
+        case Role.UPDATER:
+            return Rights((own.version(),), updates)
         case Role.GRID:
             return Rights(write=(topics.signal,))
         case Role.UTILITY:

@@ -63,9 +63,9 @@ class Account(NamedTuple):
                 yield from (Login(other, password, party, True) for other in standby_names(name))
 
 
-def new_password(second: bool = False) -> tuple[Password, str]:
+def new_password(second: bool = False, password: str = "") -> tuple[Password, str]:
     """What to store, and what to hand over."""
-    password = secrets.token_hex(18)
+    password = password or secrets.token_hex(18)
     return Password(_hash(password, secrets.token_bytes(12)), second), password
 
 

@@ -32,8 +32,8 @@ from feedersafe.system.processes import free_port, scratch_folder
 SETTINGS_FILE = "broker.toml"
 #: It may write the weather that all feeders share. A device may be named `weather`.
 WEATHER_USER = "weather@all"
-_RESERVED = {"aggregator", "metering", "grid", "simulator"}
-_SINGLE_ROLES = (Role.METERING, Role.GRID, Role.SIMULATOR)
+_RESERVED = {"aggregator", "metering", "grid", "simulator", "updater"}
+_SINGLE_ROLES = (Role.METERING, Role.GRID, Role.SIMULATOR, Role.UPDATER)
 
 
 class Home(NamedTuple):
@@ -187,6 +187,16 @@ class Deployment:
         for credentials in issued if replace else ():
             self.credentials_file(credentials.user).unlink(missing_ok=True)  # It no longer works.
         return list(added.values())
+
+    def set_passwords(self, passwords: Mapping[str, str]) -> None:
+        """Give devices the passwords that their boards were sent, all or none."""
+        with self._editing() as accounts:
+            devices = {user for user, one in accounts.items() if one.party.role is Role.DEVICE}
+            for user, password in passwords.items():
+                if user not in devices:
+                    raise InputError(f"{self.folder}: has no device {_unknown(user, devices)}")
+                stored, _ = new_password(password=password)
+                accounts[user] = Account(accounts[user].party, (stored,))
 
     def revoke(self, users: Iterable[str]) -> list[str]:
         """Remove users, all or none. A device takes its occupant with it."""

@@ -19,7 +19,7 @@ SSID = "wifi.ssid"
 WIFI_PASSWORD = "wifi.password"
 PASSWORD_VARIABLE = "FEEDERSAFE_WIFI_PASSWORD"
 
-Value = str | float | bool
+Value = str | float | bool | None
 
 _FLAGS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
@@ -48,10 +48,11 @@ def _kinds() -> dict[str, type]:
         values |= {f"{name}.{key}".rstrip("."): item for key, item in table.items()}
     # The broker's rules and the deployment's certificate fix these.
     fixed = ("format_version", "name", "feeder", "root", "broker.password", "broker.tls")
+    made = ("broker.ca", "broker.fallbacks", "update_key", "wifi.setup_password")
     return {
         name: type(value) if isinstance(value, str | bool) else float
         for name, value in values.items()
-        if name not in (*fixed, "broker.ca")
+        if name not in (*fixed, *made)
     }
 
 
@@ -135,7 +136,7 @@ def _request(row: Row, feeder: str | None, shared: Mapping[str, Value]) -> Reque
 def _cell(row: Row, name: str) -> Value:
     if _KINDS[name] is bool:
         return row.flag(name)
-    if _KINDS[name] is str or _is_hexadecimal(row.get(name)):
+    if _KINDS[name] is str or row.get(name).casefold() == "none" or _is_hexadecimal(row.get(name)):
         return _parse(_KINDS[name], row.get(name))
     return _whole_if_possible(row.number(name))
 
@@ -147,6 +148,8 @@ def _parse(kind: type, text: str) -> Value:
         if text.casefold() not in _FLAGS:
             raise ValueError(f"{quoted(text)} is neither true nor false")
         return _FLAGS[text.casefold()]
+    if text.casefold() == "none":
+        return None
     return int(text, 16) if _is_hexadecimal(text) else _whole_if_possible(parse_number(text, "."))
 
 

@@ -1,5 +1,6 @@
 """Adds thermostats to a deployment, and writes what each board and each occupant is given."""
 
+import secrets
 import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -11,13 +12,29 @@ from broker.deployment import Deployment, Home, check_name
 from broker.device_requests import SSID, WIFI_PASSWORD, Request
 from broker.settings import is_loopback
 from device.settings import FORMAT_VERSION, SettingsError
+from device.topics import is_name
 from feedersafe.errors import InputError
-from feedersafe.firmware.settings_file import FILE_NAME, check_settings, encode_settings
+from feedersafe.firmware.settings_file import (
+    FILE_NAME,
+    check_settings,
+    encode_settings,
+    fallbacks,
+    read_settings,
+)
 from feedersafe.inputs.text import listed, quoted
 from feedersafe.server.credentials import Address, write_credentials
 from feedersafe.system.files import write_atomic
 
 OCCUPANT_FILE = "occupant.toml"
+LABEL_FILE = "wifi-setup.txt"
+
+# The broker's quick hash is sound only for long random passwords.
+_MIN_PASSWORD = 32
+_LABEL = """To give this thermostat a new Wi-Fi password:
+1. Hold its opt-out button for 5 seconds.
+2. On a phone, join the network {network} with the password {key}
+3. Open http://192.168.4.1/ within 10 minutes.
+"""
 
 
 @dataclass(frozen=True)
@@ -28,15 +45,20 @@ class Provisioned:
 
 
 def provision(
-    deployment: Deployment, requests: Sequence[Request], out: Path, *, renew: bool = False
+    deployment: Deployment,
+    requests: Sequence[Request],
+    out: Path,
+    *,
+    renew: bool = False,
+    update_key: str | None = None,
 ) -> Provisioned:
     """Add every device, or none. With `renew`, one that exists gets new passwords and files."""
-    site = _Site(deployment)
+    site = _Site(deployment, update_key)
     names: set[str] = set()
     for request in requests:
         try:
             _check_name(request.name, names)
-            check_settings(site.settings(request, deployment.settings.addresses[0], "to come"))
+            check_settings(site.settings(request, deployment.settings.addresses, "to come"))
             if not renew:
                 _check_is_new(request.name, site, out)
         except (InputError, SettingsError) as error:
@@ -61,10 +83,25 @@ def provision(
     return Provisioned(folders, _notes(deployment, requests))
 
 
+def admit(deployment: Deployment, passwords: Mapping[str, str], out: Path) -> None:
+    """Switch to the passwords that boards hold in waiting, here and in their folders in `out`."""
+    for name, password in passwords.items():
+        if len(password) < _MIN_PASSWORD:
+            raise InputError(f"the password of {quoted(name)} is not one from `device relogin`")
+    files = [out / name / FILE_NAME for name in passwords if is_name(name)]
+    kept = {file: read_settings(file) for file in files if file.exists()}
+    deployment.set_passwords(passwords)
+    for file, settings in kept.items():
+        if settings.get("broker"):
+            settings["broker"]["password"] = passwords[file.parent.name]
+            write_atomic(file, encode_settings(settings), private=True)
+
+
 class _Site:
     """What the deployment settles for all of its devices."""
 
-    def __init__(self, deployment: Deployment) -> None:
+    def __init__(self, deployment: Deployment, update_key: str | None) -> None:
+        self.update_key = update_key
         parties = deployment.parties()
         self.users = {party.user for party in parties}
         self.feeders = deployment.feeders()
@@ -84,14 +121,18 @@ class _Site:
             )
         return request.feeder
 
-    def settings(self, request: Request, broker: Address, password: str) -> dict[str, Any]:
+    def settings(self, request: Request, nodes: Sequence[Address], password: str) -> dict[str, Any]:
         settings: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
             "name": request.name,
             "feeder": self.feeder(request),
             "send_power": self.send_power,
-            "broker": {**broker._asdict(), "password": password, "ca": self.ca},
+            "broker": {**nodes[0]._asdict(), "password": password, "ca": self.ca},
         }
+        if len(nodes) > 1:
+            settings["broker"]["fallbacks"] = fallbacks(nodes[1:])
+        if self.update_key:
+            settings["update_key"] = self.update_key
         for name, value in request.choices.items():
             table, _, key = name.rpartition(".")
             is_open_network = name == WIFI_PASSWORD and not value
@@ -128,7 +169,12 @@ def _make_private_folder(folder: Path) -> None:
 
 
 def _write(site: _Site, request: Request, home: Home, folder: Path) -> None:
-    settings = site.settings(request, home.device.addresses[0], home.device.password)
+    settings = site.settings(request, home.device.addresses, home.device.password)
+    (folder / LABEL_FILE).unlink(missing_ok=True)
+    if "wifi" in settings and request.choices.get("pins.button") is not None:
+        key = settings["wifi"]["setup_password"] = secrets.token_hex(6)
+        label = _LABEL.format(network=f"thermostat-{request.name}"[:32], key=key)
+        write_atomic(folder / LABEL_FILE, label, private=True)
     write_atomic(folder / FILE_NAME, encode_settings(settings), private=True)
     occupant = home.occupant
     if site.ca:

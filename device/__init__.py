@@ -1,12 +1,24 @@
 """Thermostat firmware, in the Python that MicroPython and CPython share."""
 
+import sys
+
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import TypeVar
 
     T = TypeVar("T")
 
+#: A board takes an update over the network only if this is higher than its own.
+VERSION = 2
+
 
 def const(value: "T") -> "T":
     """MicroPython's compiler inlines `_NAME = const(1)`, so that it takes no memory on a board."""
     return value
+
+
+def unload() -> None:
+    """Give back the memory of the modules that are seldom needed. An import loads them again."""
+    for name in "assembly discovery installer logins pins portal settings wiring".split():  # noqa: SIM905
+        if sys.implementation.name == "micropython" and sys.modules.pop("device." + name, None):
+            delattr(sys.modules["device"], name)

@@ -47,6 +47,8 @@ class Device:
         self.sent = 0
         self.dropped = {"retained": 0, "malformed": 0, "version": 0, "misplaced": 0, "stale": 0}
         self.on_clock: Callable[[int, int], object] = lambda *_: None
+        #: Takes the tick of each message on the lease topic, for a clock with no other source.
+        self.on_operator_tick: Callable[[int], object] = bool
         self.retain_status = retain_status
         self._kinds: dict[str, tuple[int, ...]] = {}
         # Who may write a topic is the broker's business; what it may say is decided here.
@@ -106,6 +108,8 @@ class Device:
         if kind == wire.CLOCK:
             self.on_clock(tick, fields[0])
             return None
+        if topic == self.topics.lease:
+            self.on_operator_tick(tick)
         now = self.tick
         if now is None:
             return "stale"

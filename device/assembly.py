@@ -1,17 +1,14 @@
 """Puts a whole thermostat together from its settings. A board unloads this module after boot."""
 
-import binascii
-
-from device import port
+from device import logins, port
 from device.app import Device
 from device.firmware import Firmware
 from device.home import Home
+from device.hvac import Hvac
 from device.mqtt import Client
 from device.occupant import Occupant
 from device.pacing import TopicPacer, WallPacer
 from device.protection import Protection
-from device.rules import Thermostat
-from device.settings import PEM_BEGIN
 from device.topics import DeviceTopics
 
 TYPE_CHECKING = False
@@ -24,21 +21,30 @@ def assemble(
     settings: "dict[str, Any]",
     occupant_path: str,
     sensor: "Callable[[], int | None]",
-    relay: "Callable[[bool], object]",
+    relay: "Callable[[bool], object] | None",
     clock: port.Clock,
     simulated: bool = False,
+    relays: "dict[str, Callable[[bool], object]] | None" = None,
+    earlier: "dict[str, Any] | None" = None,
 ) -> Firmware:
-    """`settings` come from `device.settings.check`. The occupant's are kept at `occupant_path`."""
-    thermostat = _thermostat(settings)
-    occupant = Occupant(occupant_path, settings["occupant"], thermostat, clock)
+    """`settings` come from `device.settings.check`. The occupant's are kept at `occupant_path`.
+
+    `relay` is the compressor's, if there is one. `Hvac` takes `relays`, and `Occupant` `earlier`.
+    """
+    thermostat = _thermostat(settings, relay is not None, relays or {})
+    occupant = Occupant(occupant_path, settings["occupant"], thermostat, clock, earlier)
     topics = DeviceTopics(settings["feeder"], settings["name"], settings["root"])
-    device = Device(topics, thermostat, sensor, relay, _client(settings), settings["send_power"])
+    client = _client(settings)
+    device = Device(topics, thermostat, sensor, relay or bool, client, settings["send_power"])
     follows = settings["clock"] == "topic"
     pacer = TopicPacer(device, clock, simulated) if follows else WallPacer(device, clock)
-    return Firmware(pacer, occupant, Home(device, occupant) if settings["home_assistant"] else None)
+    firmware = Firmware(pacer, occupant)
+    if settings["home_assistant"]:
+        firmware.parts.append(Home(firmware, settings["pins"]["meter_rx"] is not None))
+    return firmware
 
 
-def _thermostat(settings: "dict[str, Any]") -> Thermostat:
+def _thermostat(settings: "dict[str, Any]", has_compressor: bool, relays: "Any") -> Hvac:
     limits = settings["protection"]
     protection = Protection(
         limits["lockout_s"],
@@ -50,7 +56,7 @@ def _thermostat(settings: "dict[str, Any]") -> Thermostat:
     # The compressor may have been running a moment ago, and so may every other in the street.
     spread_ms = port.random_below(limits["boot_spread_s"] * 1000 + 1)
     protection.rest_ms = limits["min_off_s"] * 1000 + spread_ms
-    thermostat = Thermostat(0, 0, settings["rated_w"], protection, port.random_below)
+    thermostat = Hvac(settings, protection, port.random_below, has_compressor, relays)
     thermostat.heartbeat_ticks = settings["heartbeat_ticks"]
     thermostat.heartbeat_offset = port.random_below(thermostat.heartbeat_ticks)
     thermostat.repeats = settings["repeats"]
@@ -59,30 +65,11 @@ def _thermostat(settings: "dict[str, Any]") -> Thermostat:
 
 def _client(settings: "dict[str, Any]") -> Client:
     """With no broker, or a CA that cannot be loaded, a client that is never run."""
-    name, broker = settings["name"], settings["broker"]
+    client, broker = Client("", 0, settings["name"]), settings["broker"]
     if broker:
+        client.keepalive_s = broker["keepalive_s"]
         try:
-            tls = _tls_context(broker["ca"]) if broker["tls"] else None
-            return Client(
-                broker["host"], broker["port"], name, broker["password"], tls, broker["keepalive_s"]
-            )
-        except (OSError, ValueError) as error:
+            logins.route(client, broker, {})
+        except (OSError, ValueError, MemoryError) as error:
             print("broker.ca cannot be loaded, so the thermostat stays offline:", error)
-    return Client("", 0, name)
-
-
-def _tls_context(ca_pem: str) -> "Any":
-    """A context that trusts only this CA, and checks the host name."""
-    # MicroPython's `ssl` is a wrapper around `tls` that only costs memory.
-    ssl: Any = __import__("tls" if port.MICROPYTHON else "ssl")
-    context: Any = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    # MicroPython's default verifies nothing.
-    context.verify_mode = ssl.CERT_REQUIRED
-    # Not every MicroPython build reads PEM.
-    for block in ca_pem.split(PEM_BEGIN)[1:]:
-        der = binascii.a2b_base64(block.split("-----")[0].encode())
-        if port.MICROPYTHON:
-            context.load_verify_locations(der)
-        else:
-            context.load_verify_locations(cadata=der)
-    return context
+    return client

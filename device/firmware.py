@@ -9,23 +9,39 @@ if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any
 
-    from device.home import Home
     from device.occupant import Occupant
     from device.pacing import WallPacer
 
 _RESTART_MS = const(10_000)
 
 
+class Part:
+    """Something optional that follows the ticks and the connection."""
+
+    def tick(self) -> None:
+        """A tick has ended."""
+
+    def connected(self) -> None:
+        """The client has logged in."""
+
+    def receive(self, topic: str, payload: bytes, retained: bool) -> bool:
+        """Whether the message was for this part."""
+        return False
+
+
 class Firmware:
     """`device.assembly.assemble` makes one from the settings."""
 
-    def __init__(self, pacer: "WallPacer", occupant: "Occupant", home: "Home | None") -> None:
+    def __init__(self, pacer: "WallPacer", occupant: "Occupant") -> None:
         self.pacer = pacer
         self.occupant = occupant
-        self.home = home
+        self.thermostat = occupant.thermostat
         self.clock = pacer.clock
         self.device = pacer.device
         self.client = client = pacer.device.client
+        self.parts: list[Part] = []
+        #: Coroutine functions that `run` keeps going.
+        self.helpers: list[Callable[[], Any]] = []
         #: Called when a tick has ended, with the cause of its switch.
         self.on_tick: Callable[[int], object] = lambda _: None
         pacer.on_tick = self._ticked
@@ -33,10 +49,8 @@ class Firmware:
         client.on_connect = self._connected
         client.on_failure = lambda reason: print("broker:", reason)
 
-    async def run(self, *helpers: "Callable[[], Any]") -> None:
-        """Run for ever, beside the coroutine functions `helpers`."""
-        if self.client.host:
-            helpers += (self.client.run,)
+    async def run(self) -> None:
+        helpers = self.helpers + ([self.client.run] if self.client.host else [])
         tasks = [asyncio.create_task(self._keep(helper)) for helper in helpers]
         try:
             await self.pacer.run()
@@ -54,21 +68,22 @@ class Firmware:
             await self.clock.sleep_ms(_RESTART_MS)
 
     def _ticked(self, cause: int) -> None:
-        try:
-            self.occupant.save()
-            if self.home:
-                self.home.tick()
-        except MemoryError as error:
-            # Both try again in the next tick.
-            print(repr(error))
+        for step in [self.occupant.save] + [part.tick for part in self.parts]:
+            try:
+                step()
+            except Exception as error:
+                # It tries again in the next tick.
+                print(repr(error))
         self.on_tick(cause)
 
     def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
-        if not (self.home and self.home.receive(topic, payload, retained)):
-            self.device.receive(topic, payload, retained)
+        for part in self.parts:
+            if part.receive(topic, payload, retained):
+                return
+        self.device.receive(topic, payload, retained)
 
     def _connected(self) -> None:
         print("broker: connected")
         self.device.announce()
-        if self.home:
-            self.home.announce()
+        for part in self.parts:
+            part.connected()

@@ -1,63 +1,36 @@
-"""Home Assistant: a climate entity, an opt-out switch and a range, found by MQTT discovery."""
+"""Home Assistant: the state that it shows, and the occupant's changes from it."""
 
 import json
 
-from device import const, wire
-from device.schema import OCCUPANT
+from device import VERSION, const, unload, wire
+from device.firmware import Part
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from device.app import Device
-    from device.occupant import Occupant
+    from device.firmware import Firmware
 
-# The state goes out when a setting, the relay or the fault changes, and otherwise this often.
+# The state goes out when a setting, a relay or the fault changes, and otherwise this often.
 _SLOW_TICKS = const(150)
 _MAX_PAYLOAD_BYTES = const(24)
 
-# Discovery is JSON written as text, which takes a third of a dict's memory. No name needs escaping.
-# Home Assistant puts the value of "~" in the place of a topic's leading ~.
-_ENTITY = const(
-    '{"~":"%s","availability_topic":"%s","unique_id":"feedersafe_%s",'
-    '"device":{"identifiers":["feedersafe_%s"],"name":"%s"},%s}'
-)
-_CLIMATE = const(
-    '"name":null,"modes":["off","cool"],"temperature_unit":"C",'
-    '"temp_step":0.5,"min_temp":%s,"max_temp":%s,'
-    '"mode_command_topic":"~/set/mode",'
-    '"mode_state_topic":"~/state","mode_state_template":"{{value_json.mode}}",'
-    '"temperature_command_topic":"~/set/setpoint_c",'
-    '"temperature_state_topic":"~/state","temperature_state_template":"{{value_json.setpoint_c}}",'
-    '"current_temperature_topic":"~/state",'
-    '"current_temperature_template":"{{value_json.temperature_c}}",'
-    '"action_topic":"~/state","action_template":"{{value_json.action}}",'
-    '"json_attributes_topic":"~/state"'
-)
-_OPT_OUT = const(
-    '"name":"Opt out","command_topic":"~/set/opted_out","state_topic":"~/state",'
-    '"value_template":"{{value_json.opted_out}}","state_on":"True","state_off":"False"'
-)
-_RANGE = const(
-    '"name":"Range (± °C)","step":0.25,"min":%s,"max":%s,"command_topic":"~/set/range_c",'
-    '"state_topic":"~/state","value_template":"{{value_json.range_c}}"'
-)
 
-
-class Home:
-    def __init__(self, device: "Device", occupant: "Occupant") -> None:
-        self.device = device
-        self.occupant = occupant
-        self._announced = False
+class Home(Part):
+    def __init__(self, firmware: "Firmware", metered: bool) -> None:
+        self.device = device = firmware.device
+        self.occupant = firmware.occupant
+        self.thermostat = firmware.thermostat
+        self.metered = metered
+        self._announced: int | None = 0
         self._shown: object = None
         self._age_ticks = 0
         device.client.subscriptions.append(device.topics.home_set + "/+")
 
-    def announce(self) -> None:
+    def connected(self) -> None:
         """Have the next tick publish everything. Just after a handshake, memory is shortest."""
-        self._announced = False
+        self._announced = 0
         self._shown = None
 
     def receive(self, topic: str, payload: bytes, retained: bool) -> bool:
-        """Take a message if it is the occupant's."""
         parent, _, key = topic.rpartition("/")
         if parent != self.device.topics.home_set:
             return False
@@ -65,7 +38,8 @@ class Home:
             # It would undo, on every reconnect, whatever the occupant has chosen since.
             self.device.dropped["retained"] += 1
         else:
-            self.occupant.change(key, _parse(payload))
+            occupant = self.occupant
+            occupant.change(occupant.target() if key == "target_c" else key, _parse(payload))
             # Also after a refusal, so that Home Assistant's control springs back.
             self._show()
         return True
@@ -74,40 +48,56 @@ class Home:
         self._age_ticks = min(self._age_ticks + 1, _SLOW_TICKS)
         if not self.device.client.ready.is_set():
             return
-        topics = self.device.topics
-        self._announced = self._announced or (
-            self._discover(topics.discovery, _CLIMATE % OCCUPANT["setpoint_c"][2:])
-            and self._discover(topics.opt_out_discovery, _OPT_OUT)
-            and self._discover(topics.range_discovery, _RANGE % OCCUPANT["range_c"][2:])
-        )
+        if self._announced is not None:
+            from device.discovery import announce
+
+            self._announced = announce(self, self._announced)
+            unload()
         if self._age_ticks == _SLOW_TICKS or self._shown != self._essence():
             self._show()
 
     def _essence(self) -> object:
-        thermostat = self.device.thermostat
-        return (self.occupant.values, thermostat.on, thermostat.temperature_uc is None)
+        unit = self.thermostat
+        return (self.occupant.values, unit.on, unit.heater, unit.fault(), unit.voltage_dv > 0)
+
+    def _action(self) -> str:
+        unit = self.thermostat
+        if unit.on or unit.heater:
+            return "heating" if unit.warming else "cooling"
+        if self.occupant.values["fan"] == "on":
+            return "fan"
+        return "off" if unit.mode == "off" else "idle"
 
     def _show(self) -> None:
-        device = self.device
-        thermostat, client = device.thermostat, device.client
-        reading = thermostat.temperature_uc
-        state = dict(self.occupant.values)
-        state["action"] = "cooling" if thermostat.on else "idle" if thermostat.enabled else "off"
-        state["temperature_c"] = None if reading is None else (reading + 50_000) // 100_000 / 10
-        state["sensor_fault"] = reading is None
-        state["switched_by"] = wire.CAUSES[thermostat.cause]
-        state["dropped"] = dict(
-            device.dropped, oversized=client.oversized, refused=self.occupant.refused
+        device, occupant, unit = self.device, self.occupant, self.thermostat
+        reading, (power_w, voltage_dv), auto = (
+            unit.temperature_uc,
+            unit.measured,
+            unit.mode == "auto",
         )
-        if client.publish(device.topics.home_state, json.dumps(state).encode(), True):
+        state = dict(
+            occupant.values,
+            action=self._action(),
+            # Home Assistant shows one dial or two, by which of these are null.
+            target_c=None if auto else occupant.values[occupant.target()],
+            low_c=occupant.values["heat_setpoint_c"] if auto else None,
+            high_c=occupant.values["setpoint_c"] if auto else None,
+            temperature_c=None if reading is None else (reading + 50_000) // 100_000 / 10,
+            sensor_fault=reading is None,
+            fault=unit.fault() or "ok",
+            heater=unit.heater,
+            frost=unit.frost,
+            power_w=power_w if voltage_dv else None,
+            voltage_v=voltage_dv / 10 or None,
+            switched_by=wire.CAUSES[unit.cause],
+            version=VERSION,
+            dropped=dict(
+                device.dropped, oversized=device.client.oversized, refused=occupant.refused
+            ),
+        )
+        if device.client.publish(device.topics.home_state, json.dumps(state).encode(), True):
             self._shown = self._essence()
             self._age_ticks = 0
-
-    def _discover(self, topic: str, config: str) -> bool:
-        topics, client = self.device.topics, self.device.client
-        base, name = topics.home_set.rpartition("/")[0], client.name
-        config = _ENTITY % (base, topics.status, name, name, name, config)
-        return client.publish(topic, config.encode(), True)
 
 
 def _parse(payload: bytes) -> object:

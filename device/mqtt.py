@@ -44,6 +44,9 @@ class Client:
         self.user: str | None = None
         self.password = password
         self.tls = tls
+        #: What is new in the login that is in use, as its route names it.
+        self.novelties: tuple[str, ...] = ()
+        self._routes: list[Any] = []
         self.keepalive_s = keepalive_s
         self.backoff = Backoff()
         self.subscriptions: list[str] = []
@@ -69,6 +72,11 @@ class Client:
         self._packet_id = 0
         self._heard = False
         self._spoke = False
+
+    def take_routes(self, routes: "list[Any]") -> None:
+        """Each attempt uses the next of these: a host, a port, a password, TLS, and novelties."""
+        self._routes = routes
+        self.host, self.port, self.password, self.tls, _ = routes[0]
 
     def publish(self, topic: str, payload: bytes, retain: bool = False) -> bool:
         """Send now or not at all: a message that waited for a connection would be stale."""
@@ -100,6 +108,10 @@ class Client:
         await asyncio.sleep(duration_ms / 1000)
 
     async def _connection(self) -> None:
+        if self._routes:
+            route = self._routes.pop(0)
+            self._routes.append(route)
+            self.host, self.port, self.password, self.tls, self.novelties = route
         self._ended.clear()
         self.stream = Stream()
         tasks = (asyncio.create_task(self._listen()), asyncio.create_task(self._keep_alive()))

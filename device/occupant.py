@@ -1,4 +1,4 @@
-"""What belongs to the occupant: setpoint, range, mode and opt-out."""
+"""What belongs to the occupant: setpoints, range, mode, fan and opt-out."""
 
 from device import const, schema, storage
 
@@ -6,13 +6,15 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
+    from device.hvac import Hvac
     from device.port import Clock
-    from device.rules import Thermostat
 
 # The first change is saved at once. A run of them is saved this often, to spare the flash.
 _SAVE_EVERY_MS = const(30_000)
+# In `auto`, the range for heating ends at least this far below the range for cooling.
+_GAP_UC = const(500_000)
 
-_FORMAT_VERSION = const(1)
+_FORMAT_VERSION = const(2)
 
 
 def to_uc(degrees_c: float) -> int:
@@ -21,21 +23,41 @@ def to_uc(degrees_c: float) -> int:
 
 
 class Occupant:
-    """Keeps `thermostat` and the file at `path` in step with `values`."""
+    """Keeps `thermostat` and the file at `path` in step with `values`.
+
+    `given` are the installer's values. One that differs from what it was when the occupant last
+    chose replaces that choice. A file of version 1 does not say what it was, so `earlier` may.
+    """
 
     def __init__(
-        self, path: str, defaults: "dict[str, Any]", thermostat: "Thermostat", clock: "Clock"
+        self,
+        path: str,
+        given: "dict[str, Any]",
+        thermostat: "Hvac",
+        clock: "Clock",
+        earlier: "dict[str, Any] | None" = None,
     ) -> None:
         self.refused = 0
         self.path = path
         self.thermostat = thermostat
         self.clock = clock
-        self._unsaved = False
+        self._given = given
         self._saved_ms: int | None = None
         try:
-            self._apply(storage.load(path, _check_file)["occupant"])
+            stored = storage.load(path, _check_file)
         except schema.SettingsError:
-            self._apply(defaults)
+            stored = {"occupant": given, "given": given}
+        earlier = stored["given"] or earlier or given
+        renewed = {key: given[key] for key in given if given[key] != earlier[key]}
+        self._apply(dict(stored["occupant"], **renewed))
+        self._unsaved = bool(renewed)
+        self.save()
+
+    def target(self) -> str:
+        """The setpoint that is in use."""
+        mode = self.values["mode"]
+        heats = mode == "heat" or (mode == "auto" and self.thermostat.warming)
+        return "heat_setpoint_c" if heats else "setpoint_c"
 
     def change(self, key: str, value: object) -> None:
         """A bad value is counted in `refused`, and changes nothing."""
@@ -43,6 +65,11 @@ class Occupant:
         wanted[key] = value
         try:
             wanted = schema.check_table(wanted, schema.OCCUPANT)
+            if key == "heat_setpoint_c":
+                wanted["setpoint_c"] = _apart(wanted, "setpoint_c", 1)
+                schema.check_table(wanted, schema.OCCUPANT)
+            if key == "mode" and value not in self.thermostat.modes():
+                raise schema.SettingsError
         except schema.SettingsError:
             self.refused += 1
             return
@@ -57,26 +84,44 @@ class Occupant:
             return
         self._saved_ms = self.clock.ticks_ms() if self._unsaved else None
         if self._unsaved:
-            content = {"format_version": _FORMAT_VERSION, "occupant": self.values}
+            content = {
+                "format_version": _FORMAT_VERSION,
+                "occupant": self.values,
+                "given": self._given,
+            }
             try:
-                storage.save(self.path, content, _check_file)
+                storage.save(self.path, content)
                 self._unsaved = False
             except OSError:
                 print(self.path + ": cannot be written")
 
     def _apply(self, values: "dict[str, Any]") -> None:
+        values["heat_setpoint_c"] = _apart(values, "heat_setpoint_c", -1)
         self.values = values
-        thermostat = self.thermostat
-        setpoint_uc, range_uc = to_uc(values["setpoint_c"]), to_uc(values["range_c"])
-        thermostat.low_uc = setpoint_uc - range_uc
-        thermostat.high_uc = setpoint_uc + range_uc
-        thermostat.enabled = values["mode"] == "cool"
-        thermostat.opted_out = values["opted_out"]
+        cool_uc, heat_uc = to_uc(values["setpoint_c"]), to_uc(values["heat_setpoint_c"])
+        range_uc = to_uc(values["range_c"])
+        self.thermostat.choose(
+            values["mode"],
+            values["fan"] == "on",
+            values["opted_out"],
+            (cool_uc - range_uc, cool_uc + range_uc),
+            (heat_uc - range_uc, heat_uc + range_uc),
+        )
+
+
+def _apart(values: "dict[str, Any]", key: str, sign: int) -> "Any":
+    """The setpoint `key`, moved as far as `auto` needs it to be from the other."""
+    span_uc = to_uc(values["setpoint_c"]) - to_uc(values["heat_setpoint_c"])
+    short_uc = 2 * to_uc(values["range_c"]) + _GAP_UC - span_uc
+    if values["mode"] != "auto" or short_uc <= 0:
+        return values[key]
+    return (to_uc(values[key]) + sign * short_uc) // 10_000 / 100
 
 
 def _check_file(given: object) -> "dict[str, Any]":
     rules = {
-        "format_version": (schema.REQUIRED, (_FORMAT_VERSION,)),
+        "format_version": (schema.REQUIRED, (1, _FORMAT_VERSION)),
         "occupant": (schema.REQUIRED, schema.OCCUPANT),
+        "given": (None, schema.OCCUPANT),
     }
     return schema.check_table(given, rules)

@@ -35,10 +35,15 @@ class Protection:
         self.since_ms = MAX_SINCE_MS
         #: Time until anyone may start the compressor.
         self.rest_ms = 0
+        self._starts_ms: list[int] = []
+        self.change_sides(0)
+
+    def change_sides(self, rest_ms: int) -> None:
+        """From cooling to heating, or back: what was learned no longer holds."""
+        self.rest_ms = max(self.rest_ms, rest_ms)
         # A quick house, until this one has shown its own pace.
         self.warming_uc_per_s = 1500
         self.cooling_uc_per_s = 2500
-        self._starts_ms: list[int] = []
         self._switched_at_uc: int | None = None
 
     def advance(self, elapsed_ms: int) -> None:

@@ -35,6 +35,8 @@ class Thermostat:
         self.opted_out = False
         #: False when the occupant has turned the system off.
         self.enabled = True
+        #: True while the room's answer to a run has shown a fault.
+        self.halted = False
         #: Whether the compressor warms the house. `on` always means that it runs.
         self.heating = False
         #: What a meter reads. A voltage of 0 means that there is none.
@@ -68,7 +70,7 @@ class Thermostat:
             (wire.RUNNING if self.on else 0)
             | (wire.LEASED if inbox.lease_ms else 0)
             | (wire.OPTED_OUT if self.opted_out or not self.enabled else 0)
-            | (wire.FAULT if self.temperature_uc is None else 0)
+            | (wire.FAULT if self.temperature_uc is None or self.halted else 0)
             | (wire.HEATING if self.heating else 0)
         )
         state = (flags, inbox.hold, self.low_uc, self.high_uc)

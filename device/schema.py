@@ -1,7 +1,8 @@
 """Checks JSON against a table of rules, and holds the rules for what the occupant may choose.
 
 A rule is (default, type, lowest, highest), (default, choices), (default, `NAME`) or (default, the
-rules of a table). The bounds of a text are on its length. A default of None also allows null.
+rules of a table). The bounds of a text are on its length. Null is allowed by a default of
+None, or by None after the bounds.
 """
 
 from device.topics import is_name
@@ -16,8 +17,10 @@ FLAG = (False, True)
 
 OCCUPANT: "dict[str, Any]" = {
     "setpoint_c": (24, float, 16, 32),
+    "heat_setpoint_c": (20, float, 7, 30),
     "range_c": (1, float, 0.25, 3),
-    "mode": ("cool", ("off", "cool")),
+    "mode": ("cool", ("off", "cool", "heat", "auto")),
+    "fan": ("auto", ("auto", "on")),
     "opted_out": (False, FLAG),
 }
 
@@ -42,7 +45,7 @@ def _check_value(value: "Any", rule: "tuple[Any, ...]", place: str) -> "Any":
     kind = rule[1]
     if value is REQUIRED:
         raise SettingsError(place + " is missing")
-    if value is None and rule[0] is None:
+    if value is None and None in (rule[0], rule[-1]):
         return None
     if isinstance(kind, dict):
         return check_table(value, kind, place + ".")

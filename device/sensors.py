@@ -75,6 +75,13 @@ class Sht3x:
         return int(data[0] << 8 | data[1]) * 175_000_000 // 0xFFFF - 45_000_000
 
 
+class Absent:
+    """Stands in for a sensor whose pins cannot be used."""
+
+    def start(self) -> None:
+        raise OSError("no sensor")
+
+
 class Checked:
     """`read` gives a plausible temperature, or None while the sensor is lost."""
 

@@ -48,23 +48,40 @@ def load(path: str, check: "Callable[[Any], dict[str, Any]]") -> "dict[str, Any]
         print(error, "(using the last good settings)")
         return values
     try:
-        _write(path + _SPARE, values, check)
+        write(path + _SPARE, values)
     except OSError:
         print(path + _SPARE + ": cannot be written")
     return values
 
 
-def save(path: str, values: "dict[str, Any]", check: "Callable[[Any], dict[str, Any]]") -> None:
-    _write(path, values, check)
-    _write(path + _SPARE, values, check)
+def save(path: str, values: "dict[str, Any]") -> None:
+    write(path, values)
+    write(path + _SPARE, values)
 
 
-def _write(path: str, values: "dict[str, Any]", check: "Callable[[Any], dict[str, Any]]") -> None:
+def write(path: str, values: "dict[str, Any]") -> None:
+    """One file, with no spare."""
     try:
-        if read(path, check) == values:
+        if read(path, lambda given: given) == values:
             return  # Flash wears with every write.
     except SettingsError:
         pass
+    replace(path, values)
+
+
+def replace(path: str, content: "str | dict[str, Any]") -> None:
     with open(path + ".new", "w") as file:
-        json.dump(values, file)
+        if isinstance(content, str):
+            file.write(content)
+        else:
+            json.dump(content, file)
     getattr(os, "replace", os.rename)(path + ".new", path)
+
+
+def text(path: str) -> str:
+    """A small file's content, or nothing if it is absent."""
+    try:
+        with open(path) as file:
+            return file.read().strip()
+    except (OSError, ValueError):
+        return ""

@@ -35,3 +35,33 @@ class DeviceTopics:
         self.discovery = "homeassistant/climate/" + device + "/config"
         self.opt_out_discovery = "homeassistant/switch/" + device + "/config"
         self.range_discovery = "homeassistant/number/" + device + "/config"
+
+    # The rest are made when they are needed, since an emulated fleet never does.
+
+    def discoveries(self) -> "list[str]":
+        """Every topic on which the device may describe itself to Home Assistant."""
+        device = self.status.split("/")[3]
+        more = (
+            ("sensor", "fault"),
+            ("sensor", "power"),
+            ("sensor", "voltage"),
+            ("binary_sensor", "backup"),
+        )
+        first = [self.discovery, self.opt_out_discovery, self.range_discovery]
+        return first + [f"homeassistant/{kind}/{device}/{key}/config" for kind, key in more]
+
+    def update_call(self) -> str:
+        """The updater asks every board to answer."""
+        return self.status.split("/")[0] + "/update"
+
+    def update(self) -> str:
+        """The updater writes this."""
+        return self._beside_status("update")
+
+    def version(self) -> str:
+        """The device answers the updater here."""
+        return self._beside_status("version")
+
+    def _beside_status(self, kind: str) -> str:
+        root, feeder, _, device = self.status.split("/")
+        return f"{root}/{feeder}/{kind}/{device}"

@@ -1,5 +1,6 @@
 """The firmware's files, compiled with mpy-cross, and which MicroPython can run them."""
 
+import re
 import subprocess
 import tempfile
 from collections.abc import Mapping
@@ -9,12 +10,13 @@ from pathlib import Path
 import device
 from feedersafe.errors import InputError, RunError
 from feedersafe.firmware.tools import require
+from feedersafe.inputs.text import read_text
 
 #: The first release with the `tls` module.
 OLDEST_MICROPYTHON = (1, 23)
 
-_FOLDER = Path(device.__file__).parent
-LOADER = _FOLDER / "main.py"
+SOURCE = Path(device.__file__).parent
+LOADER = SOURCE / "main.py"
 _NOT_MODULES = ("main.py", "host.py", "cpython.py")
 
 
@@ -43,18 +45,27 @@ class Bytecode:
             )
 
 
-def module_sources() -> list[Path]:
+def module_sources(folder: Path = SOURCE) -> list[Path]:
     """What a board imports. The loader goes on it as source, and the rest is for computers."""
-    return sorted(path for path in _FOLDER.glob("*.py") if path.name not in _NOT_MODULES)
+    return sorted(path for path in folder.glob("*.py") if path.name not in _NOT_MODULES)
 
 
-def compile_firmware() -> Bytecode:
+def version_in(folder: Path = SOURCE) -> int:
+    """The `VERSION` of the firmware whose source is in `folder`."""
+    path = folder / "__init__.py"
+    found = re.search(r"^VERSION = (\d{1,9})\b", read_text(path), re.MULTILINE)
+    if not found:
+        raise InputError(f"{path}: has no line like VERSION = 3; give a copy of the folder device")
+    return int(found[1])
+
+
+def compile_firmware(folder: Path = SOURCE) -> Bytecode:
     require("mpy_cross")
     with tempfile.TemporaryDirectory() as scratch:
         return Bytecode(
             {
                 f"device/{source.stem}.mpy": _compile(source, Path(scratch) / "module.mpy")
-                for source in module_sources()
+                for source in module_sources(folder)
             }
         )
 

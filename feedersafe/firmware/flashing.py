@@ -13,12 +13,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from device.pins import family
 from feedersafe.errors import RunError
 from feedersafe.firmware import on_board
 from feedersafe.firmware.bytecode import LOADER, Bytecode, compile_firmware
 from feedersafe.firmware.pins import check_pins
 from feedersafe.firmware.remote import Remote
-from feedersafe.firmware.settings_file import FILE_NAME, encode_settings
+from feedersafe.firmware.settings_file import FILE_NAME, date_file, encode_settings
 from feedersafe.firmware.tools import require
 
 NO_SETTINGS = (
@@ -50,8 +51,7 @@ def flash(
     try:
         bytecode.check_runs_on(port, tuple(board["release"]), board["bytecode"])
         if settings is not None:
-            # MicroPython describes a board as in "Generic ESP32S3 module with ESP32S3".
-            check_pins(settings, board["machine"].rpartition(" ")[2].replace("-", "").lower())
+            check_pins(settings, board["machine"])
         files = _files(bytecode, settings)
         say(f"Copying {len(files)} files, {sum(map(len, files.values())):,} bytes, to {port}")
         outcome = _install(remote, files)
@@ -76,7 +76,7 @@ def _greet(remote: Remote) -> dict[str, Any]:
 
 
 def _files(bytecode: Bytecode, settings: Mapping[str, Any] | None) -> dict[str, bytes]:
-    files = {**bytecode.files, LOADER.name: LOADER.read_bytes()}
+    files = {**bytecode.files, LOADER.name: LOADER.read_bytes(), **date_file()}
     if settings is not None:
         files[FILE_NAME] = encode_settings(settings)
     return files
@@ -106,6 +106,8 @@ def _notes(board: Mapping[str, Any], outcome: Mapping[str, Any]) -> tuple[str, .
     notes = []
     if board["platform"] != "esp32":
         notes.append(f"the firmware is written for the ESP32, and this is {board['platform']}")
+    elif family(board["machine"]) is None:
+        notes.append(f"the pins were not checked, since this chip is unknown: {board['machine']}")
     if outcome["kept_main"]:
         notes.append(f"the board's own main.py is kept as {on_board.KEPT_MAIN}")
     if not outcome["has_settings"]:

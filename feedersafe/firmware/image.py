@@ -10,7 +10,7 @@ from feedersafe.errors import InputError
 from feedersafe.firmware.bytecode import LOADER, compile_firmware
 from feedersafe.firmware.esp_binary import ERASED, SECTOR_BYTES, EspBinary, Partition, read_binary
 from feedersafe.firmware.pins import check_pins
-from feedersafe.firmware.settings_file import FILE_NAME, encode_settings
+from feedersafe.firmware.settings_file import FILE_NAME, date_file, encode_settings
 from feedersafe.firmware.tools import require
 from feedersafe.inputs.text import quoted
 
@@ -21,7 +21,7 @@ _BYTECODE_OF_MAJOR_RELEASE = {1: 6}
 # Every MicroPython reads littlefs 2.0, whereas 2.1 needs a recent one.
 _LITTLEFS_VERSION = 0x0002_0000
 # Two slots and an update on its way, with a sector or two for each file.
-_MIN_FILESYSTEM_BYTES = 384 * 1024
+_MIN_FILESYSTEM_BYTES = 512 * 1024
 _USE_FLASH = "write it with esptool as it is, and then use `feedersafe device flash`"
 
 
@@ -47,7 +47,7 @@ def build_image(
         if version is None:
             raise InputError(f"{micropython}: which bytecode it loads is not known; {_USE_FLASH}")
     files = {f"a/{path}": content for path, content in bytecode.files.items()}
-    files |= {"slot": b"a", LOADER.name: LOADER.read_bytes()}
+    files |= {"slot": b"a", LOADER.name: LOADER.read_bytes(), **date_file()}
     if settings is not None:
         check_pins(settings, binary.chip)
         files[FILE_NAME] = encode_settings(settings)

@@ -85,7 +85,7 @@ def _load(folder: str) -> None:
 
 def _check_settings() -> bool:
     """The new firmware must accept the settings that it will start with, if there are any."""
-    read, check = sys.modules["device.storage"].read, sys.modules["device.settings"].check
+    read, check = sys.modules["device.storage"].read, _check_with_pins
     if _exists(STAGE + "/settings.json"):
         read(STAGE + "/settings.json", check)
         return True
@@ -99,6 +99,15 @@ def _check_settings() -> bool:
     if faults:
         raise ValueError(faults[0] + "; give new settings with --settings")
     return False
+
+
+def _check_with_pins(given: object) -> "Any":
+    settings = sys.modules["device.settings"]
+    checked, about = settings.check(given), getattr(sys.implementation, "_machine", "")
+    for use, pin in settings.used_pins(checked["pins"]).items():
+        if cause := __import__("device.pins").pins.refusal(about, use, pin):
+            raise settings.SettingsError(f"pins.{use} is {pin}, {cause}")
+    return checked
 
 
 def _working_slot() -> "str | None":
@@ -125,16 +134,21 @@ def _keep_foreign_main() -> bool:
 
 def _switch_to(slot: str) -> None:
     """Each rename is atomic, and the board can start after any of them."""
-    _remove(slot + "/device")
+    for path in ("trial", "tried", "update.bin", slot + "/device"):
+        _remove(path)
     if not _exists(slot):
         os.mkdir(slot)
     # Settings go first: old firmware that refuses them has its last good ones to fall back on.
     if _exists(STAGE + "/settings.json"):
+        # What was kept about the old settings' relays and login would outlive them.
+        for path in ("outputs.json", "login.json.good", "login.json"):
+            _remove(path)
         os.rename(STAGE + "/settings.json", "settings.json")
     os.rename(STAGE + "/device", slot + "/device")
     _write(STAGE + "/slot", slot.encode())
     os.rename(STAGE + "/slot", "slot")
-    os.rename(STAGE + "/main.py", "main.py")
+    for name in ("main.py", "date.json"):
+        os.rename(STAGE + "/" + name, name)
     _remove(STAGE)
 
 

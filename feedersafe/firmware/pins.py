@@ -1,33 +1,19 @@
-"""Which pins a chip can spare. The firmware's defaults suit the first ESP32, and few others."""
+"""Refuses settings whose pins a chip cannot spare. The defaults suit the first ESP32 alone."""
 
 from collections.abc import Mapping
 from typing import Any
 
-from device.settings import check
+from device.pins import refusal
+from device.settings import MAX_PIN, check, used_pins
 from feedersafe.errors import InputError
-
-# Left out: numbers that the chip lacks, pins of its flash memory, and those that are inputs only.
-# The inputs have no pull-up either, so they would not even do for the button.
-_USABLE = {
-    "esp32": ((0, 5), (12, 23), (25, 27), (32, 33)),
-    "esp32s2": ((0, 21), (33, 45)),
-    "esp32s3": ((0, 21), (33, 48)),
-    "esp32c3": ((0, 11), (18, 21)),
-    "esp32c6": ((0, 23),),
-}
 
 
 def check_pins(settings: Mapping[str, Any], chip: str) -> None:
-    """`chip` is esptool's name for it. One that is not listed here is taken on trust."""
-    if (usable := _USABLE.get(chip)) is None:
-        return
-    pins = check(settings)["pins"]
-    bus = ("onewire",) if pins["sensor"] == "ds18b20" else ("sda", "scl")
-    for use in ("relay", "button", "led", *bus):
-        pin = pins[use]
-        if pin is not None and not any(first <= pin <= last for first, last in usable):
-            spans = ", ".join(f"{first}-{last}" for first, last in usable)
+    """`chip` is esptool's name for it, or MicroPython's description of the board."""
+    for use, pin in used_pins(check(settings)["pins"]).items():
+        if cause := refusal(chip, use, pin):
+            others = [str(other) for other in range(MAX_PIN + 1) if not refusal(chip, use, other)]
             raise InputError(
-                f"the settings of {settings['name']}: pins.{use} is {pin}, which an {chip} "
-                f"cannot use for that; choose from {spans}"
+                f"the settings of {settings['name']}: pins.{use} is {pin}, {cause}; "
+                f"choose from {', '.join(others)}"
             )

@@ -1,13 +1,16 @@
 """A board's `settings.json`, as a computer reads, checks and writes it."""
 
 import json
-from collections.abc import Mapping
+import time
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from device.settings import SettingsError, check
+from device.timesync import DATE_FILE
 from feedersafe.errors import InputError
 from feedersafe.inputs.text import garbled, quoted, read_text
+from feedersafe.server.credentials import Address
 
 FILE_NAME = "settings.json"
 
@@ -47,6 +50,16 @@ def check_settings(values: Mapping[str, Any]) -> None:
 def encode_settings(values: Mapping[str, Any]) -> bytes:
     # MicroPython does not join the two \u escapes that would stand for an emoji.
     return (json.dumps(values, indent=2, ensure_ascii=False) + "\n").encode()
+
+
+def fallbacks(addresses: Sequence[Address]) -> str | None:
+    """As a board's settings hold them."""
+    return " ".join(f"{address.host}:{address.port}" for address in addresses) or None
+
+
+def date_file() -> dict[str, bytes]:
+    """Today, by file name. A board with no time server takes no certificate that ended before."""
+    return {DATE_FILE: json.dumps({"format_version": 1, "unix_s": int(time.time())}).encode()}
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -3,18 +3,25 @@
 import os
 import shlex
 import sys
+from collections.abc import Awaitable, Callable, Mapping
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
 
-from feedersafe.errors import InputError
+from feedersafe.errors import InputError, RunError
 from feedersafe_cli.commands.broker import DEFAULT_FOLDER
 from feedersafe_cli.console import tell
 
+if TYPE_CHECKING:
+    from feedersafe.firmware.rollout import Outcome
+    from feedersafe.firmware.updater import Updater
+
+T = TypeVar("T")
+
 app = typer.Typer(
     name="device",
-    help="Provision thermostats, and put the firmware on their boards.",
+    help="Provision thermostats, put the firmware on their boards, and keep it up to date.",
     no_args_is_help=True,
 )
 
@@ -35,6 +42,18 @@ _REPLACE = typer.Option("--replace", help="Give new passwords and files to devic
 _FLASH_SIZE = typer.Option(
     metavar="SIZE", help="The board's flash, such as 4MB. Recent builds of MicroPython need it."
 )
+_UPDATE_KEY = typer.Option(help="The .pub file from `device keygen`, to allow updates over MQTT.")
+_SOURCE = typer.Option(help="A changed copy of the folder `device`.  [default: the installed one]")
+_URL = typer.Option("--url", help="A node of the broker, as mqtts://HOST:PORT. Give every node.")
+_PASSWORDS = typer.Option(help="Send new passwords, and write them here for `device admit`.")
+
+Names = Annotated[list[str] | None, typer.Argument(help="Only these devices.")]
+Login = Annotated[Path, typer.Option("--credentials", help="The file of the user `updater`.")]
+SigningKey = Annotated[Path, typer.Option("--key", help="The private key from `device keygen`.")]
+Share = Annotated[
+    float | None,
+    typer.Option(min=0, max=1, help="The share of the boards to do, such as 0.05, or 1 for all."),
+]
 
 
 @app.command()
@@ -45,6 +64,7 @@ def provision(
     feeder: Annotated[str | None, typer.Option(help="Needed if there are several.")] = None,
     wifi_ssid: Annotated[str | None, _SSID] = None,
     assignments: Annotated[list[str] | None, _SET] = None,
+    update_key: Annotated[Path | None, _UPDATE_KEY] = None,
     out: Annotated[Path | None, _OUT] = None,
     replace: Annotated[bool, _REPLACE] = False,
 ) -> None:
@@ -52,6 +72,7 @@ def provision(
     from broker import device_requests, provisioning
     from broker.deployment import Deployment
     from feedersafe.firmware.settings_file import FILE_NAME
+    from feedersafe.firmware.signing import read_public_key
 
     if not names and not table:
         raise InputError("name the device to provision, or give --devices FILE")
@@ -62,14 +83,15 @@ def provision(
             "the name or address by which boards reach the broker"
         )
     site = Deployment(deployment)
+    key = read_public_key(update_key) if update_key else None
     shared = device_requests.parse_choices(assignments or [])
     if wifi_ssid is not None:
         shared[device_requests.SSID] = wifi_ssid
     requests = device_requests.read_requests(
         names or [], table, feeder, shared, _wifi_password, tell
     )
-    out = out or (deployment if deployment.is_dir() else deployment.parent) / "devices"
-    made = provisioning.provision(site, requests, out, renew=replace)
+    out = out or _devices_folder(deployment)
+    made = provisioning.provision(site, requests, out, renew=replace, update_key=key)
     tell(made.notes)
     count = len(made.folders)
     folder = made.folders[0] if count == 1 else out / "NAME"
@@ -124,6 +146,141 @@ def image(
     tell([] if values else [NO_SETTINGS])
     print(f"Wrote {out}{', which holds the passwords of ' + values['name'] if values else ''}.")
     print(f"Next: esptool --chip {built.chip} --port PORT write-flash 0 {_word(out)}")
+
+
+@app.command()
+def keygen(path: Annotated[Path, typer.Argument(help="Where the private key goes.")]) -> None:
+    """Make the key that signs updates. Keep it away from the broker.
+
+    It is encrypted if FEEDERSAFE_KEY_PASSPHRASE is set.
+    """
+    from feedersafe.firmware.signing import make_key
+
+    public = make_key(path)
+    print(f"Wrote {path}. Back it up: without it, boards can be updated only by USB.")
+    print(f"Next: feedersafe device provision NAME --update-key {_word(public)}")
+
+
+@app.command("list")
+def list_boards(credentials: Login) -> None:
+    """Show the version and the state of each board that can be updated now."""
+
+    async def show(updater: "Updater", names: list[str]) -> None:
+        width = max(map(len, names))
+        for name in names:
+            status = updater.statuses[name]
+            waiting = f"; waiting: {', '.join(status.waiting)}" if status.waiting else ""
+            print(f"{name:{width}}  version {status.version}  {status.state}{waiting}")
+
+    _with_boards(credentials, None, 1, show)
+
+
+@app.command()
+def update(
+    credentials: Login,
+    key: SigningKey,
+    names: Names = None,
+    share: Share = None,
+    source: Annotated[Path | None, _SOURCE] = None,
+    wait_min: Annotated[float, typer.Option(min=0, help="How long to follow the trials.")] = 45,
+) -> None:
+    """Send signed firmware over MQTT. A board falls back unless the new version reconnects."""
+    from feedersafe.firmware import bytecode, rollout, signing
+    from feedersafe.firmware.updater import Updater
+
+    folder = source or bytecode.SOURCE
+    version = bytecode.version_in(folder)
+    signed = signing.sign_firmware(
+        signing.read_key(key), bytecode.compile_firmware(folder), version
+    )
+
+    async def send(updater: Updater, chosen: list[str]) -> dict[str, rollout.Outcome]:
+        print(
+            f"Version {version} goes to {len(chosen):,} of {len(updater.statuses):,} boards.",
+            flush=True,
+        )
+        return await rollout.update_firmware(updater, chosen, signed, version, 60 * wait_min)
+
+    _summarise(_with_boards(credentials, names, share, send))
+
+
+@app.command()
+def relogin(
+    credentials: Login,
+    key: SigningKey,
+    names: Names = None,
+    share: Share = None,
+    ca: Annotated[Path | None, typer.Option(help="The authorities to trust, as PEM.")] = None,
+    urls: Annotated[list[str] | None, _URL] = None,
+    passwords: Annotated[Path | None, _PASSWORDS] = None,
+    replace: Annotated[bool, typer.Option("--replace", help="Replace a waiting password.")] = False,
+) -> None:
+    """Send boards a new authority, list of hosts or password. Each keeps the old until it works."""
+    from functools import partial
+
+    from feedersafe.firmware import rollout, signing
+
+    if not (ca or urls or passwords):
+        raise InputError("say what is to change, with --ca, --url or --passwords")
+    signer = signing.read_key(key)
+    with rollout.login_change(credentials, ca, urls or [], passwords, replace) as change:
+        work = partial(rollout.change_logins, key=signer, wanted=change)
+        outcomes = _with_boards(credentials, names, share, work)
+    if passwords and change.passwords:
+        print(f"Next, on the broker's computer: feedersafe device admit {_word(passwords)}")
+    _summarise(outcomes)
+
+
+@app.command()
+def admit(
+    passwords: Annotated[Path, typer.Argument(help="What `device relogin --passwords` wrote.")],
+    deployment: Annotated[Path, typer.Option(help="What `broker init` made.")] = DEFAULT_FOLDER,
+    out: Annotated[Path | None, _OUT] = None,
+) -> None:
+    """Have the broker take the boards' new passwords in place of their old ones."""
+    from broker import provisioning
+    from broker.deployment import Deployment
+    from feedersafe.server.credentials import read_fleet_credentials
+
+    new = {name: login.password for name, login in read_fleet_credentials(passwords).items()}
+    provisioning.admit(Deployment(deployment), new, out or _devices_folder(deployment))
+    print(f"Changed {len(new):,} of the devices' passwords. Now delete {passwords}.")
+
+
+def _with_boards(
+    credentials: Path,
+    names: list[str] | None,
+    share: float | None,
+    work: Callable[["Updater", list[str]], Awaitable[T]],
+) -> T:
+    import asyncio
+
+    from feedersafe.firmware.rollout import choose
+    from feedersafe.firmware.updater import Updater
+    from feedersafe.server.credentials import read_credentials
+
+    if not (share or (names and share is None)):
+        raise InputError("name some devices, or give --share: first such as 0.05, and then 1")
+
+    async def run() -> T:
+        async with Updater(read_credentials(credentials)).connected() as updater:
+            return await work(updater, choose(await updater.roll_call(), names or [], share or 1))
+
+    return asyncio.run(run())
+
+
+def _summarise(outcomes: Mapping[str, "Outcome"]) -> None:
+    from feedersafe.inputs.text import listed
+
+    for outcome in sorted(set(outcomes.values())):
+        names = [name for name in outcomes if outcomes[name] == outcome]
+        print(f"{len(names):,} {outcome.words} ({listed(names, 10)})")
+    if failures := sum(outcome.failed for outcome in outcomes.values()):
+        raise RunError(f"{failures:,} of {len(outcomes):,} boards did not complete it")
+
+
+def _devices_folder(deployment: Path) -> Path:
+    return (deployment if deployment.is_dir() else deployment.parent) / "devices"
 
 
 def _wifi_password(ssid: str) -> str:

@@ -20,7 +20,7 @@ UTILITIES = {"utility@north", "utility@south"}
 SERVERS = {"metering", "intake@a", *AGGREGATORS, *OPERATORS}
 DISPATCHER = "dispatcher@north@dee"
 USERS = {"grid", "simulator", *SERVERS, *UTILITIES, *DEVICES, *(f"occupant@{d}" for d in DEVICES)}
-USERS |= {"weather@all", DISPATCHER}
+USERS |= {"updater", "weather@all", DISPATCHER}
 
 
 def _table():
@@ -33,6 +33,7 @@ def _table():
     yield f"fs/south/dispatch/{DISPATCHER}", set(), {"operator@south"}
     yield f"fs/north/answer/{DISPATCHER}", {"operator@north"}, {DISPATCHER}
     yield "fs/broadcast", AGGREGATORS, DEVICES
+    yield "fs/update", {"updater"}, DEVICES
     yield "fs/clock", {"simulator"}, {"simulator", *DEVICES, *SERVERS}
     for server in SERVERS:
         yield f"fs/lockstep/step/{server}", {"simulator"}, {"simulator", server}
@@ -52,6 +53,9 @@ def _table():
             yield f"{base}/status/{name}", {name}, {*readers, "metering", occupant}
             yield f"{base}/order/{name}", {operator}, {name}
             yield f"{base}/command/{name}", {"aggregator"}, {name}
+            yield f"{base}/update/{name}", {"updater"}, {name}
+            yield f"{base}/version/{name}", {name}, {"updater"}
+            yield f"homeassistant/sensor/{name}/power/config", {name}, {occupant}
             yield f"{base}/home/{name}/state", {name}, {occupant}
             yield f"{base}/home/{name}/set/mode", {occupant}, {name}
             for component in ("climate", "switch", "number"):
@@ -97,7 +101,7 @@ WILDCARDS = [
 async def everyone(engine):
     with temporary_deployment(FEEDERS, engine=engine) as deployment:
         deployment.add_parties([Party("blind", Role.BROADCAST_AGGREGATOR)])
-        deployment.add_parties([deployment.party_named("weather@all")])
+        deployment.add_parties([deployment.party_named(u) for u in ("weather@all", "updater")])
         deployment.add_dispatcher("north", "dee")
         deployment.add_intake("a")
         async with start_broker(deployment):

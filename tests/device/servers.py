@@ -126,6 +126,7 @@ class TimeServer:
     def __init__(self):
         self.socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         self.socket.setblocking(False)
+        self._held = None
         while True:
             self.port = any_port()
             try:
@@ -134,11 +135,15 @@ class TimeServer:
             except OSError:
                 pass
 
-    def serve(self, unix_ms):
+    def serve(self, unix_ms, round_trip_ms=0):
         """Answer a waiting request, or lose it if `unix_ms` is None."""
         try:
             request, sender = self.socket.recvfrom(48)
+            if unix_ms is not None:
+                answer = time_answer(request, unix_ms + round_trip_ms // 2)
+                self._held = unix_ms + round_trip_ms, answer, sender
         except OSError:
-            return
-        if unix_ms is not None:
-            self.socket.sendto(time_answer(request, unix_ms), sender)
+            pass
+        if self._held and unix_ms is not None and unix_ms >= self._held[0]:
+            self.socket.sendto(*self._held[1:])
+            self._held = None

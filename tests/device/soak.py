@@ -1,10 +1,15 @@
 """A board's long life in a small heap, for the test and for the benchmark."""
 
+import socket
 from collections import Counter
 from dataclasses import dataclass, field
 
 from device import wire
-from tests.device.world import HEAP_BYTES, TOPICS, World
+from feedersafe.firmware.signing import sign_login
+from feedersafe.system.processes import free_port
+from tests.device import updating
+from tests.device.servers import HOST
+from tests.device.world import BUTTONS, HEAP_BYTES, HEAT_PUMP, OPT_OUT, TOPICS, World
 
 FAULT_EVERY_TICKS = 500
 FAULT_TICKS = 100
@@ -37,7 +42,7 @@ class Life:
 async def live(micropython, folder, ticks, faults=True, heap_bytes=HEAP_BYTES):
     life = Life()
     async with World(micropython, folder).serving() as world:
-        world.configure()
+        _fit_everything(world)
         world.broker.on_publish = life.count
         await world.power_on(heap_bytes)
         await world.online()
@@ -62,6 +67,46 @@ async def live(micropython, folder, ticks, faults=True, heap_bytes=HEAP_BYTES):
         life.sent_bytes = world.broker.received_bytes
         life.log = "".join(world.log)
     return life
+
+
+async def rare_events(micropython, folder, heap_bytes=HEAP_BYTES):
+    """The most heap in use after a collection, in each of the things that load more code."""
+    peaks = Counter()
+
+    async def measure():
+        await world.step(1, collect=True)
+        peaks[event] = max(peaks[event], world.board.used_bytes)
+
+    async with World(micropython, folder).serving() as world:
+        port, event = free_port(), "connected"
+        _fit_everything(world, wifi={"setup_port": port})
+        await world.power_on(heap_bytes)
+        await world.online()
+        await measure()
+        event = "Wi-Fi page"
+        await world.press(OPT_OUT, 5200)
+        await world.wait_s(6)
+        with socket.create_connection((HOST, port)) as phone:
+            phone.sendall(b"GET / HTTP/1.0\r\n\r\n")
+            await world.wait_s(1)
+            assert b"<form" in phone.recv(4096)
+        await measure()
+        await world.step(600_000)
+        await world.online(within_s=400)
+        event, ca = "new login", (folder / "ca.pem").read_text()
+        login = sign_login(updating.key(), "d", 1, {"ca": ca * 2, "password": "new"})
+        assert await updating.send(world, login, measure) == "stored"
+        await world.online()
+        await measure()
+        event = "update"
+        assert await updating.send(world, updating.next_version(), measure) == "installed"
+        assert "MemoryError" not in "".join(world.log)
+    return dict(peaks)
+
+
+def _fit_everything(world, **changes):
+    pins = HEAT_PUMP | BUTTONS | {"led": 2, "meter_tx": 17, "meter_rx": 16}
+    world.configure(pins=pins, update_key=updating.public_key(), **changes)
 
 
 def _command(world, step):

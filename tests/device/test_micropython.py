@@ -32,7 +32,20 @@ def test_portable_suite_passes_on_micropython(micropython, module):
 
 
 @pytest.mark.parametrize(
-    "name", ["app", "inbox", "pacing", "protection", "rules", "sensors", "timesync", "wire"]
+    "name",
+    [
+        "app",
+        "hvac",
+        "inbox",
+        "meter",
+        "pacing",
+        "protection",
+        "response",
+        "rules",
+        "sensors",
+        "timesync",
+        "wire",
+    ],
 )
 def test_decisions_use_no_floats_so_their_width_cannot_matter(name):
     for node in ast.walk(ast.parse((ROOT / "device" / f"{name}.py").read_text())):

@@ -6,10 +6,13 @@ Sockets, TLS, files and asyncio are real.
 
 import asyncio
 import contextlib
+import functools
+import inspect
 import json
 import os
 import shutil
 import ssl
+import subprocess
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,16 +24,63 @@ from tests.device import servers
 from tests.device.certificates import write_certificates
 
 ROOT = Path(__file__).parents[2]
+#: For a 32-bit MicroPython. A 64-bit one is given twice as much.
 HEAP_BYTES = 96 * 1024
+MAX_LIVE_BYTES = 80_000
+MAX_BYTECODE_BYTES = 56_000
+QUICK = {"min_off_s": 0, "boot_spread_s": 0}
+OPT_OUT, UP, DOWN, MODE = 27, 13, 14, 18
+BUTTONS = {"up_button": UP, "down_button": DOWN, "mode_button": MODE}
+FURNACE = {"fan_relay": 25, "heat_relay": 33}
+HEAT_PUMP = FURNACE | {"valve_relay": 32}
 START_UNIX_MS = 1_800_000_000_000
 TOPICS = DeviceTopics("f", "d")
 _BOOT = "import asyncio, virtual, main; asyncio.create_task(virtual.run()); main.main()"
 _BOOT += "; virtual.show()"
+_NOT_MODULES = ("cpython", "host", "main")
+_PASS_FOR = """
+import sys
+class Sys:
+    class implementation:
+        name, _machine = "micropython", {!r}
+    def __getattr__(self, name, real=sys):
+        return getattr(real, name)
+sys.modules["sys"] = Sys()
+"""
+
+
+def passing_for(machine):
+    """A prelude with which MicroPython gives this as the board's description."""
+    return _PASS_FOR.format(machine)
+
+
+@functools.cache
+def is_32_bit(micropython):
+    command = [micropython, "-c", "import sys; print(sys.maxsize)"]
+    return int(subprocess.run(command, capture_output=True, check=True).stdout) < 1 << 32
+
+
+def scenario(test):
+    """Makes a test of a coroutine that takes a `World`, and any fixtures."""
+
+    async def play(micropython, folder, options):
+        async with World(micropython, folder).serving() as world:
+            world.configure(protection=QUICK)
+            await asyncio.wait_for(test(world, **options), 300)
+
+    def run(micropython, folder, **options):
+        asyncio.run(play(micropython, folder, options))
+
+    names = ["micropython", "folder", *list(inspect.signature(test).parameters)[1:]]
+    run.__signature__ = inspect.Signature(
+        [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY) for name in names]
+    )
+    return run
 
 
 def install(folder):
     """Lay `folder` out like a board's flash, with the firmware in slot `a`."""
-    sources = [s for s in (ROOT / "device").glob("*.py") if s.stem not in ("host", "main")]
+    sources = [s for s in (ROOT / "device").glob("*.py") if s.stem not in _NOT_MODULES]
     _compile(sources, folder / "a" / "device")
     _compile((Path(__file__).parent / "fakes").glob("*.py"), folder / "fakes")
     shutil.copy(ROOT / "device" / "main.py", folder)
@@ -60,6 +110,11 @@ class Board(NamedTuple):
     watchdog_ms: int = 0
     wifi_attempts: int = 0
     year: int = 0
+    month: int = 0
+    day: int = 0
+    fan: int = 0
+    heat: int = 0
+    valve: int = 0
     used_bytes: int = 0
 
 
@@ -71,16 +126,23 @@ class World:
         self.log = []
         #: None while the sensor is unplugged.
         self.room_c = 24
+        #: What the sensor gives in place of the room's temperature.
+        self.stuck_c = None
         self.wifi_in_reach = True
         self.time_is_served = True
-        self.button_pressed = False
+        self.time_delay_ms = 0
+        #: The pin of the button that is down, if any.
+        self.pressed = 0
+        self.resets = 0
+        #: When the board last started.
+        self._epoch_ms = START_UNIX_MS
         self.broker = servers.Broker()
         self._time_server = servers.TimeServer()
         self._process = None
 
     @property
     def tick(self):
-        return (START_UNIX_MS + self.board.now_ms) // wire.TICK_MS
+        return (self._epoch_ms + self.board.now_ms) // wire.TICK_MS
 
     @property
     def home(self):
@@ -111,13 +173,16 @@ class World:
             "feeder": "f",
             "broker": {"host": servers.HOST, "port": self.broker.port, "password": "pw", "ca": ca},
             "wifi": {"ssid": "home", "ntp_host": servers.HOST, "ntp_port": self._time_server.port},
-            "pins": {"relay": 26, "button": 27, "led": 2},
+            "pins": {"relay": 26, "button": OPT_OUT},
         }
         for key, value in changes.items():
             settings[key] = {**settings.get(key, {}), **value} if isinstance(value, dict) else value
         (self.folder / "settings.json").write_text(json.dumps(settings))
 
     async def power_on(self, heap_bytes=HEAP_BYTES, prelude="pass"):
+        self._epoch_ms += self.board.now_ms
+        self.board = Board()
+        heap_bytes *= 1 if is_32_bit(self.micropython) else 2
         self._process = await asyncio.create_subprocess_exec(
             *(self.micropython, "-X", f"heapsize={heap_bytes}", "-c", f"{prelude}\n{_BOOT}"),
             cwd=self.folder,
@@ -138,10 +203,34 @@ class World:
         await self.step(0)
 
     async def step(self, duration_ms, collect=False):
-        sixteenths = round((self.room_c or 0) * 16)
-        inputs = (duration_ms, sixteenths, self.wifi_in_reach, not self.button_pressed, collect)
+        sixteenths = round((self.stuck_c or self.room_c or 0) * 16)
+        inputs = (duration_ms, sixteenths, self.wifi_in_reach, self.pressed, collect)
         self._process.stdin.write(" ".join(str(int(value)) for value in inputs).encode() + b"\n")
         await self._hear()
+
+    def do(self, statement):
+        """Run a line of Python among the fakes, before the next step."""
+        self._process.stdin.write(f"!{statement}\n".encode())
+
+    async def press(self, pin, duration_ms=200):
+        self.pressed = pin
+        await self.step(duration_ms)
+        self.pressed = 0
+        await self.step(200)
+
+    async def live(self, hours, pull, step_s=30):
+        """Let the room follow `pull(board)`, a temperature, with a time constant of 4 hours.
+
+        Returns the room's temperature and the board after each step.
+        """
+        # Collections would take most of the time, and these hours are not about memory.
+        self.do("gc.threshold(-1)")
+        history = []
+        for _ in range(round(hours * 3600 / step_s)):
+            await self.step(step_s * 1000)
+            self.room_c += (pull(self.board) - self.room_c) * step_s / (4 * 3600)
+            history.append((self.room_c, self.board))
+        return history
 
     async def wait_s(self, seconds):
         for _ in range(seconds * 2):
@@ -164,12 +253,16 @@ class World:
 
     async def _hear(self):
         while line := (await self._process.stdout.readline()).decode():
+            if line.startswith("= reset"):
+                self.resets += 1
+                await self.cut_power()
+                return await self.power_on()
             if line.startswith("= "):
                 self.board = Board(*map(int, line.split()[1:]))
                 return
             if line.startswith("? "):
-                now_ms = START_UNIX_MS + int(line[2:])
-                self._time_server.serve(now_ms if self.time_is_served else None)
+                now_ms = self._epoch_ms + int(line[2:])
+                self._time_server.serve(now_ms if self.time_is_served else None, self.time_delay_ms)
                 self._process.stdin.write(b"\n")
             else:
                 self.log.append(line)

@@ -50,15 +50,16 @@ queue = asyncio.core._io_queue
 # Sockets change only while the world has its turn, so `run` polls them just then.
 queue.wait_io_event = id
 
-from machine import RTC, WDT, Pin  # noqa: E402
+from machine import RTC, WDT, Pin, Timer  # noqa: E402
 from network import WLAN  # noqa: E402
 from onewire import OneWire  # noqa: E402
 
 
 def show():
-    relay, led = Pin.by_number[26], Pin.by_number[2]
+    relay, led, year, month, day = (Pin(26), Pin(2)) + RTC.date[:3]
     print("=", clock.now_ms, relay.level, relay.changes, led.changes, WDT.feeds, WDT.timeout_ms,
-          WLAN.attempts, RTC.date[0] if RTC.date else 0, gc.mem_alloc())  # fmt: skip
+          WLAN.attempts, year, month, day, Pin(25).level, Pin(33).level, Pin(32).level,
+          gc.mem_alloc())  # fmt: skip
 
 
 async def run():
@@ -81,12 +82,16 @@ async def run():
             _sleepers.pop(0)[2].set()
             continue
         clock.now_ms = until_ms
+        Timer.run_until(clock.now_ms)
         show()
-        step_ms, sixteenths, WLAN.in_reach, button, collect = map(int, sys.stdin.readline().split())
+        while (line := sys.stdin.readline()).startswith("!"):
+            exec(line[1:])
+        step_ms, sixteenths, WLAN.in_reach, button, collect = map(int, line.split())
         if not step_ms:
             raise KeyboardInterrupt
         until_ms, ready = until_ms + step_ms, True
         OneWire.sixteenths = sixteenths or None
-        Pin.by_number[27].value(button)
+        for number in (27, 13, 14, 18):
+            Pin(number).value(int(number != button))
         if collect:
             gc.collect()

@@ -114,13 +114,17 @@ class Rig:
         #: When the relay moved, and to what.
         self.switches = []
         self.sent = []
+        self._relays = {}
+        config = settings.check(given)
+        fitted = [use for use in settings.RELAYS[1:] if config["pins"][use] is not None]
         self.firmware = assemble(
-            settings.check(given),
+            config,
             folder + "occupant.json",
             lambda: self.room_uc,
-            lambda on: self.switches.append((self.clock.now_ms, on)),
+            config["pins"]["relay"] and (lambda on: self.switches.append((self.clock.now_ms, on))),
             self.clock,
             simulated,
+            {use: lambda on, use=use: self._relays.update({use: on}) for use in fitted},
         )
         self.client = self.firmware.client
         self.device = self.firmware.device
@@ -133,6 +137,11 @@ class Rig:
     def _publish(self, topic, payload, retain=False):
         self.sent.append((topic, payload, retain))
         return True
+
+    def live(self):
+        """The closed relays, of Y, G, W and the valve's V."""
+        closed = dict(self._relays, relay=self.switches and self.switches[-1][1])
+        return "".join(name for name, use in zip("YGWV", settings.RELAYS) if closed.get(use))
 
     def payloads(self, topic):
         return [payload for sent_to, payload, _ in self.sent if sent_to == topic]

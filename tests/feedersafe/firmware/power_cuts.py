@@ -1,11 +1,12 @@
 """Runs on MicroPython: cuts the power at each write of `install`, and shows what starts then."""
 
+import asyncio
 import io
 import json
 import sys
 
-import machine
-import network  # noqa: F401 (the fakes are out of reach once the chip is mounted)
+import machine  # noqa: F401 (the fakes are out of reach once the chip is mounted)
+import network  # noqa: F401
 import onewire  # noqa: F401
 from flash_chip import FlashChip, PowerCut
 
@@ -19,7 +20,7 @@ def read(path, mode="r"):
         return file.read()
 
 
-def start_watchdog(timeout):
+def start(coroutine):
     raise Started
 
 
@@ -37,7 +38,7 @@ def boot():
 
 staged, on_board = read(sys.argv[1], "rb"), {}
 exec(read(sys.argv[2]), on_board)
-machine.WDT = start_watchdog
+asyncio.run = start
 writes, finished = 0, False
 while not finished:
     writes += 1

@@ -1,5 +1,6 @@
 """Runs on MicroPython: what an ESP32 does at power-on, with fake pins. Events go to stderr."""
 
+import asyncio
 import os
 import sys
 
@@ -15,15 +16,16 @@ def event(*words):
 
 class Watchdog:
     def __init__(self, timeout):
-        self.is_firmwares = timeout < 600_000
-        if self.is_firmwares:
-            event("running", sys.modules["device"].__path__)
-        else:
+        if timeout == 600_000:
             event("watchdog", timeout)
 
     def feed(self):
-        if self.is_firmwares:
-            event("relay", machine.Pin.by_number[26].level)
+        event("relay", machine.Pin(26).level)
+
+
+def run(coroutine, run=asyncio.run):
+    event("running", sys.modules["device"].__path__)
+    run(coroutine)
 
 
 class Implementation:
@@ -46,6 +48,7 @@ class Sys:
 real_sys = sys
 sys.modules["sys"] = Sys()
 machine.WDT = Watchdog
+asyncio.run = run
 machine.reset = lambda: event("reset")
 onewire.OneWire.sixteenths = 30 * 16
 FlashChip(open(sys.argv[1], "r+b")).become_root()  # noqa: PTH123, SIM115

@@ -4,6 +4,7 @@ import itertools
 import json
 import os
 import subprocess
+import time
 
 import pytest
 
@@ -29,7 +30,11 @@ def cut_at(board, text):
 
 
 def outside_the_stage(chip):
-    return {path: data for path, data in files_on(chip).items() if on_board.STAGE not in path}
+    return {
+        path: data
+        for path, data in files_on(chip).items()
+        if on_board.STAGE not in path and path != "date.json"
+    }
 
 
 def test_command_makes_a_thermostat_of_a_board_with_only_micropython(micropython, cli, tmp_path):
@@ -47,6 +52,7 @@ def test_command_makes_a_thermostat_of_a_board_with_only_micropython(micropython
         board.until("reset")
     files = files_on(chip)
     assert json.loads(files.pop("settings.json")) == SETTINGS
+    assert json.loads(files.pop("date.json"))["unix_s"] == pytest.approx(time.time(), abs=600)
     assert files == {
         **{f"a/{path}": content for path, content in compile_firmware().files.items()},
         "main.py": LOADER.read_bytes(),
@@ -74,7 +80,7 @@ def test_pulled_cable_leaves_the_old_version_and_a_later_update_works(micropytho
         assert flash(board.port) == flashing.Flashed("b", ())
         assert board.until("watchdog") == "watchdog 600000"
     assert files_on(chip).items() >= (before | {"slot": b"b"}).items()
-    assert files_on(chip) == outside_the_stage(chip)
+    assert not any(on_board.STAGE in path for path in files_on(chip))
     with Board(micropython, chip) as board:
         assert board.running == "b/device"
 
@@ -106,7 +112,7 @@ def test_file_damaged_on_the_line_is_caught_and_the_board_restarted(micropython,
         with pytest.raises(RunError, match=r"keeps what it had: settings\.json was damaged"):
             flash(board.port, NEW_SETTINGS)
         board.until("reset")
-    assert files_on(chip) == outside_the_stage(chip)
+    assert not any(on_board.STAGE in path for path in files_on(chip))
     assert files_on(chip)["slot"] == b"a"
     assert json.loads(files_on(chip)["settings.json"]) == SETTINGS
 
@@ -134,7 +140,11 @@ def test_settings_that_the_new_version_refuses_stop_the_update(micropython, chip
 
 @pytest.mark.parametrize(
     ("board_is", "message"),
-    [({"MPY": "7"}, "loads bytecode version 7"), ({"CHIP": "ESP32-S3"}, "pins.relay is 26")],
+    [
+        ({"MPY": "7"}, "loads bytecode version 7"),
+        ({"CHIP": "ESP32-S3"}, "pins.relay is 26"),
+        ({"CHIP": "ESP32-C3FH4"}, "an esp32c3 cannot"),
+    ],
 )
 def test_unsuitable_board_is_refused_before_any_copying(micropython, chip, board_is, message):
     with Board(micropython, chip, **board_is) as board:

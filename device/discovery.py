@@ -1,0 +1,75 @@
+"""Tells Home Assistant what a thermostat has. A board loads this only after each connection."""
+
+import json
+
+from device import const
+from device.schema import OCCUPANT
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from device.home import Home
+
+# JSON is written as text, which takes a third of a dict's memory. No name needs escaping.
+# Home Assistant puts the value of "~" in the place of a topic's leading ~.
+_ENTITY = const(
+    '{"~":"%s","availability_topic":"%s","unique_id":"feedersafe_%s",'
+    '"device":{"identifiers":["feedersafe_%s"],"name":"%s"},%s}'
+)
+_CLIMATE = const(
+    '"name":null,"modes":%s,"temperature_unit":"C","temp_step":0.5,"min_temp":%s,"max_temp":%s,'
+    '"current_temperature_topic":"~/state",'
+    '"current_temperature_template":"{{value_json.temperature_c}}",'
+    '"action_topic":"~/state","action_template":"{{value_json.action}}",'
+    '"json_attributes_topic":"~/state"'
+)
+_CONTROL = const(
+    ',"%s_command_topic":"~/set/%s","%s_state_topic":"~/state","%s_state_template":"{{value_json.%s}}"'
+)
+_SHOWN = const('"name":"%s","state_topic":"~/state","value_template":"{{value_json.%s}}"%s')
+_OPT_OUT = const(',"command_topic":"~/set/opted_out","state_on":"True","state_off":"False"')
+_RANGE = const(',"command_topic":"~/set/range_c","step":0.25,"min":%s,"max":%s')
+_MEASURED = const(',"device_class":"%s","unit_of_measurement":"%s","state_class":"measurement"')
+
+
+def announce(home: "Home", sent: int) -> "int | None":
+    """Publish the entities after the first `sent`. Returns where to go on, or None at the end."""
+    topics, client = home.device.topics, home.device.client
+    base, name = topics.home_set.rpartition("/")[0], client.name
+    for number, (topic, entity) in enumerate(zip(topics.discoveries(), _entities(home))):
+        if entity and number >= sent:
+            # Entities of one kind need different ids.
+            unique = name + "." + topic.split("/")[3] if topic.count("/") > 3 else name
+            config = _ENTITY % (base, topics.status, unique, name, name, entity)
+            if not client.publish(topic, config.encode(), True):
+                return number
+    return None
+
+
+def _entities(home: "Home") -> "tuple[str, ...]":
+    """In the order of `DeviceTopics.discoveries`, and empty for what this thermostat lacks."""
+    unit = home.thermostat
+    lowest = OCCUPANT["heat_setpoint_c" if unit.can_heat else "setpoint_c"][2]
+    climate = _CLIMATE % (json.dumps(unit.modes()), lowest, OCCUPANT["setpoint_c"][3])
+    controls = [("mode", "mode", "mode"), ("temperature", "target_c", "target_c")]
+    if "auto" in unit.modes():
+        controls += [
+            ("temperature_low", "heat_setpoint_c", "low_c"),
+            ("temperature_high", "setpoint_c", "high_c"),
+        ]
+    if "fan_relay" in unit.relays:
+        climate += ',"fan_modes":["auto","on"]'
+        controls.append(("fan_mode", "fan", "fan"))
+    for control, key, field in controls:
+        climate += _CONTROL % (control, key, control, control, field)
+    has_backup = unit.is_heat_pump and "heat_relay" in unit.relays
+    return (
+        climate,
+        _SHOWN % ("Opt out", "opted_out", _OPT_OUT),
+        _SHOWN % ("Range (± °C)", "range_c", _RANGE % OCCUPANT["range_c"][2:]),
+        _SHOWN % ("Fault", "fault", ""),
+        _SHOWN % ("Power", "power_w", _MEASURED % ("power", "W")) * home.metered,
+        _SHOWN % ("Voltage", "voltage_v", _MEASURED % ("voltage", "V")) * home.metered,
+        _SHOWN
+        % ("Backup heat", "heater", ',"payload_on":"True","payload_off":"False"')
+        * has_backup,
+    )

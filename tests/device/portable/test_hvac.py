@@ -1,0 +1,138 @@
+from device import settings, wire
+from tests.device.portable.support import PLAIN, TOPICS, Random, Rig, refusal
+
+FURNACE = {"fan_relay": 25, "heat_relay": 33}
+HEAT_PUMP = {"fan_relay": 25, "heat_relay": 33, "valve_relay": 32}
+REAL = {"boot_spread_s": 0}
+ON, OFF = ((TOPICS.command, wire.COMMAND, switch) for switch in (wire.ON, wire.OFF))
+
+
+def system(pins, mode, protection=PLAIN):
+    """It cools at 24 ± 1 °C and heats at 20 ± 1 °C."""
+    return Rig(pins=pins, occupant={"mode": mode}, protection=protection)
+
+
+def after(rig, room_c, seconds=2, *messages):
+    """The terminals that are live then. The reading flickers, as a sound sensor's does."""
+    for _ in range(seconds // 2):
+        rig.room_uc = int(room_c * 1_000_000) + rig.tick % 2
+        rig.step(*messages)
+    return rig.live()
+
+
+def flags(rig):
+    rig.thermostat.inbox.report_wanted = True
+    rig.step()
+    return wire.decode(rig.payloads(TOPICS.report)[-1])[2][8]
+
+
+def test_furnace_heats_across_its_range_and_no_server_switches_it():
+    rig = system(FURNACE, "heat")
+    assert after(rig, 19.5, 200, ON, (TOPICS.order, wire.ORDER, 0, wire.ON, 15)) == ""
+    assert after(rig, 18.9) == "GW"
+    assert after(rig, 20.5, 200, OFF, (TOPICS.order, wire.ORDER, 0, wire.OFF, 15)) == "GW"
+    assert flags(rig) == wire.OPTED_OUT | wire.LEASED
+    assert after(rig, 21) == ""
+    assert after(rig, 30, 600) == ""
+
+
+def test_furnace_that_runs_its_own_fan_gets_only_w_and_needs_no_compressor():
+    rig = system(dict(FURNACE, relay=None, fan_with_heat=False), "cool")
+    assert rig.thermostat.modes() == ("off", "heat")
+    assert after(rig, 18) == "W"
+
+
+def test_heating_needs_something_to_heat_with():
+    given = {"format_version": 1, "name": "d", "feeder": "f", "occupant": {"mode": "auto"}}
+    assert "heating needs" in refusal(settings.SettingsError, settings.check, given)
+
+
+def test_valve_follows_its_terminal_and_is_let_go_when_off():
+    for terminal, cooling, heating in (("O", "YGV", "YG"), ("B", "YG", "YGV")):
+        pins = dict(HEAT_PUMP, valve_terminal=terminal)
+        assert after(system(pins, "cool"), 26) == cooling
+        rig = system(pins, "heat")
+        assert after(rig, 18.9) == heating
+        rig.firmware.occupant.change("mode", "off")
+        assert after(rig, 18.9, 100) == heating
+        assert after(rig, 18.9, 600) == ""
+
+
+def test_heat_pump_that_heats_joins_the_fleet():
+    rig = system(HEAT_PUMP, "heat")
+    assert after(rig, 20, 2, ON) == "YG"
+    assert flags(rig) == wire.RUNNING | wire.LEASED | wire.HEATING
+    assert wire.decode(rig.payloads(TOPICS.report)[-1])[2][1:3] == (19_000_000, 21_000_000)
+    assert after(rig, 20, 124, OFF) == ""
+
+
+def test_backup_heat_helps_when_far_or_long_behind_and_takes_the_home_out_of_the_fleet():
+    assert after(system(HEAT_PUMP, "heat"), 17.4) == "YGW"
+    rig = system(HEAT_PUMP, "heat")
+    assert after(rig, 18.5, 1790) == "YG"
+    assert after(rig, 18.5, 20) == "YGW"
+    assert after(rig, 19.5, 200, OFF) == "YGW"
+    assert flags(rig) & wire.OPTED_OUT
+    assert after(rig, 20) == "YG"
+
+
+def test_backup_heat_takes_over_from_a_heat_pump_that_cools():
+    rig = system(HEAT_PUMP, "heat")
+    for minute in range(22):
+        live = after(rig, 18.9 - minute * 0.06, 60)
+    assert (live, rig.thermostat.fault()) == ("GW", "wrong way")
+    assert after(rig, 20.9) == "GW"
+
+
+def test_frost_guard_heats_when_off_or_cooling_and_obeys_no_server():
+    for pins, mode, heating in ((FURNACE, "off", "GW"), (HEAT_PUMP, "cool", "YG")):
+        rig = system(pins, mode)
+        assert after(rig, 5.1, 400, ON).strip("V") == ""
+        assert after(rig, 4.9, 20) == heating
+        assert after(rig, 6.5, 200, OFF) == heating
+        assert after(rig, 7, 4) == ""
+
+
+def test_fan_runs_alone_when_set_to_on():
+    rig = system(FURNACE, "off")
+    rig.firmware.occupant.change("fan", "on")
+    assert after(rig, 22) == "G"
+
+
+def test_auto_keeps_the_ranges_apart_by_moving_the_other_setpoint():
+    occupant = system(FURNACE, "auto").firmware.occupant
+    for key, value, setpoints in (
+        ("heat_setpoint_c", 23, (23, 25.5)),
+        ("setpoint_c", 21, (18.5, 21)),
+        ("range_c", 2, (16.5, 21)),
+        ("heat_setpoint_c", 30, (16.5, 21)),
+    ):
+        occupant.change(key, value)
+        assert (occupant.values["heat_setpoint_c"], occupant.values["setpoint_c"]) == setpoints
+
+
+def test_whatever_happens_heating_and_cooling_keep_their_interlock_and_least_times():
+    for pins in (FURNACE, HEAT_PUMP):
+        random, rig, room_c = Random(5), system(pins, "auto", REAL), 22
+        ran_s, changed_s, before = {}, {"Y": 0, "W": 0}, ""
+        for now_s in range(2, 12_000, 2):
+            if not random.below(100):
+                room_c = (3, 17, 20, 22, 24, 27)[random.below(6)]
+            if not random.below(200):
+                rig.firmware.occupant.change("mode", rig.thermostat.modes()[random.below(4)])
+            live = after(rig, room_c, 2, (ON, OFF)[random.below(2)])
+            cools = "Y" in live and ("V" in live or pins is FURNACE)
+            if "Y" in live or "W" in live:
+                assert "G" in live
+                assert not (cools and "W" in live)
+                assert now_s - ran_s.get(not cools, -300) >= 300
+                ran_s[cools] = now_s
+            if "Y" in live and "Y" in before:
+                assert ("V" in live) == ("V" in before)
+            for terminal in "YW":
+                if (terminal in live) != (terminal in before):
+                    assert now_s - changed_s[terminal] >= 180
+                    changed_s[terminal] = now_s
+            before = live
+        assert len(ran_s) == 2
+        assert min(changed_s.values()) > 0
