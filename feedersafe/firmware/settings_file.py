@@ -16,6 +16,7 @@ FILE_NAME = "settings.json"
 
 _MAX_BYTES = 100_000
 _MAX_SSID_BYTES = 32
+_DAY_S = 86_400
 
 
 def read_settings(path: Path) -> dict[str, Any]:
@@ -59,7 +60,8 @@ def fallbacks(addresses: Sequence[Address]) -> str | None:
 
 def date_file() -> dict[str, bytes]:
     """Today, by file name. A board with no time server takes no certificate that ended before."""
-    return {DATE_FILE: json.dumps({"format_version": 1, "unix_s": int(time.time())}).encode()}
+    today = {"format_version": 1, "unix_s": int(time.time()) // _DAY_S * _DAY_S}
+    return {DATE_FILE: json.dumps(today).encode()}
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

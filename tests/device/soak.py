@@ -100,7 +100,7 @@ async def rare_events(micropython, folder, heap_bytes=HEAP_BYTES):
         await measure()
         event = "update"
         assert await updating.send(world, updating.next_version(), measure) == "installed"
-        assert "MemoryError" not in "".join(world.log)
+        assert "MemoryError" not in "".join(world.log), "".join(world.log)
     return dict(peaks)
 
 

@@ -75,10 +75,8 @@ def test_occupant_enters_a_new_network_from_a_phone(micropython, folder, browser
         )
         expect(page.get_by_label("Network")).to_have_value(SSID)
         assert saved() == ("home", None)
-        page.screenshot(path="/tmp/w/fw32/p1.png")
         join(PASSWORD)
         expect(page.get_by_role("status")).to_contain_text("and saved it", timeout=90_000)
-        page.screenshot(path="/tmp/w/fw32/p2.png")
     assert saved() == (SSID, PASSWORD)
 
 

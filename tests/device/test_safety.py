@@ -82,7 +82,7 @@ async def test_unit_that_is_too_small_for_the_day_keeps_running(world, outdoor_c
 
 @scenario
 async def test_unit_that_is_stopped_in_doubt_runs_again_once_the_room_fares_worse(world):
-    world.configure(**OFFLINE)
+    world.configure(protection=QUICK, **OFFLINE)
     world.room_c = 25
     await world.power_on()
     history = await world.live(1, lambda board: 58 - 14 * board.relay_level)

@@ -39,6 +39,8 @@ def boot():
 staged, on_board = read(sys.argv[1], "rb"), {}
 exec(read(sys.argv[2]), on_board)
 asyncio.run = start
+# The loader's frequent collections would take minutes in a heap that holds whole chips.
+sys.modules["gc"] = type("Collector", (), {"threshold": bool, "collect": bool})
 writes, finished = 0, False
 while not finished:
     writes += 1

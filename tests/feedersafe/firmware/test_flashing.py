@@ -52,7 +52,7 @@ def test_command_makes_a_thermostat_of_a_board_with_only_micropython(micropython
         board.until("reset")
     files = files_on(chip)
     assert json.loads(files.pop("settings.json")) == SETTINGS
-    assert json.loads(files.pop("date.json"))["unix_s"] == pytest.approx(time.time(), abs=600)
+    assert json.loads(files.pop("date.json"))["unix_s"] == pytest.approx(time.time(), abs=90_000)
     assert files == {
         **{f"a/{path}": content for path, content in compile_firmware().files.items()},
         "main.py": LOADER.read_bytes(),

@@ -87,7 +87,7 @@ def test_update_reaches_a_board_through_the_embedded_broker(micropython, key, tm
         async with fleet(micropython, tmp_path, "nats", key) as (deployment, world, command):
             login = ("--credentials", deployment.credentials_file("updater"), "--key", key)
             update = ("update", *login, "--source", source)
-            assert f"1 updated to version {updating.NEXT} (d)" in await command(
+            assert f"1 updated to version {updating.NEXT} ('d')" in await command(
                 *update, "--share", 0.05
             )
             assert world.resets == 1
@@ -118,7 +118,7 @@ def test_new_password_reaches_a_board_which_is_never_shut_out(
             )
             ca = ("--ca", deployment.certificates.ca_file)
             said = await command(*relogin, *ca, "--passwords", file)
-            assert "1 waiting until these work: password (d)" in said
+            assert "1 waiting until these work: password ('d')" in said
             assert password_in(tmp_path) == old
             with pytest.raises(RunError):
                 await command(*relogin, "--passwords", tmp_path / "another.toml")

@@ -55,6 +55,8 @@ def updates():
 
 image, update, writes = bytearray(read(sys.argv[1], "rb")), read(sys.argv[2], "rb"), []
 asyncio.run = start
+# The loader's frequent collections would take minutes in a heap that holds whole chips.
+sys.modules["gc"] = type("Collector", (), {"threshold": bool, "collect": bool})
 NotingChip(io.BytesIO(bytes(image))).become_root()
 part, topic = updates()
 for at in range(0, len(update), 384):
