@@ -8,7 +8,7 @@ import json
 import os
 import struct
 
-from device import VERSION, const, logins, settings, storage
+from device import VERSION, const, storage
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -33,11 +33,11 @@ _SHA_256 = const(
 )
 
 
-def is_signed(message: bytes, signature: bytes, modulus_hex: str) -> bool:
+def is_signed(message: bytes, signature: bytes, modulus: int) -> bool:
     """RSA, since a board has SHA-256 and `pow`, and no signature check of its own."""
     tail = _SHA_256 + hashlib.sha256(message).digest()
     padded = b"\x00\x01" + b"\xff" * (SIGNATURE_BYTES - 2 - len(tail)) + tail
-    opened = pow(int.from_bytes(signature, "big"), EXPONENT, int(modulus_hex, 16))
+    opened = pow(int.from_bytes(signature, "big"), EXPONENT, modulus)
     return opened == int.from_bytes(padded, "big")
 
 
@@ -71,10 +71,9 @@ class Transfer:
     def _check_head(self) -> int:
         signature, header = self._head[:SIGNATURE_BYTES], self._head[SIGNATURE_BYTES:]
         version, self._kind, self._number, size, self._digest = struct.unpack(HEADER, header)
-        config = storage.load("settings.json", settings.check)
         # A login is signed for one board, and firmware for all.
-        name = config["name"] if self._kind == LOGIN else ""
-        if not is_signed(header + name.encode(), signature, config["update_key"]):
+        name = self.updates.firmware.client.name if self._kind == LOGIN else ""
+        if not is_signed(header + name.encode(), signature, self.updates.key):
             raise ValueError("the signature is not by this board's key")
         if version != FORMAT_VERSION or self._kind not in (FIRMWARE, LOGIN):
             raise ValueError("the format is unknown")
@@ -91,6 +90,8 @@ class Transfer:
             raise ValueError("the content is not what was signed")
 
     def _store_login(self) -> str:
+        from device import logins
+
         updates, change = self.updates, json.loads(storage.text(_DOWNLOAD))
         client = updates.firmware.client
         updates.note_login(logins.store(client, self._number, change, updates.on_certificate()))

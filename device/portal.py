@@ -6,7 +6,8 @@ import socket
 
 import network
 
-from device import const, settings, storage
+from device import const, storage, unload
+from device.schema import SettingsError
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -41,7 +42,7 @@ class Portal:
 
     def __init__(self, uplink: "Uplink") -> None:
         self.uplink = uplink
-        self.wifi = uplink.wifi or settings.check_wifi({"ssid": "?"})
+        self.wifi = uplink.wifi or _checked({"ssid": "?"})
         self.ssid = self.wifi["ssid"] if uplink.wifi else ""
         self.news = "It needs a 2.4 GHz network."
         self.joined = False
@@ -88,7 +89,7 @@ class Portal:
             links.pop(0)[0].close()
         for entry in links[:]:
             try:
-                data = entry[0].recv(_MAX_REQUEST_BYTES)
+                data = entry[0].recv(_MAX_REQUEST_BYTES // 4)
                 entry[1] += data
                 if data and len(entry[1]) <= _MAX_REQUEST_BYTES:
                     if not (page := self._answer(entry[1])):
@@ -113,9 +114,9 @@ class Portal:
             self.ssid = form.get("ssid", "")
             try:
                 entered = dict(self.wifi, ssid=self.ssid, password=form.get("password") or None)
-                self.entered = settings.check_wifi(entered)
+                self.entered = _checked(entered)
                 return _TRYING
-            except settings.SettingsError as error:
+            except SettingsError as error:
                 self.news = f"The {error}."
         form_html = "" if self.joined else _FORM % (self.token, _escape(self.ssid))
         return f"<p role=status>{_escape(self.news)}</p>{form_html}"
@@ -127,13 +128,25 @@ class Portal:
             await self.uplink.join(wifi["ssid"], wifi["password"])
             self.uplink.wifi = wifi
             self.news = f"Joined {self.ssid}, but could not save it."
-            storage.save(
-                "settings.json", dict(storage.load("settings.json", settings.check), wifi=wifi)
-            )
+            _save(wifi)
             self.news = f"Joined {self.ssid}, and saved it. You can close this page."
             self.joined = True
         except (OSError, RuntimeError) as error:
             print("network:", error)
+
+
+def _checked(wifi: "dict[str, Any]") -> "dict[str, Any]":
+    from device.settings import check_wifi
+
+    unload()
+    return check_wifi(wifi)
+
+
+def _save(wifi: "dict[str, Any]") -> None:
+    from device.settings import check
+
+    unload()
+    storage.save("settings.json", dict(storage.load("settings.json", check), wifi=wifi))
 
 
 def _unquote(text: bytes) -> str:

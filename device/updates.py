@@ -29,10 +29,12 @@ class Updates(Part):
     """`state` is idle, receiving, installed, trial, fell back, stored, or refused with a cause."""
 
     def __init__(
-        self, firmware: "Firmware", reset: "Callable[[], object]", login: "dict[str, Any]"
+        self, firmware: "Firmware", reset: "Callable[[], object]", key: int, login: "dict[str, Any]"
     ) -> None:
         self.firmware = firmware
         self.reset = reset
+        #: The modulus of the RSA key that must have signed an update.
+        self.key = key
         #: The folder that this firmware runs from.
         self.slot = str(sys.modules["device"].__path__).split("/")[-2]
         tried = storage.text("tried")

@@ -131,5 +131,7 @@ def _join_network(firmware: "Firmware", config: "dict[str, Any]", clock: SyncedC
         if config["update_key"]:
             from device.updates import Updates
 
-            firmware.parts.append(Updates(firmware, machine.reset, waiting))
+            firmware.parts.append(
+                Updates(firmware, machine.reset, int(config["update_key"], 16), waiting)
+            )
     return uplink

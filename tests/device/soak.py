@@ -11,6 +11,8 @@ from tests.device import updating
 from tests.device.servers import HOST
 from tests.device.world import BUTTONS, HEAP_BYTES, HEAT_PUMP, OPT_OUT, TOPICS, World
 
+#: An ESP32's heap starts at half of this, and grows when it must.
+GROWN_HEAP_BYTES = 112 * 1024
 FAULT_EVERY_TICKS = 500
 FAULT_TICKS = 100
 #: Heap use is sampled at the same quiet point in each round of the five kinds of fault.
@@ -69,7 +71,7 @@ async def live(micropython, folder, ticks, faults=True, heap_bytes=HEAP_BYTES):
     return life
 
 
-async def rare_events(micropython, folder, heap_bytes=HEAP_BYTES):
+async def rare_events(micropython, folder, heap_bytes=GROWN_HEAP_BYTES):
     """The most heap in use after a collection, in each of the things that load more code."""
     peaks = Counter()
 
@@ -89,7 +91,7 @@ async def rare_events(micropython, folder, heap_bytes=HEAP_BYTES):
         with socket.create_connection((HOST, port)) as phone:
             phone.sendall(b"GET / HTTP/1.0\r\n\r\n")
             await world.wait_s(1)
-            assert b"<form" in phone.recv(4096)
+            assert b"<form" in phone.recv(4096), "".join(world.log)
         await measure()
         await world.step(600_000)
         await world.online(within_s=400)

@@ -35,8 +35,18 @@ FURNACE = {"fan_relay": 25, "heat_relay": 33}
 HEAT_PUMP = FURNACE | {"valve_relay": 32}
 START_UNIX_MS = 1_800_000_000_000
 TOPICS = DeviceTopics("f", "d")
-_BOOT = "import asyncio, virtual, main; asyncio.create_task(virtual.run()); main.main()"
-_BOOT += "; virtual.show()"
+_BOOT = """
+import asyncio, gc
+gc.collect()
+before = gc.mem_alloc()
+import virtual
+gc.collect()
+virtual.own_bytes = gc.mem_alloc() - before
+import main
+asyncio.create_task(virtual.run())
+main.main()
+virtual.show()
+"""
 _NOT_MODULES = ("cpython", "host", "main")
 _PASS_FOR = """
 import sys

@@ -9,6 +9,8 @@ import sys
 import time
 
 _sleepers = []
+#: The heap that the fakes take. On a board their like are in C, and take none.
+own_bytes = 0
 
 
 class Time:
@@ -59,7 +61,7 @@ def show():
     relay, led, year, month, day = (Pin(26), Pin(2)) + RTC.date[:3]
     print("=", clock.now_ms, relay.level, relay.changes, led.changes, WDT.feeds, WDT.timeout_ms,
           WLAN.attempts, year, month, day, Pin(25).level, Pin(33).level, Pin(32).level,
-          gc.mem_alloc())  # fmt: skip
+          gc.mem_alloc() - own_bytes)  # fmt: skip
 
 
 async def run():
