@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from typing import Any
 
 DATE_FILE = "date.json"
-_DATE = {"format_version": (REQUIRED, (1,)), "unix_s": (REQUIRED, int, 1 << 30, 1 << 32)}
+_DATE = {"format_version": (REQUIRED, (1,)), "unix_s": (REQUIRED, int, 1 << 30, 3_000_000_000)}
 # The start of 2025, for a board that has never known the date.
 _EARLIEST_S = const(1_735_689_600)
 _DAY_S = const(86_400)

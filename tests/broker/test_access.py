@@ -27,7 +27,7 @@ def _table():
     """Topic, writers, readers: the design, spelt out apart from the rules that it checks."""
     yield "fs/signal", {"grid", "simulator"}, AGGREGATORS
     yield "fs/total", {"metering"}, AGGREGATORS
-    yield "fs/weather", {"simulator", "weather@all"}, AGGREGATORS | OPERATORS
+    yield "fs/weather", {"simulator", "weather@all"}, {"metering", *AGGREGATORS, *OPERATORS}
     yield "fs/intake/intake@a", {"intake@a"}, {"aggregator"}
     yield f"fs/north/dispatch/{DISPATCHER}", {DISPATCHER}, {"operator@north"}
     yield f"fs/south/dispatch/{DISPATCHER}", set(), {"operator@south"}

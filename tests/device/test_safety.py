@@ -207,13 +207,13 @@ async def test_with_no_time_server_it_logs_in_and_keeps_the_operators_time(world
 
 @scenario
 async def test_with_no_time_server_a_certificate_is_still_checked_and_turns_no_date_back(world):
-    (world.folder / "date.json").write_text('{"format_version": 1, "unix_s": 4000000000}')
+    (world.folder / "date.json").write_text('{"format_version": 1, "unix_s": 2100000000}')
     write_certificates(world.folder)
     world.configure()
     world.time_is_served = False
     await world.power_on()
     await world.until(lambda: "trusted CA" in "".join(world.log), 60)
-    assert (world.broker.logins, world.board.year) == (0, 2096)
+    assert (world.broker.logins, world.board.year) == (0, 2036)
 
 
 @scenario
