@@ -43,6 +43,8 @@ class Meter:
     unseen_homes: int = 0
     #: The file's own voltage base, where that is not the service's nominal `base_v`.
     file_base_v: float | None = None
+    #: The kW that its loads draw at their voltage in the file's own solution, over their nominal.
+    drawn_share: float = 1.0
 
     @property
     def model_load(self) -> Profile:

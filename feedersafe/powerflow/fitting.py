@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from feedersafe.arrays import Complexes, Floats
-from feedersafe.feeder.model import Feeder
+from feedersafe.feeder.model import Feeder, Meter
 from feedersafe.feeder.profiles import Profile, Timetable
 
 _MOST_SAMPLES = 1440
@@ -21,16 +21,17 @@ def sample_times(start: datetime | None, seconds: float) -> Sequence[datetime | 
     return [start + timedelta(seconds=(part + 0.5) * seconds / count) for part in range(count)]
 
 
+def _houses_part(meter: Meter) -> Profile:
+    share = meter.drawn_share * meter.houses / max(meter.houses + meter.unseen_homes, 1)
+    return meter.model_load.scaled(share, share)
+
+
 class HomesLoad:
     """The part of the model's load at each meter that its houses stand for, over some times."""
 
     def __init__(self, feeder: Feeder, times: Sequence[datetime | None]) -> None:
         self._feeder = feeder
-        self._profiles = [
-            meter.model_load.scaled(share, share)
-            for meter in feeder.meters
-            for share in [meter.houses / max(meter.houses + meter.unseen_homes, 1)]
-        ]
+        self._profiles = [_houses_part(meter) for meter in feeder.meters]
         timetable = Timetable(self._profiles)
         self.mean_kva: Complexes = np.zeros(len(feeder.meters), np.complex128)
         self._least_kw = np.full(len(feeder.meters), np.inf)

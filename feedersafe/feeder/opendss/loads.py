@@ -1,7 +1,7 @@
 """OpenDSS's loads. Those on single-phase and split-phase services are homes."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from feedersafe.feeder.draft import SpotLoad
@@ -31,6 +31,8 @@ class Load:
     profile: Profile
     #: Makes it again as it stands, whatever edits, multipliers and allocations led there.
     command: str
+    #: In the file's own solution, or its nominal kW if there is none.
+    drawn_kw: float
 
     @property
     def timed(self) -> tuple[tuple[str, Profile], ...]:
@@ -48,7 +50,7 @@ def shaped(kva: complex, shape: LoadShape) -> Profile:
 
 
 def read_loads(dss: Any, objects: Objects) -> list[Load]:
-    loads, multiplier = [], dss.Solution.LoadMult()
+    loads, multiplier, solved = [], dss.Solution.LoadMult(), dss.Solution.Converged()
     for key in each_of(dss.Loads):
         load = dss.Loads
         name, place = (
@@ -74,7 +76,8 @@ def read_loads(dss: Any, objects: Objects) -> list[Load]:
         shape = objects.followed.get(f"load.{key.lower()}")
         follows = shape and not shape.changes_nothing and int(load.Status()) != _FIXED_STATUS
         profile = shaped(kva, shape) if shape and follows else Profile(kva)
-        loads.append(Load(name, place, bus, ports, rated_v, profile, command))
+        drawn_kw = sum(dss.CktElement.Powers()[::2]) if solved else kva.real
+        loads.append(Load(name, place, bus, ports, rated_v, profile, command, drawn_kw))
     return loads
 
 
@@ -104,9 +107,8 @@ def sort_loads(
         name = next(n for n in (_meter_name(group), f"{first.name}@{first.bus}") if n not in taken)
         taken.add(name)
         base_v = _base_v(first, across[0], voltages)
-        meters.append(
-            Meter(name, first.bus, across, base_v, own.kva, houses_for(own.kva), own.terms)
-        )
+        meter = Meter(name, first.bus, across, base_v, own.kva, houses_for(own.kva), own.terms)
+        meters.append(replace(meter, drawn_share=_drawn_share(group)))
     return meters, [load for _, group in services.values() for load in group], spots
 
 
@@ -116,6 +118,12 @@ def live_nodes(load: Load, voltages: Voltages) -> list[tuple[int, ...]]:
     whole = (port for port in load.ports if not any(voltages.floats(load.bus, n) for n in port))
     ports = (tuple(dict.fromkeys(node for node in port if node in live)) for port in whole)
     return [port for port in ports if port]
+
+
+def _drawn_share(loads: list[Load]) -> float:
+    nominal_kw = sum(load.profile.kva.real for load in loads)
+    share = sum(load.drawn_kw for load in loads) / nominal_kw if nominal_kw > 0 else 1
+    return round(share, 4) if share > 0 else 1
 
 
 def _meter_name(group: list[Load]) -> str:
@@ -133,7 +141,8 @@ def _spot_load(load: Load, ports: list[tuple[int, ...]], voltages: Voltages) -> 
         name = load.name if len(load.ports) == 1 else f"{load.name}.{phases}"
         base_v = _base_v(load, nodes[0], voltages)
         part = load.profile.scaled(1 / len(load.ports), 1 / len(load.ports))
-        points.append(Meter(name, load.bus, nodes, base_v, part.kva, 0, part.terms))
+        point = Meter(name, load.bus, nodes, base_v, part.kva, 0, part.terms)
+        points.append(replace(point, drawn_share=_drawn_share([load])))
     return SpotLoad(load.name, tuple(points), (load.command,), load.timed)
 
 
