@@ -146,7 +146,9 @@ def _start(case: Case, site: LoadedFeeder) -> FleetState:
     thermostats.begin(FIRST_TICK, houses.read())
     view = FleetView(len(population), population.models)
     fleet = view.update(FIRST_TICK, case.timeline.outdoor_c[0], thermostats.reports())
-    return part(replace(fleet, temperature_c=case.start.temperature_c), site.houses)
+    return part(
+        replace(fleet, temperature_c=population.sign * case.start.temperature_c), site.houses
+    )
 
 
 def _sensitivities(case: Case, site: LoadedFeeder) -> Callable[[Sequence[int]], Floats]:

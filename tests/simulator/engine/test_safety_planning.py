@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from feedersafe.feeder.topology import Topology
+from feedersafe.signals import Signal
 from operator_server.controller import NoSafety
 from operator_server.offline.distance_sets import DistanceOrder
 from operator_server.offline.hindsight import Constraint, Forecast
@@ -13,7 +14,7 @@ from simulator.engine import recording as recordings
 from simulator.engine.recorded_plant import run_uncontrolled
 from simulator.engine.run import Run
 from simulator.engine.safety_planning import foresight, plan_safety
-from simulator.engine.simulation import make_controllers, play, simulate
+from simulator.engine.simulation import make_controllers, play, rehearse, simulate
 from simulator.scenario import load_scenario
 from simulator.setup.case import Case
 
@@ -157,3 +158,16 @@ def test_devices_for_a_voltage_start_at_its_meter_and_move_towards_the_substatio
     phases = topology.meter_phases
     shared = [len(paths[n] & paths[farthest]) for n in order if phases[n] == phases[farthest]]
     assert np.corrcoef(np.arange(len(shared)), shared)[0, 1] < -0.7
+
+
+def test_mode_count_plans_for_heat_pumps_as_for_their_mirror_image():
+    def plans(mode, outdoor_c):
+        houses, world = {"setpoint_c": 20, "mode": mode}, {"outdoor_c": outdoor_c}
+        scenario = load_scenario(
+            minutes=2, amplitude=0.4, safety="mode-count", houses=houses, world=world
+        )
+        return rehearse(Case.prepare(scenario, Signal(np.full(60, -1.0), "full load"))).plans
+
+    cooling = plans("cool", 31)
+    assert cooling[0].groups
+    assert plans("heat", 9) == cooling
