@@ -13,6 +13,7 @@ from aggregator_server import intake
 from aggregator_server.aggregator import Aggregator, band_kw, target_kw
 from aggregator_server.dashboard import AggregatorDashboard
 from aggregator_server.feeds import Feeds
+from aggregator_server.fleet_history import FleetHistory
 from aggregator_server.intake import Intakes
 from aggregator_server.roster import Roster
 from aggregator_server.settings import AggregatorSettings
@@ -70,8 +71,10 @@ class AggregatorService(Service[AggregatorSettings]):
         enrolment = enrolment or Enrolment(settings.facts)
         self._custom = tracker is not None
         name = settings.tracker if tracker is None else type(tracker).__name__
-        tracker = tracker or _tracker(settings, enrolment.facts, enrolment.transitions)
         state = StateFolder(settings.state) if settings.state else None
+        self._history = FleetHistory(state, settings.intervals, settings.fleet.lockout_s)
+        self._own = enrolment.transitions or self._history.transitions()
+        tracker = tracker or _tracker(settings, enrolment.facts, self._own)
         reading = _reading(tracker, settings)
         super().__init__(PARTY, settings, AggregatorDashboard(name), reading, state)
         self.seat.prepare = lambda: self.reconfigure(self.settings, afresh=True)
@@ -114,10 +117,13 @@ class AggregatorService(Service[AggregatorSettings]):
         old = self.settings
         remade = settings.gains or settings.transitions or settings.intervals != old.intervals
         if not self._custom and (afresh or remade or settings.facts != old.facts):
-            self._aggregator.tracker = await asyncio.to_thread(_tracker, settings, settings.facts)
+            made_from = settings, settings.facts, self._own
+            self._aggregator.tracker = await asyncio.to_thread(_tracker, *made_from)
 
     def snapshot(self) -> Callable[[], dict[str, Any]]:
-        return self._models.snapshot(self._view.learner, self._roster.names[: len(self._view)])
+        models = self._models.snapshot(self._view.learner, self._roster.names[: len(self._view)])
+        history = self._history.files()
+        return lambda: models() | history
 
     def _decide(self, tick: int, leading: bool) -> DoneMessage:
         aggregator, feeds = self._aggregator, self._feeds
@@ -142,6 +148,7 @@ class AggregatorService(Service[AggregatorSettings]):
             band_kw=band_kw(baseline_kw or 0.0, amplitude),
         )
         seconds, broadcasts = time.perf_counter() - began, 0
+        self._history.watch(self._view.latest if self.settings.state and signal is None else None)
         if leading:
             broadcasts = self._send(tick, commands)
             self._call_roll(tick, total)
@@ -265,14 +272,14 @@ class AggregatorService(Service[AggregatorSettings]):
         )
 
 
-def _tracker(
-    settings: AggregatorSettings, facts: FleetFacts, taught: Transitions | None = None
-) -> Tracker:
+def _tracker(settings: AggregatorSettings, facts: FleetFacts, own: Transitions | None) -> Tracker:
+    if own and not own.is_for(settings.intervals, facts.lockout_s):
+        own = None
     return make_tracker(
         settings.tracker,
         facts,
         gains=settings.gains,
-        transitions=settings.transitions or taught,
+        transitions=settings.transitions or own,
         intervals=settings.intervals,
     )
 

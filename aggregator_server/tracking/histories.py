@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aggregator_server.tracking.bins import bin_of
+from aggregator_server.tracking.bins import bin_of, running
 from feedersafe.arrays import Bools, Floats, IntRows, Ints
 from feedersafe.fleet.state import FleetState
 from feedersafe.native import kernel
@@ -13,6 +13,8 @@ from feedersafe.ticks import TICK_S
 #: What the model's structure says of a bin weighs as much as this many recorded ticks in it.
 _PRIOR_TICKS = 10
 _ABSENT = -1
+#: A history gives one A_s for each band of outdoor temperature this wide.
+BAND_C = 2.0
 
 
 @dataclass(frozen=True)
@@ -42,8 +44,9 @@ class MoveCounter:
         self.moves = np.zeros((4 * intervals, 4 * intervals), np.int64)
         self._bins = np.zeros(0, np.int64)
 
-    def count(self, fleet: FleetState) -> None:
-        if len(self._bins) != len(fleet):
+    def count(self, fleet: FleetState, follows: bool = True) -> None:
+        """`follows` says that the last call was for the tick before."""
+        if not follows or len(self._bins) != len(fleet):
             self._bins = np.full(len(fleet), _ABSENT)
         _count(fleet, self._bins, self.moves)
 
@@ -67,6 +70,11 @@ def _count(fleet: FleetState, bins: Ints, moves: IntRows) -> None:
 def count_moves(before: Ints, after: Ints, intervals: int) -> Ints:
     size = 4 * intervals
     return np.bincount((after * size + before).ravel(), minlength=size**2).reshape(size, size)
+
+
+def switches_each_way(counts: Ints) -> int:
+    on = running(len(counts) // 4) > 0
+    return int(min(counts[on][:, ~on].sum(), counts[~on][:, on].sum()))
 
 
 def internal_transitions(counts: Ints, lockout_s: float) -> Floats:

@@ -45,7 +45,7 @@ def make_tracker(
 def read_transitions(path: Path, intervals: int, lockout_s: float) -> Transitions:
     """A saved A_s, which must be for these bins."""
     saved = load_settings(Transitions, path)
-    if (saved.intervals, saved.lockout_s) != (intervals, lockout_s):
+    if not saved.is_for(intervals, lockout_s):
         raise InputError(
             f"{path}: is for {saved.intervals} intervals and a lockout of {saved.lockout_s:g} s, "
             f"but this fleet has {intervals} and {lockout_s:g} s; change those settings, or run "

@@ -65,6 +65,9 @@ class Transitions(Settings):
             one.matrix(self.intervals)
         return self
 
+    def is_for(self, intervals: int, lockout_s: float) -> bool:
+        return (self.intervals, self.lockout_s) == (intervals, lockout_s)
+
     def at(self, outdoor_c: float) -> Floats:
         """A_s, on a straight line between the two nearest outdoor temperatures.
 

@@ -7,7 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from aggregator_server.tracking.bins import bin_of
-from aggregator_server.tracking.histories import count_moves, internal_transitions
+from aggregator_server.tracking.histories import (
+    BAND_C,
+    count_moves,
+    internal_transitions,
+    switches_each_way,
+)
 from aggregator_server.tracking.transitions import Identified, Transitions
 from feedersafe.arrays import Floats, Ints
 from feedersafe.errors import InputError
@@ -20,8 +25,6 @@ from simulator.engine.warm_up import watch
 from simulator.setup.case import Case
 
 COLUMNS = ("time_s", "device", "temperature_c", "low_c", "high_c", "on", "outdoor_c")
-#: A recorded history gives one A_s for each band of outdoor temperature this wide.
-BAND_C = 2.0
 #: With fewer switches each way than this, the rates are mostly chance.
 MIN_SWITCHES = 20
 
@@ -105,10 +108,9 @@ def _read_history(path: Path) -> Floats:
 def _identify(
     counts: dict[float, Ints], intervals: int, lockout_s: float, source: str
 ) -> tuple[Transitions, list[str]]:
-    on = np.arange(4 * intervals) // intervals % 2 == 1
     identified, notes = [], []
     for outdoor_c, moves in counts.items():
-        switches = min(moves[on][:, ~on].sum(), moves[~on][:, on].sum())
+        switches = switches_each_way(moves)
         if switches >= MIN_SWITCHES:
             identified.append(Identified.of(outdoor_c, internal_transitions(moves, lockout_s)))
         else:

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 import pytest
 
+from aggregator_server.fleet_history import FILE
 from aggregator_server.metering_service import SETTLING_TICKS, SILENCE_TICKS, MeteringService
 from aggregator_server.service import AggregatorService
 from aggregator_server.settings import AggregatorSettings, MeteringSettings
@@ -80,6 +81,26 @@ def test_a_late_summary_loses_its_switches_and_a_silent_operator_counts_as_suspe
 def test_a_name_that_would_be_a_wildcard_is_not_enrolled(common):
     with pytest.raises(MessageError, match="does not name"):
         AggregatorService(AggregatorSettings(**common)).take_from_device("f", "report", "", b"")
+
+
+def test_aggregate_uses_the_history_that_stack_kept_while_there_was_no_signal(common, tmp_path):
+    shared = {"state": tmp_path / "state", "intervals": 1, **common}
+    service = AggregatorService(AggregatorSettings(**shared))
+    for tick in range(1, 50):
+        for device in range(30):
+            sent = payload(tick, flags=(tick + device) % 2 * wire.RUNNING)
+            service.take_from_device("f", "report", f"d{device}", sent)
+        service.step(tick)
+    service._state.write(FILE, service.snapshot()()[FILE])
+    service._state.close()
+
+    told = {"baseline_kw": 75, "fleet_size": 30, "mean_power_kw": 5}
+    service = AggregatorService(AggregatorSettings(tracker="aggregate", **told, **shared))
+    tell(service, "fs/signal", tick=1, signal=0)
+    tell(service, "fs/total", tick=1, total_kw=30)
+    # Every unit of this fleet switches in every tick, so the 24 that are off will be on.
+    assert service.step(1).warmest_bin_count == pytest.approx(6, abs=1)
+    service._state.close()
 
 
 def test_a_tracker_that_hears_no_device_must_be_told_of_the_fleet(common):
