@@ -99,7 +99,8 @@ def test_aggregate_uses_the_history_that_stack_kept_while_there_was_no_signal(co
     tell(service, "fs/signal", tick=1, signal=0)
     tell(service, "fs/total", tick=1, total_kw=30)
     # Every unit of this fleet switches in every tick, so the 24 that are off will be on.
-    assert service.step(1).warmest_bin_count == pytest.approx(6, abs=1)
+    with published(service):
+        assert service.step(1).warmest_bin_count == pytest.approx(6, abs=1)
     service._state.close()
 
 
