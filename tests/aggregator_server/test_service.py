@@ -1,7 +1,7 @@
 """The services' handling of messages, with no broker. tests/integration has them on a real one."""
 
 import json
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 
 import pytest
 
@@ -88,20 +88,23 @@ def test_aggregate_uses_the_history_that_stack_kept_while_there_was_no_signal(co
     service = AggregatorService(AggregatorSettings(**shared))
     for tick in range(1, 50):
         for device in range(30):
-            sent = payload(tick, flags=(tick + device) % 2 * wire.RUNNING)
+            sent = payload(tick, flags=(tick + device) % 2 * wire.RUNNING, wait_s=178)
             service.take_from_device("f", "report", f"d{device}", sent)
         service.step(tick)
     service._state.write(FILE, service.snapshot()()[FILE])
     service._state.close()
 
-    told = {"baseline_kw": 75, "fleet_size": 30, "mean_power_kw": 5}
-    service = AggregatorService(AggregatorSettings(tracker="aggregate", **told, **shared))
-    tell(service, "fs/signal", tick=1, signal=0)
-    tell(service, "fs/total", tick=1, total_kw=30)
-    # Every unit of this fleet switches in every tick, so the 24 that are off will be on.
-    with published(service):
-        assert service.step(1).warmest_bin_count == pytest.approx(6, abs=1)
-    service._state.close()
+    def unlocked_and_off(**settings):
+        told = {"baseline_kw": 75, "fleet_size": 30, "mean_power_kw": 5}
+        service = AggregatorService(AggregatorSettings(tracker="aggregate", **told, **settings))
+        tell(service, "fs/signal", tick=1, signal=0)
+        tell(service, "fs/total", tick=1, total_kw=30)
+        with published(service), closing(service._state):
+            return service.step(1).warmest_bin_count
+
+    # Every unit of this fleet switches in every tick, and so is always locked.
+    assert unlocked_and_off(**shared) < 1
+    assert unlocked_and_off(**shared | {"state": tmp_path / "other"}) > 15
 
 
 def test_a_tracker_that_hears_no_device_must_be_told_of_the_fleet(common):
