@@ -1,8 +1,9 @@
-"""A whole `simulate` hour: its time against OpenDSS, its growth with the fleet, and its messages.
+"""A whole `simulate`: its hour against OpenDSS, a day's memory, and its growth with the fleet.
 
-python -m benchmarks.simulation [--data FOLDER]
+python -m benchmarks.simulation [--data FOLDER] [--only TEXT] [--rounds N]
 
-Exits with status 1 if a target is missed.
+`--only` picks among the feeders' names, `day` and `scaling`. Times are processor time. Exits with
+status 1 if a target is missed.
 """
 
 import argparse
@@ -12,81 +13,126 @@ import sys
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from benchmarks.live import DATA
 from benchmarks.power_flow import controlled_hour, generated_design, opendss_loop_s
+from feedersafe.feeder import read_feeder
 from feedersafe.feeder.builtin import model_text
+from feedersafe.ticks import TICKS_PER_HOUR
 from simulator.engine.simulation import simulate
 from simulator.scenario import load_scenario
 
+FEEDERS = {
+    "R1-12.47-1": "gridlabd/R1-12.47-1.glm",
+    "p7udt173": "opendss/smartds_p7udt173/Master.dss",
+    "ckt5": "opendss/epri_ckt5/Master_ckt5.dss",
+    "J1": "opendss/epri_j1/Master_withPV.dss",
+    "8500-node": "opendss/ieee8500/Master.dss",
+}
+#: The main process's time, over that of OpenDSS's steps alone.
+SPEED_TARGETS = {"paper": 2.0, "utility": 4.0}
 SCALING_TARGET = 12.0
 MESSAGES_TARGET = 5.0
-START = "2020-07-16T13:00"
-_REPEATS = 3
-_ROUNDS = 9
+#: What a day may need beyond two hours, in MB for each MB more of its outputs.
+GROWTH_TARGET = 3.0
+DAY = "2020-07-16"
+#: OpenDSS's steps are alike, so this many stand for the hour.
+_OPENDSS_TICKS = 300
 # A child's peak memory starts at its parent's, so a small process stands between.
 _LAUNCHER = """
-import resource, subprocess, sys, time
-began = time.perf_counter()
-subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
-print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+import resource, subprocess, sys
+done = subprocess.run(sys.argv[1:], stdout=subprocess.PIPE, text=True, check=True)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(done.stdout.split()[-1], used.ru_utime + used.ru_stime, used.ru_maxrss)
+"""
+# With one core, the passes for comparison would run in the main process.
+_COMMAND = """
+import time
+from unittest.mock import patch
+from feedersafe_cli.main import main
+try:
+    with patch("feedersafe.system.workers.usable_cores", lambda: 2):
+        main()
+finally:
+    print(time.process_time(), flush=True)
 """
 
 
-def run_once(options: Sequence[object]) -> tuple[float, float]:
-    """Wall seconds and peak MB of the command."""
+class Cost(NamedTuple):
+    #: The main process, and that with the passes on the second core.
+    main_s: float
+    all_s: float
+    peak_mb: float
+    outputs_mb: float
+
+
+def run_once(options: Sequence[object]) -> Cost:
     # An installed package has its bytecode, so a checkout must be allowed to keep its own.
     environment = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
     with tempfile.TemporaryDirectory() as out:
-        command = [sys.executable, "-m", "feedersafe_cli", "simulate", "--out", out]
-        command += map(str, options)
+        command = [sys.executable, "-c", _COMMAND, "simulate", "--out", out, *map(str, options)]
         launch = [sys.executable, "-c", _LAUNCHER, *command]
         done = subprocess.run(launch, capture_output=True, text=True, env=environment)
+        written = sum(path.stat().st_size for path in Path(out).iterdir())
     if done.returncode:
-        sys.exit(f"{' '.join(command)} failed:\n{done.stderr}")
-    seconds, peak_kb = map(float, done.stdout.split())
-    return seconds, peak_kb / 1024
+        sys.exit(f"simulate {' '.join(map(str, options))} failed:\n{done.stderr}")
+    main_s, all_s, peak_kb = map(float, done.stdout.split())
+    return Cost(main_s, all_s, peak_kb / 1024, written / 2**20)
 
 
-def command_cost(*options: object) -> tuple[float, float]:
-    """The best of a few runs, once the caches are warm."""
-    run_once(options)
-    return min(run_once(options) for _ in range(_REPEATS))
+def warm_cost(*options: object, minutes: int = 60) -> Cost:
+    """After a short run has filled the caches."""
+    run_once([*options, "--minutes", 1])
+    return run_once([*options, "--minutes", minutes])
 
 
-def against_opendss(feeder_path: Path, signal: Path) -> bool:
-    run = simulate(load_scenario(feeder=feeder_path, signal=signal, start=START))
-    feeder = run.case.sites[0].feeder
-    loads = controlled_hour(feeder, 1800)
-    wander = 1 + 0.01 * np.random.default_rng(0).standard_normal((len(loads), len(loads[0])))
-    options = ("--feeder", feeder_path, "--signal", signal, "--start", START)
-    run_once(options)
-    # The three take turns, since a shared machine's speed drifts.
-    rounds = [
-        (run_once(options)[0], *(opendss_loop_s(feeder, list(x)) for x in (loads, loads * wander)))
-        for _ in range(_ROUNDS)
-    ]
-    whole_s, few_s, all_s = np.array(rounds).T
-    print(f"Medians of {_ROUNDS} rounds, with the ratio's range in brackets")
-    print(f"simulate, start-up and report included: {np.median(whole_s):.2f} s")
-    for label, loop_s in (("the loads that changed", few_s), ("every load", all_s)):
-        ratios = whole_s / loop_s
+def against_opendss(name: str, path: Path, signal: Path, rounds: int) -> bool:
+    feeder, met = read_feeder(path), True
+    loads = controlled_hour(feeder, _OPENDSS_TICKS)
+    for profile, target in SPEED_TARGETS.items():
+        options = ["--feeder", path, "--signal", signal, "--start", f"{DAY}T13:00"]
+        options += ["--profile", profile]
+        run_once([*options, "--minutes", 1])
+        # They take turns, since a shared machine's speed drifts.
+        times = [(*run_once(options)[:2], opendss_loop_s(feeder, loads)) for _ in range(rounds)]
+        main_s, all_s, loop_s = np.array(times).T
+        loop_s *= TICKS_PER_HOUR / _OPENDSS_TICKS
+        ratio = np.median(main_s / loop_s)
         print(
-            f"OpenDSS's steps alone, setting {label}: {np.median(loop_s):.2f} s, "
-            f"ratio {np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})"
+            f"{name}, {profile}: OpenDSS {np.median(loop_s):.1f} s; simulate {ratio:.2f} times that"
+            f" (target {target:g}), or {np.median(all_s / loop_s):.2f} with its second process",
+            flush=True,
         )
+        met &= bool(ratio <= target)
+    return met
+
+
+def messages(path: Path, signal: Path) -> bool:
+    run = simulate(load_scenario(feeder=path, signal=signal, start=f"{DAY}T13:00"))
     sent, received = (
-        30 * run.recording.series(name).mean() / feeder.houses
+        30 * run.recording.series(name).mean() / len(run.case.population)
         for name in ("reports", "messages_to_devices")
     )
     print(f"Messages per device per minute: {sent:.2f} sent, {received:.2f} received")
-    return np.median(whole_s / few_s) <= 1 and sent + received <= MESSAGES_TARGET
+    return sent + received <= MESSAGES_TARGET
+
+
+def whole_day(path: Path, signal: Path) -> bool:
+    options = ["--feeder", path, "--signal", signal, "--start", f"{DAY}T00:00", "--fit-homes"]
+    short, day = warm_cost(*options, minutes=120), run_once([*options, "--minutes", 1440])
+    print(
+        f"Two hours, then a day, of {path.parent.name}: {day.main_s / short.main_s:.1f} times the"
+        f" time, {short.peak_mb:.0f} MB to {day.peak_mb:.0f} MB of memory, and"
+        f" {short.outputs_mb:.0f} MB to {day.outputs_mb:.0f} MB of outputs"
+    )
+    return day.peak_mb - short.peak_mb <= GROWTH_TARGET * (day.outputs_mb - short.outputs_mb)
 
 
 def scaling(label: str, small: list[object], large: list[object]) -> bool:
-    (small_s, small_mb), (large_s, large_mb) = command_cost(*small), command_cost(*large)
+    (small_s, _, small_mb, _), (large_s, _, large_mb, _) = warm_cost(*small), warm_cost(*large)
     ratios = large_s / small_s, large_mb / small_mb
     print(
         f"Tenfold houses, {label}: {small_s:.1f} s to {large_s:.1f} s ({ratios[0]:.1f} times), "
@@ -104,13 +150,24 @@ def generated(folder: Path, laterals: int) -> Path:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=DATA)
-    data = parser.parse_args().data
-    r1 = data / "feeders/gridlabd/R1-12.47-1.glm"
-    met = [against_opendss(r1, data / "signals/regd-2020-07.csv")]
-    met.append(scaling("on ten copies of R1", ["--feeder", r1], ["--feeder", r1] * 10))
-    with tempfile.TemporaryDirectory() as folder:
-        small, large = (["--feeder", generated(Path(folder), count)] for count in (20, 200))
-        met.append(scaling("from 1,000 on one feeder", small, large))
+    parser.add_argument("--only", default="")
+    parser.add_argument("--rounds", type=int, default=3)
+    options = parser.parse_args()
+    paths = {name: options.data / "feeders" / path for name, path in FEEDERS.items()}
+    signal, r1 = options.data / "signals/regd-2020-07.csv", paths["R1-12.47-1"]
+    met = [
+        against_opendss(name, path, signal, options.rounds)
+        for name, path in paths.items()
+        if options.only in name
+    ]
+    if options.only in "day":
+        met.append(whole_day(paths["p7udt173"], signal))
+    if options.only in "scaling":
+        met.append(messages(r1, signal))
+        met.append(scaling("on ten copies of R1", ["--feeder", r1], ["--feeder", r1] * 10))
+        with tempfile.TemporaryDirectory() as folder:
+            small, large = (["--feeder", generated(Path(folder), count)] for count in (20, 200))
+            met.append(scaling("from 1,000 on one feeder", small, large))
     return 0 if all(met) else 1
 
 

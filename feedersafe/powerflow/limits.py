@@ -1,11 +1,12 @@
 """The three kinds of constraint, and the record of which were broken."""
 
+from array import array
 from dataclasses import dataclass
 from typing import Literal, get_args
 
 import numpy as np
 
-from feedersafe.arrays import FloatRows, Floats
+from feedersafe.arrays import FloatRows, Floats, IntRows, Ints
 from feedersafe.native import kernel
 from feedersafe.powerflow.measurement import Points
 from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
@@ -93,7 +94,15 @@ def _accumulate(earlier: FloatRows, sums: FloatRows) -> None:
 
 
 class ViolationLog:
-    """Judges each tick's values against the limits."""
+    """Judges each tick's values against the limits. It keeps only the moments of change."""
+
+    lowest: Floats
+    highest: Floats
+    #: Per point, below its limits and above them: its harm, its ticks, and whether it is there now.
+    harm: FloatRows
+    ticks: IntRows
+    broken: IntRows
+    changed: Ints
 
     def __init__(self, limits: Limits, feeder: int = 0) -> None:
         self.limits = limits
@@ -101,58 +110,59 @@ class ViolationLog:
         count = len(limits.low)
         self.lowest = np.full(count, np.inf)
         self.highest = np.full(count, -np.inf)
-        #: Each point's harm below its limits, and above them.
-        self._harm = np.zeros((2, count))
-        #: For each tick that broke a limit, the points below theirs and the points above.
-        self._broken: dict[int, tuple[list[int], list[int]]] = {}
+        self.harm = np.zeros((2, count))
+        self.ticks, self.broken = np.zeros((2, 2, count), np.int64)
+        self.changed = np.empty(2 * count, np.int64)
+        #: Each time that a limit breaks or is met again: the tick, and its place in `broken`.
+        self._change_ticks, self._change_places = array("q"), array("q")
+        self._end = 0
 
     def add(self, tick: int, judged: Floats) -> None:
         """`judged` has each transformer's hourly average in place of its reading."""
         if len(judged) != len(self.lowest):
             raise ValueError(f"expected {len(self.lowest)} values, got {len(judged)}")
-        if _widen(self.lowest, self.highest, judged, self.limits):
-            below, above = judged < self.limits.low, judged > self.limits.high
-            self._broken[tick] = (below.nonzero()[0].tolist(), above.nonzero()[0].tolist())
-            _add_harm(self._harm, judged, self.limits)
+        if changes := _judge(self, judged, self.limits.low, self.limits.high):
+            self._change_ticks.extend([tick] * changes)
+            self._change_places.frombytes(self.changed[:changes].tobytes())
+        self._end = tick + 1
 
     def violations(self) -> list[Violation]:
         found = []
-        for above, worst in ((False, self.lowest), (True, self.highest)):
-            broken = [point for sides in self._broken.values() for point in sides[above]]
-            for point, ticks in zip(
-                *np.unique(np.array(broken, int), return_counts=True), strict=True
-            ):
-                kind, name = self.limits.kind(point, above), self.limits.points.names[point]
-                extent = float(worst[point]), float(ticks * TICK_S)
-                harm = float(self._harm[int(above), point])
-                found.append(Violation(kind, name, *extent, int(point), self._feeder, harm))
+        for above, point in np.argwhere(self.ticks).tolist():
+            kind, name = self.limits.kind(point, bool(above)), self.limits.points.names[point]
+            worst = float((self.highest if above else self.lowest)[point])
+            seconds, harm = float(self.ticks[above, point] * TICK_S), float(self.harm[above, point])
+            found.append(Violation(kind, name, worst, seconds, point, self._feeder, harm))
         return found
 
     def ticks_broken(self, violations: list[Violation]) -> set[int]:
         """The ticks in which any of `violations` on this feeder stood."""
-        own = [v for v in violations if v.feeder == self._feeder]
-        below = {v.point for v in own if v.kind == "undervoltage"}
-        above = {v.point for v in own if v.kind != "undervoltage"}
-        return {
-            tick
-            for tick, sides in self._broken.items()
-            if not (below.isdisjoint(sides[0]) and above.isdisjoint(sides[1]))
-        }
+        count = len(self.lowest)
+        own = (v for v in violations if v.feeder == self._feeder)
+        steps = {v.point + count * (v.kind != "undervoltage"): 1 for v in own}
+        edges = np.zeros(self._end + 1, np.int64)
+        for tick, place in zip(self._change_ticks, self._change_places, strict=False):
+            if place in steps:
+                edges[tick] += steps[place]
+                steps[place] *= -1
+        return set(np.flatnonzero(edges.cumsum()[:-1]).tolist())
 
 
 @kernel
-def _widen(lowest: Floats, highest: Floats, values: Floats, limits: Limits) -> bool:
-    """Take the values into each point's range, and say whether any breaks a limit."""
-    broken = False
-    for point in range(len(values)):
+def _judge(log: ViolationLog, values: Floats, low: Floats, high: Floats) -> int:
+    """Take in one tick's values. Returns how many changes it has listed in `log.changed`."""
+    changes, count = 0, len(values)
+    for point in range(count):
         value = values[point]
-        lowest[point], highest[point] = min(lowest[point], value), max(highest[point], value)
-        broken |= (value < limits.low[point]) | (value > limits.high[point])
-    return broken
-
-
-@kernel
-def _add_harm(harm: FloatRows, values: Floats, limits: Limits) -> None:
-    for point in range(len(values)):
-        harm[0, point] += max(limits.low[point] - values[point], 0.0) * TICK_S
-        harm[1, point] += max(values[point] - limits.high[point], 0.0) * TICK_S
+        log.lowest[point] = min(log.lowest[point], value)
+        log.highest[point] = max(log.highest[point], value)
+        for above in range(2):
+            depth = value - high[point] if above else low[point] - value
+            if depth > 0:
+                log.harm[above, point] += depth * TICK_S
+                log.ticks[above, point] += 1
+            if (depth > 0) != log.broken[above, point]:
+                log.broken[above, point] = depth > 0
+                log.changed[changes] = above * count + point
+                changes += 1
+    return changes

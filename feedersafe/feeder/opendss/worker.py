@@ -11,12 +11,16 @@ import subprocess
 import sys
 import tempfile
 from contextlib import suppress
+from importlib.metadata import version
 from pathlib import Path
+
+import numpy as np
 
 from feedersafe.errors import InputError, RunError
 from feedersafe.feeder.draft import Draft
 from feedersafe.feeder.opendss.reader import build
 from feedersafe.feeder.opendss.script import Script
+from feedersafe.system import cache
 
 #: The time that OpenDSS gets: far more than it needs, even on a busy machine.
 TIME_LIMIT_S = 30.0
@@ -25,7 +29,24 @@ _STEP = b"\nstep "
 
 
 def read_opendss(path: Path) -> Draft:
-    return build_apart(Script(path))
+    """The files are read every time. What OpenDSS makes of the same commands is kept."""
+    script = Script(path)
+    objects = script.objects
+    given = script.name, script.coordinates, script.notes.lines(), objects.followed
+    commands = [(each.text, str(each.place)) for each in objects.commands]
+    name = cache.key("draft", _code_version(), commands, cache.digest(pickle.dumps(given)))
+    if kept := cache.load(name):
+        draft: Draft = pickle.loads(kept["draft"].tobytes())
+        return draft
+    draft = build_apart(script)
+    cache.save(name, {"draft": np.frombuffer(pickle.dumps(draft), np.uint8)})
+    return draft
+
+
+def _code_version() -> str:
+    package = Path(__file__).parents[1]
+    sources = sorted([*package.glob("*.py"), *package.glob("opendss/*.py")])
+    return cache.key(version("opendssdirect.py"), [each.read_bytes() for each in sources])
 
 
 def build_apart(script: Script) -> Draft:
