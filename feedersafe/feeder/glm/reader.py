@@ -99,6 +99,8 @@ def _add_source(circuit: Circuit, path: Path) -> Bus:
 def _root(circuit: Circuit, path: Path) -> Object:
     """With no SWING bus, GridLAB-D's sweep starts from the node that no link goes to."""
     fed = {link.second for link in circuit.links}
+    if not circuit.links:
+        raise InputError(f"{path}: has no line or transformer. Name the model's main file")
     starts = (link.first for link in circuit.links if link.closed_phases)
     roots = list(dict.fromkeys(bus.top for bus in starts if bus not in fed))
     if len(roots) == 1:

@@ -157,9 +157,11 @@ def _rows(path: Path, text: str) -> tuple["array[float]", list[complex], int]:
     """The times, the values, and the first of the last run of relative times."""
     times_s, values, loop_from = array("d"), [], 1
     for number, line in enumerate(text.split("\n"), 1):
-        when, _, value = (part.strip(" \t\r;'\"") for part in line.partition(","))
+        when, _, value = (part.strip(" \t\r;,'\"") for part in line.partition(","))
         if not when or when.startswith("#"):
             continue
+        if ";" in when or "\t" in when:
+            raise Place(path, number).error("a comma must stand between the time and the value")
         if stamp := _stamp(when):
             seconds, loop_from = _seconds(stamp), len(times_s) + 1
         elif times_s and (step := _RELATIVE.fullmatch(when)):
@@ -171,8 +173,10 @@ def _rows(path: Path, text: str) -> tuple["array[float]", list[complex], int]:
             continue
         try:
             values.append(quantity(value, "VA"))
-        except ValueError as error:
-            raise Place(path, number).error(f"{shown(value)!r} {error}") from None
+        except ValueError:
+            raise Place(path, number).error(
+                f"{shown(value)!r} is not a number or a power"
+            ) from None
         times_s.append(seconds)
     if not values:
         raise InputError(f"{path}: has no rows of a time and a value")

@@ -1,5 +1,6 @@
 """OpenDSS's load shapes. Their files are read here, and only for the shapes that are used."""
 
+import re
 from array import array
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -19,6 +20,7 @@ from feedersafe.inputs.text import decode, read_bytes
 #: Over all the shapes in use: a year by the quarter hour, 1,400 times.
 MAX_POINTS = 50_000_000
 _BINARY = {"sng": "<f4", "dbl": "<f8"}
+_QUOTED_NUMBER = re.compile(r'"([^",\n]*)"')
 _SECONDS = {"interval": 3600, "minterval": 60, "sinterval": 1}
 
 #: A property, where it is written, and the folders that its file is looked for in.
@@ -130,8 +132,9 @@ class _Value:
 
     def columns(self, name: str, wanted: list[int], header: bool = False) -> list[Floats]:
         path, data = self._file(name)
-        text = decode(data, path).replace(",", " ").replace('"', " ")
-        rows = [row for line in text.split("\n")[header:] if (row := line.split())]
+        text = _QUOTED_NUMBER.sub(r"\1", decode(data, path))
+        lines = (line for line in text.split("\n")[header:] if line.strip(", \t\r"))
+        rows = [line.split("," if "," in line else None) for line in lines]
         return [
             self._floats(
                 [row[column] if column < len(row) else "" for row in rows],

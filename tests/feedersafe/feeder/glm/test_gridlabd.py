@@ -114,3 +114,10 @@ def test_two_nodes_that_could_be_the_source_are_named(tmp_path):
     tie = "object node { name other; phases A; } object switch { from other; to pole; phases A; }"
     with pytest.raises(InputError, match="each of head, other could be the source"):
         read(tmp_path, changed(GLM, "bustype SWING;", "") + tie)
+
+
+def test_a_tape_with_decimal_commas_is_not_misread(tmp_path):
+    save(tmp_path, "2020-07-16 13:00:00;9000,5\n", "tape.csv")
+    feeder = read(tmp_path, CLOCK + GLM + PLAYER)
+    assert feeder.meters[0].planning_kva == 10.8
+    assert "tape.csv:1: a comma must stand between" in notes(feeder)

@@ -87,12 +87,14 @@ def test_a_year_is_matched_by_month_and_day_and_joined_by_lines(tmp_path):
     ("shape", "cause"),
     [
         (SHAPE + "csvfile=absent.csv", "'absent.csv' is not a file"),
+        (SHAPE + "csvfile=thousands.csv", "needs a number in column 1"),
         (SHAPE + "mult=(1 two 3 4)", "mult needs numbers"),
         (SHAPE + "mult=(1 nan 3 4)", "out of range"),
         ("New LoadShape.s npts=2 interval=0 mult=(1 2)", "a rising hour for each value"),
     ],
 )
 def test_a_shape_that_cannot_be_read_is_named_with_its_cause(tmp_path, shape, cause):
+    save(tmp_path, '"1,200.5"\n', "thousands.csv")
     feeder = read(tmp_path, PLAIN + shape + SHOP)
     assert not feeder.timed_loads
     assert cause in notes(feeder)
