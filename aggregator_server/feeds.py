@@ -1,5 +1,6 @@
 """What the aggregator has been told by other parties, for as long as it is fresh."""
 
+import math
 import statistics
 from collections.abc import Collection
 from dataclasses import replace
@@ -18,13 +19,30 @@ from feedersafe.server.topics import Topics
 MAX_FEEDERS = 10_000
 
 
+class Weather:
+    """One temperature for the whole fleet."""
+
+    def __init__(self) -> None:
+        self._by_topic: dict[str, float] = {}
+
+    def take(self, topic: str, payload: bytes) -> None:
+        _check_room(topic, self._by_topic)
+        self._by_topic[topic] = WeatherMessage.decode(payload).outdoor_c
+
+    def outdoor_c(self, otherwise_c: float = math.nan) -> float:
+        """The shared weather, or else the feeders' median, which no one of many can drag."""
+        if (shared_c := self._by_topic.get(Topics().weather)) is not None:
+            return shared_c
+        return statistics.median(self._by_topic.values()) if self._by_topic else otherwise_c
+
+
 class Feeds:
     def __init__(self, clock: Clock) -> None:
         self.signal = Latest[SignalMessage]()
         self.total = Latest[TotalMessage]()
+        self.weather = Weather()
         self._clock, self._topics = clock, Topics()
         self._summaries: dict[str, Latest[Summary]] = {}
-        self._weather: dict[str, float] = {}
 
     def take(self, topic: str, payload: bytes) -> str:
         """Returns the name of the feed."""
@@ -35,17 +53,10 @@ class Feeds:
             total = TotalMessage.decode(payload)
             self.total.offer(self._clock.tick_of(total), total)
         elif self._topics.is_weather(topic):
-            _check_room(topic, self._weather)
-            self._weather[topic] = WeatherMessage.decode(payload).outdoor_c
+            self.weather.take(topic, payload)
         else:
             self._take_summary(topic, SummaryMessage.decode(payload))
         return topic.rpartition("/")[2]
-
-    def outdoor_c(self, otherwise_c: float) -> float:
-        """The shared weather, or else the feeders' median, which no one of many can drag."""
-        if self._topics.weather in self._weather:
-            return self._weather[self._topics.weather]
-        return statistics.median(self._weather.values()) if self._weather else otherwise_c
 
     def summary(self, tick: int) -> Summary | None:
         parts = []

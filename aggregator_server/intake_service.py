@@ -12,7 +12,7 @@ from device import wire
 from feedersafe.inputs.settings import load_settings
 from feedersafe.server.launch import launch
 from feedersafe.server.logs import configure_logs
-from feedersafe.server.mailbox import OFFLINE, Mailbox
+from feedersafe.server.mailbox import Mailbox
 from feedersafe.server.messages import DoneMessage, MessageError
 from feedersafe.server.service import Service
 from feedersafe.server.topics import Topics
@@ -49,10 +49,7 @@ class IntakeService(Service[IntakeSettings]):
         raise MessageError("misplaced")
 
     def take_from_device(self, feeder: str, kind: str, device: str, payload: bytes) -> None:
-        if kind == "report":
-            self._mailbox.put(self._roster.enrol(feeder, device), payload)
-        elif payload == OFFLINE and (index := self._roster.find(feeder, device)) is not None:
-            self._mailbox.leave(index)
+        self._roster.deliver(self._mailbox, feeder, kind, device, payload)
 
     def start_afresh(self) -> None:
         self._session = secrets.randbits(32)

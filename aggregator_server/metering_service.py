@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from aggregator_server.feeds import Weather
 from aggregator_server.metering import FleetMeter
 from aggregator_server.roster import Roster
 from aggregator_server.settings import MeteringSettings
@@ -15,7 +16,7 @@ from feedersafe.inputs.settings import load_settings
 from feedersafe.server.launch import launch
 from feedersafe.server.logs import configure_logs
 from feedersafe.server.mailbox import Mailbox
-from feedersafe.server.messages import DoneMessage, MessageError, TotalMessage, WeatherMessage
+from feedersafe.server.messages import DoneMessage, MessageError, TotalMessage
 from feedersafe.server.service import Service
 from feedersafe.server.topics import Topics
 from feedersafe.ticks import TICKS_PER_HOUR
@@ -24,6 +25,8 @@ from feedersafe.web import Dashboard, Gauge
 PARTY = "metering"
 #: After a connection, the total is withheld for this long while the fleet answers a roll call.
 SETTLING_TICKS = 4
+#: With no word from any device for a heartbeat and a little, the total is unknown, and withheld.
+QUIET_TICKS = 35
 #: A device that has been silent for this long no longer counts.
 SILENCE_TICKS = TICKS_PER_HOUR
 
@@ -53,9 +56,10 @@ class MeteringService(Service[MeteringSettings]):
     dashboard: MeteringDashboard
 
     def __init__(self, settings: MeteringSettings) -> None:
-        weather = [Topics().weather] if settings.power_per_c else []
+        weather = [Topics().weather, Topics().feeder_weather("+")] if settings.power_per_c else []
         reading = [Topics().device("+", "+").power, *weather]
         super().__init__(PARTY, settings, MeteringDashboard(), reading)
+        self._weather = Weather()
         self._roster = Roster(settings.max_devices)
         self._mailbox = Mailbox(*_KINDS)
         self._meter = FleetMeter(0, settings.power_per_c)
@@ -63,9 +67,10 @@ class MeteringService(Service[MeteringSettings]):
         self._settling_ticks = 0 if self.lockstep else SETTLING_TICKS
 
     def take(self, topic: str, payload: bytes) -> None:
-        if topic != self.topics.weather:
+        if not self.topics.is_weather(topic):
             raise MessageError("misplaced")
-        self._meter.take_weather(WeatherMessage.decode(payload).outdoor_c)
+        self._weather.take(topic, payload)
+        self._meter.take_weather(self._weather.outdoor_c())
 
     def take_from_device(self, feeder: str, kind: str, device: str, payload: bytes) -> None:
         self._mailbox.put(self._roster.enrol(feeder, device), payload)
@@ -77,10 +82,13 @@ class MeteringService(Service[MeteringSettings]):
         total_kw = self._add_up(tick)
         settled = self._settling_ticks == 0
         self._settling_ticks -= not settled
-        message = TotalMessage(tick=tick, total_kw=total_kw if settled else None)
+        heard = self.lockstep or self._silent_ticks.min(initial=QUIET_TICKS) < QUIET_TICKS
+        message = TotalMessage(tick=tick, total_kw=total_kw if settled and heard else None)
         self.connection.publish(self.topics.total, message.encode())
         self.dashboard.total_kw, self.dashboard.devices = message.total_kw, len(self._roster)
         self.dashboard.problems = [] if settled else ["waiting for the fleet's roll call"]
+        if not heard:
+            self.dashboard.problems = ["no device is reporting"]
         self.dashboard.ticked(tick)
         return DoneMessage(tick=tick)
 

@@ -6,6 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from feedersafe.arrays import Ints
+from feedersafe.server.mailbox import OFFLINE, Mailbox
 from feedersafe.server.messages import MessageError
 from feedersafe.server.service import check_names
 from feedersafe.server.topics import Topics
@@ -25,8 +26,14 @@ class Roster:
     def __len__(self) -> int:
         return len(self.names)
 
-    def find(self, feeder: str, device: str) -> int | None:
-        return self._index.get(f"{feeder}/{device}")
+    def deliver(
+        self, mailbox: Mailbox, feeder: str, kind: str, device: str, payload: bytes
+    ) -> None:
+        """A report enrols its sender, and a status does not."""
+        if kind == "report":
+            mailbox.put(self.enrol(feeder, device), payload)
+        elif payload == OFFLINE and (index := self._index.get(f"{feeder}/{device}")) is not None:
+            mailbox.leave(index)
 
     def enrol(self, feeder: str, device: str) -> int:
         """The device's number, which is a new one if there is room."""

@@ -28,7 +28,7 @@ from feedersafe.inputs.settings import load_settings
 from feedersafe.native import load_kernels
 from feedersafe.server.clock import FRESH_TICKS
 from feedersafe.server.logs import configure_logs
-from feedersafe.server.mailbox import OFFLINE, Mailbox
+from feedersafe.server.mailbox import Mailbox
 from feedersafe.server.messages import DoneMessage, SignalMessage, TotalMessage
 from feedersafe.server.service import Service
 from feedersafe.server.state_folder import ModelStore, StateFolder
@@ -96,10 +96,7 @@ class AggregatorService(Service[AggregatorSettings]):
             self.dashboard.heard(self._feeds.take(topic, payload))
 
     def take_from_device(self, feeder: str, kind: str, device: str, payload: bytes) -> None:
-        if kind == "report":
-            self._mailbox.put(self._roster.enrol(feeder, device), payload)
-        elif payload == OFFLINE and (index := self._roster.find(feeder, device)) is not None:
-            self._mailbox.leave(index)
+        self._roster.deliver(self._mailbox, feeder, kind, device, payload)
 
     def start_afresh(self) -> None:
         self._view.forget(np.arange(len(self._view)))
@@ -141,7 +138,7 @@ class AggregatorService(Service[AggregatorSettings]):
         commands = aggregator.tick(
             tick,
             target_kw=wanted_kw if leading else None,
-            outdoor_c=feeds.outdoor_c(self.settings.outdoor_c),
+            outdoor_c=feeds.weather.outdoor_c(self.settings.outdoor_c),
             reports=reports,
             metered_kw=total.total_kw if total else None,
             summary=summary,

@@ -26,7 +26,8 @@ from simulator.scenario import Houses
 
 R1_HOUSES = 2265
 TICKS_PER_MINUTE = 30
-MAX_P99_S = 1.0
+#: Up to the feeder's own number of houses, and beyond it.
+MAX_P99_S = (1.0, 1.2)
 MAX_MESSAGES = 5.0
 #: From the middle of the run to its end, by each part.
 MAX_GROWTH = 0.05
@@ -102,11 +103,13 @@ def measure(bed: Testbed, minutes: float) -> bool:
         share = (cpu_after[name] - cpu_before[name]) / (2 * more("ticks"))
         print(f"{name:<12}{memory[1][name]:6.0f} MB{share:6.0%} of a core")
     growth = max(memory[1][name] / memory[0][name] - 1 for name in processes)
-    messages = sent + received
+    messages, aim_s = sent + received, MAX_P99_S[len(clients) > R1_HOUSES]
     met = [
         verdict("ticks missed, by any part", str(missed), "0", missed == 0),
         verdict("connections lost", str(lost), "0", lost == 0),
-        verdict("report to relay, 99th percentile", f"{p99_s:.2f} s", "< 1 s", p99_s < MAX_P99_S),
+        verdict(
+            "report to relay, 99th percentile", f"{p99_s:.2f} s", f"< {aim_s} s", p99_s < aim_s
+        ),
         verdict("memory growth in the second half", f"{growth:.1%}", "< 5%", growth < MAX_GROWTH),
         verdict("messages per device-minute", f"{messages:.2f}", "<= 5", messages <= MAX_MESSAGES),
     ]

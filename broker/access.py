@@ -71,7 +71,7 @@ def rights(party: Party, sole_feeder: bool = False) -> Rights:
             # By name, since each further topic could hold one more retained message.
             return Rights(home, tuple(f"{own.home_set}/{key}" for key in (*OCCUPANT, "target_c")))
         case Role.METERING:
-            return _server(party, (own.power, own.status, topics.weather), (topics.total,))
+            return _server(party, (own.power, own.status, *weather), (topics.total,))
         case Role.BROADCAST_AGGREGATOR | Role.STACK_AGGREGATOR:
             read = (topics.signal, topics.total, *weather, topics.summary("+"))
             if party.role is Role.BROADCAST_AGGREGATOR:

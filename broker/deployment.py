@@ -15,11 +15,19 @@ from broker.access import Party, Role
 from broker.accounts import Account, new_password, read_accounts, write_accounts
 from broker.certificates import Certificates
 from broker.engines import mosquitto
+from broker.parties import (
+    aggregator_role,
+    check_feeder,
+    check_home,
+    check_name,
+    feeder_parties,
+    party_named,
+    unknown,
+)
 from broker.settings import BrokerSettings, Engine, Node
-from device.topics import MAX_NAME, is_name
 from feedersafe.errors import InputError
 from feedersafe.inputs.settings import load_settings
-from feedersafe.inputs.text import nearest, quoted
+from feedersafe.inputs.text import quoted
 from feedersafe.server.credentials import (
     SECOND_LOGIN,
     Credentials,
@@ -30,10 +38,6 @@ from feedersafe.system.files import write_atomic
 from feedersafe.system.processes import free_port, scratch_folder
 
 SETTINGS_FILE = "broker.toml"
-#: It may write the weather that all feeders share. A device may be named `weather`.
-WEATHER_USER = "weather@all"
-_RESERVED = {"aggregator", "metering", "grid", "simulator", "updater"}
-_SINGLE_ROLES = (Role.METERING, Role.GRID, Role.SIMULATOR, Role.UPDATER)
 
 
 class Home(NamedTuple):
@@ -76,7 +80,7 @@ class Deployment:
         parties = [Party("aggregator", aggregator_role(tracker))]
         parties += [Party("metering", Role.METERING), Party("grid", Role.GRID)]
         parties += [Party("simulator", Role.SIMULATOR)] if simulator else []
-        parties += [party for name in dict.fromkeys(feeders) for party in _feeder_parties(name)]
+        parties += [party for name in dict.fromkeys(feeders) for party in feeder_parties(name)]
         _make_private_folder(folder)
         values = {
             "format_version": settings.FORMAT_VERSION,
@@ -100,18 +104,7 @@ class Deployment:
 
     def party_named(self, user: str, tracker: str | None = None) -> Party:
         """A user that exists, or a party that could. `tracker` sets the aggregator's role."""
-        known = {party.user: party for party in self.parties()}
-        if tracker and user != "aggregator":
-            raise InputError("--tracker is for the aggregator only")
-        if user == "aggregator" and (tracker or user not in known):
-            return Party(user, aggregator_role(tracker or "stack"))
-        could = [Party(role.value, role) for role in _SINGLE_ROLES]
-        could += [party for feeder in self.feeders() for party in _feeder_parties(feeder)]
-        could += [Party(WEATHER_USER, Role.WEATHER)]
-        known = {party.user: party for party in could} | known
-        if user not in known:
-            raise InputError(f"{self.folder}: has no user {_unknown(user, known)}")
-        return known[user]
+        return party_named(user, self.parties(), tracker, self.folder)
 
     def credentials(self, user: str) -> Credentials:
         """A user's credentials, if this object issued them or their file is in the folder."""
@@ -128,12 +121,12 @@ class Deployment:
 
     def add_feeder(self, feeder: str) -> list[Credentials]:
         """Add a feeder's operator and utility."""
-        return self.add_parties(_feeder_parties(feeder))
+        return self.add_parties(feeder_parties(feeder))
 
     def add_dispatcher(self, feeder: str, person: str) -> Credentials:
         """Add a person who may suspend the aggregator on a feeder, and exclude its homes."""
         check_name("dispatcher", person)
-        _check_feeder(feeder, self.feeders())
+        check_feeder(feeder, self.feeders())
         return self.add_parties([Party(f"dispatcher@{feeder}@{person}", Role.DISPATCHER, feeder)])[
             0
         ]
@@ -174,7 +167,7 @@ class Deployment:
         with self._editing() as accounts:
             feeders = {party.feeder for party, _ in accounts.values()} - {""}
             for feeder, device in homes:
-                _check_home(feeder, device, feeders)
+                check_home(feeder, device, feeders)
                 if device in added:
                     raise InputError(f"the device {quoted(device)} is named twice")
                 thermostat = Party(device, Role.DEVICE, feeder, device)
@@ -194,7 +187,7 @@ class Deployment:
             devices = {user for user, one in accounts.items() if one.party.role is Role.DEVICE}
             for user, password in passwords.items():
                 if user not in devices:
-                    raise InputError(f"{self.folder}: has no device {_unknown(user, devices)}")
+                    raise InputError(f"{self.folder}: has no device {unknown(user, devices)}")
                 stored, _ = new_password(password=password)
                 accounts[user] = Account(accounts[user].party, (stored,))
 
@@ -204,7 +197,7 @@ class Deployment:
         with self._editing() as accounts:
             for user in dict.fromkeys(users):
                 if user not in accounts:
-                    raise InputError(f"{self.folder}: has no user {_unknown(user, accounts)}")
+                    raise InputError(f"{self.folder}: has no user {unknown(user, accounts)}")
                 gone += [name for name in (user, f"occupant@{user}") if name in accounts]
             for user in gone:
                 accounts.pop(user, None)
@@ -218,7 +211,7 @@ class Deployment:
         with self._editing() as accounts:
             for user in dict.fromkeys(users):
                 if user not in accounts:
-                    raise InputError(f"{self.folder}: has no user {_unknown(user, accounts)}")
+                    raise InputError(f"{self.folder}: has no user {unknown(user, accounts)}")
                 if len(accounts[user].passwords) == 1:
                     raise InputError(f"{quoted(user)} has one password, and so none to retire")
                 accounts[user] = accounts[user]._replace(passwords=accounts[user].passwords[:1])
@@ -333,44 +326,6 @@ def temporary_deployment(
         deployment = Deployment.create(folder, settings, devices, tracker=tracker, simulator=True)
         deployment.add_homes((feeder, name) for feeder, names in devices.items() for name in names)
         yield deployment
-
-
-def aggregator_role(tracker: str) -> Role:
-    """Any tracker but those that hear the total alone needs reports and per-device commands."""
-    hears_total = tracker in ("none", "pi", "aggregate")
-    return Role.BROADCAST_AGGREGATOR if hears_total else Role.STACK_AGGREGATOR
-
-
-def check_name(kind: str, name: str) -> None:
-    if not is_name(name):
-        raise InputError(
-            f"the {kind} name {quoted(name)} should be 1 to {MAX_NAME} letters, digits, - or _"
-        )
-    if kind == "device" and name.lower() in _RESERVED:
-        raise InputError(f"{quoted(name)} is the name of a server; give the device another")
-
-
-def _feeder_parties(feeder: str) -> list[Party]:
-    check_name("feeder", feeder)
-    return [Party(f"{role}@{feeder}", role, feeder) for role in (Role.OPERATOR, Role.UTILITY)]
-
-
-def _check_home(feeder: str, device: str, feeders: set[str]) -> None:
-    check_name("device", device)
-    _check_feeder(feeder, feeders)
-
-
-def _check_feeder(feeder: str, feeders: Collection[str]) -> None:
-    if feeder not in feeders:
-        raise InputError(
-            f"the deployment has no feeder {_unknown(feeder, feeders)} "
-            "(`feedersafe broker add-feeder` adds one)"
-        )
-
-
-def _unknown(name: str, known: Iterable[str]) -> str:
-    meant = nearest(name, known)
-    return quoted(name) + (f"; did you mean {quoted(meant)}?" if meant else "")
 
 
 def _exists(path: Path) -> bool:

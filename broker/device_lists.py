@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from broker.deployment import check_name
+from broker.parties import check_name
 from feedersafe.errors import InputError
 from feedersafe.inputs.tables import read_table
 from feedersafe.inputs.text import listed, quoted

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from broker.access import Role
-from broker.deployment import Deployment, Home, check_name
+from broker.deployment import Deployment, Home
 from broker.device_requests import SSID, WIFI_PASSWORD, Request
+from broker.parties import check_name
 from broker.settings import is_loopback
 from device.settings import FORMAT_VERSION, SettingsError
 from device.topics import is_name

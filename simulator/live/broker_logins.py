@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from broker.access import Party, Role
-from broker.deployment import Deployment, aggregator_role, temporary_deployment
+from broker.deployment import Deployment, temporary_deployment
+from broker.parties import aggregator_role
 from broker.running import Broker, start_broker
 from feedersafe.errors import InputError
 from feedersafe.inputs.text import quoted

@@ -25,6 +25,7 @@ from simulator.setup.party_inputs import fleet_view, power_per_c, territory
 
 MODULES = {
     "aggregator": "aggregator_server",
+    "intake": "aggregator_server.intake_service",
     "metering": "aggregator_server.metering_service",
     "operator": "operator_server",
 }

@@ -149,6 +149,18 @@ class Testbed:
         self._tables[f"{name}-standby"] = table | own
         self.start(f"{name}-standby")
 
+    def start_intake(self, name: str) -> None:
+        """Start `intake@NAME`. An aggregator uses it if started with `intakes=[NAME]`."""
+        user = self.deployment.add_intake(name).user
+        self._tables[user] = {
+            "credentials": f"credentials/{user}.toml",
+            "name": name,
+            "feeders": [self.feeder],
+            "clock": {"tick_s": self.clock.tick_s},
+            "web": {"port": free_port()},
+        }
+        self.start(user)
+
     def stop(self, name: str, how: signal.Signals = signal.SIGKILL) -> int:
         """End a server, and return its exit status."""
         self._expected.discard(name)
@@ -210,7 +222,7 @@ class Testbed:
     async def _spawn(self, name: str, command: Sequence[str] | None = None) -> None:
         if name in self.servers:
             await self.servers[name].stop()
-        user = USERS[name.removesuffix("-standby")]
+        user = USERS.get(name.removesuffix("-standby"), name)
         command = command or server_command(user, self.deployment.folder / f"{name}.toml")
         with self.log_file(name).open("ab") as log:
             child = await start_child(f"the {name}", command, stderr=log, env=ONE_THREAD)

@@ -6,7 +6,12 @@ from contextlib import closing, contextmanager
 import pytest
 
 from aggregator_server.fleet_history import FILE
-from aggregator_server.metering_service import SETTLING_TICKS, SILENCE_TICKS, MeteringService
+from aggregator_server.metering_service import (
+    QUIET_TICKS,
+    SETTLING_TICKS,
+    SILENCE_TICKS,
+    MeteringService,
+)
 from aggregator_server.service import AggregatorService
 from aggregator_server.settings import AggregatorSettings, MeteringSettings
 from aggregator_server.tracking.tracker import Commands
@@ -160,3 +165,13 @@ def test_one_feeders_weather_does_not_set_the_fleets(common):
         tell(service, f"fs/{feeder}/weather", outdoor_c=outdoor_c)
     problems_and_power(service, 1)
     assert watcher.saw.outdoor_c == 30
+
+
+def test_metering_withholds_the_total_of_a_fleet_that_has_fallen_silent(common):
+    service = MeteringService(MeteringSettings(credentials=common["credentials"]))
+    service.take_from_device("f", "power", "a", wire.encode(wire.POWER, 0, 4000))
+    with published(service) as sent:
+        for tick in range(QUIET_TICKS + 1):
+            service.step(tick)
+    assert [json.loads(payload).get("total_kw") for _, payload in sent[-2:]] == [4, None]
+    assert service.dashboard.problems == ["no device is reporting"]

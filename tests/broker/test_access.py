@@ -42,7 +42,11 @@ def _table():
     for feeder, devices in FEEDERS.items():
         base, operator = f"fs/{feeder}", f"operator@{feeder}"
         yield f"{base}/measurements", {f"utility@{feeder}", "simulator"}, {operator}
-        yield f"{base}/weather", {f"utility@{feeder}", "simulator"}, {operator, *AGGREGATORS}
+        yield (
+            f"{base}/weather",
+            {f"utility@{feeder}", "simulator"},
+            {operator, "metering", *AGGREGATORS},
+        )
         yield f"{base}/summary", {operator}, AGGREGATORS
         yield f"{base}/lease", {operator}, set(devices)
         for name in devices:

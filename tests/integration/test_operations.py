@@ -165,6 +165,20 @@ def test_a_persons_orders_outlast_a_restart_and_so_does_a_server_with_damaged_mo
     assert {e["by"] for e in recorded} == {"dispatcher@f1@dee"}
 
 
+def test_an_aggregator_tracks_through_an_intake_and_says_when_that_is_silent(bed):
+    bed.start_intake("east")
+    bed.start("aggregator", intakes=["east"])
+    bed.wait_until(lambda: bed.state("aggregator").get("devices") == 60, "the whole fleet")
+    assert_tracking_resumes(bed)
+    bed.servers["intake@east"].send(signal.SIGSTOP)
+    try:
+        bed.wait_until(lambda: has_problem(bed, "aggregator", "the intake east is silent"))
+        bed.wait_until(lambda: bed.state("aggregator")["power_kw"] is None, "a gap")
+    finally:
+        bed.servers["intake@east"].send(signal.SIGCONT)
+    bed.wait_until(lambda: bed.state("aggregator")["devices"] == 60, "the fleet's return")
+
+
 def test_standbys_wait_and_take_over_with_what_stands_and_two_never_lead(bed):
     def role(name):
         return bed.state(name).get("role")
