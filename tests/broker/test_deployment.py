@@ -40,7 +40,7 @@ def test_a_devices_password_is_stored_nowhere_and_secret_files_are_private(deplo
     assert not any(one.password in path.read_text() for path in files for one in home)
     assert read_accounts(deployment.accounts_file)["ann"].passwords[0].accepts(home.device.password)
     readable = {path.name for path in files if path.stat().st_mode & 0o077}
-    assert readable <= {"ca.pem", "server.pem", "broker.toml", ".lock"}
+    assert readable <= {"ca.pem", "server.pem", "routes.pem", "broker.toml", ".lock"}
     assert deployment.folder.stat().st_mode & 0o777 == 0o700
 
 

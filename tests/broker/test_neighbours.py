@@ -39,6 +39,14 @@ async def test_whoever_floods_is_barred_and_the_others_go_on(engine):
             # At the main port, since the occupants' own takes no large packet at all.
             occupant = await Client.connect(deployment.credentials("occupant@ann"), url=broker.url)
             await operator.subscribe("fs/north/report/bob")
+            # One sends its flood and is gone at once. Its target is not to blame for receiving it.
+            (bob,) = await connect(deployment, "bob")
+            await bob.subscribe("fs/north/home/bob/set/+")
+            hasty = await Client.connect(deployment.credentials("occupant@bob"), url=broker.url)
+            await hasty.publish("fs/north/home/bob/set/mode", MEGABYTE)
+            await hasty.leave()
+            await until(lambda: bob.messages)
+            await bob.leave()
             with suppress(ConnectionError):
                 for _ in range(3000):
                     await cat.publish("fs/north/report/cat", "")
@@ -46,10 +54,11 @@ async def test_whoever_floods_is_barred_and_the_others_go_on(engine):
                     await occupant.publish("fs/north/home/ann/set/mode", MEGABYTE, retain=True)
                     await occupant.sync()
             await asyncio.gather(occupant.closed(), cat.closed())
-            await until(lambda: broker.barred() == ["cat", "occupant@ann"])
+            await until(lambda: broker.barred() == ["cat", "occupant@ann", "occupant@bob"])
             assert await is_refused(deployment.credentials("occupant@ann"))
             _, bob = await connect(deployment, "ann", "bob")
             assert await carries(bob, operator, "fs/north/report/bob")
+            assert "PUBLISH" not in broker.log_file.read_text()
 
 
 @in_event_loop
