@@ -78,7 +78,7 @@ def _loading(network: Network, meter_kva: Complexes) -> Floats:
     for share in (1.0, 0.5, 0.25):
         with suppress(PowerFlowError):
             values = network.solve(share * meter_kva).values
-            if not any_below(values[network.points.meters], SAG_PU):
+            if not any_below(values[: len(network.feeder.meters)], SAG_PU):
                 return values / share
     return network.solve(0.1 * meter_kva).values / 0.1
 
@@ -200,7 +200,7 @@ def _shifted(feeder: Feeder, shift: float) -> Feeder:
 def _meter_voltages(
     network: Network, samples_kva: Complexes, chosen: list[int] | None = None
 ) -> Floats:
-    voltage_pu = _replay(network, samples_kva, chosen)[:, network.points.meters]
+    voltage_pu = _replay(network, samples_kva, chosen)[:, : len(network.feeder.meters)]
     # No capacitor helps a meter that is cut off from the source.
     return np.where(voltage_pu > DEAD_PU, voltage_pu, 1.0)
 
