@@ -36,8 +36,8 @@ FEEDERS = {
 SPEED_TARGETS = {"paper": 2.0, "utility": 4.0}
 SCALING_TARGET = 12.0
 MESSAGES_TARGET = 5.0
-#: What a day may need beyond two hours, in MB for each MB more of its outputs.
-GROWTH_TARGET = 3.0
+#: A day's peak memory, over that of two hours.
+GROWTH_TARGET = 1.5
 DAY = "2020-07-16"
 #: OpenDSS's steps are alike, so this many stand for the hour.
 _OPENDSS_TICKS = 300
@@ -128,7 +128,7 @@ def whole_day(path: Path, signal: Path) -> bool:
         f" time, {short.peak_mb:.0f} MB to {day.peak_mb:.0f} MB of memory, and"
         f" {short.outputs_mb:.0f} MB to {day.outputs_mb:.0f} MB of outputs"
     )
-    return day.peak_mb - short.peak_mb <= GROWTH_TARGET * (day.outputs_mb - short.outputs_mb)
+    return day.peak_mb <= GROWTH_TARGET * short.peak_mb
 
 
 def scaling(label: str, small: list[object], large: list[object]) -> bool:
