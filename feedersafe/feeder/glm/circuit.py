@@ -77,7 +77,8 @@ def _nominal_v(bus: Bus, written_v: list[float]) -> float:
     """
     declared_v = bus.top.size("nominal_voltage", "V", 0)
     if bus.split_phase:
-        choices = [declared_v, 120.0]
+        # Files give a 120 V service as much as 125 V, for the drop along it.
+        choices = [120.0 if 120 < declared_v <= 125 else declared_v, 120.0]
     else:
         choices = [declared_v, declared_v / math.sqrt(3)] if declared_v else written_v
     fitting = (volts for volts in choices if abs(volts / bus.unloaded_v - 1) < 0.15)

@@ -23,6 +23,7 @@ _KEY = re.compile(
 )
 _UNITS = {"power": "VA", "current": "A", "impedance": "Ohm", "shunt": "S"}
 _OPENDSS_MODELS = {"power": 1, "impedance": 2, "shunt": 2, "current": 5}
+_EXPONENTS = {"power": 0, "current": 1, "impedance": 2}
 _DELTA = {"A": "AB", "B": "BC", "C": "CA"}
 _HOUSE_KVA = cmath.rect(HOUSE_KVA, math.acos(0.95))
 
@@ -123,6 +124,11 @@ def _parts(circuit: Circuit, item: Object, bus: Bus) -> Iterator[_Part]:
         nodes = tuple(int(end) if bus.split_phase else node_of(end) for end in across)
         volts = _nominal_phasor(item, bus, across)
         for part_form, power in _profiles(item, stem, form, volts):
+            if form == "base_power":
+                # GridLAB-D takes it at the nominal voltage as written, even at a wrong one.
+                own_v = abs(_nominal_phasor(item, bus, across[0]))
+                ratio = own_v / (bus.top.size("nominal_voltage", "V", 0) or own_v)
+                power = power.scaled(*[ratio ** _EXPONENTS[part_form]] * 2)
             if not power.kva and not power.terms:
                 continue
             if bus.split_phase or all(phase in bus.phases for phase in across):

@@ -121,3 +121,13 @@ def test_a_tape_with_decimal_commas_is_not_misread(tmp_path):
     feeder = read(tmp_path, CLOCK + GLM + PLAYER)
     assert feeder.meters[0].planning_kva == 10.8
     assert "tape.csv:1: a comma must stand between" in notes(feeder)
+
+
+@pytest.mark.parametrize("volts", ["124", "240"])
+def test_a_base_power_is_at_the_nominal_voltage_as_written(tmp_path, volts):
+    load = LOAD.format("base_power_12 9000; impedance_fraction_12 1; impedance_pf_12 0.9;")
+    text = CLOCK + changed(
+        changed(GLM, HOME, load), "nominal_voltage 120", f"nominal_voltage {volts}"
+    )
+    expected = gridlabd_voltages(save(tmp_path, text))
+    assert [voltages(read(tmp_path, text))["home"]] == pytest.approx(expected, abs=3e-4)
