@@ -20,5 +20,6 @@ def const(value: "T") -> "T":
 def unload() -> None:
     """Give back the memory of the modules that are seldom needed. An import loads them again."""
     for name in "assembly discovery installer logins pins portal settings wiring".split():  # noqa: SIM905
-        if sys.implementation.name == "micropython" and sys.modules.pop("device." + name, None):
+        if sys.implementation.name == "micropython" and "device." + name in sys.modules:
+            del sys.modules["device." + name]
             delattr(sys.modules["device"], name)

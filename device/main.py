@@ -15,7 +15,7 @@ import machine
 def _read(path: str) -> str:
     try:
         with open(path) as file:
-            return file.read().strip()
+            return str(file.read()).strip()
     except (OSError, ValueError):
         return ""
 

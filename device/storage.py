@@ -82,6 +82,6 @@ def text(path: str) -> str:
     """A small file's content, or nothing if it is absent."""
     try:
         with open(path) as file:
-            return file.read().strip()
+            return str(file.read()).strip()
     except (OSError, ValueError):
         return ""
