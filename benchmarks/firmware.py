@@ -1,33 +1,34 @@
 """The firmware's bytecode, heap and traffic: `python -m benchmarks.firmware`.
 
-It boots from `main.py` on MicroPython's 64-bit unix port, over TLS, in virtual time. The heap also
-holds the fake pins, radio and clock. mbedTLS keeps its buffers outside that heap.
+It boots from `main.py` with every part fitted, over TLS, in virtual time, on the 32-bit MicroPython
+that `MICROPYTHON_32` names. The fake pins and radio are not counted, nor are mbedTLS's buffers.
 """
 
 import asyncio
+import os
 import sys
 import tempfile
 from pathlib import Path
 
 from tests.device import soak, world
-from tests.micropython_program import find_micropython
 
 SOAK_TICKS = 50_000
 DAY_TICKS = 43_200
-MAX_BYTECODE_BYTES = 40_000
 
 
 def main() -> None:
-    try:
-        micropython = find_micropython()
-    except LookupError as error:
-        sys.exit(str(error))
+    if not (micropython := os.environ.get("MICROPYTHON_32")):
+        sys.exit("first run: export MICROPYTHON_32=$(tests/device/build-micropython)")
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         world.install(folder)
-        print(f"bytecode: {world.bytecode_bytes(folder):,} bytes (at most {MAX_BYTECODE_BYTES:,})")
+        size = world.bytecode_bytes(folder)
         day = asyncio.run(soak.live(micropython, folder, DAY_TICKS, faults=False))
         life = asyncio.run(soak.live(micropython, folder, SOAK_TICKS))
+        peaks = asyncio.run(soak.rare_events(micropython, folder))
+    print(f"bytecode: {size:,} bytes (at most {world.MAX_BYTECODE_BYTES:,})")
+    for event, peak in peaks.items():
+        print(f"heap in use, {event}: {peak:,} bytes (at most {world.MAX_LIVE_BYTES:,})")
     half = len(life.used_bytes) // 2
     print(
         f"{life.ticks:,} ticks and {life.connections} connections in a heap of "
@@ -39,6 +40,11 @@ def main() -> None:
         f"sent in a day with {day.switches.total()} switches: {day.sent_bytes:,} bytes of MQTT, "
         f"{day.home_bytes:,} of them for Home Assistant; TLS, TCP and IP add their own"
     )
+    if (
+        size > world.MAX_BYTECODE_BYTES
+        or max(*peaks.values(), *life.used_bytes) > world.MAX_LIVE_BYTES
+    ):
+        sys.exit("over the budget")
 
 
 if __name__ == "__main__":

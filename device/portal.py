@@ -146,7 +146,10 @@ def _save(wifi: "dict[str, Any]") -> None:
     from device.settings import check
 
     unload()
-    storage.save("settings.json", dict(storage.load("settings.json", check), wifi=wifi))
+    # With no defaults filled in, since an older version that the board falls back on may lack them.
+    given = storage.load("settings.json", lambda given: check(given) and given)
+    given["wifi"] = dict(given.get("wifi") or {}, ssid=wifi["ssid"], password=wifi["password"])
+    storage.save("settings.json", given)
 
 
 def _unquote(text: bytes) -> str:

@@ -55,6 +55,25 @@ def test_switch_opts_out_and_number_sets_the_range(folder):
     assert shown(rig, config, "state_topic", "value_template") == 0.75
 
 
+def test_heat_pump_shows_one_dial_or_two_and_only_the_parts_that_it_has():
+    rig = Rig(pins={"fan_relay": 25, "heat_relay": 33, "valve_relay": 32})
+    config = discovered(rig, TOPICS.discovery)
+    assert config["modes"] == ["off", "cool", "heat", "auto"]
+    kinds = [topic.split("/")[1] for topic in TOPICS.discoveries() if rig.payloads(topic)]
+    assert kinds == ["climate", "switch", "number", "sensor", "binary_sensor"]
+
+    def after(control, payload):
+        rig.client.on_message(config[control + "_command_topic"], payload, False)
+        dials = ("temperature", "temperature_low", "temperature_high", "fan_mode")
+        return [shown(rig, config, d + "_state_topic", d + "_state_template") for d in dials]
+
+    assert after("mode", b"heat") == [20, None, None, "auto"]
+    assert after("temperature", b"19.5") == [19.5, None, None, "auto"]
+    assert after("mode", b"auto") == [None, 19.5, 24, "auto"]
+    assert after("temperature_low", b"18") == [None, 18, 24, "auto"]
+    assert after("fan_mode", b"on") == [None, 18, 24, "on"]
+
+
 def test_bad_or_retained_choice_is_counted_and_changes_nothing():
     rig = Rig()
     before = dict(rig.firmware.occupant.values)

@@ -133,8 +133,8 @@ def test_update_spares_the_slot_that_a_damaged_board_fell_back_on(micropython, c
 
 
 def test_settings_that_the_new_version_refuses_stop_the_update(micropython, chip):
-    put(chip, "settings.json", json.dumps({**SETTINGS, "colour": "red"}).encode())
-    with Board(micropython, chip) as board, pytest.raises(RunError, match="colour is unknown"):
+    put(chip, "settings.json", json.dumps({**SETTINGS, "pins": {"relay": 12}}).encode())
+    with Board(micropython, chip) as board, pytest.raises(RunError, match="is a strapping pin"):
         flash(board.port)
 
 

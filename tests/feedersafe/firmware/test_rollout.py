@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 
 from broker.deployment import temporary_deployment
 from broker.running import start_broker
-from device import VERSION
+from device import VERSION, settings
 from feedersafe.errors import InputError, RunError
 from feedersafe.firmware import bytecode, rollout, signing, updater
 from feedersafe_cli.main import app
@@ -135,8 +135,8 @@ def test_new_password_reaches_a_board_which_is_never_shut_out(
 def test_power_cut_in_an_update_or_its_trial_leaves_a_version_that_starts(
     micropython, chip, tmp_path
 ):
-    settings = {"broker": {"host": HOST, "tls": False}, "update_key": updating.public_key()}
-    put(chip, "settings.json", json.dumps(SETTINGS | settings).encode())
+    online = {"broker": {"host": HOST, "tls": False}, "update_key": updating.public_key()}
+    put(chip, "settings.json", json.dumps(SETTINGS | online).encode())
     (tmp_path / "update").write_bytes(updating.next_version())
     done = subprocess.run(
         [
@@ -161,6 +161,29 @@ def test_power_cut_in_an_update_or_its_trial_leaves_a_version_that_starts(
         [old, old],
         [new, new],
     ]
+
+
+def test_board_is_provisioned_with_every_node_and_a_label_for_its_wifi_page(monkeypatch):
+    monkeypatch.setenv("FEEDERSAFE_WIFI_PASSWORD", "correct horse")
+    with temporary_deployment({"f": []}, nodes=3) as deployment:
+        options = ("--set", "button=27", "--set", "relay=none", "--set", "heat_relay=33")
+        run(
+            "device",
+            "provision",
+            "d",
+            "--deployment",
+            deployment.folder,
+            "--wifi-ssid",
+            "x",
+            *options,
+        )
+        made = settings.check(
+            json.loads((deployment.folder / "devices/d/settings.json").read_text())
+        )
+        label = (deployment.folder / "devices/d/wifi-setup.txt").read_text()
+    assert set(settings.addresses(made["broker"])) == {a[:2] for a in deployment.settings.addresses}
+    assert f"thermostat-d with the password {made['wifi']['setup_password']}" in label
+    assert (made["pins"]["relay"], made["occupant"]["mode"]) == (None, "heat")
 
 
 def test_a_larger_share_of_the_fleet_includes_a_smaller_one():
