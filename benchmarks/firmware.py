@@ -32,7 +32,7 @@ def main() -> None:
     half = len(life.used_bytes) // 2
     print(
         f"{life.ticks:,} ticks and {life.connections} connections in a heap of "
-        f"{world.HEAP_BYTES:,} bytes, with {life.log.count('MemoryError')} memory errors"
+        f"{soak.SMALL_HEAP_BYTES:,} bytes, with {life.log.count('MemoryError')} memory errors"
     )
     for name, samples in (("first", life.used_bytes[:half]), ("second", life.used_bytes[half:])):
         print(f"heap in use, {name} half: {min(samples):,} to {max(samples):,} bytes")

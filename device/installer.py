@@ -4,7 +4,6 @@ Nothing is written before the signature holds, and nothing is used before the co
 """
 
 import hashlib
-import json
 import os
 import struct
 
@@ -92,7 +91,7 @@ class Transfer:
     def _store_login(self) -> str:
         from device import logins
 
-        updates, change = self.updates, json.loads(storage.text(_DOWNLOAD))
+        updates, change = self.updates, storage.read(_DOWNLOAD, dict)
         client = updates.firmware.client
         updates.note_login(logins.store(client, self._number, change, updates.on_certificate()))
         return "stored"

@@ -22,10 +22,11 @@ def read(path: str, check: "Callable[[Any], dict[str, Any]]") -> "dict[str, Any]
         with open(path, "rb") as file:
             if os.stat(path)[6] > _MAX_FILE_BYTES:
                 raise SettingsError(f"is over {_MAX_FILE_BYTES} bytes")
-            text = file.read()
-        if text.startswith(_BYTE_ORDER_MARK):
-            text = text[len(_BYTE_ORDER_MARK) :]
-        return check(json.loads(text))
+            if file.read(len(_BYTE_ORDER_MARK)) != _BYTE_ORDER_MARK:
+                file.seek(0)
+            # From the file, since a full heap may have no gap for all of its text.
+            given = json.load(file)
+        return check(given)
     except SettingsError as error:
         cause = str(error)
     except OSError:

@@ -11,8 +11,8 @@ from tests.device import updating
 from tests.device.servers import HOST
 from tests.device.world import BUTTONS, HEAP_BYTES, HEAT_PUMP, OPT_OUT, TOPICS, World
 
-#: An ESP32's heap starts at half of this, and grows when it must.
-GROWN_HEAP_BYTES = 112 * 1024
+#: Daily life must fit in less than an update does.
+SMALL_HEAP_BYTES = 96 * 1024
 FAULT_EVERY_TICKS = 500
 FAULT_TICKS = 100
 #: Heap use is sampled at the same quiet point in each round of the five kinds of fault.
@@ -41,10 +41,11 @@ class Life:
             self.home_bytes += len(topic) + len(payload) + 5
 
 
-async def live(micropython, folder, ticks, faults=True, heap_bytes=HEAP_BYTES):
+async def live(micropython, folder, ticks, faults=True, heap_bytes=SMALL_HEAP_BYTES):
     life = Life()
     async with World(micropython, folder).serving() as world:
-        _fit_everything(world)
+        # The LED's blinking would take half of the time.
+        _fit_everything(world, led=None)
         world.broker.on_publish = life.count
         await world.power_on(heap_bytes)
         await world.online()
@@ -71,7 +72,7 @@ async def live(micropython, folder, ticks, faults=True, heap_bytes=HEAP_BYTES):
     return life
 
 
-async def rare_events(micropython, folder, heap_bytes=GROWN_HEAP_BYTES):
+async def rare_events(micropython, folder, heap_bytes=HEAP_BYTES):
     """The most heap in use after a collection, in each of the things that load more code."""
     peaks = Counter()
 
@@ -106,8 +107,8 @@ async def rare_events(micropython, folder, heap_bytes=GROWN_HEAP_BYTES):
     return dict(peaks)
 
 
-def _fit_everything(world, **changes):
-    pins = HEAT_PUMP | BUTTONS | {"led": 2, "meter_tx": 17, "meter_rx": 16}
+def _fit_everything(world, led=2, **changes):
+    pins = HEAT_PUMP | BUTTONS | {"led": led, "meter_tx": 17, "meter_rx": 16}
     world.configure(pins=pins, update_key=updating.public_key(), **changes)
 
 

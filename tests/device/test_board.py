@@ -1,4 +1,4 @@
-"""The whole firmware from `main.py`, on MicroPython in a 96 KB heap, seen from its pins."""
+"""The whole firmware from `main.py`, on MicroPython, seen from its pins."""
 
 import shutil
 

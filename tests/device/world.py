@@ -24,8 +24,8 @@ from tests.device import servers
 from tests.device.certificates import write_certificates
 
 ROOT = Path(__file__).parents[2]
-#: For a 32-bit MicroPython. A 64-bit one is given twice as much.
-HEAP_BYTES = 96 * 1024
+#: An ESP32's heap starts at half of this, and grows. A 64-bit MicroPython is given twice as much.
+HEAP_BYTES = 112 * 1024
 MAX_LIVE_BYTES = 80_000
 MAX_BYTECODE_BYTES = 56_000
 QUICK = {"min_off_s": 0, "boot_spread_s": 0}
