@@ -16,6 +16,7 @@ from feedersafe.web.dashboard import Dashboard, Gauge, finite
 ASTRAY_TICKS = 60
 _MOST = 0.75
 _SMALL = 0.2
+_LOW_DUTY = 0.3
 
 
 class _Sample(NamedTuple):
@@ -83,7 +84,9 @@ class AggregatorDashboard(Dashboard):
             return False
         target_kw, power_kw, baseline_kw, assigned_kw = np.array(rows).T
         error_kw, asked_kw = (np.abs(kw - target_kw).mean() for kw in (power_kw, baseline_kw))
-        return bool(error_kw > max(_MOST * asked_kw, _SMALL * assigned_kw.mean()) > 0)
+        # Devices come whole, which in a tiny fleet is most of the error.
+        device_kw = baseline_kw[0] / _LOW_DUTY / (self._hour[-1].devices or np.inf)
+        return bool(error_kw > max(_MOST * asked_kw, _SMALL * assigned_kw.mean(), device_kw) > 0)
 
     def describe(self) -> dict[str, Any]:
         now = self._hour[-1] if self._hour else _Sample(0)

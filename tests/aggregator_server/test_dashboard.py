@@ -89,11 +89,14 @@ def test_the_page_follows_the_server_and_says_when_it_cannot(browser):
     expect(page.locator("#status")).to_have_text("No connection")
 
 
-@pytest.mark.parametrize(("share_followed", "astray"), [(1.0, False), (0.5, False), (0.1, True)])
-def test_a_fleet_that_does_little_of_what_is_asked_is_astray(share_followed, astray):
-    board = AggregatorDashboard("pi")
+@pytest.mark.parametrize(
+    ("share_followed", "devices", "astray"),
+    [(1.0, 500, False), (0.5, 500, False), (0.1, 500, True), (0.1, 5, False)],
+)
+def test_a_fleet_that_does_little_of_what_is_asked_is_astray(share_followed, devices, astray):
+    board, terms = AggregatorDashboard("pi"), {"baseline_kw": 1000, "assigned_kw": 300}
     for tick in range(ASTRAY_TICKS):
         assert not board.astray()
         power_kw = 1000 + 200 * share_followed
-        board.record(tick, target_kw=1200, power_kw=power_kw, baseline_kw=1000, assigned_kw=300)
+        board.record(tick, target_kw=1200, power_kw=power_kw, devices=devices, **terms)
     assert board.astray() == astray
