@@ -77,7 +77,7 @@ class Feeds:
             # In a fixed order, because a sum of floats depends on it.
             names = sorted([*self._summaries, topic], key=lambda name: (len(name), name))
             self._summaries = {name: self._summaries.get(name) or Latest() for name in names}
-        summary = Summary(message.blocked, message.change_kw, message.suspended)
+        summary = message.summary()
         self._summaries[topic].offer(tick, summary)
 
 

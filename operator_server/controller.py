@@ -1,16 +1,25 @@
 """What a safety controller is: a pure object, with observations in and a decision out."""
 
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from feedersafe.arrays import Ints, as_indices, check_indices, no_indices
+from feedersafe.arrays import Floats, Ints, as_indices, check_indices, no_indices
 from feedersafe.fleet.state import FleetState
+from feedersafe.fleet.summary import Room
 from feedersafe.powerflow.measurement import Measurement
 
 #: In place of a point, for a restriction that no one constraint caused.
 NO_POINT = -1
+
+
+class Revision(NamedTuple):
+    """The transformers' mean loading over a span that is past, or NaN where there is no news."""
+
+    from_tick: int
+    to_tick: int
+    loading: Floats
 
 
 @dataclass(frozen=True)
@@ -22,12 +31,18 @@ class Situation:
     #: The newest there is. With age 0 it shows the feeder just before this tick's switches.
     measurement: Measurement
     measurement_age_ticks: int = 0
+    #: Where the measurement is an estimate: the standard deviation of each of its values.
+    sigma: Floats | None = None
+    #: What meters have told of the past since the last tick.
+    revisions: tuple[Revision, ...] = ()
+    #: The holds that devices have confirmed and no order can lift; None if orders cannot fail.
+    hold_in_force: Ints | None = None
 
 
 @dataclass(frozen=True)
 class Alarm:
-    #: `comfort`: a limit cannot be met within the homes' ranges. `ramp`: the aggregator broke its
-    #: contract. `blind`: measurements have stopped.
+    #: `comfort`: a limit cannot be met within the homes' ranges. `ramp`, `band`: the aggregator
+    #: broke its contract. `blind`: measurements have stopped. `topology`: the model is out of date.
     kind: str
     #: The constraint's element, or empty.
     element: str
@@ -46,6 +61,10 @@ class Decision:
     suspend: bool = False
     #: Every alarm that stands in this tick.
     alarms: tuple[Alarm, ...] = ()
+    #: False lets the lease run out: what the devices have confirmed is not yet safe.
+    renew: bool = True
+    #: What the aggregator is told of how far it may move the fleet.
+    room: Room | None = None
 
     def __post_init__(self) -> None:
         for name in ("switch_on", "switch_off"):

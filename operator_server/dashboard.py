@@ -20,6 +20,8 @@ from operator_server.dashboard_map import feeder_map
 #: A margin below these counts as near its limit.
 NEAR_PU = 0.005
 NEAR_LOADING = 0.05
+#: For this long after its own reading, a point counts as measured.
+MEASURED_S = 15.0
 MAX_LISTED = 500
 _TIGHTEST = 3
 _TICKS_PER_MINUTE = TICKS_PER_HOUR // 60
@@ -52,6 +54,8 @@ class OperatorDashboard(Dashboard):
     ) -> None:
         super().__init__()
         self._values: Floats | None = None
+        self._sigma: Floats | None = None
+        self._age_s = np.zeros(len(points.names))
         self._devices = 0
         self._leased = False
         self._restrictions: Callable[[], Iterable[Restriction]] = tuple
@@ -85,8 +89,14 @@ class OperatorDashboard(Dashboard):
         restricted: int = 0,
         restrictions: Callable[[], Iterable[Restriction]] = tuple,
         alarms: Sequence[str] = (),
+        sigma: Floats | None = None,
+        age_s: Floats | float = 0.0,
     ) -> None:
-        """Note one tick. `values` is None when blind. `restrictions` is called if someone looks."""
+        """Note one tick. `values` is None when blind. `restrictions` is called if someone looks.
+
+        Values with a `sigma` are estimates. `age_s` is that of each point's own last reading.
+        """
+        self._sigma, self._age_s = sigma, np.broadcast_to(age_s, len(self._points.names))
         self._values, self._devices, self._leased = values, int(devices), bool(leased)
         self._restrictions, self._alarms = restrictions, alarms
         while self._recent and self._recent[-1].tick >= tick:  # The clock has jumped back.
@@ -181,6 +191,7 @@ class OperatorDashboard(Dashboard):
                     "kind": limits.kind(point, is_above),
                     "element": points.names[point],
                     "value": finite(judged[point]),
+                    **self._provenance(point),
                     "limit": finite(bound[point]),
                     "margin": finite(room),
                     "level": str(level[point]) if room == margin[point] else "clear",
@@ -204,6 +215,12 @@ class OperatorDashboard(Dashboard):
             ],
             "marks": marks,
         }
+
+    def _provenance(self, point: int) -> dict[str, Any]:
+        age_s = self._age_s[point]
+        measured = self._sigma is None or age_s <= MEASURED_S
+        sigma = None if self._sigma is None or measured else finite(self._sigma[point])
+        return {"measured": bool(measured), "sigma": sigma, "age_s": finite(age_s)}
 
     def _describe_restrictions(self) -> dict[str, Any]:
         held, meters = list(self._restrictions()), self._feeder.meters

@@ -8,9 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from device import wire
-from feedersafe.arrays import Floats, Ints
-from feedersafe.fleet.reports import Reports
+from feedersafe.arrays import Ints
 from feedersafe.powerflow import Measurement, Network
 from feedersafe.powerflow.limits import Limits
 from feedersafe.server.clock import Clock
@@ -19,8 +17,9 @@ from feedersafe.server.messages import MAX_BYTES, MeasurementsMessage, MessageEr
 from feedersafe.server.topics import Topics
 from operator_server.controller import NO_POINT, SafetyController
 from operator_server.controllers import make_controller
-from operator_server.estimation.telemetry import OFFSET_TICKS, Telemetry
-from operator_server.operator import BLIND_TICKS, Operator
+from operator_server.estimation.estimator import Estimator
+from operator_server.estimation.history import KEPT_TICKS
+from operator_server.operator import Operator
 from operator_server.packed import Packing, is_packed
 from operator_server.records import SavedLoading, earlier_loading, loading_record
 from operator_server.settings import Charge, OperatorSettings
@@ -56,17 +55,15 @@ class FeederControl:
         self._lockstep = settings.clock.source == "lockstep"
         self._transformers = self.points.names[self.points.transformers]
         self._packing = Packing(territory.feeder, self.points)
-        self._telemetry = Telemetry(territory, network, settings.required_points)
+        self._estimator = Estimator(territory, settings.required_points)
         self._packed: tuple[int, Measurement] | None = None
-        self._measured_tick: int | None = None
         self._heard = 0
         self.operator = self.new_operator(loading, now)
 
     def new_operator(self, loading: SavedLoading | None, now: int) -> Operator:
         """With a fresh controller, which starts from the holds that the devices report."""
         territory = self.charge.territory
-        usual = territory.earlier_loading
-        if (earlier := earlier_loading(loading, self._transformers, now, usual)) is not None:
+        if (earlier := earlier_loading(loading, self._transformers, now)) is not None:
             territory = replace(territory, earlier_loading=earlier)
         return Operator(self._make(territory), self.view)
 
@@ -82,7 +79,7 @@ class FeederControl:
             self._packed = clock.checked(tick), measurement
         else:
             message = MeasurementsMessage.decode(payload, MAX_BYTES)
-            self._telemetry.take(clock.tick_of(message, OFFSET_TICKS), message)
+            self._estimator.take(clock.tick_of(message, KEPT_TICKS), message)
 
     def take_from_device(self, kind: str, device: str, payload: bytes) -> None:
         index = self.index.get(device)
@@ -98,26 +95,19 @@ class FeederControl:
         self.view.forget(np.arange(len(self.index)))
         if measurements:
             self._packed = None
-            self._telemetry.forget()
+            self._estimator.forget()
 
-    def measure(self, tick: int, reports: Reports) -> None:
-        """Once in each tick, before the view takes `reports`: show the operator its feeder."""
+    def measure(self) -> None:
+        """Once in each tick, before the view takes its reports: show the operator its feeder."""
         before, self._heard = self._heard, len(self.present())
         count = len(self.index)
         # An operator that hears no device, or only the first to answer its roll call, cannot
         # guard the feeder, and so is as good as blind.
         answering = self._heard - before > _MANY * count and self._heard < (1 - _MANY) * count
-        if not self._lockstep and (answering or not self._heard):
-            return
-        for measured in (self._packed, self._telemetry.estimate(tick, self._cooling_kw(reports))):
-            if measured is not None:
-                self.operator.measure(*measured)
-                if 0 <= tick + 1 - measured[0] <= BLIND_TICKS + 1:
-                    self._measured_tick = measured[0]
-
-    def sees(self, tick: int) -> bool:
-        """Whether it has a fresh picture of the feeder."""
-        return self._measured_tick is not None and abs(tick - self._measured_tick) <= BLIND_TICKS
+        deaf = not self._lockstep and (answering or not self._heard)
+        self.operator.estimator = None if deaf else self._estimator
+        if self._packed and not deaf:
+            self.operator.measure(*self._packed)
 
     def present(self) -> Ints:
         fleet = self.view.latest
@@ -125,9 +115,3 @@ class FeederControl:
 
     def cause(self, point: int) -> str:
         return "the feeder as a whole" if point == NO_POINT else self.points.names[point]
-
-    def _cooling_kw(self, reports: Reports) -> Floats:
-        fleet, records = self.view.latest, reports.records
-        power_kw = np.zeros(len(self.index)) if fleet is None else fleet.power_kw * fleet.on
-        power_kw[reports.devices] = records["rated_w"] / 1000 * (records["flags"] & wire.RUNNING)
-        return power_kw

@@ -9,23 +9,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from device import wire
-from feedersafe.arrays import Ints
+from feedersafe.arrays import Bools, Ints
 from feedersafe.fleet.reports import Reports
 from feedersafe.fleet.state import FleetState
-from feedersafe.fleet.summary import Summary
+from feedersafe.fleet.summary import NO_ROOM, Summary
 from feedersafe.fleet.view import FleetView
-from feedersafe.native import kernel
 from feedersafe.powerflow.measurement import Measurement
 from operator_server.controller import NO_POINT, Alarm, Decision, SafetyController, Situation
 from operator_server.dispatch.intervention import Intervention
+from operator_server.estimation.estimator import Estimate, Estimator
 
 #: A lease outlasts two lost renewals.
 LEASE_TICKS = 33
 RENEW_TICKS = 10
-#: Measurements older than this leave the operator blind.
+#: Whole measurements older than this leave the operator blind.
 BLIND_TICKS = 5
 # When more than this share of the fleet needs word of the lease, one broadcast serves them all.
 _BROADCAST_SHARE = 0.1
+_REPEAT_TICKS = 3
 
 BLIND = Alarm("blind", "", "No fresh feeder measurements: the aggregator is suspended.")
 
@@ -49,28 +50,53 @@ class Orders:
 
 
 class Operator:
-    def __init__(self, controller: SafetyController, view: FleetView) -> None:
-        self.controller = controller
+    """It sees its feeder by `measure`, or else through the messages that `estimator` has taken."""
+
+    def __init__(
+        self, controller: SafetyController, view: FleetView, estimator: Estimator | None = None
+    ) -> None:
+        self.controller, self.estimator = controller, estimator
         self.view = view
         self.intervention = Intervention()
         #: The last tick's picture and decision, and the newest measurement.
         self.fleet: FleetState | None = None
         self.decision = Decision.free(len(view))
         self.measurement: Measurement | None = None
-        self._measured_tick = 0
+        #: What `measurement` is part of, if it was estimated.
+        self.estimate: Estimate | None = None
+        #: The tick that `measurement` is of.
+        self.measured_tick = 0
         self._sent_hold = np.zeros(len(view), np.int64)
         self._reason = np.full(len(view), NO_POINT, np.int64)
+        #: When each device was last sent an order; and one that lifts `NO_ON`, or `NO_OFF`.
+        self._sent_tick = np.zeros(len(view), np.int64)
+        self._lifted_tick = np.zeros((2, len(view)), np.int64)
+        self._tick: int | None = None
         self._renewed_tick: int | None = None
         self._suspended = False
 
     def measure(self, tick: int, measurement: Measurement) -> None:
         """Take the measurement made at the start of `tick`, unless a newer one has come."""
-        if self.measurement is None or tick > self._measured_tick:
-            self.measurement, self._measured_tick = measurement, tick
+        newest = self.measured_tick - (BLIND_TICKS + 1 if self.estimate else 0)
+        if self.measurement is None or tick > newest:
+            self.measurement, self.measured_tick, self.estimate = measurement, tick, None
+
+    def observe(self, tick: int, outdoor_c: float, reports: Reports) -> FleetState:
+        """The first half of a tick, which is all that a standby does."""
+        fleet = self.fleet = self.view.update(tick, outdoor_c, reports)
+        if self.estimator and (self.estimate or not self.sees(tick)):
+            self.estimate = self.estimator.estimate(tick, fleet, reports)
+            self.measurement = self.estimate.measurement if self.estimate else None
+            self.measured_tick = tick
+        return fleet
+
+    def sees(self, tick: int) -> bool:
+        return self.measurement is not None and -1 <= tick - self.measured_tick <= BLIND_TICKS
 
     def tick(self, tick: int, *, outdoor_c: float, reports: Reports) -> Orders:
-        fleet = self.fleet = self.view.update(tick, outdoor_c, reports)
-        decision = self.decision = self.intervention.applied(self._decide(tick, fleet))
+        fleet = self.observe(tick, outdoor_c, reports)
+        in_force = self._holds_in_force(tick, fleet)
+        decision = self.decision = self.intervention.applied(self._decide(tick, fleet, in_force))
         switch, change_kw = np.zeros(len(fleet.on), np.int64), 0.0
         for devices, on in ((decision.switch_on, True), (decision.switch_off, False)):
             if len(devices):
@@ -81,37 +107,85 @@ class Operator:
             # A newer order replaces one still on its way, so it must repeat the switch.
             switch[self.view.unconfirmed(True)] = wire.ON
             switch[self.view.unconfirmed(False)] = wire.OFF
-        lease = self._lease(tick, fleet, decision.suspend)
-        by_order = lease is None and not decision.suspend
-        devices = np.empty(len(fleet), np.int64)
-        count = _address(decision, fleet, switch, by_order, self._sent_hold, self._reason, devices)
-        devices = devices[:count].copy()
+        lease = self._lease(tick, fleet, decision)
+        granting = decision.renew and not decision.suspend
+        astray = decision.hold != fleet.hold
+        if in_force is not None:
+            astray |= decision.hold != decision.hold & in_force
+        if granting and lease is None:
+            astray |= ~fleet.leased
+        devices = self._address(tick, decision, switch, astray & fleet.present)
+        room = NO_ROOM if decision.suspend and decision.room else decision.room
+        held = int(np.count_nonzero(decision.hold))
         return Orders(
             lease=lease,
             devices=devices,
             hold=decision.hold[devices],
             switch=switch[devices],
-            order_lease=0 if decision.suspend else LEASE_TICKS,
+            order_lease=LEASE_TICKS if granting else 0,
             reason=self._reason[devices],
-            summary=Summary(int(np.count_nonzero(decision.hold)), change_kw, decision.suspend),
+            summary=Summary(held, change_kw, decision.suspend, room),
             alarms=decision.alarms,
         )
 
-    def _decide(self, tick: int, fleet: FleetState) -> Decision:
-        age = tick - self._measured_tick
+    def _holds_in_force(self, tick: int, fleet: FleetState) -> Ints | None:
+        """A hold counts once a report shows it, made after the last order that lifts it expired."""
+        if not self.view.patience_ticks:
+            return None
+        if self._tick is None or tick < self._tick:
+            # Orders from before a restart, or before the clock jumped, may still be on their way.
+            self._sent_tick[:] = self._lifted_tick[:] = tick - wire.MAX_AGE_TICKS
+        self._tick = tick
+        sure = self.view.heard_tick > self._lifted_tick + wire.MAX_AGE_TICKS
+        return fleet.hold & (sure[0] * wire.NO_ON + sure[1] * wire.NO_OFF)
+
+    def _address(self, tick: int, decision: Decision, switch: Ints, astray: Bools) -> Ints:
+        """The devices that need an order. One that is `astray` gets it again, after a pause."""
+        repeat = astray
+        if self.view.patience_ticks:
+            repeat = astray & (self._sent_tick <= tick - _REPEAT_TICKS)
+        news = (decision.hold != self._sent_hold) | (switch != wire.STAY)
+        devices = np.flatnonzero(news | repeat)
+        hold, reason = decision.hold[devices], decision.reason[devices]
+        self._sent_hold[devices], self._sent_tick[devices] = hold, tick
+        self._lifted_tick[0, devices[hold & wire.NO_ON == 0]] = tick
+        self._lifted_tick[1, devices[hold & wire.NO_OFF == 0]] = tick
+        self._reason[devices] = np.where(reason == NO_POINT, self._reason[devices], reason)
+        return devices
+
+    def _decide(self, tick: int, fleet: FleetState, in_force: Ints | None) -> Decision:
+        age = tick - self.measured_tick
         if age < -1:
             # The clock has jumped back, and this measurement would outrank every new one.
             self.measurement = None
         if self.measurement is None or age > BLIND_TICKS:
-            return Decision(self.decision.hold, self.decision.reason, suspend=True, alarms=(BLIND,))
-        shown = self.intervention.shown(fleet)
-        decision = self.controller.decide(Situation(tick, shown, self.measurement, max(age, 0)))
+            return self._stand_down(BLIND)
+        if self.estimator and self.estimator.switched:
+            name = min(self.estimator.switched)[:100]
+            cause = f"The switch {name} is not as the model has it: the aggregator is suspended."
+            return self._stand_down(Alarm("topology", name, cause))
+        situation = Situation(
+            tick,
+            self.intervention.shown(fleet),
+            self.measurement,
+            max(age, 0),
+            self.estimate.sigma if self.estimate else None,
+            self.estimate.revisions if self.estimate else (),
+            in_force,
+        )
+        decision = self.controller.decide(situation)
         decision.check(len(fleet))
         return decision
 
-    def _lease(self, tick: int, fleet: FleetState, suspend: bool) -> int | None:
+    def _stand_down(self, alarm: Alarm) -> Decision:
+        return Decision(self.decision.hold, self.decision.reason, suspend=True, alarms=(alarm,))
+
+    def _lease(self, tick: int, fleet: FleetState, decision: Decision) -> int | None:
+        suspend = decision.suspend
+        if not suspend and not decision.renew:
+            return None
         changed, self._suspended = suspend != self._suspended, suspend
-        out_of_line = _count_leased(fleet, suspend)
+        out_of_line = np.count_nonzero(fleet.present & (fleet.leased == suspend))
         due = self._renewed_tick is None or not 0 <= tick - self._renewed_tick < RENEW_TICKS
         # No order can withdraw a lease, so even one device that missed the word needs it again.
         tolerated = 0 if suspend else _BROADCAST_SHARE * len(fleet)
@@ -119,35 +193,3 @@ class Operator:
             return None
         self._renewed_tick = tick
         return 0 if suspend else LEASE_TICKS
-
-
-@kernel
-def _count_leased(fleet: FleetState, leased: bool) -> int:
-    """How many of the devices that are present have a lease, or else have none."""
-    count = 0
-    for d in range(len(fleet.present)):
-        count += fleet.present[d] & (fleet.leased[d] == leased)
-    return count
-
-
-@kernel
-def _address(
-    decision: Decision,
-    fleet: FleetState,
-    switch: Ints,
-    lease_by_order: bool,
-    sent_hold: Ints,
-    reason: Ints,
-    devices: Ints,
-) -> int:
-    """List the devices that need an order, and note what each is sent, and why."""
-    count = 0
-    for d in range(len(devices)):
-        hold = decision.hold[d]
-        astray = (hold != fleet.hold[d]) | (lease_by_order & (not fleet.leased[d]))
-        if (hold != sent_hold[d]) | (switch[d] != wire.STAY) | (fleet.present[d] & astray):
-            devices[count], sent_hold[d] = d, hold
-            count += 1
-            if decision.reason[d] != NO_POINT:
-                reason[d] = decision.reason[d]
-    return count

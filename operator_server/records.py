@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -118,39 +118,42 @@ class OverrideLog:
                 source.replace(target)
 
 
-_Minutes = Annotated[list[Annotated[float, Field(ge=0)]], Field(min_length=60, max_length=60)]
+_Minutes = Annotated[
+    list[Annotated[float, Field(ge=0)] | None], Field(min_length=60, max_length=60)
+]
 
 
 class SavedLoading(Saved):
+    #: Version 1 knew every minute.
+    VERSION: ClassVar[int] = 2
+
     tick: int
-    #: By transformer, its mean loading in each minute of the hour before that tick.
+    #: By transformer, its mean loading in each minute of the hour before that tick, if known.
     loading: dict[str, _Minutes]
+
+    def saved(self) -> dict[str, Any]:
+        return {"format_version": self.VERSION, **self.model_dump()}
 
     def within(self, max_bytes: int) -> "SavedLoading":
         """The most loaded transformers, as many as surely fit."""
-        ranked = sorted(self.loading.items(), key=lambda item: -sum(item[1]))
+        ranked = sorted(self.loading.items(), key=lambda item: -sum(filter(None, item[1])))
         kept = dict(ranked[: max_bytes // _TRANSFORMER_BYTES])
         return self.model_copy(update={"loading": kept})
 
 
 def loading_record(tick: int, names: Sequence[str], minutes: Floats) -> SavedLoading:
-    loading = dict(zip(names, np.maximum(minutes, 0).T.round(5).tolist(), strict=True))
+    rows = np.maximum(minutes, 0).round(5).astype(object)
+    rows[np.isnan(minutes)] = None
+    loading = dict(zip(names, rows.T.tolist(), strict=True))
     return SavedLoading.model_construct(tick=tick, loading=loading)
 
 
-def earlier_loading(
-    saved: SavedLoading | None, names: Sequence[str], now: int, usual: Floats | None = None
-) -> Floats | None:
-    """The hour before `now`, so a restart forgets no overload. The last minute fills a gap.
-
-    A transformer that is not on record takes the last row of `usual`.
-    """
-    if saved is None or not names or (usual is None and not saved.loading.keys() >= set(names)):
+def earlier_loading(saved: SavedLoading | None, names: Sequence[str], now: int) -> Floats | None:
+    """The hour before `now`, so a restart forgets no overload. What is not on record is NaN."""
+    gap_minutes = 60 if saved is None else round((now - saved.tick) * 60 / TICKS_PER_HOUR)
+    if saved is None or not 0 <= gap_minutes < 60:
         return None
-    gap_minutes = round((now - saved.tick) * 60 / TICKS_PER_HOUR)
-    if not 0 <= gap_minutes < 60:
-        return None
-    minutes = np.zeros((60, len(names))) + (0.0 if usual is None else usual[-1])
+    minutes = np.full((120, len(names)), np.nan)
     for column, name in enumerate(names):
-        minutes[:, column] = saved.loading.get(name, minutes[:, column])
-    return minutes[np.minimum(np.arange(60) + gap_minutes, 59)]
+        minutes[:60, column] = np.array(saved.loading.get(name, np.nan), float)
+    return minutes[gap_minutes : gap_minutes + 60]

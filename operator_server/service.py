@@ -29,6 +29,7 @@ from feedersafe.server.messages import (
 from feedersafe.server.service import SAVE_TICKS, Service
 from feedersafe.server.state_folder import ModelStore, StateFolder
 from feedersafe.server.topics import Topics
+from feedersafe.ticks import TICK_S
 from operator_server.controller import Alarm, Decision
 from operator_server.dashboard import OperatorDashboard, Restriction
 from operator_server.dispatch import desk
@@ -124,7 +125,7 @@ class OperatorService(Service[OperatorSettings]):
         self._send_renewal()
         control, operator = self._control, self._control.operator
         operator.intervention = self._desk.intervention(control.index)
-        reports = self._gather(control, tick)
+        reports = self._gather(control)
         began = time.perf_counter()
         orders = operator.tick(tick, outdoor_c=self._outdoor_c, reports=reports)
         seconds = time.perf_counter() - began
@@ -155,13 +156,13 @@ class OperatorService(Service[OperatorSettings]):
     def follow(self, tick: int) -> None:
         control = self._control
         self._renewal, self._events.leased, self._alarms = None, None, ()
-        fleet = control.view.update(tick, self._outdoor_c, self._gather(control, tick))
+        fleet = control.operator.observe(tick, self._outdoor_c, self._gather(control))
         control.unlisted.to_block()
         self._save_standing()
         leased = self.seat.role == "standby" and (fleet.leased & fleet.present).any()
         nowhere = Decision.free(len(fleet)).reason
         reported = Decision(fleet.hold * fleet.present, nowhere, suspend=not leased)
-        self._show(tick, reported, blind=not control.sees(tick))
+        self._show(tick, reported, blind=not control.operator.sees(tick))
         self._warm_successor(tick)
 
     async def reconfigure(self, settings: OperatorSettings) -> None:
@@ -185,7 +186,7 @@ class OperatorService(Service[OperatorSettings]):
     def snapshot(self) -> Callable[[], dict[str, Any]]:
         models = self._models.snapshot(self._control.view.learner, self._control.charge.devices)
         loading = self._last_hour()
-        return lambda: models() | ({LOADING_FILE: loading.model_dump()} if loading else {})
+        return lambda: models() | ({LOADING_FILE: loading.saved()} if loading else {})
 
     def leave(self) -> None:
         self._renewal = None
@@ -196,12 +197,12 @@ class OperatorService(Service[OperatorSettings]):
         shared_c = self._weather.get(self.topics.weather, self.settings.outdoor_c)
         return self._weather.get(self.topics.feeder_weather(self.settings.name), shared_c)
 
-    def _gather(self, control: FeederControl, tick: int) -> Reports:
+    def _gather(self, control: FeederControl) -> Reports:
         control.view.forget(control.mailbox.take_gone())
         reports = control.mailbox.take_reports(self.counters)
         if len(reports):
             self.dashboard.heard("reports")
-        control.measure(tick, reports)
+        control.measure()
         return reports
 
     def _warm_successor(self, tick: int) -> None:
@@ -209,10 +210,10 @@ class OperatorService(Service[OperatorSettings]):
         if (new := self._successor) is None:
             return
         old = self._control
-        new.view.update(tick, self._outdoor_c, self._gather(new, tick))
+        new.operator.observe(tick, self._outdoor_c, self._gather(new))
         expected = sum(old.charge.devices[device] in new.index for device in old.present())
-        ready = new.sees(tick) and len(new.present()) >= _ENOUGH * expected
-        if ready or not (self.seat.leading and old.sees(tick)):
+        ready = new.operator.sees(tick) and len(new.present()) >= _ENOUGH * expected
+        if ready or not (self.seat.leading and old.operator.sees(tick)):
             self._successor = None
             self._put_in_charge(new)
             if self._log:
@@ -308,7 +309,7 @@ class OperatorService(Service[OperatorSettings]):
             self.counters["roll_calls"] += 1
             publish(self._lease_topic, call)
         if self.settings.comm:
-            summary = SummaryMessage(tick=tick, **vars(orders.summary))
+            summary = SummaryMessage.of(tick, orders.summary)
             publish(self.topics.summary(name), summary.encode())
 
     def _send_renewal(self) -> None:
@@ -327,6 +328,7 @@ class OperatorService(Service[OperatorSettings]):
 
     def _show(self, tick: int, decision: Decision, blind: bool) -> None:
         control, measurement = self._control, self._control.operator.measurement
+        estimate = control.operator.estimate
         values = None if measurement is None or blind else measurement.values
         held, present = np.flatnonzero(decision.hold), len(control.present())
         rows = held, control.charge.territory.device_meters[held], decision.hold[held]
@@ -348,6 +350,8 @@ class OperatorService(Service[OperatorSettings]):
         self.dashboard.record(
             tick,
             values=values,
+            sigma=estimate.sigma if estimate else None,
+            age_s=estimate.age_s if estimate else (tick - control.operator.measured_tick) * TICK_S,
             devices=present,
             leased=not decision.suspend,
             restricted=len(held),

@@ -29,7 +29,7 @@ from feedersafe.server.settings import FleetSettings, Name, ServiceSettings
 from feedersafe.ticks import TICK_S
 from operator_server.controllers import OFFLINE
 from operator_server.offline.safety_plan import Group, SafetyPlan
-from operator_server.territory import Territory
+from operator_server.territory import USUAL_BASELOAD_KW, Territory
 
 _PowerFactor = Annotated[float, Field(gt=0, le=1)]
 
@@ -74,7 +74,7 @@ class OperatorSettings(ServiceSettings):
     min_voltage_pu: float = Field(default=0.95, gt=0, lt=1)
     max_voltage_pu: float = Field(default=1.05, gt=1, lt=2)
     #: A home's other load, where the list of devices gives none.
-    baseload_kw: float = Field(default=0.9, ge=0, le=100)
+    baseload_kw: float = Field(default=USUAL_BASELOAD_KW, ge=0, le=100)
     #: The standard deviation of that load, as a share of it.
     baseload_wander: float = Field(default=0.25, ge=0, le=1)
     #: How far a thermostat's reading may be from the truth.
@@ -154,7 +154,7 @@ def read_charge(settings: OperatorSettings, source: Path | str = "the settings")
 
 
 def _with_usual_loads(territory: Territory, settings: OperatorSettings) -> tuple[Territory, Points]:
-    """With its clock, its homes fitted, and the fleet in mid-band for the hour not on record."""
+    """With its clock, its homes fitted, and any doubts about its model."""
     feeder, meters, contract = territory.feeder, territory.device_meters, territory.contract
     now, notes = None, []
     if settings.timezone:
@@ -185,7 +185,6 @@ def _with_usual_loads(territory: Territory, settings: OperatorSettings) -> tuple
         territory,
         feeder=replace(feeder, notes=(*feeder.notes, *notes)),
         baseload_kw=baseload_kw,
-        earlier_loading=usual.values[None, network.points.transformers],
     ), network.points
 
 

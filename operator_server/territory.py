@@ -2,11 +2,29 @@
 
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from functools import cached_property
 
-from feedersafe.arrays import Floats, Ints
+import numpy as np
+
+from feedersafe.arrays import Complexes, Floats, Ints
 from feedersafe.feeder.model import Feeder
 from feedersafe.fleet.contract import Contract
+from feedersafe.powerflow.meter_loads import MeterLoads, kva_per_kw
 from feedersafe.ticks import TICK_S
+
+#: A home's other load, where nothing says better.
+USUAL_BASELOAD_KW = 0.9
+
+
+@dataclass(frozen=True)
+class PastIntervals:
+    """What smart meters and devices have told of the hours up to `end_tick`."""
+
+    end_tick: int
+    #: Each meter's mean power, a row per interval. NaN has not come.
+    meter_kw: Floats
+    #: The share of the time for which each device ran, a row per minute.
+    running: Floats
 
 
 @dataclass(frozen=True)
@@ -37,9 +55,26 @@ class Territory:
     opt_outs: bool = False
     #: The feeder's own clock at tick 0, for the model's load shapes. None leaves them unused.
     tick_zero: datetime | None = None
+    past_intervals: PastIntervals | None = None
 
     def time_at(self, tick: int) -> datetime | None:
         since = timedelta(seconds=tick * TICK_S)
         if self.tick_zero is None or self.tick_zero.tzinfo is None:
             return self.tick_zero and self.tick_zero + since
         return (self.tick_zero.astimezone(UTC) + since).astimezone(self.tick_zero.tzinfo)
+
+    @cached_property
+    def usual_devices_kw(self) -> Floats:
+        """At each meter, with the fleet in the middle of its contract."""
+        count, contract = len(self.device_meters), self.contract
+        return self.loads.by_meter(np.full(count, (contract.min_kw + contract.max_kw) / 2 / count))
+
+    def meter_kva(self, tick: int | None, devices_kw: Floats) -> Complexes:
+        """The model's load at each meter, if its devices draw this. None is at no special time."""
+        loads = self.loads.at(None if tick is None else self.time_at(tick))
+        return loads.other_kva(self.baseload_kw) + devices_kw * kva_per_kw(self.power_factor)
+
+    @cached_property
+    def loads(self) -> MeterLoads:
+        factors = self.power_factor, self.baseload_power_factor
+        return MeterLoads(self.feeder, self.device_meters, *factors)

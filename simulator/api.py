@@ -9,7 +9,7 @@ from feedersafe.errors import FeedersafeError, InputError, PowerFlowError, RunEr
 from feedersafe.feeder import Feeder, read_feeder
 from feedersafe.feeder.topology import Topology
 from feedersafe.fleet.state import FleetState
-from feedersafe.fleet.summary import Summary
+from feedersafe.fleet.summary import Room, Summary
 from feedersafe.powerflow import Measurement, Network
 from feedersafe.powerflow.limits import Violation
 from feedersafe.powerflow.survey import Survey, meter_voltages, survey
@@ -18,6 +18,7 @@ from feedersafe.signals import Signal, read_signal, synthetic_signal
 from feedersafe.traces import Trace, read_trace
 from operator_server.controller import Alarm, Decision, SafetyController, Situation
 from operator_server.territory import Territory
+from simulator.adversaries import ATTACKS, Attack, adversary, find_worst_attack
 from simulator.capacity.outputs import write_capacity
 from simulator.capacity.result import Binding, Capacity, Offer
 from simulator.capacity.search import find_capacity
@@ -30,11 +31,13 @@ from simulator.setup.case import Case
 from simulator.study import Study, Variant, choose_variants, run_study
 
 __all__ = [
+    "ATTACKS",
     "BLOCKED",
     "FREE",
     "NO_OFF",
     "NO_ON",
     "Alarm",
+    "Attack",
     "Binding",
     "Capacity",
     "Case",
@@ -50,6 +53,7 @@ __all__ = [
     "Observation",
     "Offer",
     "PowerFlowError",
+    "Room",
     "Run",
     "RunError",
     "SafetyController",
@@ -66,8 +70,10 @@ __all__ = [
     "Tracker",
     "Variant",
     "Violation",
+    "adversary",
     "choose_variants",
     "find_capacity",
+    "find_worst_attack",
     "load_scenario",
     "meter_voltages",
     "pjm_scores",

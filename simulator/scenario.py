@@ -105,6 +105,8 @@ class World(Settings):
     short_cycle_guard: bool = False
     heartbeat_s: int = Field(default=60, ge=2, le=600, multiple_of=2)
     report_repeats: int = Field(default=0, ge=0, le=10)
+    #: What the operator is sent: every point in every tick, or SCADA and smart meters.
+    telemetry: Literal["whole", "utility"] = "whole"
 
     @property
     def perfect_links(self) -> bool:
@@ -130,6 +132,7 @@ FIELD: Mapping[str, object] = {
 UTILITY: Mapping[str, object] = {
     **FIELD,
     "min_on_s": 180,
+    "telemetry": "utility",
     "appliances": True,
     "power_per_c": 0.02,
     "unit_power_error": 0.2,

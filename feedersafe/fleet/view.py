@@ -105,6 +105,11 @@ class FleetView:
     def __len__(self) -> int:
         return len(self._columns.hold)
 
+    @property
+    def heard_tick(self) -> Ints:
+        """The tick of each device's latest report."""
+        return self._columns.heard_tick
+
     def grow(self, more: int) -> None:
         """Make room for `more` devices, after those there are."""
         for name, added in vars(_Columns(more)).items():

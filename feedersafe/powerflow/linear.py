@@ -17,6 +17,7 @@ from feedersafe.powerflow.meter_loads import kva_per_kw
 
 _BASE_TOLERANCE = 1e-7
 _SLOPE_TOLERANCE = 1e-4
+_MOST_SECONDARY_V = 1000.0
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,7 @@ class Linearisation:
         #: The model's solution, about which all changes are taken.
         self.base: Measurement = from_readings(self._readings, taps, closed)
 
+        self._volts = self._engine.arrays["volts"].copy()
         arrays = self._arrays = self._engine.arrays.copy()
         arrays["tolerance"] = _SLOPE_TOLERANCE
         for name in ("direct", "mirrored", "port_change"):
@@ -100,27 +102,59 @@ class Linearisation:
         changes = np.bincount(gradient.reading, terms.real, len(self._readings))
         return changes[: len(self.base.values)].astype(np.float64, copy=False)
 
-    def control_steps(self) -> ControlSteps:
-        """What each control's next move would do. Steps are large, so each is solved in full."""
-        engine = self._engine.fresh(_BASE_TOLERANCE)
-        taps, closed = self.base.taps, self.base.closed
-        position = np.concatenate([taps, closed]).astype(np.float64)
-        moves = np.diag(np.concatenate([np.ones(len(taps)), 1.0 - 2 * closed]))
+    def bus_gauge(self, buses: Sequence[str], phases: Sequence[str]) -> Callable[[], Floats]:
+        """What gives the last `apply`'s relative change of voltage, as [buses, phases].
 
-        def slope(move: Floats, share: float) -> Floats:
-            moved = position + share * move
-            readings = engine.solve(self._meter_kva, moved[: len(taps)], moved[len(taps) :])
+        A phase is some of `ABC`. At a bus that lacks them, such as a secondary's, all nodes count.
+        """
+        pairs = [(bus, phase) for bus in buses for phase in phases]
+        chosen = [self._nodes_of(*pair) for pair in pairs]
+        counts = np.array([len(nodes) for nodes in chosen], np.int64)
+        pair = np.repeat(np.arange(len(pairs)), counts)
+        node = np.array([node for nodes in chosen for node in nodes], np.int64)
+        weight = _heading(self._volts[node]) / np.maximum(abs(self._volts[node]), 1) / counts[pair]
+
+        def read() -> Floats:
+            terms = (weight * self._arrays["volts"][node]).real
+            return np.bincount(pair, terms, len(pairs)).astype(float).reshape(-1, len(phases))
+
+        return read
+
+    def raising(self, control: int) -> Floats:
+        """The change of every point's value for one tap up, or for a capacitor that closes."""
+        capacitor = control - len(self.base.taps)
+        way = -1 if capacitor >= 0 and self.base.closed[capacitor] else 1
+        return way * self._step(control)[: len(self.base.values)]
+
+    def control_steps(self) -> ControlSteps:
+        """What each control's next move would do."""
+        points, taps = len(self.base.values), len(self.base.taps)
+        changes = np.zeros((taps + len(self.base.closed), len(self._readings)))
+        for control, row in enumerate(changes):
+            row[:] = self._step(control)
+        return ControlSteps(*np.split(changes, [points, points + taps], axis=1))
+
+    def _nodes_of(self, bus: str, phase: str) -> list[int]:
+        nodes = self._engine.bus_nodes.get(bus.lower(), {})
+        own = [nodes[letter] for letter in phase if letter in nodes]
+        by_phase = own and (len(nodes) == 3 or abs(self._volts[own[0]]) > _MOST_SECONDARY_V)
+        return own if by_phase else list(nodes.values())
+
+    def _step(self, control: int) -> Floats:
+        """Steps are large, so each is solved in full."""
+        engine, taps = self._engine.fresh(_BASE_TOLERANCE), len(self.base.taps)
+
+        def slope(share: float) -> Floats:
+            moved = np.concatenate([self.base.taps, self.base.closed]).astype(np.float64)
+            moved[control] += share * (1 if control < taps else 1 - 2 * moved[control])
+            readings = engine.solve(self._meter_kva, moved[:taps], moved[taps:])
             return (readings - self._readings) / share
 
-        changes = np.zeros((len(moves), len(self._readings)))
-        for index, move in enumerate(moves):
-            try:
-                changes[index] = slope(move, 1.0)
-            except PowerFlowError:
-                # The whole step would collapse the feeder; its start still shows the direction.
-                changes[index] = slope(move, 0.01)
-        points = len(self.base.values)
-        return ControlSteps(*np.split(changes, [points, points + len(taps)], axis=1))
+        try:
+            return slope(1.0)
+        except PowerFlowError:
+            # The whole step would collapse the feeder; its start still shows the direction.
+            return slope(0.01)
 
     def _rows(self, readings: Ints) -> Floats:
         """Y is symmetric, so the adjoint is the same system with `mirrored` conjugated."""

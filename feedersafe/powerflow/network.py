@@ -34,6 +34,11 @@ class _Engine(Protocol):
     def set_timed_loads(self, kva: Complexes) -> None:
         """The power of each of `Feeder.timed_loads`. A fresh engine keeps it."""
 
+    def volts(self) -> Complexes:
+        """Per node, in the latest solution."""
+
+    def line_kva(self, line: int) -> complex: ...
+
     def forget(self) -> None:
         """Make the next solution independent of the earlier ones, to the last bit."""
 
@@ -100,6 +105,17 @@ class Network:
     def head(self) -> Head:
         """In the latest solution."""
         return self._engine.head()
+
+    def has_node(self, bus: str, phase: str) -> bool:
+        return phase in self._compiled.bus_nodes.get(bus.lower(), ())
+
+    def node_volts(self, bus: str, phase: str) -> complex:
+        """To ground, in the latest solution."""
+        return complex(self._engine.volts()[self._compiled.bus_nodes[bus.lower()][phase]])
+
+    def line_kva(self, point: int) -> complex:
+        """The power into one conductor of a rated line, in the latest solution."""
+        return self._engine.line_kva(point - self.points.lines.start)
 
     def settle(self, meter_kva: Complexes) -> Measurement:
         """Bring the controls from where they are to rest, and clear their timers."""

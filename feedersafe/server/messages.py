@@ -5,7 +5,9 @@ Floats are written in full, so a server behind a broker decides exactly as one i
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationError
+from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from feedersafe.fleet.summary import Room, Summary
 
 VERSION = 1
 MAX_BYTES = 2_097_152
@@ -14,7 +16,7 @@ MAX_SHORT_BYTES = 1024
 
 _Tick = Annotated[int, Field(ge=0, lt=2**32)]
 _Kilowatts = Annotated[float, Field(ge=0, le=1e9)]
-_Reading = Annotated[float, Field(ge=0, le=1e6)]
+_Readings = dict[str, float | None]
 
 
 class MessageError(ValueError):
@@ -68,13 +70,29 @@ class WeatherMessage(Message):
 
 
 class MeasurementsMessage(Stamped):
-    """Any of a feeder's points, by name."""
+    """Any of a feeder's points, by name. A figure that is null or impossible spoils no other."""
 
-    voltage_pu: dict[str, Annotated[float, Field(ge=0, le=2)]] = Field(default_factory=dict)
-    current_a: dict[str, _Reading] = Field(default_factory=dict)
-    power_kva: dict[str, _Reading] = Field(default_factory=dict)
-    taps: dict[str, Annotated[int, Field(ge=-1000, le=1000)]] = Field(default_factory=dict)
-    closed: dict[str, bool] = Field(default_factory=dict)
+    model_config = ConfigDict(allow_inf_nan=True)
+
+    #: The figures are means over this long, up to the message's time.
+    interval_s: float | None = Field(default=None, gt=0, le=3600)
+    voltage_pu: _Readings = Field(default_factory=dict)
+    primary_v: _Readings = Field(default_factory=dict)
+    current_a: _Readings = Field(default_factory=dict)
+    power_kva: _Readings = Field(default_factory=dict)
+    power_kw: _Readings = Field(default_factory=dict)
+    power_kvar: _Readings = Field(default_factory=dict)
+    energy_kwh: _Readings = Field(default_factory=dict)
+    taps: dict[str, int | None] = Field(default_factory=dict)
+    #: Capacitors; and the switches that could change what feeds what.
+    closed: dict[str, bool | None] = Field(default_factory=dict)
+    switches: dict[str, bool | None] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _energy_has_a_span(self) -> Self:
+        if self.energy_kwh and self.interval_s is None:
+            raise ValueError("energy_kwh needs interval_s")
+        return self
 
 
 class TotalMessage(Stamped):
@@ -86,6 +104,22 @@ class SummaryMessage(Stamped):
     blocked: int = Field(ge=0, le=10**9)
     change_kw: float = Field(ge=-1e9, le=1e9)
     suspended: bool
+    #: The fields of `Room`, from an operator that says.
+    up_kw: _Kilowatts | None = None
+    down_kw: _Kilowatts | None = None
+    half_hour_up_kw: _Kilowatts | None = None
+    half_hour_down_kw: _Kilowatts | None = None
+
+    @classmethod
+    def of(cls, tick: int, summary: Summary) -> Self:
+        fields = vars(summary) | (vars(summary.room) if summary.room else {})
+        return cls(tick=tick, **{name: fields[name] for name in fields.keys() - {"room"}})
+
+    def summary(self) -> Summary:
+        figures = self.up_kw, self.down_kw, self.half_hour_up_kw, self.half_hour_down_kw
+        given = [figure for figure in figures if figure is not None]
+        room = Room(*given) if len(given) == len(figures) else None
+        return Summary(self.blocked, self.change_kw, self.suspended, room)
 
 
 class PeerMessage(Message):

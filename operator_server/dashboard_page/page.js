@@ -17,13 +17,19 @@ const HOLDS = {
 
 const amount = (kind, value) => (kind.endsWith("voltage") ? number(value, 4, "p.u.") : percent(value));
 
+function source({ kind, measured, sigma, age_s }) {
+  const age = age_s < 120 ? `${number(age_s)} s` : `${number(age_s / 60)} min`;
+  if (measured) return `measured ${age} ago`;
+  return `estimate ± ${amount(kind, 2 * sigma)}, ${age_s === null ? "never read" : `read ${age} ago`}`;
+}
+
 function drawTiles(state) {
   const tiles = { low: "undervoltage", high: "overvoltage", line: "line", transformer: "transformer" };
   for (const [id, kind] of Object.entries(tiles)) {
     const worst = state.margins.find((row) => row.kind === kind);
     const mean = `mean of ${Math.ceil(state.transformer_mean_s / 60)} min`;
     const note = kind === "transformer" ? mean : worst && `limit ${amount(kind, worst.limit)}`;
-    if (worst) tile(id, amount(kind, worst.value), note, worst.level);
+    if (worst) tile(id, amount(kind, worst.value), `${worst.measured ? "measured" : "estimate"} · ${note}`, worst.level);
     else tile(id, "–", state.blind ? "no fresh measurements" : "none has a rating");
   }
   const alarms = ["no alarms", "1 alarm"][state.alarms.length] ?? `${state.alarms.length} alarms`;
@@ -32,11 +38,12 @@ function drawTiles(state) {
 }
 
 function drawMargins({ margins }) {
-  const rows = margins.map(({ kind, element, value, margin, level }) => [
-    KINDS[kind],
-    element,
-    amount(kind, value),
-    [amount(kind, margin), level],
+  const rows = margins.map((row) => [
+    KINDS[row.kind],
+    row.element,
+    amount(row.kind, row.value),
+    [amount(row.kind, row.margin), row.level],
+    source(row),
   ]);
   table("margins", rows, "No fresh measurements.");
 }

@@ -1,5 +1,6 @@
-"""The online operator: it keeps the feeder safe from its model, measurements and reports alone."""
+"""The online operator: permits that are safe whatever the aggregator does with them."""
 
 from operator_server.online.controller import OnlineController
+from operator_server.online.tuning import Tuning
 
-__all__ = ["OnlineController"]
+__all__ = ["OnlineController", "Tuning"]

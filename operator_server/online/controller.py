@@ -1,33 +1,38 @@
-"""The online operator's tick: keep the model current, run each guard, and raise the alarms."""
+"""The online operator's tick: find each limit's room, make what it must, and grant permits."""
 
-from dataclasses import replace
+from contextlib import suppress
 
 import numpy as np
 
 from feedersafe.arrays import Floats
+from feedersafe.errors import PowerFlowError
 from feedersafe.fleet.state import FleetState
-from feedersafe.powerflow import Measurement, Network
+from feedersafe.fleet.summary import Room
+from feedersafe.powerflow import Linearisation, Network
 from feedersafe.powerflow.limits import Limits
-from feedersafe.powerflow.meter_loads import MeterLoads
+from feedersafe.powerflow.radial import RadialModel, Sections
 from feedersafe.ticks import TICKS_PER_HOUR
 from operator_server.controller import Alarm, Decision, Situation
-from operator_server.online import ramp_guard
-from operator_server.online.exposure import ReachEstimate
-from operator_server.online.limit_guard import LimitGuard
-from operator_server.online.moves import Ledger, Moves
-from operator_server.online.sensitivities import Sensitivities
-from operator_server.online.timing import Timing
-from operator_server.online.transformer_guard import TransformerGuard
+from operator_server.online.budgets import Budgets
+from operator_server.online.constraints import Constraints
+from operator_server.online.contract_watch import ContractWatch, Suspension
+from operator_server.online.control_steps import ControlSteps
+from operator_server.online.groups import ADMITTED
+from operator_server.online.holds import Holds
+from operator_server.online.loading_record import LoadingRecord
+from operator_server.online.outlook import Outlook, Timing
+from operator_server.online.permits import Permits
+from operator_server.online.rooms import Rooms
+from operator_server.online.tuning import Tuning
 from operator_server.territory import Territory
 
-#: Holds are lifted at up to this share of the contract's ramp.
-RELEASE_SHARE = 0.2
-_DUTY_TICKS = 30
-_LINEARISE_TICKS = 2 * TICKS_PER_HOUR
-# Until a device first reports, it is taken for a large one.
-_UNHEARD_KW = 7.0
-_NEW_DEVICES_SHARE = 0.002
-
+# Where loads and PV follow the time, flows can turn round, and the model is made again this often.
+_MODEL_TICKS = TICKS_PER_HOUR // 2
+_HALF_HOUR_S = 1800.0
+# The half hour ahead is worked out this often, the first time once the devices have been heard.
+_OUTLOOK_TICKS = 60
+# A load that wanders over some ten minutes keeps this share of its spread in an hour's mean.
+_HOURLY_SPREAD = 0.55
 _WHAT = {
     "undervoltage": "The voltage at {} cannot be kept above its limit",
     "overvoltage": "The voltage at {} cannot be kept below its limit",
@@ -39,107 +44,148 @@ _WHAT = {
 class OnlineController:
     """Uses the feeder model, past and present measurements, and device reports. Nothing else."""
 
-    def __init__(self, territory: Territory) -> None:
-        self._territory = territory
-        self._timing = Timing.of(territory)
+    def __init__(self, territory: Territory, tuning: Tuning | None = None) -> None:
+        self._territory, self._tuning = territory, tuning or Tuning()
+        self._timing = Timing.of(territory, self._tuning)
         self._network = Network(territory.feeder)
         points = self._network.points
+        self._sections = Sections(territory.feeder, points)
         self._limits = Limits.of(points, territory.min_voltage_pu, territory.max_voltage_pu)
-        self._loads = MeterLoads(
-            territory.feeder,
-            territory.device_meters,
-            territory.power_factor,
-            territory.baseload_power_factor,
+        self._watch = ContractWatch(territory.contract)
+        self._holds = Holds(len(territory.device_meters), self._tuning)
+        self._record = LoadingRecord(
+            len(points.names[points.transformers]), territory.earlier_loading
         )
-        self._ledger = Ledger(len(territory.device_meters))
-        self._ramp = ramp_guard.RampGuard(territory.contract)
-        self._reach = ReachEstimate(territory.contract)
-        self._transformers = TransformerGuard(territory, points)
-        self._duty = np.zeros(len(territory.device_meters))
-        self._model: tuple[Sensitivities, LimitGuard] | None = None
-        self._modelled_kw = np.zeros(len(territory.device_meters))
-        self._last_tick: int | None = None
-        # Its own count of ticks, which no clock can make jump.
-        self._tick = self._modelled_tick = self._waited_ticks = 0
+        self._age = 0
+        self._network.settle(territory.meter_kva(None, territory.usual_devices_kw))
+        self._build_model(None)
 
     @property
-    def hourly_record(self) -> Floats | None:
+    def suspension(self) -> Suspension:
+        return self._watch.suspension
+
+    @suspension.setter
+    def suspension(self, saved: Suspension) -> None:
+        self._watch.suspension = saved
+
+    @property
+    def hourly_record(self) -> Floats:
         """The last hour of transformer loading, to give back as `Territory.earlier_loading`."""
-        hourly = self._transformers.hourly
-        return None if hourly is None else hourly.minutes()
+        return self._record.minutes()
 
     def decide(self, situation: Situation) -> Decision:
-        fleet, measurement = situation.fleet, situation.measurement
-        if self._model is None and self._is_awaiting_reports(fleet):
-            return replace(Decision.free(len(fleet)), suspend=True)
-        sensitivities, limits = self._refresh(fleet, measurement)
+        fleet, measurement, tuning = situation.fleet, situation.measurement, self._tuning
+        fresh = bool(self._territory.feeder.timed_loads) and self._age % _MODEL_TICKS == 0
+        if fresh:
+            self._network.set_controls(measurement.taps, measurement.closed)
+            self._build_model(situation.tick)
+        self._age += 1
+        of, transformers = self._constraints, self._limits.points.transformers
+        surveying = self._record.add(situation.tick, measurement.values[transformers]) or fresh
+        for revision in situation.revisions:
+            self._record.revise(*revision)
+        if surveying:
+            self._duty = fleet.duty()
+        outlook = Outlook(fleet, self._duty, self._timing)
         measured_tick = situation.tick - situation.measurement_age_ticks
         measured_on = fleet.on ^ (fleet.switched_tick >= measured_tick)
+        since_kw = fleet.power_kw * (outlook.settled.astype(float) - measured_on)
+        values = measurement.values + of.model.apply(of.by_meter(since_kw))
+        sigma = np.zeros(len(values)) if situation.sigma is None else situation.sigma
+        if surveying:
+            self._survey(outlook, values, sigma)
 
-        contract = self._territory.contract
-        reach = self._reach.update(fleet)
-        moves = Moves(self._tick, fleet, self._ledger, self._timing)
-        self._tick += 1
-        if self._last_tick is not None:
-            self._transformers.fill_gap(situation.tick - self._last_tick - 1, measurement.values)
-        self._last_tick = situation.tick
-        self._ramp.observe(fleet)
-        self._transformers.guard(moves, measurement.values, measured_on, self._duty)
-        if self._ramp.suspended:
-            self._ramp.recover(moves, self._duty)
-        limits.guard(moves, measurement, measured_on, self._duty, reach)
-        moves.release_gently(RELEASE_SHARE * contract.ramp_kw, limits.fit)
+        budget_room = self._budgets.spend(outlook, self._record)
+        error, steps = tuning.sigmas * sigma[of.point], self._steps.allowance(measurement)
+        room, near_room = self._rooms.make(outlook, of.signed(values), error, steps)
+        room, budgets = np.maximum(room, 0), (self._budgets.groups, budget_room)
+        shared, local = (self._permits, room), [(of.neighbours, near_room), budgets]
+        self._holds.settle(fleet, outlook, situation.hold_in_force, shared, local)
+        # A thermostat can add one device at any time, so no lease could keep that out.
+        assured = (self._holds.at_stake <= room + of.reserve + self._one_device).all()
+        if self._age == 1 or self._age % _OUTLOOK_TICKS == _OUTLOOK_TICKS // 6:
+            self._sustained_kw = self._sustained(outlook, budget_room)
 
-        alarms = [ramp_guard.ALARM] if self._ramp.suspended else []
-        alarms += [self._alarm(point, True) for point in self._transformers.beyond_help]
-        alarms += [
-            self._alarm(sensitivities.point[c], sensitivities.sign[c] > 0)
-            for c in limits.beyond_help
-        ]
-        return moves.decision(self._ramp.suspended, tuple(alarms))
-
-    def _is_awaiting_reports(self, fleet: FleetState) -> bool:
-        """Load from a device that has yet to report would be taken for load that none can shed."""
-        self._waited_ticks += 1
-        return not fleet.present.all() and self._waited_ticks <= 2 * self._timing.late_ticks
-
-    def _refresh(
-        self, fleet: FleetState, measurement: Measurement
-    ) -> tuple[Sensitivities, LimitGuard]:
-        if self._model is not None and self._tick % _DUTY_TICKS:
-            return self._model
-        self._duty = fleet.duty()
-        power_kw = np.where(fleet.power_kw > 0, fleet.power_kw, _UNHEARD_KW)
-        if self._model is None or self._is_stale(self._model[0], power_kw, measurement.values):
-            self._model = self._linearise(power_kw, measurement)
-        return self._model
-
-    def _is_stale(self, model: Sensitivities, power_kw: Floats, values: Floats) -> bool:
-        limits = self._limits
-        meters = limits.points.meters
-        close = values > 0.9 * limits.high
-        close[meters] = abs(np.minimum(values - limits.low, limits.high - values)[meters]) < 0.01
-        return (
-            self._tick - self._modelled_tick >= _LINEARISE_TICKS
-            or bool((close & ~model.watched).any())
-            or abs(power_kw - self._modelled_kw).sum() > _NEW_DEVICES_SHARE * power_kw.sum()
+        breach = self._watch.observe(situation.tick, fleet)
+        return Decision(
+            self._holds.hold.copy(),
+            self._holds.reason.copy(),
+            outlook.switches(True),
+            outlook.switches(False),
+            suspend=breach is not None,
+            alarms=(*([breach] if breach else []), *self._alarms()),
+            renew=bool(assured),
+            room=self._room(fleet),
         )
 
-    def _linearise(
-        self, power_kw: Floats, measurement: Measurement
-    ) -> tuple[Sensitivities, LimitGuard]:
-        """At the top of the contract, where most limits bind and sensitivities are greatest."""
-        territory = self._territory
-        share = min(territory.contract.max_kw / power_kw.sum(), 1.0)
-        self._network.set_controls(measurement.taps, measurement.closed)
-        model = self._network.linearise(
-            self._loads.kva(share * power_kw, territory.baseload_kw), territory.power_factor
+    def _build_model(self, tick: int | None) -> None:
+        territory, tuning = self._territory, self._tuning
+        meters = len(territory.feeder.meters)
+        homes = np.bincount(territory.device_meters, minlength=meters).astype(float)
+        exact = self._linearise(tick, homes)
+        model = RadialModel(self._sections, exact, np.maximum(homes, 1))
+        of = self._constraints = Constraints(model, self._limits, territory.device_meters, tuning)
+        self._rooms = Rooms(of, territory.contract, tuning)
+        self._budgets = Budgets(of, self._limits.points, self._timing)
+        self._permits = Permits(of, tuning)
+        swing_kw = homes * territory.contract.ramp_kw / homes.sum()
+        self._steps = ControlSteps(territory.feeder, exact, of, swing_kw, self._timing.lead_s)
+        wander_kw = territory.baseload_wander * territory.baseload_kw
+        self._wander = np.sqrt(model.variance(of.by_meter(wander_kw**2)))
+
+    def _linearise(self, tick: int | None, homes: Floats) -> Linearisation:
+        """At the top of the contract, where effects are greatest, if the feeder can carry that."""
+        territory, network = self._territory, self._network
+        network.set_time(None if tick is None else territory.time_at(tick))
+        each_kw = territory.contract.max_kw / len(territory.device_meters)
+        for share in (1.0, 0.5):
+            with suppress(PowerFlowError):
+                kva = territory.meter_kva(tick, share * each_kw * homes)
+                return network.linearise(kva, territory.power_factor)
+        return network.linearise(territory.meter_kva(tick, 0 * homes), territory.power_factor)
+
+    def _survey(self, outlook: Outlook, values: Floats, sigma: Floats) -> None:
+        of, tuning, groups = self._constraints, self._tuning, self._budgets.groups
+        self._rooms.survey(outlook, of.signed(values))
+        self._one_device = of.largest_per_kw * outlook.power_kw.max()
+        other = values[groups.point] - groups.total(outlook.power_kw * outlook.settled)
+        usual = other + groups.total(outlook.power_kw * outlook.duty)
+        spread = _HOURLY_SPREAD * np.maximum(sigma, self._wander)[groups.point]
+        self._budgets.survey(
+            self._record, other, usual, tuning.transformer_margin + tuning.hourly_sigmas * spread
         )
-        self._modelled_kw, self._modelled_tick = power_kw, self._tick
-        found = Sensitivities(
-            model, self._limits, measurement.values, territory.device_meters, power_kw
+        over = groups.point[self._record.known_mean() > 1]
+        self._overloads = [self._alarm(point, True) for point in over.tolist()]
+
+    def _sustained(self, outlook: Outlook, budget_room: Floats) -> tuple[float, float]:
+        """The least and the most that the feeder can carry of the fleet for half an hour."""
+        rooms, duty, power_kw = self._rooms, outlook.duty, outlook.power_kw
+        # A budget's room is for one lockout, and a home can run on for only so long.
+        runs = max(np.minimum(outlook.due_s[0], _HALF_HOUR_S).mean() / self._budgets.start_s, 1)
+        room = np.maximum(rooms.limit - rooms.at_mean, 0) + self._constraints.reserve
+        found = []
+        for change_kw in (-power_kw * duty, power_kw * (1 - duty)):
+            order = self._constraints.weakest_first
+            paid = self._budgets.groups.admit(order[:0], order, change_kw, budget_room / runs)
+            order = order[paid == ADMITTED]
+            order = order[self._permits.admit(order, change_kw, room) == ADMITTED]
+            found.append(float(power_kw @ duty + change_kw[order].sum()))
+        return found[0], found[1]
+
+    def _room(self, fleet: FleetState) -> Room:
+        usable_kw, (least_kw, most_kw) = self._holds.usable_kw, self._sustained_kw
+        up_kw = float(np.maximum(usable_kw, 0).sum())
+        return Room(
+            up_kw=up_kw,
+            down_kw=up_kw - float(usable_kw.sum()),
+            half_hour_up_kw=max(most_kw - fleet.total_kw, 0.0),
+            half_hour_down_kw=max(fleet.total_kw - least_kw, 0.0),
         )
-        return found, LimitGuard(territory, found, measurement.closed, self._timing)
+
+    def _alarms(self) -> list[Alarm]:
+        of, rooms = self._constraints, self._rooms
+        unmet = np.flatnonzero(rooms.out_of_reach | rooms.broken).tolist()
+        return self._overloads + [self._alarm(of.point[k], of.sign[k] > 0) for k in unmet]
 
     def _alarm(self, point: int, above: bool) -> Alarm:
         name = self._limits.points.names[point]

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -13,13 +14,17 @@ from device import wire
 from feedersafe.arrays import Ints
 from feedersafe.fleet.reports import Reports
 from feedersafe.fleet.summary import Summary
-from operator_server.controller import SafetyController
+from feedersafe.powerflow import Measurement
+from feedersafe.server.messages import MessageError
+from operator_server.controller import NoSafety, SafetyController
+from operator_server.estimation.estimator import Estimator
 from operator_server.operator import Operator, Orders
+from simulator.engine.measurement_feed import MeasurementFeed
 from simulator.engine.recorded_plant import RecordedPlant
 from simulator.engine.tick import one_tick
 from simulator.engine.warm_up import taught_view
 from simulator.setup.case import Case
-from simulator.setup.party_inputs import power_per_c
+from simulator.setup.party_inputs import power_per_c, territory
 from simulator.setup.random_streams import Purpose
 from simulator.setup.timeline import FIRST_TICK
 from simulator.world.links import InTransit, Links
@@ -36,8 +41,16 @@ class Loop:
         self.plant = RecordedPlant(case)
         self.thermostats = Thermostats(case.devices, FIRST_TICK)
         self.aggregator = Aggregator(tracker, taught_view(case))
+        # With no safety control, nothing would read an estimate.
+        idle = all(isinstance(controller, NoSafety) for controller in controllers)
+        whole = idle or case.conditions.telemetry == "whole"
+        self._feed = MeasurementFeed(case, whole=whole)
         self.operators = [
-            Operator(controller, taught_view(case, site.houses))
+            Operator(
+                controller,
+                taught_view(case, site.houses),
+                None if whole else Estimator(territory(case, site)),
+            )
             for site, controller in zip(case.sites, controllers, strict=True)
         ]
         #: What each operator sent in the last step.
@@ -46,7 +59,6 @@ class Loop:
         self._everyone = np.arange(len(case.population))
         self._meter = FleetMeter(len(case.population), power_per_c(case))
         self._reports = InTransit[Reports]()
-        self._measurements = InTransit[Callable[[], None]]()
         self._deliveries = InTransit[Callable[[], None]]()
 
     def step(self) -> None:
@@ -62,21 +74,18 @@ class Loop:
         """Send the reports and measurements, and take those that arrive."""
         links, sent = self._links, self.thermostats.reports()
         self.plant.note("reports", len(sent.devices))
+        for feeder, measured_tick, found in self._feed.arriving(self.plant.step, self.plant):
+            operator = self.operators[feeder]
+            if isinstance(found, Measurement):
+                operator.measure(measured_tick, found)
+            elif operator.estimator:
+                # As a server does, it goes on with the readings that it can use.
+                with suppress(MessageError):
+                    operator.estimator.take(measured_tick, found)
         if links.perfect:
-            for operator, measurement in zip(self.operators, self.plant.measurements, strict=True):
-                operator.measure(tick, measurement)
             return sent
         for arrival, which in links.split(Purpose.REPORT, tick, sent.devices):
             self._reports.put(arrival, sent[which])
-        feeders = np.arange(len(self.operators))
-        for arrival, which in links.split(Purpose.MEASUREMENT, tick, feeders):
-            for feeder in feeders[which]:
-                measure = self.operators[feeder].measure
-                self._measurements.put(
-                    arrival, partial(measure, tick, self.plant.measurements[feeder])
-                )
-        for deliver in self._measurements.take(tick):
-            deliver()
         return Reports.join(self._reports.take(tick))
 
     def _operate(self, tick: int, feeder: int, reports: Reports) -> Orders:

@@ -1,6 +1,8 @@
 """What the grid operator and the utility publish about a case, in one step of its timeline."""
 
-from feedersafe.server.messages import SignalMessage, WeatherMessage
+from feedersafe.powerflow import Measurement
+from feedersafe.server.messages import MeasurementsMessage, SignalMessage, WeatherMessage
+from operator_server.packed import Packing
 from simulator.setup.timeline import Timeline
 
 
@@ -10,6 +12,14 @@ def signal_message(timeline: Timeline, step: int, tick: int) -> bytes:
         signal=float(timeline.signal[step]),
         baseline_kw=float(timeline.baseline_kw[step]),
     ).encode()
+
+
+def measurements_message(
+    packing: Packing, tick: int, found: Measurement | MeasurementsMessage
+) -> bytes:
+    if isinstance(found, Measurement):
+        return packing.pack(tick, found)
+    return found.model_copy(update={"tick": tick}).encode()
 
 
 def weather_message(timeline: Timeline, step: int) -> bytes:

@@ -22,15 +22,15 @@ from feedersafe.ticks import TICK_S
 from operator_server.controller import Alarm
 from operator_server.packed import Packing
 from operator_server.service import party
+from simulator.engine.measurement_feed import MeasurementFeed
 from simulator.engine.recorded_plant import RecordedPlant
 from simulator.engine.tick import one_tick
 from simulator.live.boards import Boards
 from simulator.live.broker_logins import SIMULATOR
-from simulator.live.feeds import signal_message, weather_message
+from simulator.live.feeds import measurements_message, signal_message, weather_message
 from simulator.live.fleet import EmulatedFleet
 from simulator.live.last_mile import LastMile
-from simulator.setup.random_streams import Purpose
-from simulator.world.links import InTransit, Links
+from simulator.world.links import Links
 from simulator.world.thermostats import Outcome, Readings
 
 #: The longest wait for a server to start, or for any one tick.
@@ -63,11 +63,10 @@ class Conductor:
             client_id=SIMULATOR,
             keepalive_s=LOCKSTEP_KEEPALIVE_S,
         )
-        self._links = Links.of(case)
-        self._last_mile = LastMile(fleet.devices, self._links)
+        self._last_mile = LastMile(fleet.devices, Links.of(case))
         self._last_mile.on_receive = self._count_delivery
         self._packings = [Packing(site.feeder, site.limits.points) for site in case.sites]
-        self._measurements = InTransit[tuple[int, bytes]]()
+        self._measurements = MeasurementFeed(case, whole=case.conditions.telemetry == "whole")
         self._emulated = np.zeros(len(case.population), bool)
         self._emulated[list(fleet.devices)] = True
         self._sent_to = Counter[str]()
@@ -117,13 +116,9 @@ class Conductor:
         stops = [site.houses.stop for site in case.sites]
         for feeder in np.searchsorted(stops, reporters, side="right").tolist():
             counts[self._operators[feeder]] += 1
-        feeders = np.arange(len(case.sites))
-        for arrival, which in self._links.split(Purpose.MEASUREMENT, tick, feeders):
-            for n in feeders[which].tolist():
-                packed = self._packings[n].pack(tick, self._plant.measurements[n])
-                self._measurements.put(arrival, (n, packed))
-        for feeder, packed in self._measurements.take(tick):
-            publish(self._topics.measurements(case.sites[feeder].name), packed)
+        for feeder, when, found in self._measurements.arriving(self._plant.step, self._plant):
+            payload = measurements_message(self._packings[feeder], when, found)
+            publish(self._topics.measurements(case.sites[feeder].name), payload)
             counts[self._operators[feeder]] += 1
         publish(self._topics.weather, weather_message(case.timeline, self._plant.step))
         counts.update(["aggregator", *self._operators])

@@ -33,11 +33,13 @@ from feedersafe.server.settings import Name, ServiceSettings
 from feedersafe.server.topics import Topics
 from feedersafe.web import Dashboard, Gauge, serve
 from operator_server.packed import Packing
+from simulator.engine.measurement_feed import MeasurementFeed
 from simulator.engine.tick import one_tick
-from simulator.live.feeds import weather_message
+from simulator.live.feeds import measurements_message, weather_message
 from simulator.live.fleet import EmulatedFleet
 from simulator.scenario import Scenario, load_scenario
 from simulator.setup.case import Case
+from simulator.setup.timeline import FIRST_TICK
 from simulator.world.plant import Plant
 from simulator.world.thermostats import Outcome, Readings
 
@@ -137,6 +139,7 @@ class WallFleet:
         }
         self._web, self._clock = settings.web, WallClock(settings.clock.tick_s)
         self._plant = Plant(case)
+        self._measurements = MeasurementFeed(case, whole=case.conditions.telemetry == "whole")
         self._packing = Packing(self._site.feeder, self._site.limits.points)
         # The present tick's number, its step of the timeline, and its signal.
         self._now = (0, 0, 0.0)
@@ -169,8 +172,10 @@ class WallFleet:
         self._feed("simulator", clock, wire.encode(wire.CLOCK, tick, wire.REPORT_PHASE))
         message = SignalMessage(tick=tick, signal=signal, baseline_kw=baseline_kw)
         self._feed("grid", topics.signal, message.encode())
-        packed = self._packing.pack(tick, self._plant.measurements[0])
-        self._feed("utility", topics.measurements(self._site.name), packed)
+        count = self.dashboard.ticks
+        for _, when, found in self._measurements.arriving(count, self._plant):
+            payload = measurements_message(self._packing, when - FIRST_TICK + tick - count, found)
+            self._feed("utility", topics.measurements(self._site.name), payload)
         self._feed(
             "utility", topics.feeder_weather(self._site.name), weather_message(timeline, step)
         )

@@ -1,5 +1,7 @@
 """What each party is told about a case, and no more. `simulate` and `live` both start here."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from aggregator_server.aggregator import target_kw
@@ -9,10 +11,11 @@ from feedersafe.fleet.contract import REGD_STEP, Contract
 from feedersafe.fleet.thermal import EVERY
 from feedersafe.fleet.view import DEFAULT_DELAY_S, FleetView, round_trip_ticks
 from feedersafe.powerflow import with_impedance_error
-from operator_server.territory import Territory
+from operator_server.territory import USUAL_BASELOAD_KW, Territory
 from simulator.scenario import SETPOINT_STEP_UC
 from simulator.setup.case import Case
 from simulator.setup.loaded_feeder import LoadedFeeder
+from simulator.setup.meter_history import past_intervals
 from simulator.setup.timeline import FIRST_TICK
 
 #: A contract leaves this much room over what a perfect tracker needs.
@@ -44,7 +47,7 @@ def territory(case: Case, site: LoadedFeeder) -> Territory:
     feeder = site.feeder
     if world.impedance_error:
         feeder = with_impedance_error(feeder, world.impedance_error, scenario.seed)
-    return Territory(
+    known = Territory(
         feeder=feeder,
         device_meters=case.population.meter[site.houses],
         baseload_kw=case.population.baseload_kw[site.houses],
@@ -62,6 +65,18 @@ def territory(case: Case, site: LoadedFeeder) -> Territory:
         opt_outs=world.opt_outs_per_hour > 0,
         earlier_loading=site.earlier_loading,
         tick_zero=case.time_at(-FIRST_TICK),
+    )
+    if world.telemetry == "whole":
+        return known
+    # It knows what a deployment's settings say by default, and what its meters have told it.
+    return replace(
+        known,
+        baseload_kw=np.full(len(known.device_meters), USUAL_BASELOAD_KW),
+        max_delay_s=DEFAULT_DELAY_S,
+        loss=0.0,
+        baseload_wander=0.25,
+        earlier_loading=None,
+        past_intervals=past_intervals(case, [each.name for each in case.sites].index(site.name)),
     )
 
 

@@ -21,6 +21,8 @@ class Purpose(IntEnum):
     ORDER = 9
     COMMAND = 10
     MEASUREMENT = 11
+    TELEMETRY = 12
+    INTERVALS = 13
     BUILDINGS = 20
     POWER = 21
     APPLIANCES = 22

@@ -4,6 +4,7 @@ import numpy as np
 
 from feedersafe.arrays import Bools, Complexes, Floats
 from feedersafe.powerflow import Measurement
+from feedersafe.powerflow.measurement import Head
 from feedersafe.ticks import TICK_S
 from simulator.setup.case import Case
 from simulator.world.houses import Houses
@@ -65,9 +66,17 @@ class Plant:
                 for number, (site, loads) in enumerate(zip(sites, self._loads, strict=True))
             ]
         electric_kw = self.houses.electric_kw
-        self.measurements = [
-            network.step(
-                site.loads.with_running(kva, electric_kw[site.houses], on[site.houses]), TICK_S
-            )
-            for site, network, kva in zip(sites, self._networks, self._other_kva, strict=True)
+        self._meter_kva = [
+            site.loads.with_running(kva, electric_kw[site.houses], on[site.houses])
+            for site, kva in zip(sites, self._other_kva, strict=True)
         ]
+        pairs = zip(self._networks, self._meter_kva, strict=True)
+        self.measurements = [network.step(kva, TICK_S) for network, kva in pairs]
+
+    def metered(self, feeder: int) -> tuple[Measurement, Head, Floats]:
+        """What instruments could read of a feeder: its points, its head, and each meter's kW."""
+        return (
+            self.measurements[feeder],
+            self._networks[feeder].head(),
+            self._meter_kva[feeder].real,
+        )

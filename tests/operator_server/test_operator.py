@@ -20,6 +20,7 @@ class Scripted:
         self.decision = Decision.free(DEVICES)
 
     def decide(self, situation):
+        self.situation = situation
         return self.decision
 
 
@@ -91,3 +92,32 @@ def test_decision_for_another_fleet_is_refused(fields, error, words):
     operator.controller.decision = replace(Decision.free(DEVICES), **fields)
     with pytest.raises(error, match=words):
         step(operator, 101)
+
+
+def test_lease_runs_out_while_the_controller_will_not_renew_it():
+    operator = started()
+    operator.controller.decision = replace(Decision.free(DEVICES), renew=False)
+    operator.controller.decision.hold[3] = wire.NO_ON
+    sent = [step(operator, tick, [7], flags=0) for tick in range(101, 101 + LEASE_TICKS)]
+    assert {(orders.lease, orders.order_lease) for orders in sent} == {(None, 0)}
+    operator.controller.decision = Decision.free(DEVICES)
+    assert step(operator, 140).lease == LEASE_TICKS
+
+
+def test_hold_counts_only_once_no_order_that_lifts_it_can_still_arrive():
+    operator = started(patience_ticks=4)
+    controller, hold = operator.controller, operator.controller.decision.hold
+
+    def in_force(tick, devices=(), **fields):
+        step(operator, tick, devices, **fields)
+        return controller.situation.hold_in_force[3]
+
+    hold[3] = wire.NO_ON
+    assert in_force(101) == wire.FREE
+    assert in_force(102, [3], hold=wire.NO_ON) == wire.NO_ON
+    hold[3] = wire.FREE
+    step(operator, 103)
+    hold[3] = wire.NO_ON
+    # The permit of tick 103 may still be on its way, and the hold after it may be lost.
+    assert in_force(104, [3], hold=wire.NO_ON) == in_force(105, [3], hold=wire.NO_ON) == wire.FREE
+    assert in_force(106, [3], hold=wire.NO_ON) == wire.NO_ON

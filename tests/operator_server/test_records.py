@@ -4,7 +4,13 @@ import numpy as np
 import pytest
 
 from feedersafe.errors import InputError
-from operator_server.records import KEPT_LOGS, OverrideLog, earlier_loading, loading_record
+from operator_server.records import (
+    KEPT_LOGS,
+    OverrideLog,
+    SavedLoading,
+    earlier_loading,
+    loading_record,
+)
 
 
 def test_a_torn_line_does_not_swallow_the_next(tmp_path):
@@ -42,9 +48,9 @@ def test_the_transformers_hour_moves_on_by_the_time_spent_down(tmp_path):
     minutes = np.column_stack([np.arange(60) / 100, np.ones(60)])
     saved = loading_record(1000, ["a", "b"], minutes)
     restored = earlier_loading(saved, ["b", "a"], 1000 + 10 * 30)
-    assert restored[:, 1].tolist() == [m / 100 for m in [*range(10, 60), *[59] * 10]]
+    np.testing.assert_array_equal(restored[:, 1], [*np.arange(10, 60) / 100, *[np.nan] * 10])
     assert earlier_loading(saved, ["a", "b"], 1000 + 60 * 30) is None
-    assert earlier_loading(saved, ["a", "new"], 1000) is None
-    with_new = earlier_loading(saved, ["b", "new"], 1000, usual=np.array([[0.3, 0.4]]))
-    assert with_new.tolist() == [[1.0, 0.4]] * 60
+    np.testing.assert_array_equal(earlier_loading(saved, ["b", "new"], 1000), [[1, np.nan]] * 60)
+    again = SavedLoading.model_validate(loading_record(1300, ["b", "a"], restored).saved())
+    np.testing.assert_array_equal(earlier_loading(again, ["b", "a"], 1300), restored)
     assert list(saved.within(1000).loading) == ["b"]

@@ -2,6 +2,7 @@
 
 from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -101,6 +102,24 @@ class FastEngine:
         volts = self.arrays["volts"][self._head_nodes]
         amps = self._matrices.injection[self._head_nodes] - self._source_admittance @ volts
         return Head(volts, volts * amps.conj() / 1000)
+
+    def volts(self) -> Complexes:
+        return self.arrays["volts"]
+
+    def line_kva(self, line: int) -> complex:
+        row = self.gauges.line_rows[line]
+        volts = self.arrays["volts"][self._matrices.row_node[row]]
+        return complex(volts * self.arrays["amps"][row].conjugate() / 1000)
+
+    @cached_property
+    def bus_nodes(self) -> dict[str, dict[str, int]]:
+        """By each bus's name in lower case: its nodes, by phase."""
+        nodes: dict[str, dict[str, int]] = {}
+        for node, name in enumerate(self._matrices.node_names.tolist()):
+            bus, _, number = name.rpartition(".")
+            if phase := {"1": "A", "2": "B", "3": "C"}.get(number):
+                nodes.setdefault(bus, {})[phase] = node
+        return nodes
 
     def _move_controls(self, taps: Ints | Floats, closed: Bools | Floats) -> None:
         admittance, entries = self.arrays["admittance"], self._matrices.control_entry

@@ -36,6 +36,8 @@ class Matrices:
     control_entry: Ints
     control_owner: Ints
     control_power: Ints
+    #: Per node, `bus.number`.
+    node_names: NDArray[np.str_]
     #: Per node, the sources' Norton current.
     injection: Complexes
     #: The two nodes of each meter, then of each phase of every other load.
@@ -89,6 +91,7 @@ def read_matrices(feeder: Feeder, circuit: Circuit, gauges: Gauges) -> tuple[Mat
         control_entry=control_entry,
         control_owner=control_owner,
         control_power=control_power,
+        node_names=np.array(circuit.node_names),
         injection=_injection(circuit, sources, volts),
         port_nodes=np.array(meter_ports + loads.ports, np.int64).reshape(-1, 2),
         load_laws=np.array(loads.laws, np.float64).reshape(-1, LAW_SIZE),

@@ -65,6 +65,16 @@ class OpenDssEngine:
         volts = source.Voltages().view(np.complex128)[phases]
         return Head(volts, -volts * source.Currents().view(np.complex128)[phases].conj() / 1000)
 
+    def volts(self) -> Complexes:
+        assert self._loaded is not None
+        return self._loaded.circuit.voltages()
+
+    def line_kva(self, line: int) -> complex:
+        assert self._loaded is not None
+        circuit, row = self._loaded.circuit, self.gauges.line_rows[line]
+        volts = circuit.voltages()[circuit.row_nodes[row]]
+        return complex(volts * circuit.currents()[row].conjugate() / 1000)
+
 
 class LoadedCircuit:
     """A circuit with a load at each meter, which is told only what has changed."""

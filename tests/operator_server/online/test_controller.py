@@ -12,7 +12,7 @@ from device import wire
 from feedersafe.feeder import builtin_feeder
 from operator_server.controller import Situation
 from operator_server.online import OnlineController
-from operator_server.online.ramp_guard import SUSPENSION_S
+from operator_server.online.contract_watch import SUSPENSION_TICKS
 from simulator.engine.simulation import make_controllers, make_loop, simulate
 from simulator.scenario import load_scenario
 from simulator.setup.case import Case
@@ -28,17 +28,6 @@ def case(feeder="builtin", minutes=15, **settings):
 @cache
 def run(feeder="builtin", minutes=15, **settings):
     return simulate(case(feeder, minutes, **settings), compare=True)
-
-
-def field_hour(data, start, **settings):
-    scenario = load_scenario(
-        feeder=data / "feeders/gridlabd/R1-12.47-1.glm",
-        signal=data / "signals/regd-2020-07.csv",
-        start=start,
-        profile="field",
-        **settings,
-    )
-    return simulate(scenario)
 
 
 def kinds(violations):
@@ -83,27 +72,6 @@ def test_nobody_is_restricted_on_a_feeder_with_room():
     assert result.summary["restricted_pct"] == 0
 
 
-def test_line_holds_are_released_soon_after_the_risk_passes_and_shared_among_homes():
-    busy = case(minutes=20)
-    minutes = np.arange(len(busy.signal.values)) / 30
-    busy = with_signal(busy, np.interp(minutes, [0, 1, 14, 16], [0, -1, -1, 1]))
-    loop = make_loop(busy, make_controllers(busy))
-    lines = busy.sites[0].limits.points.lines
-    for_line = []
-    for _ in range(len(busy.timeline)):
-        loop.step()
-        decision = loop.operators[0].decision
-        is_line = (decision.reason >= lines.start) & (decision.reason < lines.stop)
-        for_line.append((decision.hold != wire.FREE) & is_line)
-    for_line = np.array(for_line[LEAD_IN_TICKS:])
-    assert not for_line[minutes > 17].any()
-    ticks = for_line.sum(axis=0)
-    ticks = ticks[ticks > 0]
-    assert len(ticks) > 50
-    jain_index = ticks.sum() ** 2 / (len(ticks) * (ticks**2).sum())
-    assert jain_index > 0.6
-
-
 def test_every_restriction_names_its_constraint():
     result = run(tracker="stack")
     names = set(result.case.sites[0].limits.points.names)
@@ -145,21 +113,16 @@ class Rogue(StackTracker):
         return super().decide(observation)
 
 
-def test_aggregator_that_switches_everything_on_is_suspended_and_the_load_comes_down_calmly():
-    calm = case(minutes=25)
-    calm = with_signal(calm, np.zeros(len(calm.signal.values)))
-    result = simulate(calm, tracker=Rogue)
-    power, baseline = result.power_kw, result.summary["baseline_kw"]
+def test_aggregator_that_switches_everything_on_breaks_nothing_and_is_suspended_for_a_time():
+    calm = case(minutes=8)
+    result = simulate(with_signal(calm, np.zeros(len(calm.signal.values))), tracker=Rogue)
     tick, _, _, cause = result.recording.switches
-    restricted = result.recording.series("restricted")
-    assert power[Rogue.at] > 2 * baseline
-    assert restricted[Rogue.at + 2] == len(calm.population)
-    suspension = (tick >= Rogue.at + 2) & (tick < Rogue.at + SUSPENSION_S / 2)
-    assert wire.AGGREGATOR not in cause[suspension]
+    assert result.violations == []
     assert [alarm["kind"] for alarm in result.summary["alarms"]].count("ramp") == 1
-    # The lockout holds the new starts for 60 ticks. After that: no trough, and no second peak.
-    assert abs(power[Rogue.at + 75 :] / baseline - 1).max() < 0.1
-    assert wire.AGGREGATOR in cause[tick > Rogue.at + SUSPENSION_S / 2]
+    assert (
+        wire.AGGREGATOR not in cause[(tick > Rogue.at + 1) & (tick < Rogue.at + SUSPENSION_TICKS)]
+    )
+    assert wire.AGGREGATOR in cause[tick > Rogue.at + SUSPENSION_TICKS]
 
 
 def test_aggregator_that_follows_the_steepest_signal_is_not_suspended():
@@ -193,23 +156,28 @@ def test_hourly_record_moves_on_through_a_spell_without_measurements():
     before, operator = controller.hourly_record, loop.operators[0]
     controller.decide(Situation(FIRST_TICK + 300, operator.fleet, operator.measurement))
     assert controller.hourly_record[:50] == pytest.approx(before[10:])
+    assert np.isnan(controller.hourly_record[51:59]).all()
 
 
-def test_long_call_for_full_load_on_slow_links_is_tracked_within_the_limits(data):
+def test_long_call_for_full_load_is_tracked_within_the_limits(data):
     """The constrained line's homes must do their share, or the others run out of range."""
-    result = field_hour(data, "2020-07-17T10:00")
+    feeder, signal = data / "feeders/gridlabd/R1-12.47-1.glm", data / "signals/regd-2020-07.csv"
+    result = simulate(load_scenario(feeder=feeder, signal=signal, start="2020-07-17T10:00"))
     assert np.count_nonzero(result.signal < -0.9) > 10 * 30
-    assert result.summary["rms_error_pct"] < 4
-    assert "line" not in kinds(result.violations)
+    assert result.summary["rms_error_pct"] < 0.15
+    assert result.violations == result.worsened_violations == []
+    assert np.mean(result.recording.series("messages_to_devices")) * 30 < 8 * 2265
 
 
-def test_home_whose_one_run_can_fill_its_transformer_is_left_to_its_thermostat(data):
-    """This one runs for 35 minutes at a time, and opts out 44 minutes into the hour."""
-    guarded = field_hour(data, "2020-07-16T23:00", seed=202)
-    unaware = simulate(
-        guarded.case,
-        controller=lambda known: OnlineController(replace(known, opt_outs=False)),
-        uncontrolled=guarded.uncontrolled,
-    )
-    assert "transformer" in kinds(unaware.violations)
-    assert "transformer" not in kinds(guarded.violations)
+def test_room_that_the_aggregator_is_told_is_what_its_devices_will_obey():
+    busy = case(minutes=3)
+    loop = make_loop(busy, make_controllers(busy))
+    for _ in range(60):
+        loop.step()
+    operator, room = loop.operators[0], loop.orders[0].summary.room
+    fleet, hold = operator.fleet, operator.decision.hold
+    assert room.up_kw == pytest.approx(fleet.power_kw @ (fleet.can_start & (hold == wire.FREE)))
+    assert room.down_kw == pytest.approx(fleet.power_kw @ (fleet.can_stop & (hold == wire.FREE)))
+    assert 0 < room.up_kw < fleet.power_kw @ fleet.can_start
+    assert 0 < room.half_hour_up_kw < fleet.power_kw.sum() - fleet.total_kw
+    assert 0 < room.half_hour_down_kw <= fleet.total_kw

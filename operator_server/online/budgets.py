@@ -1,0 +1,93 @@
+"""Each transformer's rolling hourly average, as a budget of energy.
+
+The least that its homes can use is to coast to their limits and hover there. Its room is what that
+plan leaves under the rating, at the worst moment of the next hour. A start costs one lockout of
+running. With no room, the operator puts the plan into effect.
+"""
+
+import math
+
+import numpy as np
+
+from feedersafe.arrays import Bools, FloatRows, Floats
+from feedersafe.native import kernel
+from feedersafe.powerflow.measurement import Points
+from operator_server.online.constraints import Constraints
+from operator_server.online.groups import Groups
+from operator_server.online.loading_record import SLOT_S, SLOTS, LoadingRecord
+from operator_server.online.outlook import Outlook, Timing, switch
+
+# The hour ahead is checked at the end of each of the first slots, and then of every few.
+_CLOSE_SLOTS, _STRIDE = 10, 5
+_CHECKED = np.array([*range(_CLOSE_SLOTS), *range(_CLOSE_SLOTS, SLOTS, _STRIDE), SLOTS - 1])
+
+
+class Budgets:
+    groups: Groups
+    #: How long a start commits a device to run.
+    start_s: float
+    #: The loading that is not the devices', and what is kept back from the rating.
+    other: Floats
+    margin: Floats
+    #: For each time that is checked: how far ahead it is, and what is left then of the past hour.
+    ahead_s: Floats
+    past: FloatRows
+    room: Floats
+    #: Its room may run out before the next survey.
+    short: Bools
+
+    def __init__(self, constraints: Constraints, points: Points, timing: Timing) -> None:
+        point = np.arange(points.transformers.start, points.transformers.stop)
+        rows = [constraints.below(each) for each in point]
+        devices = len(constraints.device_meters)
+        self.groups = Groups(point, np.ones(len(point), bool), rows, devices)
+        self.start_s = timing.lockout_s + timing.lead_s
+        self.other, self.margin, self.room = np.zeros((3, len(point)))
+        self.short = np.ones(len(point), bool)
+
+    def survey(self, record: LoadingRecord, other: Floats, usual: Floats, margin: Floats) -> None:
+        """Call in each of the record's slots. `usual` stands in for a time that it lacks."""
+        self.other, self.margin = other, margin
+        self._before = record.remaining(_CHECKED, usual)
+        self.short[:] = True
+
+    def spend(self, outlook: Outlook, record: LoadingRecord) -> Floats:
+        """Each one's room, as the loading that starts may add. With none, its devices stop."""
+        self.past, self.ahead_s = self._before, record.left_s + SLOT_S * _CHECKED
+        _spend(self, outlook, record.this_slot, np.empty(len(_CHECKED)))
+        return self.room * 3600 / self.start_s
+
+
+def least_running_s(now_s: float, coast_s: float, run_s: float, duty: float, in_s: float) -> float:
+    """Within `in_s`: it runs on for `now_s`, coasts, and then hovers in runs of `run_s`."""
+    hovering_s = max(in_s - now_s / duty - coast_s, 0.0)
+    return min(in_s, now_s) + min(hovering_s, duty * hovering_s + (1 - duty) * run_s)
+
+
+@kernel
+def _spend(budgets: Budgets, outlook: Outlook, this_slot: Floats, used: Floats) -> None:
+    groups, ahead_s, lead_s = budgets.groups, budgets.ahead_s, outlook.timing.lead_s
+    for g in range(len(budgets.room)):
+        if not budgets.short[g]:
+            continue
+        for n in range(len(used)):
+            used[n] = budgets.past[g, n] + this_slot[g] + budgets.other[g] * ahead_s[n] / 3600
+        whole = 0.0
+        for entry in range(groups.start[g], groups.start[g + 1]):
+            d = groups.device[entry]
+            weight = groups.per_kw[entry] * outlook.power_kw[d] / 3600
+            now_s = (outlook.bound_s[d] + lead_s) * outlook.on[d]
+            coast_s, duty = outlook.due_s[1, d], max(outlook.duty[d], 1e-3)
+            for n in range(len(used)):
+                running_s = least_running_s(now_s, coast_s, budgets.start_s, duty, ahead_s[n])
+                used[n] += weight * running_s
+            whole += weight
+        worst = -math.inf
+        for n in range(len(used)):
+            worst = max(worst, used[n])
+        budgets.room[g] = 1 - budgets.margin[g] - worst
+        budgets.short[g] = budgets.room[g] < whole * (budgets.start_s + 2 * SLOT_S)
+        for entry in range(groups.start[g], groups.start[g + 1] if budgets.room[g] < 0 else 0):
+            d = groups.device[entry]
+            if outlook.on[d] and outlook.switchable[d]:
+                switch(outlook, d, groups.point[g])

@@ -1,0 +1,60 @@
+"""The rule, checked by trying every subset of what it permits."""
+
+from itertools import product
+
+import numpy as np
+import pytest
+
+from feedersafe.powerflow.meter_loads import kva_per_kw
+from operator_server.online.groups import ADMITTED
+from operator_server.online.permits import Permits
+from operator_server.online.tuning import Tuning
+from tests.operator_server.online.parts import feeder_with, one_group
+
+DEVICES = 14
+
+
+def small_case(seed):
+    rng = np.random.default_rng(seed)
+    network, kva, of = feeder_with(tuple(rng.integers(0, 300, DEVICES).tolist()))
+    change_kw = rng.uniform(4, 7, DEVICES) * rng.choice([-1, 1], DEVICES)
+    room = of.reserve + 7 * of.largest_per_kw * rng.uniform(1, 2.5, len(of.point))
+    permits = Permits(of, Tuning())
+    verdict = permits.admit(np.arange(DEVICES), change_kw, room)
+    return network, kva, of, permits, change_kw * (verdict == ADMITTED), room, verdict
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_no_subset_of_the_permits_uses_more_than_a_room_in_the_full_power_flow(seed):
+    network, kva, of, permits, permitted_kw, room, verdict = small_case(seed)
+    chosen = np.flatnonzero(permitted_kw)
+    assert 2 <= len(chosen) < DEVICES
+    before = of.signed(network.solve(kva).values)
+    worst = np.zeros(len(room))
+    for subset in product((0, 1), repeat=len(chosen)):
+        device_kw = np.bincount(chosen, permitted_kw[chosen] * subset, DEVICES)
+        after = network.solve(kva + of.by_meter(device_kw) * kva_per_kw(0.97))
+        worst = np.maximum(worst, of.signed(after.values) - before)
+    assert (worst <= room + of.margin).all()
+    assert (worst <= permits.exposure(permitted_kw) + of.margin).all()
+    # It refuses no more than it must: some room is more than half used.
+    assert (worst > room / 2).any()
+    assert set(verdict[permitted_kw == 0]) <= set(of.point)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_device_is_refused_only_if_it_does_not_fit_beside_those_before_it(seed):
+    *_, of, permits, _permitted_kw, room, _ = small_case(seed)
+    change_kw = np.random.default_rng(seed).choice([-6.0, 6.0], DEVICES)
+    admitted = permits.admit(np.arange(DEVICES), change_kw, room) == ADMITTED
+    assert (permits.exposure(change_kw * admitted) <= room + 1e-12).all()
+    first = int(np.argmin(admitted))
+    tried_kw = change_kw * (np.arange(DEVICES) <= first)
+    assert (permits.exposure(tried_kw) > room - of.reserve).any()
+
+
+def test_a_stop_earns_no_room_for_a_start_since_it_may_not_be_made():
+    change_kw, order = np.array([-5.0, 5.0, 5.0, -5.0]), np.arange(4)
+    verdict = one_group(4).admit(order[:0], order, change_kw, np.array([1.5]))
+    assert verdict.tolist() == [ADMITTED, ADMITTED, 7, ADMITTED]
+    assert one_group(4).admit(order[1:2], order[2:3], change_kw, np.array([1.5])).tolist() == [7]
