@@ -121,21 +121,19 @@ def _kind(shape: Shape) -> Any:
     return numba.typeof(shape())
 
 
-def _packer(shape: dict[str, Shape]) -> Callable[[Any], Any]:
-    record, read = record_type(*shape), attrgetter(*shape, "__class__")
-    converters = [
-        (n, _packer(part) if isinstance(part, dict) else part)
-        for n, part in enumerate(shape.values())
-        if not isinstance(part, Array)
-    ]
+def _packer(shape: Shape) -> Callable[[Any], Any]:
+    """Written out as one expression, it is several times quicker than a loop over the names."""
+    scope: dict[str, Any] = {"new": tuple.__new__}
 
-    def pack(value: Any) -> Any:
-        *parts, _ = read(value)
-        for n, convert in converters:
-            parts[n] = convert(parts[n])
-        return tuple.__new__(record, parts)
+    def packed(path: str, part: Shape) -> str:
+        if not isinstance(part, dict):
+            return path if isinstance(part, Array) else f"{part.__name__}({path})"
+        record = record_type(*part)
+        scope[record.__name__] = record
+        fields = "".join(packed(f"{path}.{name}", each) + ", " for name, each in part.items())
+        return f"new({record.__name__}, ({fields}))"
 
-    return pack
+    return eval(f"lambda value: {packed('value', shape)}", scope)
 
 
 def _writable(value: Any) -> Any:

@@ -20,6 +20,7 @@ from simulator.setup.party_inputs import territory
 from tests.aggregator_server.fleets import reports
 
 METER, OTHER, LINE = "meter_8_6_5", "meter_8_6_4", "trunk_5.C"
+END = "trunk_8.C"
 
 
 @cache
@@ -122,15 +123,15 @@ def test_the_heads_reading_corrects_the_lines_below_it():
 
 def test_a_lines_power_places_the_load_and_a_primary_voltage_lifts_what_it_feeds():
     feeder = Feeder()
-    below = Topology(feeder.site.feeder).meters_below("trunk_5", "C")
+    below = Topology(feeder.site.feeder).meters_below("trunk_8", "C")
     feeder.other_kw = feeder.other_kw * np.where(np.isin(case().population.meter, below), 2, 1)
     feeder.run(3)
-    assert abs(feeder.value(LINE) - feeder.truth(LINE)) > 0.02
+    assert abs(feeder.value(END) - feeder.truth(END)) > 0.02
     for _ in range(5):
-        kva = feeder.network.line_kva(feeder.names.index(LINE))
-        feeder.send(power_kw={LINE: kva.real}, power_kvar={LINE: kva.imag})
+        kva = feeder.network.line_kva(feeder.names.index(END))
+        feeder.send(power_kw={END: kva.real}, power_kvar={END: kva.imag})
         feeder.run(scada=False)
-    assert feeder.value(LINE) == pytest.approx(feeder.truth(LINE), abs=0.005)
+    assert feeder.value(END) == pytest.approx(feeder.truth(END), abs=0.005)
     before, volts = feeder.value(METER), abs(feeder.network.head().volts)
     feeder.send(primary_v={f"head.{p}": 1.02 * v for p, v in zip("ABC", volts, strict=True)})
     feeder.run(scada=False)

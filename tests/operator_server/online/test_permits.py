@@ -29,6 +29,7 @@ def test_no_subset_of_the_permits_uses_more_than_a_room_in_the_full_power_flow(s
     network, kva, of, permits, permitted_kw, room, verdict = small_case(seed)
     chosen = np.flatnonzero(permitted_kw)
     assert 2 <= len(chosen) < DEVICES
+    kva = kva + of.by_meter(np.maximum(-permitted_kw, 0)) * kva_per_kw(0.97)
     before = of.signed(network.solve(kva).values)
     worst = np.zeros(len(room))
     for subset in product((0, 1), repeat=len(chosen)):
