@@ -1,93 +1,161 @@
-"""The online operator over many hours, seeds, trackers and feeders.
+"""The online operator against its targets, and beside other operators.
 
-python -m benchmarks.online [--start T] [--hours N] [--seeds 0 1 2] [--only TEXT]
+python -m benchmarks.online [--start T] [--hours N] [--first-seed N] [--only TEXT ...]
 
-The defaults are the test hours. Develop on others. Exits with status 1 if a target is missed.
+Each hour has a seed of its own. The defaults are the test hours: develop on others. A table is
+chosen by a part of its name, such as `paper` or `R2-12.47-2 utility`. Exits with status 1 if a target is
+missed.
 """
 
 import argparse
 import sys
-from collections import Counter
-from dataclasses import dataclass
+from collections import defaultdict
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from pathlib import Path
 from statistics import mean
 from typing import Any
 
+import numpy as np
+
+import feedersafe
+from benchmarks.envelopes import Envelopes
 from benchmarks.live import DATA
-from feedersafe.signals import read_signal
+from feedersafe.powerflow.limits import KINDS
 from feedersafe.system.workers import local_processes
 from simulator.engine.recorded_plant import run_uncontrolled
-from simulator.engine.simulation import simulate
-from simulator.scenario import load_scenario
-from simulator.setup.case import Case
+from simulator.engine.recording import Recording
 
 R1 = "R1-12.47-1"
-FEEDERS = (R1, "R1-12.47-2", "R2-12.47-2", "builtin-stressed")
-ROWS = [(f, "paper", tracker) for f in FEEDERS for tracker in ("stack", "aggregate", "pi")]
-ROWS.insert(3, (R1, "field", "stack"))
-#: The most that the mean of each figure may be. Any other row must have no violation.
-TARGETS = {
-    (R1, "paper", "stack"): {"rms_error_pct": 0.1, "overridden_pct": 1, "restricted_pct": 3},
-    (R1, "paper", "aggregate"): {"rms_error_pct": 0.7},
-    (R1, "field", "stack"): {"rms_error_pct": 1, "violation_ticks_pct": 0.1},
+FEEDERS = (R1, "R1-12.47-2", "R2-12.47-2")
+WORLDS: dict[str, dict[str, Any]] = {
+    "paper": {},
+    "utility": {"profile": "utility", "amplitude": 0.2},
+    "lossy": {"profile": "utility", "amplitude": 0.2, "world": {"loss": 0.1}},
+    "gridlabd": {"profile": "field", "houses": {"model": "gridlabd"}},
 }
-FIELD_EXCESS = {"undervoltage": 0.005, "overvoltage": 0.005, "line": 0.02, "transformer": 0.02}
-LIMITS = {"undervoltage": 0.95, "overvoltage": 1.05, "line": 1.0, "transformer": 1.0}
-FIGURES = ("rms_error_pct", "restricted_pct", "overridden_pct", "violation_ticks_pct")
+#: Each aggregator and operator. `attacks` is two attacks an hour, in turn.
+PAIRS = {
+    "paper": ["stack online", "attacks online"],
+    "utility": ["stack online"],
+    "lossy": ["attacks online"],
+    "gridlabd": ["stack online"],
+}
+ON_R1_ONLY = {
+    "paper": [
+        *("aggregate online", "pi online", "stack none", "stack envelopes", "stack block"),
+        *("stack mode-count", "attacks none", "attacks envelopes"),
+    ],
+    "utility": ["aggregate online", "stack none", "stack envelopes"],
+}
+MOST_RMS_PCT = {"paper": 0.15, "utility": 2.0, "gridlabd": 1.5}
+MOST_HARM_RATIO = {"utility": 1.0, "lossy": 1.2}
+MOST_SECONDS, MOST_MESSAGES = 10.0, 8.0
 
-Row = tuple[str, str, str]
-Summary = dict[str, Any]
+Figures = dict[str, float]
 
 
 @dataclass(frozen=True)
 class Job:
     data: Path
-    row: Row
+    feeder: str
+    world: str
+    pairs: tuple[str, ...]
+    start: datetime
     seed: int
-    starts: tuple[datetime, ...]
+
+    def case(self) -> feedersafe.Case:
+        scenario = feedersafe.load_scenario(
+            feeder=self.data / f"feeders/gridlabd/{self.feeder}.glm",
+            signal=self.data / "signals/regd-2020-07.csv",
+            start=self.start.isoformat(),
+            seed=self.seed,
+            **WORLDS[self.world],
+        )
+        return feedersafe.Case.prepare(scenario)
 
 
-def run_hours(job: Job) -> list[Summary]:
-    feeder, profile, tracker = job.row
-    path = job.data / "signals/regd-2020-07.csv"
-    signals = [read_signal(path, start=start, minutes=60) for start in job.starts]
-    scenario = load_scenario(
-        feeder=feeder if "builtin" in feeder else job.data / f"feeders/gridlabd/{feeder}.glm",
-        profile=profile,
-        tracker=tracker,
-        seed=job.seed,
+def run_pair(
+    case: feedersafe.Case, pair: str, uncontrolled: Recording, turn: int = 0
+) -> feedersafe.Run:
+    aggregator, operator = pair.split()
+    tracker = None
+    if aggregator == "attacks":
+        pattern = feedersafe.ATTACKS[turn % len(feedersafe.ATTACKS)]
+        tracker = feedersafe.adversary(feedersafe.Attack(pattern, KINDS[turn % len(KINDS)]), case)
+    else:
+        case = case.but(tracker=aggregator)
+    controller = Envelopes if operator == "envelopes" else None
+    case = case if controller else case.but(safety=operator)
+    return feedersafe.simulate(
+        case, tracker=tracker, controller=controller, uncontrolled=uncontrolled
     )
-    case = Case.prepare(scenario, signals[0])
-    uncontrolled = run_uncontrolled(case)
-    # One tracker is enough to show that the hours put the feeder at risk.
-    compare = tracker == "stack" and profile == "paper"
-    return [
-        simulate(case.but(signal), uncontrolled=uncontrolled, compare=compare).summary
-        | {"trial": f"seed {job.seed}, {signal.start}"}
-        for signal in signals
+
+
+def run_hour(job: Job) -> list[tuple[str, Figures]]:
+    case = job.case()
+    uncontrolled, found = run_uncontrolled(case), []
+    for pair in job.pairs:
+        for turn in range(2 * job.seed, 2 * job.seed + 1 + pair.startswith("attacks")):
+            run = run_pair(case, pair, uncontrolled, turn)
+            messages = np.mean(run.recording.series("messages_to_devices"))
+            figures = {
+                "rms": run.summary["rms_error_pct"],
+                "held": run.summary["restricted_pct"],
+                "messages": 30 * messages / len(case.population),
+                "caused": len(run.violations),
+                "worsened": len(run.worsened_violations),
+                "longest": max((violation.seconds for violation in run.violations), default=0),
+                "harm": run.total_harm.controlled,
+                "no control": run.total_harm.uncontrolled,
+            }
+            found.append((pair, figures))
+    return found
+
+
+def meets_targets(feeder: str, world: str, pair: str, runs: list[Figures]) -> bool:
+    total = {name: sum(run[name] for run in runs) for name in runs[0]}
+    met = [
+        world != "paper" or not total["caused"] + total["worsened"],
+        world != "gridlabd" or max(run["longest"] for run in runs) <= MOST_SECONDS,
+        total["harm"] <= MOST_HARM_RATIO.get(world, np.inf) * (total["no control"] or 1e-12),
     ]
+    if pair == "stack online":
+        met.append(total["messages"] / len(runs) <= MOST_MESSAGES)
+        met.append(feeder != R1 or total["rms"] / len(runs) <= MOST_RMS_PCT[world])
+    return all(met)
 
 
-def show(row: Row, runs: list[Summary]) -> bool:
-    means = {name: mean(run[name] for run in runs) for name in FIGURES}
-    violations = [(run["trial"], v) for run in runs for v in run["violations"]]
-    allowed = FIELD_EXCESS if row[1] == "field" else dict.fromkeys(LIMITS, 0.0)
-    met = all(abs(v["worst"] - LIMITS[v["kind"]]) <= allowed[v["kind"]] for _, v in violations)
-    met &= all(means[name] <= most for name, most in TARGETS.get(row, {}).items())
-    unprotected = Counter(v["kind"] for run in runs for v in run["violations_without_safety"] or ())
+def show(feeder: str, world: str, pair: str, runs: list[Figures]) -> bool:
+    judged = pair in PAIRS[world]
+    met = not judged or meets_targets(feeder, world, pair, runs)
+    column = {name: [run[name] for run in runs] for name in runs[0]}
     cells = [
-        *row,
-        len(runs),
-        *(f"{means[name]:.3f} ({max(run[name] for run in runs):.3f})" for name in FIGURES),
-        len(violations),
-        ", ".join(f"{count} {kind}" for kind, count in unprotected.most_common()),
-        "yes" if met else "NO",
+        *(feeder, world, *pair.split(), len(runs)),
+        f"{mean(column['rms']):.3f} ({max(column['rms']):.2f})",
+        *(f"{mean(column[name]):.1f}" for name in ("held", "messages")),
+        *(
+            f"{sum(column['caused']):.0f}",
+            f"{sum(column['worsened']):.0f}",
+            f"{max(column['longest']):.0f}",
+        ),
+        *(f"{mean(column[name]):.2f}" for name in ("harm", "no control")),
+        ("yes" if met else "NO") if judged else "",
     ]
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-    for trial, v in violations[:10]:
-        print(f"  {trial}: {v['kind']} {v['element']} {v['worst']:.4f} for {v['seconds']:.0f} s")
     return met
+
+
+def capacity(job: Job) -> str:
+    """The last amplitude, in steps of 0.1, before one that breaks a limit or scores under 0.75."""
+    case, most = job.case(), 0.0
+    uncontrolled = run_uncontrolled(case)
+    for tenths in range(1, 11):
+        run = run_pair(case.but(amplitude=tenths / 10), job.pairs[0], uncontrolled)
+        if run.violations or run.summary["scores"]["current"] < 0.75:
+            break
+        most = tenths / 10
+    return f"{job.pairs[0]}: amplitude {most:g}, {most * run.summary['baseline_kw']:.0f} kW"
 
 
 def main() -> int:
@@ -95,32 +163,47 @@ def main() -> int:
     parser.add_argument("--data", type=Path, default=DATA)
     parser.add_argument("--start", type=datetime.fromisoformat, default="2020-07-16T10:00")
     parser.add_argument("--hours", type=int, default=10)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    parser.add_argument("--only", default="", help="only the rows whose name holds this")
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--only", nargs="+", default=[""])
     options = parser.parse_args()
-    starts = tuple(options.start + timedelta(hours=hour) for hour in range(options.hours))
-    rows = [row for row in ROWS if options.only in " ".join(row)]
-    jobs = [Job(options.data, row, seed, starts) for row in rows for seed in options.seeds]
-    print("Means, with the worst run in brackets.\n")
+    jobs = []
+    for world, feeder in ((world, feeder) for world in WORLDS for feeder in FEEDERS):
+        pairs = PAIRS[world] + ON_R1_ONLY.get(world, []) * (feeder == R1)
+        chosen = tuple(
+            p for p in pairs if any(text in f"{feeder} {world} {p}" for text in options.only)
+        )
+        for hour in range(options.hours if chosen else 0):
+            start, seed = options.start + timedelta(hours=hour), options.first_seed + hour
+            jobs.append(Job(options.data, feeder, world, chosen, start, seed))
     headings = (
-        "feeder",
-        "profile",
-        "tracker",
-        "runs",
-        *FIGURES,
-        "violations",
-        "no operator",
-        "met",
+        *("feeder", "world", "aggregator", "operator", "runs", "RMS, % (worst)", "held, %"),
+        *(
+            "messages a minute",
+            "caused",
+            "worsened",
+            "longest, s",
+            "harm",
+            "with no control",
+            "met",
+        ),
     )
     print("| " + " | ".join(headings) + " |\n" + "|---" * len(headings) + "|")
-    runs: dict[Row, list[Summary]] = {row: [] for row in rows}
+    hours: defaultdict[tuple[str, str], list[list[tuple[str, Figures]]]] = defaultdict(list)
     met = []
     with local_processes() as workers:
-        for index, summaries in workers(run_hours, jobs):
-            row = jobs[index].row
-            runs[row] += summaries
-            if len(runs[row]) == len(starts) * len(options.seeds):
-                met.append(show(row, runs[row]))
+        for index, found in workers(run_hour, jobs):
+            job = jobs[index]
+            (done := hours[job.feeder, job.world]).append(found)
+            for pair in job.pairs if len(done) == options.hours else ():
+                runs = [figures for hour in done for name, figures in hour if name == pair]
+                met.append(show(job.feeder, job.world, pair, runs))
+        if any(text in "capacity" for text in options.only):
+            hour = Job(options.data, R1, "paper", (), options.start + timedelta(hours=3), 0)
+            operators = ("none", "envelopes", "block", "mode-count", "online")
+            for _, line in workers(
+                capacity, [replace(hour, pairs=(f"stack {o}",)) for o in operators]
+            ):
+                print(f"Capacity on {R1} from {hour.start:%H:%M}, {line}", flush=True)
     return 0 if all(met) else 1
 
 

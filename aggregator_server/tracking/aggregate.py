@@ -12,9 +12,10 @@ from aggregator_server.tracking.gains import GainTable, Lookup
 from aggregator_server.tracking.kalman import BinFilter
 from aggregator_server.tracking.lookahead import mean_lateness_ticks, target_ahead_kw
 from aggregator_server.tracking.policy import switching_probabilities
-from aggregator_server.tracking.ramp import RampLimit, Wariness, evenly
+from aggregator_server.tracking.ramp import RampLimit, Wariness, evenly, permitted_kw
 from aggregator_server.tracking.tracker import Commands, FleetFacts, Observation
 from feedersafe.arrays import Floats
+from feedersafe.fleet.summary import Summary
 from feedersafe.ticks import TICK_S
 
 #: A_s is looked up again when the outdoor temperature has moved by this much.
@@ -64,7 +65,7 @@ class AggregateTracker:
         suspended = summary is not None and summary.suspended
         change_kw = 0.0 if suspended else self._change_kw(observation, float(running @ predicted))
         if wary:
-            probabilities = evenly(self._limit, change_kw, intervals)
+            probabilities = evenly(self._limit.free_kw(change_kw > 0), change_kw, intervals)
         else:
             probabilities = switching_probabilities(predicted, change_kw / self._full_kw)
         self.filter.predict(bins.external_transitions(probabilities) @ self._internal)
@@ -72,6 +73,9 @@ class AggregateTracker:
         self._switched.appendleft(switched)
         self._wariness.sent(probabilities, switched * self._full_kw)
         self._before = observation
+        if (room_kw := permitted_kw(summary, self._limit, change_kw > 0)) is not None:
+            # Permits go to the most urgent devices, so an even draw among them does much the same.
+            probabilities = evenly(room_kw, change_kw, intervals)
         return Commands() if suspended else Commands(bin_probabilities=probabilities)
 
     def _change_kw(self, observation: Observation, predicted_share: float) -> float:
@@ -81,6 +85,8 @@ class AggregateTracker:
         error_kw = target_kw - predicted_share * self._full_kw
         if summary is not None:
             error_kw -= summary.change_kw
+        if (room_kw := permitted_kw(summary, self._limit, error_kw > 0)) is not None:
+            summary, most_kw = Summary(), min(most_kw, room_kw)
         return min(max(self._gain(summary) * error_kw, -most_kw), most_kw)
 
     def _catch_up(self, observation: Observation) -> None:

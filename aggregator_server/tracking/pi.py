@@ -8,8 +8,9 @@ This is back-calculation, with its time constant equal to T_I.
 import math
 
 from aggregator_server.tracking.gains import GainTable, Lookup
-from aggregator_server.tracking.ramp import RampLimit
+from aggregator_server.tracking.ramp import RampLimit, permitted_kw
 from aggregator_server.tracking.tracker import Commands, FleetFacts, Observation
+from feedersafe.fleet.summary import Summary
 from feedersafe.ticks import TICK_S
 
 
@@ -40,9 +41,14 @@ class PiTracker:
                 self.integral = 0.0
                 return Commands()
             error_kw -= summary.change_kw
+        if permitted_kw(summary, self._limit, error_kw > 0) is not None:
+            # The probability is scaled to the operator's room below, so holds change no gain.
+            summary = Summary()
         proportional = self._gain(summary) * self._per_kw * error_kw
         wanted = proportional + self.integral
         most = self._limit.largest_probability(on=wanted > 0)
         probability = min(max(wanted, -most), most)
         self.integral += TICK_S / self._integral_s(summary) * (proportional + probability - wanted)
+        if room_kw := permitted_kw(observation.summary, self._limit, wanted > 0):
+            probability *= self._limit.free_kw(wanted > 0) / room_kw
         return Commands(signed_probability=probability)

@@ -7,6 +7,7 @@ import numpy as np
 
 from aggregator_server.tracking.tracker import FleetFacts
 from feedersafe.arrays import Floats
+from feedersafe.fleet.summary import Summary
 from feedersafe.ticks import TICK_S
 
 #: The room left for the Bernoulli trials, in standard deviations.
@@ -22,6 +23,8 @@ _RESTED = 0.7
 _WARY_TICKS = 150
 #: How long a fleet that proved to be spent, and not deaf, is not suspected again.
 _SPENT_TICKS = 450
+#: With a smaller share of the fleet held, the gains that are tuned for it serve.
+_FEW_HELD = 0.1
 
 
 def largest_request_kw(facts: FleetFacts) -> float:
@@ -44,6 +47,7 @@ class RampLimit:
         #: The last tick's change in the total, and whether it was more than was allowed to be.
         self.change_kw = 0.0
         self.jumped = False
+        self.devices, self.device_kw = facts.devices, facts.mean_power_kw
         self._facts = facts
         self._locked_ticks = max(int((facts.lockout_s - 2 * facts.max_delay_s) / TICK_S) - 1, 0)
         self._changes_kw: deque[float] = deque()
@@ -120,8 +124,15 @@ class Wariness:
         self._bins_reached = float(probabilities.sum())
 
 
-def evenly(limit: RampLimit, change_kw: float, intervals: int) -> Floats:
+def permitted_kw(summary: Summary | None, limit: RampLimit, on: bool) -> float | None:
+    """What the operator says a broadcast can switch that way, if its holds take much away."""
+    if summary is None or summary.room is None or summary.blocked < _FEW_HELD * limit.devices:
+        return None
+    return max(summary.room.up_kw if on else summary.room.down_kw, limit.device_kw)
+
+
+def evenly(free_kw: float, change_kw: float, intervals: int) -> Floats:
     """One probability for all the bins of a mode, which is safe whatever they hold."""
     on = change_kw > 0
-    probability = min(abs(change_kw) / limit.free_kw(on), 1.0)
+    probability = min(abs(change_kw) / free_kw, 1.0)
     return np.repeat([probability * on, probability * (not on)], intervals)

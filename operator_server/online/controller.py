@@ -56,6 +56,7 @@ class OnlineController:
         self._record = LoadingRecord(
             len(points.names[points.transformers]), territory.earlier_loading
         )
+        self._occupied = territory.setpoint_step_c > 0 or territory.opt_outs
         self._age = 0
         self._network.settle(territory.meter_kva(None, territory.usual_devices_kw))
         self._build_model(None)
@@ -96,13 +97,14 @@ class OnlineController:
             self._survey(outlook, values, sigma)
 
         budget_room = self._budgets.spend(outlook, self._record)
-        error, steps = tuning.sigmas * sigma[of.point], self._steps.allowance(measurement)
-        room, near_room = self._rooms.make(outlook, of.signed(values), error, steps)
-        room, budgets = np.maximum(room, 0), (self._budgets.groups, budget_room)
-        shared, local = (self._permits, room), [(of.neighbours, near_room), budgets]
-        self._holds.settle(fleet, outlook, situation.hold_in_force, shared, local)
-        # A thermostat can add one device at any time, so no lease could keep that out.
-        assured = (self._holds.at_stake <= room + of.reserve + self._one_device).all()
+        # An occupant can make a thermostat switch with no warning.
+        error = tuning.sigmas * sigma[of.point] + self._one_device * self._occupied
+        steps = self._steps.allowance(measurement)
+        rooms, near_room = self._rooms.make(outlook, of.signed(values), error, steps)
+        local = (of.neighbours, near_room), (self._budgets.groups, budget_room)
+        self._holds.settle(fleet, outlook, situation.hold_in_force, (self._permits, rooms), local)
+        # A thermostat could add one device anyway, so no lease would keep that out.
+        assured = (self._holds.at_stake <= rooms[0] + of.reserve + self._one_device).all()
         if self._age == 1 or self._age % _OUTLOOK_TICKS == _OUTLOOK_TICKS // 6:
             self._sustained_kw = self._sustained(outlook, budget_room)
 

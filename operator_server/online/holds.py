@@ -44,9 +44,9 @@ class Holds:
         shared: tuple[Permits, Floats],
         local: Sequence[tuple[Groups, Floats]],
     ) -> None:
-        """Each set of limits comes with its room. `in_force` is as in a `Situation`."""
+        """Each set of limits comes with its rooms. `in_force` is as in a `Situation`."""
         self._tick += 1
-        (permits, room), tuning = shared, self._tuning
+        (permits, (room, lockout_room)), tuning = shared, self._tuning
         against = np.where(outlook.on, wire.NO_OFF, wire.NO_ON)
         change_kw = np.where(outlook.on, -outlook.power_kw, outlook.power_kw)
         ready, had = outlook.bound_s <= outlook.timing.lead_s, self.hold & against == 0
@@ -76,6 +76,14 @@ class Holds:
                 stakes = np.flatnonzero((free | flying) & ~self._mask(new))
                 new = self._admitted(new, groups.admit(stakes, new, change_kw, own_room))
         permitted[self._admitted(new, permits.admit(new, change_kw, spare - taken))] = True
+        # The room for a lockout has every helpful switch in it already, side effects and all.
+        for to_on in (True, False):
+            own_kw = change_kw * (outlook.on != to_on)
+            own_room = np.where(permits.to_on == to_on, lockout_room + permits.reserve, np.inf)
+            if (own_room < full).any() and (permits.exposure(own_kw * permitted) > own_room).any():
+                tried = order[(permitted & (own_kw != 0))[order]]
+                permitted[tried] = False
+                permitted[self._admitted(tried, permits.admit(tried, change_kw, own_room))] = True
 
         self._withdrawn_tick[had & ~permitted & ready] = self._tick
         self.hold = np.where(fleet.present, against * ~permitted, wire.BLOCKED)

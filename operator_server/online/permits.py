@@ -43,17 +43,20 @@ class Permits:
     lines: Ints
     lines_start: Ints
     line_phase: Ints
-    #: Per section and channel: the least room at its lower end or below, whose room that was at
-    #: first, and what the permits so far can do across the section.
+    #: Per section and channel: the least room at its lower end or below, whose room that is, and
+    #: what the permits so far can do across the section.
     least: FloatRows
     tightest: IntRows
     harm: FloatRows
+    #: For the walk that is under way, per channel: the least room so far, and whose it is.
+    left: Floats
+    whose: Ints
 
     def __init__(self, constraints: Constraints, tuning: Tuning) -> None:
         model = constraints.model
         self.sections = sections = model.sections
         self.work, self.point, self.reserve = model.work, constraints.point, constraints.reserve
-        self.device_meters = constraints.device_meters
+        self.device_meters, self.to_on = constraints.device_meters, constraints.to_on
         lines = len(self.point) - 2 * len(sections.meter_section)
         volts, flows = model.volts_per_kw, model.flow_per_kw[:lines]
         scale = tuning.model_allowance
@@ -64,6 +67,7 @@ class Permits:
         shape = len(sections), 2 * len(sections.phases)
         self.least, self.harm = np.empty(shape), np.empty(shape)
         self.tightest = np.empty(shape, np.int64)
+        self.left, self.whose = np.empty(shape[1]), np.empty(shape[1], np.int64)
 
     def admit(self, order: Ints, change_kw: Floats, room: Floats) -> Ints:
         """For each device of `order` in turn: `ADMITTED`, or the point that has no room for it.
@@ -106,7 +110,7 @@ def _expose(permits: Permits, change_kw: Floats, most: Floats) -> None:
 def _admit(permits: Permits, order: Ints, change_kw: Floats, room: Floats, verdict: Ints) -> None:
     _find_least(permits, room)
     sections, (count, channels) = permits.sections, permits.least.shape
-    left, refusals = np.empty(channels), np.zeros((channels, count), np.int64)
+    refusals = np.zeros((channels, count), np.int64)
     closed = np.full((channels, count), ADMITTED)
     for n in range(len(order)):
         meter, kw = permits.device_meters[order[n]], change_kw[order[n]]
@@ -114,7 +118,7 @@ def _admit(permits: Permits, order: Ints, change_kw: Floats, room: Floats, verdi
         verdict[n] = closed[own, sections.meter_section[meter]]
         # The first walk tries the switch, and the second counts it in.
         for keep in range(2 * (verdict[n] == ADMITTED)):
-            verdict[n], s = _walk(permits, meter, kw, room, left, keep > 0)
+            verdict[n], s = _walk(permits, meter, kw, room, keep > 0)
             if verdict[n] != ADMITTED:
                 refusals[own, s] += 1
                 if refusals[own, s] == _MOST_REFUSALS:
@@ -143,9 +147,7 @@ def _find_least(permits: Permits, room: Floats) -> None:
                     least[above, c], tightest[above, c] = least[s, c], tightest[s, c]
 
 
-def _walk(
-    permits: Permits, meter: int, kw: float, room: Floats, left: Floats, keep: bool
-) -> tuple[int, int]:
+def _walk(permits: Permits, meter: int, kw: float, room: Floats, keep: bool) -> tuple[int, int]:
     """From a meter to the source, carrying the least room that the switch would leave below.
 
     Returns the verdict, and the section at which it was reached.
@@ -156,6 +158,7 @@ def _walk(
     falls = permits.volts_down if kw > 0 else permits.volts_up
     rises = permits.volts_up if kw > 0 else permits.volts_down
     flows = permits.flow_up if kw > 0 else permits.flow_down
+    left, whose, tightest = permits.left, permits.whose, permits.tightest
     meters, phases, size = len(sections.meter_section), len(left) // 2, abs(kw)
     s, loaded = sections.meter_section[meter], sections.meter_phase[meter]
     # A switch may not take the reserve of the limits that it loads directly.
@@ -165,7 +168,8 @@ def _walk(
         for n in range(lines_start[s], lines_start[s + 1]):
             k, c = 2 * meters + lines[n], line_phase[lines[n]]
             more = flows[lines[n], loaded] * size
-            left[c] = min(left[c], room[k] - more)
+            if room[k] - more < left[c]:
+                left[c], whose[c] = room[k] - more, k - meters
             if keep:
                 room[k] -= more
             elif more > 0 and room[k] - more < reserve[k] * (c == loaded):
@@ -176,10 +180,11 @@ def _walk(
                 (phase + phases, rises[s, phase, loaded]),
             ):
                 below, across = min(left[c], least[s, c]), harm[s, c] + per_kw * size
+                whose[c] = whose[c] if left[c] < least[s, c] else tightest[s, c]
                 left[c] = below - across
                 if keep:
-                    least[s, c], harm[s, c] = below, across
+                    least[s, c], harm[s, c], tightest[s, c] = below, across, whose[c]
                 elif left[c] < reserve[0] * (c == direct) - _ROUNDING and refused == ADMITTED:
-                    refused = permits.tightest[s, c]
+                    refused = whose[c]
         s = parent[s] if refused == ADMITTED else s
     return refused, s

@@ -53,9 +53,10 @@ class Rooms:
     def make(
         self, outlook: Outlook, values: Floats, error: Floats, steps: Floats | float
     ) -> tuple[Floats, Floats]:
-        """Switch what must be. Returns the room of every limit, and of each group of neighbours.
+        """Switch what must be. Returns the limits' rooms, and each group of neighbours' room.
 
-        `values` are with the devices as they have settled, and `error` is how far they may be off.
+        The first has a row for the next tick, and one for the next lockout. `values` are with the
+        devices as they have settled, and `error` is how far they may be off.
         """
         of, local = self._of, self._of.local
         limit = of.limit - of.margin - of.reserve - steps
@@ -79,7 +80,7 @@ class Rooms:
             if (outlook.on != before).any():
                 rooms = self._foresee(outlook, settled_room)
         self.broken = (self.limit - rooms[0] > of.limit) & ~self._dead
-        return np.minimum(rooms[0], rooms[1]), near_room
+        return np.maximum(rooms[:2], 0), near_room
 
     def _reach_kw(self, outlook: Outlook) -> tuple[Floats, Floats]:
         """Per group: how far the contract lets the fleet move against it: at once, and in all."""

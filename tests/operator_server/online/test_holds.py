@@ -11,7 +11,7 @@ FREE, HELD = wire.FREE, wire.NO_ON
 
 def settler():
     holds, of = Holds(3, Tuning()), feeder_with((0, 1, 2))[2]
-    shared = Permits(of, Tuning()), np.ones(len(of.point))
+    shared = Permits(of, Tuning()), np.ones((2, len(of.point)))
 
     def settle(temperature_c, room, in_force=None, **fields):
         fleet = fleet_of(temperature_c, [0, 0, 0], **fields)
