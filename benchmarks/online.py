@@ -2,9 +2,9 @@
 
 python -m benchmarks.online [--start T] [--hours N] [--first-seed N] [--only TEXT ...]
 
-Each hour has a seed of its own. The defaults are the test hours: develop on others. A table is
-chosen by a part of its name, such as `paper` or `R2-12.47-2 utility`. Exits with status 1 if a target is
-missed.
+Each hour has a seed of its own. The defaults are the test hours: develop on others. Rows are chosen
+by a part of their name, such as `R2-12.47-2 utility`, `envelopes` or `capacity`. Exits with
+status 1 if a target is missed.
 """
 
 import argparse

@@ -36,12 +36,19 @@ class Constraints:
         self._by_meter: list[list[int]] = [[] for _ in range(meters)]
         for device, meter in enumerate(device_meters.tolist()):
             self._by_meter[meter].append(device)
-        own = abs(model.own_per_kw)
-        flows = abs(model.flow_per_kw).max(axis=1, initial=0)
-        #: The most that a kW anywhere adds to each limit.
-        self.largest_per_kw = np.concatenate([own, flows])[self.point]
+        sections = model.sections
+        self._homes = sections.totals(self.by_meter(np.ones(len(device_meters)))).sum(axis=1)
+        nearest = sections.meter_section
+        while (empty := (self._homes[nearest] == 0) & (nearest > 0)).any():
+            nearest = np.where(empty, sections.parent[nearest], nearest)
+        volts = model.path_per_kw[nearest, sections.meter_phase, sections.meter_phase]
+        flows = abs(model.flow_per_kw).max(axis=1, initial=0) * (
+            self._homes[sections.flow_section] > 0
+        )
+        #: The most that a kW of any device adds to each limit.
+        self.largest_per_kw = np.concatenate([abs(volts), flows])[self.point]
         #: The devices, from those whose load the feeder feels least.
-        self.weakest_first = np.argsort(own[device_meters], kind="stable")
+        self.weakest_first = np.argsort(abs(volts)[device_meters], kind="stable")
         #: The limits that a few homes dominate, and those homes.
         self.local, self.neighbours = self._find_neighbours()
 
@@ -83,7 +90,7 @@ class Constraints:
     def _find_neighbours(self) -> tuple[Ints, Groups]:
         sections, most = self.model.sections, self._tuning.most_neighbours
         meters = len(sections.meter_section)
-        homes = sections.totals(self.by_meter(np.ones(len(self.device_meters)))).sum(axis=1)
+        homes = self._homes
         at_meters = [self._near_meter(meter, homes) for meter in range(meters)]
         rows = {k: row for k, row in enumerate(at_meters * 2) if len(row[0])}
         for k in range(2 * meters, len(self.point)):

@@ -41,15 +41,13 @@ class Loop:
         self.plant = RecordedPlant(case)
         self.thermostats = Thermostats(case.devices, FIRST_TICK)
         self.aggregator = Aggregator(tracker, taught_view(case))
-        # With no safety control, nothing would read an estimate.
-        idle = all(isinstance(controller, NoSafety) for controller in controllers)
-        whole = idle or case.conditions.telemetry == "whole"
-        self._feed = MeasurementFeed(case, whole=whole)
+        guarded = not all(isinstance(controller, NoSafety) for controller in controllers)
+        self._feed = MeasurementFeed(case, guarded=guarded)
         self.operators = [
             Operator(
                 controller,
                 taught_view(case, site.houses),
-                None if whole else Estimator(territory(case, site)),
+                None if self._feed.whole else Estimator(territory(case, site)),
             )
             for site, controller in zip(case.sites, controllers, strict=True)
         ]

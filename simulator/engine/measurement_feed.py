@@ -18,13 +18,15 @@ Arrival = tuple[int, int, Measurement | MeasurementsMessage]
 
 
 class MeasurementFeed:
-    """Every point in every tick if `whole`, and otherwise a utility's telemetry."""
+    """Unless the feeders are `guarded`, no estimate would be read, and none is asked for."""
 
-    def __init__(self, case: Case, *, whole: bool) -> None:
+    def __init__(self, case: Case, *, guarded: bool = True) -> None:
+        #: Every point is sent in every tick, in place of a utility's telemetry.
+        self.whole = not guarded or case.conditions.telemetry == "whole"
         self._links, self._feeders = Links.of(case), np.arange(len(case.sites))
         self._on_the_way = InTransit[Arrival]()
         self._telemetry = []
-        for number, site in enumerate(() if whole else case.sites):
+        for number, site in enumerate(() if self.whole else case.sites):
             count = round(WATCHED_SHARE * len(site.feeder.meters))
             watched = Model(territory(case, site)).weakest_meters(count)
             self._telemetry.append(UtilityTelemetry(case, number, watched))

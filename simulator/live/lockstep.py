@@ -66,7 +66,7 @@ class Conductor:
         self._last_mile = LastMile(fleet.devices, Links.of(case))
         self._last_mile.on_receive = self._count_delivery
         self._packings = [Packing(site.feeder, site.limits.points) for site in case.sites]
-        self._measurements = MeasurementFeed(case, whole=case.conditions.telemetry == "whole")
+        self._measurements = MeasurementFeed(case, guarded=case.scenario.safety != "none")
         self._emulated = np.zeros(len(case.population), bool)
         self._emulated[list(fleet.devices)] = True
         self._sent_to = Counter[str]()

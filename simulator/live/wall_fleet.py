@@ -139,7 +139,7 @@ class WallFleet:
         }
         self._web, self._clock = settings.web, WallClock(settings.clock.tick_s)
         self._plant = Plant(case)
-        self._measurements = MeasurementFeed(case, whole=case.conditions.telemetry == "whole")
+        self._measurements = MeasurementFeed(case)
         self._packing = Packing(self._site.feeder, self._site.limits.points)
         # The present tick's number, its step of the timeline, and its signal.
         self._now = (0, 0, 0.0)
