@@ -79,7 +79,7 @@ class OperatorSettings(ServiceSettings):
     baseload_wander: float = Field(default=0.25, ge=0, le=1)
     #: How far a thermostat's reading may be from the truth.
     sensor_error_c: float = Field(default=0.09, ge=0, le=2)
-    #: Transformers keep a reserve for an occupant who turns the dial this far.
+    #: How far an occupant may turn the dial. Above 0, each limit keeps room for one device.
     setpoint_step_c: float = Field(default=1.0, ge=0, le=10)
     #: Whether occupants can opt out. If so, a home that could overload its transformer is held.
     opt_outs: bool = True

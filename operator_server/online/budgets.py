@@ -9,9 +9,11 @@ import math
 
 import numpy as np
 
-from feedersafe.arrays import Bools, FloatRows, Floats
+from feedersafe.arrays import Bools, FloatRows, Floats, Ints
+from feedersafe.fleet.state import FleetState
 from feedersafe.native import kernel
 from feedersafe.powerflow.measurement import Points
+from operator_server.controller import NO_POINT
 from operator_server.online.constraints import Constraints
 from operator_server.online.groups import Groups
 from operator_server.online.loading_record import SLOT_S, SLOTS, LoadingRecord
@@ -20,6 +22,7 @@ from operator_server.online.outlook import Outlook, Timing, switch
 # The hour ahead is checked at the end of each of the first slots, and then of every few.
 _CLOSE_SLOTS, _STRIDE = 10, 5
 _CHECKED = np.array([*range(_CLOSE_SLOTS), *range(_CLOSE_SLOTS, SLOTS, _STRIDE), SLOTS - 1])
+_DOUBT = 1.25
 
 
 class Budgets:
@@ -44,12 +47,31 @@ class Budgets:
         self.start_s = timing.lockout_s + timing.lead_s
         self.other, self.margin, self.room = np.zeros((3, len(point)))
         self.short = np.ones(len(point), bool)
+        self._trapped = np.full(devices, NO_POINT)
 
     def survey(self, record: LoadingRecord, other: Floats, usual: Floats, margin: Floats) -> None:
         """Call in each of the record's slots. `usual` stands in for a time that it lacks."""
         self.other, self.margin = other, margin
         self._before = record.remaining(_CHECKED, usual)
         self.short[:] = True
+
+    def find_trapped(self, fleet: FleetState, usual: Floats, least_swing: float) -> Ints:
+        """Per device: the transformer for whose sake it is left to its thermostat, or `NO_POINT`.
+
+        Hovering is a trap for a home whose one run can fill the budget. If it opts out, that whole
+        run follows an hour with no long rest.
+        """
+        groups, duty = self.groups, fleet.duty()
+        run_s = np.minimum(
+            fleet.models.cooling_time_s(fleet.high_c, fleet.low_c, fleet.outdoor_c), 3600
+        )
+        swing = groups.per_kw * (fleet.power_kw * (1 - duty) * run_s / 3600)[groups.device]
+        # Models are rough at first, so a home is taken back only once it is well clear.
+        doubt = np.where(self._trapped[groups.device] == NO_POINT, _DOUBT, _DOUBT**2)
+        entries = doubt * swing > np.maximum(1 - usual, least_swing)[groups.group]
+        self._trapped = np.full(len(fleet), NO_POINT)
+        self._trapped[groups.device[entries]] = groups.point[groups.group[entries]]
+        return self._trapped
 
     def spend(self, outlook: Outlook, record: LoadingRecord) -> Floats:
         """Each one's room, as the loading that starts may add. With none, its devices stop."""

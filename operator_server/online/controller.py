@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from feedersafe.arrays import Floats
+from feedersafe.arrays import Floats, Ints
 from feedersafe.errors import PowerFlowError
 from feedersafe.fleet.state import FleetState
 from feedersafe.fleet.summary import Room
@@ -20,7 +20,7 @@ from operator_server.online.control_steps import ControlSteps
 from operator_server.online.groups import ADMITTED
 from operator_server.online.holds import Holds
 from operator_server.online.loading_record import LoadingRecord
-from operator_server.online.outlook import Outlook, Timing
+from operator_server.online.outlook import Outlook, Timing, settled
 from operator_server.online.permits import Permits
 from operator_server.online.rooms import Rooms
 from operator_server.online.tuning import Tuning
@@ -57,6 +57,7 @@ class OnlineController:
             len(points.names[points.transformers]), territory.earlier_loading
         )
         self._occupied = territory.setpoint_step_c > 0 or territory.opt_outs
+        self._alone_for: Ints | None = None
         self._age = 0
         self._network.settle(territory.meter_kva(None, territory.usual_devices_kw))
         self._build_model(None)
@@ -85,16 +86,13 @@ class OnlineController:
         surveying = self._record.add(situation.tick, measurement.values[transformers]) or fresh
         for revision in situation.revisions:
             self._record.revise(*revision)
+        values, sigma = self._settled_values(situation), situation.sigma
+        sigma = np.zeros(len(values)) if sigma is None else sigma
         if surveying:
-            self._duty = fleet.duty()
-        outlook = Outlook(fleet, self._duty, self._timing)
-        measured_tick = situation.tick - situation.measurement_age_ticks
-        measured_on = fleet.on ^ (fleet.switched_tick >= measured_tick)
-        since_kw = fleet.power_kw * (outlook.settled.astype(float) - measured_on)
-        values = measurement.values + of.model.apply(of.by_meter(since_kw))
-        sigma = np.zeros(len(values)) if situation.sigma is None else situation.sigma
+            self._survey(fleet, values, sigma)
+        outlook = Outlook(fleet, self._duty, self._timing, self._alone_for)
         if surveying:
-            self._survey(outlook, values, sigma)
+            self._rooms.survey(outlook, of.signed(values))
 
         budget_room = self._budgets.spend(outlook, self._record)
         # An occupant can make a thermostat switch with no warning.
@@ -146,16 +144,26 @@ class OnlineController:
                 return network.linearise(kva, territory.power_factor)
         return network.linearise(territory.meter_kva(tick, 0 * homes), territory.power_factor)
 
-    def _survey(self, outlook: Outlook, values: Floats, sigma: Floats) -> None:
-        of, tuning, groups = self._constraints, self._tuning, self._budgets.groups
-        self._rooms.survey(outlook, of.signed(values))
-        self._one_device = of.largest_per_kw * outlook.power_kw.max()
-        other = values[groups.point] - groups.total(outlook.power_kw * outlook.settled)
-        usual = other + groups.total(outlook.power_kw * outlook.duty)
+    def _settled_values(self, situation: Situation) -> Floats:
+        """The measurement, carried on to when this tick's thermostats have acted."""
+        fleet, of = situation.fleet, self._constraints
+        measured_tick = situation.tick - situation.measurement_age_ticks
+        measured_on = fleet.on ^ (fleet.switched_tick >= measured_tick)
+        since_kw = fleet.power_kw * (settled(fleet).astype(float) - measured_on)
+        return situation.measurement.values + of.model.apply(of.by_meter(since_kw))
+
+    def _survey(self, fleet: FleetState, values: Floats, sigma: Floats) -> None:
+        """What changes slowly."""
+        budgets, tuning, groups = self._budgets, self._tuning, self._budgets.groups
+        self._duty = fleet.duty()
+        self._one_device = self._constraints.largest_per_kw * fleet.power_kw.max()
+        other = values[groups.point] - groups.total(fleet.power_kw * settled(fleet))
+        usual = other + groups.total(fleet.power_kw * self._duty)
         spread = _HOURLY_SPREAD * np.maximum(sigma, self._wander)[groups.point]
-        self._budgets.survey(
-            self._record, other, usual, tuning.transformer_margin + tuning.hourly_sigmas * spread
-        )
+        margin = tuning.transformer_margin + tuning.hourly_sigmas * spread
+        budgets.survey(self._record, other, usual, margin)
+        if self._territory.opt_outs:
+            self._alone_for = budgets.find_trapped(fleet, usual + margin, tuning.least_swing)
         over = groups.point[self._record.known_mean() > 1]
         self._overloads = [self._alarm(point, True) for point in over.tolist()]
 

@@ -51,7 +51,7 @@ class Holds:
         change_kw = np.where(outlook.on, -outlook.power_kw, outlook.power_kw)
         ready, had = outlook.bound_s <= outlook.timing.lead_s, self.hold & against == 0
         resting = self._withdrawn_tick > self._tick - tuning.cooldown_s / TICK_S
-        order = self._ranked(outlook, fleet.present & (had | ~resting), had, ready)
+        order = self._ranked(outlook, fleet.present & ~outlook.alone & (had | ~resting), had, ready)
         for groups, own_room in local:
             order = self._admitted(order, groups.admit(no_indices(), order, change_kw, own_room))
 
@@ -87,7 +87,7 @@ class Holds:
 
         self._withdrawn_tick[had & ~permitted & ready] = self._tick
         self.hold = np.where(fleet.present, against * ~permitted, wire.BLOCKED)
-        self.reason = np.where(outlook.on != outlook.settled, outlook.reason, self.reason)
+        self.reason = np.where(outlook.reason != NO_POINT, outlook.reason, self.reason)
         self.usable_kw = change_kw * (permitted & outlook.switchable)
 
     def _admitted(self, order: Ints, verdict: Ints) -> Ints:

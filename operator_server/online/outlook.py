@@ -41,11 +41,16 @@ class Timing:
         return self.delay_s + TICK_S
 
 
+def settled(fleet: FleetState) -> Bools:
+    """Each device's mode once this tick's thermostats have acted."""
+    return fleet.on ^ (fleet.starting | fleet.stopping)
+
+
 class Outlook:
     timing: Timing
     power_kw: Floats
     duty: Floats
-    #: The mode once this tick's thermostats have acted; and after the operator's switches too.
+    #: The mode as `settled`; and after the operator's switches too.
     settled: Bools
     on: Bools
     #: The operator could switch it now.
@@ -58,16 +63,22 @@ class Outlook:
     imminent: Floats
     #: The point that it is switched or held for.
     reason: Ints
+    #: Nobody but its thermostat is to switch it.
+    alone: Bools
 
-    def __init__(self, fleet: FleetState, duty: Floats, timing: Timing) -> None:
+    def __init__(
+        self, fleet: FleetState, duty: Floats, timing: Timing, alone_for: Ints | None = None
+    ) -> None:
+        """`alone_for` has the point for whose sake each device is left alone, or `NO_POINT`."""
         count = len(fleet)
         self.timing, self.power_kw, self.duty = timing, fleet.power_kw, duty
-        self.settled = fleet.on ^ (fleet.starting | fleet.stopping)
+        self.settled = settled(fleet)
         self.on = self.settled.copy()
-        self.switchable = (fleet.can_start | fleet.can_stop) & (self.on == fleet.on)
+        self.reason = np.full(count, NO_POINT) if alone_for is None else alone_for.copy()
+        self.alone = self.reason != NO_POINT
+        self.switchable = (fleet.can_start | fleet.can_stop) & (self.on == fleet.on) & ~self.alone
         self.bound_s, self.imminent = np.empty(count), np.empty(count)
         self.due_s = np.empty((2, count))
-        self.reason = np.full(count, NO_POINT)
         _look_ahead(fleet, self)
 
     def switches(self, to_on: bool) -> Ints:
@@ -109,5 +120,5 @@ def _look_ahead(fleet: FleetState, outlook: Outlook) -> None:
             last_s = due_s(fleet, d, not on, -error_c)
             outlook.imminent[d] = min((timing.lead_s - first_s) / max(last_s - first_s, 1e-9), 1.0)
         outlook.bound_s[d] = fleet.wait_s[d] if on == fleet.on[d] else timing.lockout_s
-        if fleet.opted_out[d] or not fleet.present[d]:
+        if fleet.opted_out[d] or outlook.alone[d] or not fleet.present[d]:
             outlook.bound_s[d] = first_s

@@ -17,6 +17,7 @@ class Tuning:
     line_reserve: float = 0.004
     #: Margins for what is uncertain, in standard deviations of the estimate.
     sigmas: float = 2.0
+    #: The same, for the other loads in a transformer's hour.
     hourly_sigmas: float = 1.0
     #: A meter's neighbours are the few homes that each do this share of what its own do, or more.
     neighbour_share: float = 0.3
@@ -25,6 +26,8 @@ class Tuning:
     depth: float = 0.33
     #: Where the mean load itself breaks a limit, they may add this share of it.
     tolerance: float = 0.1
+    #: A home is left to its thermostat only if one run moves its transformer's hour by this much.
+    least_swing: float = 0.25
     #: New permits take at most this share of a shared room, so that they last as it shrinks.
     fill: float = 0.85
     #: A permit stands against a device that is less than this much more urgent,

@@ -198,7 +198,7 @@ def test_malformed_and_stale_messages_are_dropped_and_counted(bed):
         aggregator.publish("fs/broadcast", payload)
 
     def dropped(name):
-        kinds = ("malformed", "version", "stale", "oversized")
+        kinds = ("malformed", "version", "stale", "oversized", "bad_reading")
         return sum(counter(bed, name, f"dropped_{kind}") for kind in kinds)
 
     bed.wait_until(lambda: all(dropped(name) >= 2 * len(junk) for name in SERVERS), "the counts")
