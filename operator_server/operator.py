@@ -137,7 +137,9 @@ class Operator:
             self._sent_tick[:] = self._lifted_tick[:] = tick - wire.MAX_AGE_TICKS
         self._tick = tick
         sure = self.view.heard_tick > self._lifted_tick + wire.MAX_AGE_TICKS
-        return fleet.hold & (sure[0] * wire.NO_ON + sure[1] * wire.NO_OFF)
+        in_force = fleet.hold & (sure[0] * wire.NO_ON + sure[1] * wire.NO_OFF)
+        # One that has left the broker hears no aggregator, and reports as soon as it is back.
+        return np.where(self.view.heard_tick < 0, wire.BLOCKED, in_force)
 
     def _address(self, tick: int, decision: Decision, switch: Ints, astray: Bools) -> Ints:
         """The devices that need an order. One that is `astray` gets it again, after a pause."""

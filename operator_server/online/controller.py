@@ -52,7 +52,7 @@ class OnlineController:
         self._sections = Sections(territory.feeder, points)
         self._limits = Limits.of(points, territory.min_voltage_pu, territory.max_voltage_pu)
         self._watch = ContractWatch(territory.contract)
-        self._holds = Holds(len(territory.device_meters), self._tuning)
+        self._holds = Holds(len(territory.device_meters), territory.contract.ramp_kw, self._tuning)
         self._record = LoadingRecord(
             len(points.names[points.transformers]), territory.earlier_loading
         )

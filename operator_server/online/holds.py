@@ -14,27 +14,32 @@ from operator_server.online.outlook import Outlook
 from operator_server.online.permits import Permits
 from operator_server.online.tuning import Tuning
 
-_LOCKED_RANK_S = 1e7
 _LONG_AGO = -(10**9)
 # The permits that stand are weighed against more urgent devices this often.
 _REVIEW_TICKS = 15
 
 
 class Holds:
-    """A device is held against its next switch unless it has a permit, and so is a locked one."""
+    """A device is held against its next switch unless it has a permit.
 
-    def __init__(self, devices: int, tuning: Tuning) -> None:
-        self._tuning = tuning
+    `stock_kw` is as much as the aggregator can use at once, in either direction.
+    """
+
+    def __init__(self, devices: int, stock_kw: float, tuning: Tuning) -> None:
+        self._stock_kw, self._tuning = stock_kw, tuning
         self.hold = np.full(devices, wire.BLOCKED)
         self.reason = np.full(devices, NO_POINT)
         #: What each device's permit would do to the total, if it can be used now.
         self.usable_kw = np.zeros(devices)
         #: The most that devices may yet be free to add to each limit, whatever they were told.
         self.at_stake: Floats | float = 0.0
-        self._withdrawn_tick = np.full(devices, _LONG_AGO)
-        self._ordered_tick = np.full(devices, _LONG_AGO)
+        self._withdrawn_tick, self._ordered_tick = np.full((2, devices), _LONG_AGO)
         self._tie_break = np.arange(devices) * 1e-7
         self._tick = 0
+        #: When a shared limit last refused a device that could switch, and which; and when it last
+        #: left the aggregator short of stops, and of starts.
+        self._short_tick, self._short_of = _LONG_AGO, NO_POINT
+        self._starved_tick = [_LONG_AGO, _LONG_AGO]
 
     def settle(
         self,
@@ -46,17 +51,17 @@ class Holds:
     ) -> None:
         """Each set of limits comes with its rooms. `in_force` is as in a `Situation`."""
         self._tick += 1
-        (permits, (room, lockout_room)), tuning = shared, self._tuning
+        permits, (room, lockout_room) = shared
         against = np.where(outlook.on, wire.NO_OFF, wire.NO_ON)
         change_kw = np.where(outlook.on, -outlook.power_kw, outlook.power_kw)
-        ready, had = outlook.bound_s <= outlook.timing.lead_s, self.hold & against == 0
-        resting = self._withdrawn_tick > self._tick - tuning.cooldown_s / TICK_S
-        order = self._ranked(outlook, fleet.present & ~outlook.alone & (had | ~resting), had, ready)
+        had = self.hold & against == 0
+        order = self._queue(fleet, outlook, had)
         for groups, own_room in local:
             order = self._admitted(order, groups.admit(no_indices(), order, change_kw, own_room))
+        asked = order
 
         # Permits stand while they fit. New ones leave some room, so that they do so for a while.
-        full, spare = room + permits.reserve, tuning.fill * room + permits.reserve
+        full, spare = room + permits.reserve, self._tuning.fill * room + permits.reserve
         permitted = self._mask(order) & had
         taken = permits.exposure(change_kw * permitted)
         if self._tick % _REVIEW_TICKS == 0 or (taken > full).any():
@@ -69,13 +74,16 @@ class Holds:
             # operator's own that is still on its way has made no room yet.
             self._ordered_tick[outlook.on != outlook.settled] = self._tick
             flying = self._ordered_tick >= self._tick - 2 * outlook.timing.delay_s / TICK_S
-            free = permitted | ((in_force & against == 0) & (ready | ~fleet.present))
-            self.at_stake = permits.exposure(change_kw * (free & ready))
-            taken = permits.exposure(change_kw * (free | flying))
+            unlocked = (outlook.bound_s <= outlook.timing.lead_s) | ~fleet.present
+            unheld = (in_force & against == 0) & unlocked & ~fleet.opted_out
+            self.at_stake = permits.exposure(change_kw * unheld)
+            stakes = permitted | unheld | flying
+            taken = permits.exposure(change_kw * stakes)
             for groups, own_room in local:
-                stakes = np.flatnonzero((free | flying) & ~self._mask(new))
-                new = self._admitted(new, groups.admit(stakes, new, change_kw, own_room))
+                others = np.flatnonzero(stakes & ~self._mask(new))
+                new = self._admitted(new, groups.admit(others, new, change_kw, own_room))
         permitted[self._admitted(new, permits.admit(new, change_kw, spare - taken))] = True
+
         # The room for a lockout has every helpful switch in it already, side effects and all.
         for to_on in (True, False):
             own_kw = change_kw * (outlook.on != to_on)
@@ -85,10 +93,44 @@ class Holds:
                 permitted[tried] = False
                 permitted[self._admitted(tried, permits.admit(tried, change_kw, own_room))] = True
 
-        self._withdrawn_tick[had & ~permitted & ready] = self._tick
+        self._withdrawn_tick[had & ~permitted & outlook.switchable] = self._tick
         self.hold = np.where(fleet.present, against * ~permitted, wire.BLOCKED)
         self.reason = np.where(outlook.reason != NO_POINT, outlook.reason, self.reason)
         self.usable_kw = change_kw * (permitted & outlook.switchable)
+        self._note_shortage(asked[(outlook.switchable & ~permitted)[asked]], outlook.on)
+
+    def _queue(self, fleet: FleetState, outlook: Outlook, had: Bools) -> Ints:
+        """Starts and stops in turn, each by how soon its thermostat would make it."""
+        tuning, lately = self._tuning, self._tick - self._tuning.cooldown_s / TICK_S
+        eligible = fleet.present & ~outlook.alone & (had | (self._withdrawn_tick <= lately))
+        able = outlook.able
+        if self._short_tick > lately:
+            # No room is spared for a device that could not use it.
+            self.reason[eligible & ~able] = self._short_of
+            eligible &= able
+        due_s = np.where(outlook.on, outlook.due_s[0], outlook.due_s[1])
+        rank_s = due_s - tuning.incumbency_s * had + 1e7 * ~able + self._tie_break
+        queues = []
+        for to_on in (True, False):
+            queue = np.flatnonzero(eligible & (outlook.on != to_on))
+            queue = queue[rank_s[queue].argsort()]
+            if self._starved_tick[not to_on] > lately >= self._starved_tick[to_on]:
+                # Its side effects would take room that the other direction lacks.
+                enough = outlook.power_kw[queue].cumsum().searchsorted(2 * self._stock_kw) + 1
+                self.reason[queue[enough:]], queue = self._short_of, queue[:enough]
+            queues.append(queue)
+        pairs = min(map(len, queues))
+        in_turn = np.column_stack([queue[:pairs] for queue in queues]).ravel()
+        return np.concatenate([in_turn, *(queue[pairs:] for queue in queues)])
+
+    def _note_shortage(self, refused: Ints, on: Bools) -> None:
+        if len(refused):
+            self._short_tick, self._short_of = self._tick, self.reason[refused[0]]
+        for to_on, way in (False, -1), (True, 1):
+            if (on[refused] != to_on).any() and np.maximum(
+                way * self.usable_kw, 0
+            ).sum() < self._stock_kw:
+                self._starved_tick[to_on] = self._tick
 
     def _admitted(self, order: Ints, verdict: Ints) -> Ints:
         refused = verdict != ADMITTED
@@ -99,13 +141,3 @@ class Holds:
         mask = np.zeros(len(self.hold), bool)
         mask[devices] = True
         return mask
-
-    def _ranked(self, outlook: Outlook, eligible: Bools, had: Bools, ready: Bools) -> Ints:
-        """Starts and stops in turn, each by how soon its thermostat would make it; locked last."""
-        due_s = np.where(outlook.on, outlook.due_s[0], outlook.due_s[1])
-        rank_s = np.where(ready, due_s, _LOCKED_RANK_S + outlook.bound_s) + self._tie_break
-        devices = np.flatnonzero(eligible)
-        devices = devices[(rank_s - self._tuning.incumbency_s * had)[devices].argsort()]
-        on = outlook.on[devices]
-        turn = np.where(on, 2 * on.cumsum(), 2 * (~on).cumsum() + 1)
-        return devices[(turn + 4 * len(devices) * ~ready[devices]).argsort()]

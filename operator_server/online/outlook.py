@@ -55,6 +55,8 @@ class Outlook:
     on: Bools
     #: The operator could switch it now.
     switchable: Bools
+    #: It would obey a switch by the time that a permit could reach it.
+    able: Bools
     #: How long it must stay in its mode, whatever it is told.
     bound_s: Floats
     #: The soonest that its thermostat could make each switch, from the other mode.
@@ -78,6 +80,7 @@ class Outlook:
         self.alone = self.reason != NO_POINT
         self.switchable = (fleet.can_start | fleet.can_stop) & (self.on == fleet.on) & ~self.alone
         self.bound_s, self.imminent = np.empty(count), np.empty(count)
+        self.able = np.empty(count, bool)
         self.due_s = np.empty((2, count))
         _look_ahead(fleet, self)
 
@@ -122,3 +125,6 @@ def _look_ahead(fleet: FleetState, outlook: Outlook) -> None:
         outlook.bound_s[d] = fleet.wait_s[d] if on == fleet.on[d] else timing.lockout_s
         if fleet.opted_out[d] or outlook.alone[d] or not fleet.present[d]:
             outlook.bound_s[d] = first_s
+        now_c = fleet.temperature_c[d]
+        clear = now_c < fleet.stop_below_c[d] if on else now_c > fleet.start_above_c[d]
+        outlook.able[d] = clear & (outlook.bound_s[d] <= timing.lead_s)

@@ -121,3 +121,5 @@ def test_hold_counts_only_once_no_order_that_lifts_it_can_still_arrive():
     # The permit of tick 103 may still be on its way, and the hold after it may be lost.
     assert in_force(104, [3], hold=wire.NO_ON) == in_force(105, [3], hold=wire.NO_ON) == wire.FREE
     assert in_force(106, [3], hold=wire.NO_ON) == wire.NO_ON
+    operator.view.forget(np.array([3]))
+    assert in_force(107) == wire.BLOCKED

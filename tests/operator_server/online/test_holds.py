@@ -10,7 +10,7 @@ FREE, HELD = wire.FREE, wire.NO_ON
 
 
 def settler():
-    holds, of = Holds(3, Tuning()), feeder_with((0, 1, 2))[2]
+    holds, of = Holds(3, 10.0, Tuning()), feeder_with((0, 1, 2))[2]
     shared = Permits(of, Tuning()), np.ones((2, len(of.point)))
 
     def settle(temperature_c, room, in_force=None, **fields):
