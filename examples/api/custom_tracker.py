@@ -33,4 +33,4 @@ case = feedersafe.Case.prepare(feedersafe.load_scenario(minutes=5))
 built_in = feedersafe.simulate(case)
 own = feedersafe.simulate(case, tracker=WarmestFirst, uncontrolled=built_in.uncontrolled)
 for name, run in (("Built-in", built_in), ("Warmest first", own)):
-    print(f"{name}: RMS error {run.summary['rms_error_pct']:.2f} %")
+    print(f"{name}: RMS error {run.summary['rms_error_pct']:.3f} %")

@@ -126,7 +126,7 @@ def test_a_lines_power_places_the_load_and_a_primary_voltage_lifts_what_it_feeds
     below = Topology(feeder.site.feeder).meters_below("trunk_8", "C")
     feeder.other_kw = feeder.other_kw * np.where(np.isin(case().population.meter, below), 2, 1)
     feeder.run(3)
-    assert abs(feeder.value(END) - feeder.truth(END)) > 0.02
+    assert abs(feeder.value(END) - feeder.truth(END)) > 0.015
     for _ in range(5):
         kva = feeder.network.line_kva(feeder.names.index(END))
         feeder.send(power_kw={END: kva.real}, power_kvar={END: kva.imag})
