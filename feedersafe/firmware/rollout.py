@@ -114,7 +114,8 @@ def login_change(
 ) -> Iterator[LoginChange]:
     """However the work ends, the passwords that boards took are then added to `passwords`."""
     own = read_credentials(credentials)
-    change = LoginChange(ca and read_authorities(ca), list(map(parse_url, urls)), None, replace)
+    authorities = read_authorities(ca) if ca else None
+    change = LoginChange(authorities, list(map(parse_url, urls)), None, replace)
     if any(address.tls != own.addresses[0].tls for address in change.addresses):
         raise InputError("--url cannot turn TLS on or off; that takes `feedersafe device flash`")
     if passwords:

@@ -259,7 +259,7 @@ def _with_boards(
     from feedersafe.firmware.updater import Updater
     from feedersafe.server.credentials import read_credentials
 
-    if not (share or (names and share is None)):
+    if not (names if share is None else share > 0):
         raise InputError("name some devices, or give --share: first such as 0.05, and then 1")
 
     async def run() -> T:
