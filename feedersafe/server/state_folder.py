@@ -51,7 +51,8 @@ class StateFolder:
         except OSError:
             self._lock.close()
             raise InputError(
-                f"{path}: another server is running on this state; stop it, or give each its own"
+                f"{path}: another server is running on this state; stop it, or give a standby "
+                "a state of its own"
             ) from None
         # What a kill left of a file that was being written.
         for scratch in path.glob(".*.tmp"):

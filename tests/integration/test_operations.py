@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import re
 import signal
 import urllib.error
 import urllib.request
@@ -213,3 +214,27 @@ def test_standbys_wait_and_take_over_with_what_stands_and_two_never_lead(bed):
 
     assert bed.stop("operator-standby", signal.SIGTERM) == 0
     bed.wait_until(lambda: role("operator") == "leader" and all_leased(bed), "the way back")
+
+
+def test_a_suspension_for_breaking_a_reloaded_contract_outlasts_a_restart(bed):
+    settings = bed.deployment.folder / "operator.toml"
+    settings.write_text(re.sub("ramp_kw = .*", "ramp_kw = 0.1", settings.read_text()))
+    hang_up(bed, "operator")
+
+    def suspended():
+        return any("faster than its contract" in a for a in bed.state("operator").get("alarms", ()))
+
+    def swings_until_suspended():
+        bed.fleet.signal = -1.0 if bed.fleet.signal > 0 else 1.0
+        bed.wait_ticks(4)
+        return suspended()
+
+    bed.wait_until(swings_until_suspended, "the suspension")
+    bed.fleet.signal = 0.0
+    bed.stop("operator")
+    bed.wait_until(lambda: leased(bed) == 0, "the lease to go")
+    first = bed.now.tick
+    bed.start("operator")  # With the usual contract, which nothing breaks.
+    bed.wait_until(suspended, "the same suspension")
+    bed.wait_ticks(3)
+    assert all(m.outcome.unleased.all() for m in bed.history if m.tick >= first)
