@@ -36,16 +36,12 @@ from operator_server.dispatch import desk
 from operator_server.dispatch.messages import AnswerMessage, DispatchMessage, Standing
 from operator_server.feeder_control import FeederControl, MakeController
 from operator_server.operator import BLIND, Orders
+from operator_server.outbox import WITHDRAWAL, Outbox
 from operator_server.records import LOADING_FILE, Events, OverrideLog, SavedLoading
 from operator_server.settings import Charge, OperatorSettings, read_charge
 
-#: A last will is written before its tick is known.
-WITHDRAWAL = wire.encode(wire.LEASE, 0, 0)
-#: A renewal reaches every device, so it waits until they have acted on the tick's commands.
-RENEWAL_AT_MS = wire.ACT_AT_MS + 200
 #: How long a reloaded model may take to see the feeder, as slow readings come round.
 RELOAD_TICKS = 30
-_COMMAND_S = 60
 _ENOUGH = 0.9
 
 log = logging.getLogger(__name__)
@@ -83,15 +79,14 @@ class OperatorService(Service[OperatorSettings]):
             will=(every.lease, WITHDRAWAL),
         )
         self.seat.prepare, self.seat.share, self.seat.adopt = self._renew, self._share, self._adopt
-        self._lease_topic = every.lease
+        tick_s = None if self.lockstep else settings.clock.tick_s
+        self._outbox = Outbox(name, lambda *message: self.connection.publish(*message), tick_s)
         self._models = ModelStore(state, 2 * len(charge.devices), charge.learned)
         self._models.restore(control.view.learner, charge.devices)
         self._log = OverrideLog(state.path) if state else None
         self._desk, self._events = desk.Desk(state), Events()
-        self._answered: dict[str, tuple[str, str | None]] = {}
         self._weather: dict[str, float] = {}
         self._alarms: tuple[Alarm, ...] = ()
-        self._renewal: bytes | None = None
         self._successor: FeederControl | None = None
         self._shared_ticks = 0
         self._decided_tick: int | None = None
@@ -122,7 +117,6 @@ class OperatorService(Service[OperatorSettings]):
         self.roll_call.begin()
 
     def step(self, tick: int) -> DoneMessage:
-        self._send_renewal()
         control, operator = self._control, self._control.operator
         operator.intervention = self._desk.intervention(control.index)
         reports = self._gather(control)
@@ -130,18 +124,16 @@ class OperatorService(Service[OperatorSettings]):
         orders = operator.tick(tick, outdoor_c=self._outdoor_c, reports=reports)
         seconds = time.perf_counter() - began
         self._decided_tick = tick
-        unlisted, kinds = control.unlisted.to_block(), {alarm.kind for alarm in self._alarms}
+        unlisted = control.unlisted.to_block()
         self._alarms = orders.alarms + control.unlisted.alarms()
-        # A suspension is saved as it begins and ends, and its countdown only now and then.
-        if kinds != {alarm.kind for alarm in self._alarms} or tick % SAVE_TICKS == 0:
-            self._desk.remember(operator.controller)
+        self._desk.remember(operator.controller)
         self._save_standing()
-        alarms, renewing = self._all_alarms(), self._events.leased
+        alarms = self._all_alarms()
         cause = partial(self._cause, control)
         events = self._events.of(orders, control.charge.devices, cause, unlisted, alarms)
         if self._log:
             self._log.add(tick, events)
-        self._send(tick, orders, unlisted, renewing=bool(renewing) and not self.lockstep)
+        self._send(tick, orders, unlisted)
         self._show(tick, operator.decision, blind=BLIND in alarms)
         self._warm_successor(tick)
         return DoneMessage(
@@ -155,7 +147,8 @@ class OperatorService(Service[OperatorSettings]):
 
     def follow(self, tick: int) -> None:
         control = self._control
-        self._renewal, self._events.leased, self._alarms = None, None, ()
+        self._outbox.stand_down()
+        self._events.leased, self._alarms = None, ()
         fleet = control.operator.observe(tick, self._outdoor_c, self._gather(control))
         control.unlisted.to_block()
         self._save_standing()
@@ -189,8 +182,8 @@ class OperatorService(Service[OperatorSettings]):
         return lambda: models() | ({LOADING_FILE: loading.saved()} if loading else {})
 
     def leave(self) -> None:
-        self._renewal = None
-        self.connection.publish(self._lease_topic, WITHDRAWAL)
+        self._outbox.stand_down()
+        self.connection.publish(self._outbox.lease_topic, WITHDRAWAL)
 
     @property
     def _outdoor_c(self) -> float:
@@ -254,22 +247,9 @@ class OperatorService(Service[OperatorSettings]):
             raise MessageError("malformed", "another operator's state cannot be read") from None
 
     def _obey(self, user: str, command: DispatchMessage) -> None:
-        known, refusal = self._answered.get(user, ("", None))
-        if command.id != known:
-            try:
-                if command.time and abs(time.time() - command.time.timestamp()) > _COMMAND_S:
-                    raise InputError(f"its time is over {_COMMAND_S} s from the operator's clock")
-                self._desk.obey(user, command, self._control.index)
-                refusal = None
-            except InputError as error:
-                refusal = str(error)
-            self._answered[user] = command.id, refusal
-            if command.action != "status":
-                facts = command.model_dump(include={"action", "devices", "reason"})
-                facts |= {"by": user, "refusal": refusal}
-                log.info("dispatched", extra=facts)
-                if self._log:
-                    self._log.add(self._now(), [{"event": "dispatch", **facts}])
+        refusal, event = self._desk.take(user, command, self._control.index)
+        if event and self._log:
+            self._log.add(self._now(), [event])
         answer = AnswerMessage(
             id=command.id,
             refusal=refusal,
@@ -285,37 +265,16 @@ class OperatorService(Service[OperatorSettings]):
             self._desk.changed = False
         return not self._desk.changed
 
-    def _send(self, tick: int, orders: Orders, unlisted: list[str], renewing: bool) -> None:
-        publish, name, control = self.connection.publish, self.settings.name, self._control
-        # Blocks go before the lease, which would otherwise reach an unlisted device first.
-        for device in unlisted:
-            block = wire.encode(wire.ORDER, tick, wire.BLOCKED, wire.STAY, 0)
-            publish(self.topics.device(name, device).order, block)
-        if orders.lease and renewing:
-            self._renewal = wire.encode(wire.LEASE, tick, orders.lease)
-            wait_s = (RENEWAL_AT_MS - self.at_ms) / wire.TICK_MS * self.settings.clock.tick_s
-            asyncio.get_running_loop().call_later(wait_s, self._send_renewal)
-        elif orders.lease is not None:
-            publish(self._lease_topic, wire.encode(wire.LEASE, tick, orders.lease))
-        payloads: dict[tuple[int, int], bytes] = {}
-        fields = zip(orders.hold.tolist(), orders.switch.tolist(), strict=True)
-        for index, order in zip(orders.devices.tolist(), fields, strict=True):
-            if order not in payloads:
-                payloads[order] = wire.encode(wire.ORDER, tick, *order, orders.order_lease)
-            publish(control.order_topics[index], payloads[order])
+    def _send(self, tick: int, orders: Orders, unlisted: list[str]) -> None:
+        self._outbox.send(tick, orders, self._control.order_topics, unlisted)
         self.counters["orders"] += len(orders.devices) + len(unlisted)
-        listener = self._successor or control
+        listener = self._successor or self._control
         if call := self.roll_call.message(tick, len(listener.present()), len(listener.index)):
             self.counters["roll_calls"] += 1
-            publish(self._lease_topic, call)
+            self.connection.publish(self._outbox.lease_topic, call)
         if self.settings.comm:
             summary = SummaryMessage.of(tick, orders.summary)
-            publish(self.topics.summary(name), summary.encode())
-
-    def _send_renewal(self) -> None:
-        if self._renewal:
-            self.connection.publish(self._lease_topic, self._renewal)
-            self._renewal = None
+            self.connection.publish(self.topics.summary(self.settings.name), summary.encode())
 
     def _all_alarms(self) -> tuple[Alarm, ...]:
         damage = self.dashboard.warnings().get("state")
@@ -331,15 +290,13 @@ class OperatorService(Service[OperatorSettings]):
         estimate = control.operator.estimate
         values = None if measurement is None or blind else measurement.values
         held, present = np.flatnonzero(decision.hold), len(control.present())
-        rows = held, control.charge.territory.device_meters[held], decision.hold[held]
-        reasons = decision.reason[held]
+        meters = control.charge.territory.device_meters
+        columns = held, meters[held], decision.hold[held], decision.reason[held]
 
         def restrictions() -> Iterator[Restriction]:
-            for device, meter, hold, reason in zip(*rows, reasons, strict=True):
-                name = control.charge.devices[device]
-                yield Restriction(
-                    name, int(meter), int(hold), self._cause(control, int(device), reason)
-                )
+            for device, meter, hold, reason in zip(*(c.tolist() for c in columns), strict=True):
+                cause = self._cause(control, device, reason)
+                yield Restriction(control.charge.devices[device], meter, hold, cause)
 
         faults = {
             "no device is reporting": not present,

@@ -1,5 +1,6 @@
 """Where an operator takes a dispatcher's commands, and keeps what stands."""
 
+import logging
 import time
 from collections.abc import Collection, Mapping
 from dataclasses import asdict, replace
@@ -16,6 +17,9 @@ from operator_server.dispatch.intervention import Intervention
 from operator_server.dispatch.messages import MAX_EXCLUDED, DispatchMessage, Note, Standing
 
 FILE = "standing.json"
+_FRESH_S = 60
+
+log = logging.getLogger(__name__)
 
 
 class Desk:
@@ -23,15 +27,39 @@ class Desk:
         self.standing = (state.read(FILE, Standing) if state else None) or Standing()
         #: Whether `standing` has changed since it was last saved.
         self.changed = False
+        #: By user, the id of the last command, and why it was refused.
+        self._last: dict[str, tuple[str, str | None]] = {}
         if state and FILE in state.lost:
             # Someone may have suspended the aggregator, and only a person can know. With its
             # revision of 0, what another process of this operator remembers takes its place.
             note = _note("feedersafe", f"{FILE} was lost, so check who was excluded and resume")
             self.standing, self.changed = Standing(suspension=note), True
 
+    def take(
+        self, user: str, command: DispatchMessage, listed: Collection[str]
+    ) -> tuple[str | None, dict[str, object] | None]:
+        """Why it was refused, and what to record. A repeated message is only answered again."""
+        last_id, refusal = self._last.get(user, ("", None))
+        if command.id == last_id:
+            return refusal, None
+        try:
+            self.obey(user, command, listed)
+            refusal = None
+        except InputError as error:
+            refusal = str(error)
+        self._last[user] = command.id, refusal
+        if command.action == "status":
+            return refusal, None
+        facts = command.model_dump(include={"action", "devices", "reason"})
+        facts |= {"by": user, "refusal": refusal}
+        log.info("dispatched", extra=facts)
+        return refusal, {"event": "dispatch", **facts}
+
     def obey(self, user: str, command: DispatchMessage, listed: Collection[str]) -> None:
         """Do all of it, or raise `InputError`."""
         note, excluded = _note(user, command.reason), self.standing.excluded
+        if command.time and abs(time.time() - command.time.timestamp()) > _FRESH_S:
+            raise InputError(f"its time is over {_FRESH_S} s from the operator's clock")
         if (command.action in ("exclude", "include")) != bool(command.devices):
             raise InputError("exclude and include need devices, and the other commands take none")
         match command.action:

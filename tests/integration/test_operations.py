@@ -69,6 +69,11 @@ def hold(bed, house):
     return bed.fleet.thermostats.devices[house].thermostat.inbox.hold
 
 
+def excluded(bed, name):
+    rows = bed.state(name)["restrictions"]
+    return [row["device"] for row in rows if row["cause"] == "excluded by dispatcher@f1@dee"]
+
+
 @contextmanager
 def no_lapse(bed):
     first = bed.now.tick
@@ -157,6 +162,7 @@ def test_a_persons_orders_outlast_a_restart_and_so_does_a_server_with_damaged_mo
     alarms = " ".join(bed.state("operator")["alarms"])
     assert "dee suspended" in alarms and "storm" in alarms and "models.json.damaged" in alarms
     assert (leased(bed), hold(bed, 6)) == (0, wire.BLOCKED)
+    assert excluded(bed, "operator") == ["d07"]
 
     command(bed, "include", "d07")
     command(bed, "resume")
@@ -210,7 +216,7 @@ def test_standbys_wait_and_take_over_with_what_stands_and_two_never_lead(bed):
     assert all(m.outcome.unleased.all() for m in bed.history if m.tick >= woken)
     command(bed, "resume")
     assert_tracking_resumes(bed)
-    assert hold(bed, 8) == wire.BLOCKED
+    assert (hold(bed, 8), excluded(bed, "operator-standby")) == (wire.BLOCKED, ["d09"])
 
     assert bed.stop("operator-standby", signal.SIGTERM) == 0
     bed.wait_until(lambda: role("operator") == "leader" and all_leased(bed), "the way back")
@@ -233,6 +239,10 @@ def test_a_suspension_for_breaking_a_reloaded_contract_outlasts_a_restart(bed):
     bed.fleet.signal = 0.0
     bed.stop("operator")
     bed.wait_until(lambda: leased(bed) == 0, "the lease to go")
+    # Made longer, so that it does not run out during a slow start.
+    saved = json.loads((path := bed.deployment.folder / "state/operator/standing.json").read_text())
+    saved["contract"]["until_tick"] += 1000
+    path.write_text(json.dumps(saved))
     first = bed.now.tick
     bed.start("operator")  # With the usual contract, which nothing breaks.
     bed.wait_until(suspended, "the same suspension")
