@@ -7,6 +7,7 @@ the other loads that can explain it, and the rest to the point's offset, which i
 """
 
 import math
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -25,7 +26,7 @@ from operator_server.estimation.history import History
 from operator_server.estimation.meter_intervals import MeterIntervals
 from operator_server.estimation.model import Model, Solution
 from operator_server.estimation.other_loads import MEMORY_S, OtherLoads
-from operator_server.estimation.readings import PLAUSIBLE_PU, Names, Node, Readings
+from operator_server.estimation.readings import PLAUSIBLE_PU, Names, Node, Readings, by_time
 from operator_server.territory import Territory
 
 #: With no reading newer than this, the operator is blind.
@@ -69,7 +70,7 @@ class Estimator:
         rest_kw = usual_kw - loads.by_meter(baseload_kw)
         self.other = OtherLoads(abs(usual_kw), loads.by_meter(baseload_kw**2) + _rest_kw2(rest_kw))
         self._kva_per_kw = kva_per_kw(territory.baseload_power_factor)
-        self._waiting: list[Readings] = []
+        self._waiting: deque[Readings] = deque(maxlen=_MAX_WAITING)
         #: The switches that do not stand as the model has them.
         self.switched: set[str] = set()
         self._switch_tick: dict[str, int] = {}
@@ -94,7 +95,7 @@ class Estimator:
     def take(self, tick: int, message: MeasurementsMessage) -> None:
         """Keep what can be used. If any of it cannot, raise `MessageError` afterwards."""
         readings = self._names.resolve(tick, message)
-        self._waiting = [*self._waiting[-_MAX_WAITING:], readings]
+        self._waiting.append(readings)
         for name, as_modelled in readings.as_modelled.items():
             if tick >= self._switch_tick.get(name, tick) and len(self._switch_tick) < _MAX_WAITING:
                 self._switch_tick[name] = tick
@@ -111,10 +112,11 @@ class Estimator:
     def estimate(self, tick: int, fleet: FleetState, reports: Reports) -> Estimate | None:
         """The feeder before this tick's switches. None while blind, or if nothing solves it."""
         self._history.advance(tick, fleet)
-        waiting, self._waiting = self._waiting, []
+        waiting = list(self._waiting)
+        self._waiting.clear()
         try:
             self._pass_time(tick, fleet)
-            for readings in self._by_time([*waiting, *self._from_devices(reports)]):
+            for readings in by_time([*waiting, *self._from_devices(reports)]):
                 self._assimilate(tick, readings)
             now = self._solve(tick - 1, tick)
         except PowerFlowError:
@@ -164,16 +166,6 @@ class Estimator:
             for tick, meter, pu in found
             if PLAUSIBLE_PU[0] < pu < PLAUSIBLE_PU[1]
         ]
-
-    def _by_time(self, all_readings: list[Readings]) -> list[Readings]:
-        """Oldest first, with those of one time together, since each time costs a power flow."""
-        merged: dict[tuple[int, int], Readings] = {}
-        for each in all_readings:
-            key = each.tick, each.tick if each.from_tick is None else each.from_tick
-            into = merged.setdefault(key, Readings(each.tick, each.from_tick))
-            for name in ("values", "kw", "kvar", "primary_v", "positions"):
-                getattr(into, name).update(getattr(each, name))
-        return [merged[key] for key in sorted(merged)]
 
     def _assimilate(self, now: int, readings: Readings) -> None:
         tick = min(readings.tick, now)

@@ -1,5 +1,6 @@
 """What smart meters' intervals teach: each meter's usual load, and the transformers' past hour."""
 
+from collections import deque
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,13 +10,13 @@ from feedersafe.fleet.state import FleetState
 from feedersafe.powerflow.meter_loads import kva_per_kw
 from feedersafe.ticks import TICKS_PER_HOUR
 from operator_server.controller import Revision
-from operator_server.estimation.history import KEPT_TICKS, History
+from operator_server.estimation.history import History
 from operator_server.estimation.model import Model, Solution
 from operator_server.estimation.other_loads import OtherLoads
 from operator_server.estimation.readings import Readings
 
 _MINUTE_TICKS = TICKS_PER_HOUR // 60
-_MOST_SPANS = 64
+_MOST_SPANS, _MOST_REVISIONS = 64, 256
 # What went before is taken in once this share of the devices has said what it draws.
 _HEARD_SHARE = 0.98
 _PATIENCE_TICKS = 10
@@ -32,14 +33,15 @@ class MeterIntervals:
     def __init__(self, model: Model, history: History, other: OtherLoads) -> None:
         self._model, self._history, self._other = model, history, other
         self._spans: dict[tuple[int, int], _Span] = {}
-        self._revisions: list[Revision] = []
+        self._revisions: deque[Revision] = deque(maxlen=_MOST_REVISIONS)
         self._kva_per_kw = kva_per_kw(model.territory.baseload_power_factor)
         self._past, self._waited_ticks = model.territory.past_intervals, 0
         self._meters = len(other.learned_kw)
 
     def revisions(self) -> tuple[Revision, ...]:
         """Those since the last call."""
-        found, self._revisions = tuple(self._revisions[-KEPT_TICKS:]), []
+        found = tuple(self._revisions)
+        self._revisions.clear()
         return found
 
     def take(self, readings: Readings) -> Solution | None:

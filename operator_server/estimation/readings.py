@@ -51,6 +51,17 @@ class Readings:
         return bool(self.values or self.kw or self.primary_v)
 
 
+def by_time(all_readings: list[Readings]) -> list[Readings]:
+    """Oldest first, with those of one time together, since each time costs a power flow."""
+    merged: dict[tuple[int, int], Readings] = {}
+    for each in all_readings:
+        key = each.tick, each.tick if each.from_tick is None else each.from_tick
+        into = merged.setdefault(key, Readings(each.tick, each.from_tick))
+        for name in ("values", "kw", "kvar", "primary_v", "positions"):
+            getattr(into, name).update(getattr(each, name))
+    return [merged[key] for key in sorted(merged)]
+
+
 class Names:
     """`network` has solved something."""
 

@@ -33,6 +33,8 @@ _HALF_HOUR_S = 1800.0
 _OUTLOOK_TICKS = 60
 # A load that wanders over some ten minutes keeps this share of its spread in an hour's mean.
 _HOURLY_SPREAD = 0.55
+# The variance of a home that cycles unseen: 5.6 kW for a third of the time.
+_UNSEEN_KW2 = 7.0
 _WHAT = {
     "undervoltage": "The voltage at {} cannot be kept above its limit",
     "overvoltage": "The voltage at {} cannot be kept below its limit",
@@ -56,7 +58,8 @@ class OnlineController:
         self._record = LoadingRecord(
             len(points.names[points.transformers]), territory.earlier_loading
         )
-        self._occupied = territory.setpoint_step_c > 0 or territory.opt_outs
+        self._unseen = np.array([meter.unseen_homes for meter in territory.feeder.meters])
+        self._occupied = territory.setpoint_step_c > 0 or territory.opt_outs or self._unseen.any()
         self._alone_for: Ints | None = None
         self._age = 0
         self._network.settle(territory.meter_kva(None, territory.usual_devices_kw))
@@ -95,7 +98,7 @@ class OnlineController:
             self._rooms.survey(outlook, of.signed(values))
 
         budget_room = self._budgets.spend(outlook, self._record)
-        # An occupant can make a thermostat switch with no warning.
+        # An occupant, or a home with no device of ours, can switch with no warning.
         error = tuning.sigmas * sigma[of.point] + self._one_device * self._occupied
         steps = self._steps.allowance(measurement)
         rooms, near_room = self._rooms.make(outlook, of.signed(values), error, steps)
@@ -131,7 +134,9 @@ class OnlineController:
         swing_kw = homes * territory.contract.ramp_kw / homes.sum()
         self._steps = ControlSteps(territory.feeder, exact, of, swing_kw, self._timing.lead_s)
         wander_kw = territory.baseload_wander * territory.baseload_kw
-        self._wander = np.sqrt(model.variance(of.by_meter(wander_kw**2)))
+        self._wander = np.sqrt(
+            model.variance(of.by_meter(wander_kw**2) + _UNSEEN_KW2 * self._unseen)
+        )
 
     def _linearise(self, tick: int | None, homes: Floats) -> Linearisation:
         """At the top of the contract, where effects are greatest, if the feeder can carry that."""
