@@ -40,7 +40,8 @@ class AggregateTracker:
         self._internal_at = internal
         self._outdoor_c = math.inf
         self._before: Observation | None = None
-        self._lead_ticks = mean_lateness_ticks(facts.max_delay_s)
+        # Its answer is less sure than a single command's, and aiming all the way ahead overshoots.
+        self._lead_ticks = mean_lateness_ticks(facts.max_delay_s) / 2
         self._limit, self._wariness = RampLimit(facts), Wariness()
         # How much of each recent tick's switching the total has yet to show. A command must go
         # out and a reading come back, which takes up to twice the longest delay.
