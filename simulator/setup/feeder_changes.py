@@ -29,6 +29,8 @@ _SHIFT_STEP = 0.005
 _SHIFT_STEPS = 10
 # A larger shift must gain this much voltage over a smaller one.
 _WORTHWHILE_PU = 2e-4
+# Banks stay whole if taking them apart puts meters this much further past their limits.
+_HUNTING_PU = 0.03
 _SAMPLE_SPACING_S = 60.0
 _TELLING_SAMPLES = 6
 
@@ -54,7 +56,11 @@ def apply_changes(
         network.set_time(when)
         return network
 
-    feeder, banks = split_banks(feeder)
+    split, banks = split_banks(feeder)
+    if banks and _hunts(split, feeder, samples_kva, network_of):
+        banks = []
+    else:
+        feeder = split
     changes = [f"Capacitor {name} now switches each phase by its own voltage." for name in banks]
     network = network_of(feeder)
     hours_kva = samples_kva.mean(axis=0, keepdims=True) if hours_kva is None else hours_kva
@@ -64,6 +70,21 @@ def apply_changes(
     changes += [sentence for _, sentence in ratings.values()]
     feeder, shifts = _shift_capacitors(feeder, samples_kva, network_of)
     return feeder, changes + shifts
+
+
+def _hunts(
+    split: Feeder, whole: Feeder, samples_kva: Complexes, network_of: Callable[[Feeder], Network]
+) -> bool:
+    """On a long feeder one phase's capacitor moves the others' voltage, and they may never rest."""
+
+    def excursion_pu(feeder: Feeder) -> float:
+        try:
+            return sum(_excursions(_meter_voltages(network_of(feeder), samples_kva)))
+        except PowerFlowError:
+            return math.inf
+
+    split_pu = excursion_pu(split)
+    return split_pu > _HUNTING_PU and split_pu > excursion_pu(whole) + _HUNTING_PU
 
 
 def _replay(network: Network, samples_kva: Complexes, chosen: list[int] | None = None) -> Floats:

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from feedersafe.powerflow import Network
+from simulator.scenario import load_scenario
+from simulator.setup.case import Case
 from simulator.setup.feeder_changes import apply_changes
 from tests.feedersafe.powerflow.feeders import planning, small_feeder
 
@@ -87,3 +89,10 @@ def test_bank_becomes_phases_that_sense_apart_and_add_up_to_it():
     ]
     assert changes == ["Capacitor bank now switches each phase by its own voltage."]
     assert Network(apart).solve(LOAD).values == pytest.approx(Network(whole).solve(LOAD).values)
+
+
+def test_banks_that_would_hunt_stay_whole(data):
+    path = data / "feeders/opendss/epri_j1/Master_withPV.dss"
+    (site,) = Case.prepare(load_scenario(feeder=path, minutes=1)).sites
+    assert len(site.feeder.capacitors) == 5
+    assert not any("each phase" in change for change in site.changes)
