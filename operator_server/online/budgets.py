@@ -109,7 +109,8 @@ def _spend(budgets: Budgets, outlook: Outlook, this_slot: Floats, used: Floats) 
             worst = max(worst, used[n])
         budgets.room[g] = 1 - budgets.margin[g] - worst
         budgets.short[g] = budgets.room[g] < whole * (budgets.start_s + 2 * SLOT_S)
-        for entry in range(groups.start[g], groups.start[g + 1] if budgets.room[g] < 0 else 0):
+        for entry in range(groups.start[g], groups.start[g + 1] if budgets.short[g] else 0):
             d = groups.device[entry]
-            if outlook.on[d] and outlook.switchable[d]:
+            outlook.spare[d] &= outlook.on[d]
+            if outlook.on[d] and outlook.switchable[d] and budgets.room[g] < 0:
                 switch(outlook, d, groups.point[g])

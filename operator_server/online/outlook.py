@@ -55,6 +55,8 @@ class Outlook:
     on: Bools
     #: The operator could switch it now.
     switchable: Bools
+    #: It may also do so to make room for others, which no transformer short of budget pays for.
+    spare: Bools
     #: It would obey a switch by the time that a permit could reach it.
     able: Bools
     #: How long it must stay in its mode, whatever it is told.
@@ -79,6 +81,7 @@ class Outlook:
         self.reason = np.full(count, NO_POINT) if alone_for is None else alone_for.copy()
         self.alone = self.reason != NO_POINT
         self.switchable = (fleet.can_start | fleet.can_stop) & (self.on == fleet.on) & ~self.alone
+        self.spare = self.switchable.copy()
         self.bound_s, self.imminent = np.empty(count), np.empty(count)
         self.able = np.empty(count, bool)
         self.due_s = np.empty((2, count))
@@ -92,6 +95,7 @@ def switch(outlook: Outlook, d: int, point: int) -> None:
     """For kernels: the operator switches a device, which locks it."""
     outlook.on[d], outlook.switchable[d], outlook.reason[d] = not outlook.on[d], False, point
     outlook.bound_s[d], outlook.imminent[d] = outlook.timing.lockout_s, 0.0
+    outlook.spare[d] = False
 
 
 def pushing(outlook: Outlook, d: int, to_on: bool) -> float:
@@ -101,7 +105,7 @@ def pushing(outlook: Outlook, d: int, to_on: bool) -> float:
 
 def is_committed(outlook: Outlook, d: int, to_on: bool) -> bool:
     """For kernels: it may be in this mode during the next lockout, whatever the operator does."""
-    stuck = (outlook.on[d] == to_on) & (not outlook.switchable[d])
+    stuck = (outlook.on[d] == to_on) & (not outlook.spare[d])
     return stuck | (outlook.due_s[int(to_on), d] <= outlook.timing.lockout_s)
 
 

@@ -109,7 +109,7 @@ def _best_relief(outlook: Outlook, groups: Groups, g: int, lasting_s: float) -> 
     for entry in range(groups.start[g], groups.start[g + 1]):
         d = groups.device[entry]
         due_s = outlook.due_s[int(to_on), d]
-        if outlook.on[d] == to_on and outlook.switchable[d] and due_s > lasting_s:
+        if outlook.on[d] == to_on and outlook.spare[d] and due_s > lasting_s:
             # Time beyond a few lockouts counts for less and less.
             merit = groups.per_kw[entry] * due_s / (due_s + 2 * outlook.timing.lockout_s)
             if merit > most:
