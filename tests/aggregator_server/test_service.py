@@ -2,6 +2,7 @@
 
 import json
 from contextlib import closing, contextmanager
+from dataclasses import replace
 
 import pytest
 
@@ -80,7 +81,8 @@ def test_a_late_summary_loses_its_switches_and_a_silent_operator_counts_as_suspe
     for tick, summary in ((10, Summary(4, -4.0, False)), (20, Summary(0, 0.0, True))):
         tell(service, "fs/signal", tick=tick, signal=0)
         service.step(tick)
-        assert watcher.saw.summary == summary
+        assert replace(watcher.saw.summary, room=None) == summary
+    assert watcher.saw.summary.room.up_kw == watcher.saw.summary.room.down_kw == 0
 
 
 def test_a_name_that_would_be_a_wildcard_is_not_enrolled(common):
