@@ -164,8 +164,8 @@ class OnlineController:
         self._one_device = self._constraints.largest_per_kw * fleet.power_kw.max()
         other = values[groups.point] - groups.total(fleet.power_kw * settled(fleet))
         usual = other + groups.total(fleet.power_kw * self._duty)
-        spread = _HOURLY_SPREAD * np.maximum(sigma, self._wander)[groups.point]
-        margin = tuning.transformer_margin + tuning.hourly_sigmas * spread
+        doubt = np.maximum(tuning.hourly_sigmas * sigma, self._wander)[groups.point]
+        margin = tuning.transformer_margin + _HOURLY_SPREAD * doubt
         budgets.survey(self._record, other, usual, margin)
         if self._territory.opt_outs:
             self._alone_for = budgets.find_trapped(fleet, usual + margin, tuning.least_swing)

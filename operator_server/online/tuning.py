@@ -17,8 +17,8 @@ class Tuning:
     line_reserve: float = 0.004
     #: Margins for what is uncertain, in standard deviations of the estimate.
     sigmas: float = 2.0
-    #: The same, for the other loads in a transformer's hour.
-    hourly_sigmas: float = 1.0
+    #: The same, for a transformer's hour, which an appliance can fill before its meter tells.
+    hourly_sigmas: float = 2.5
     #: A meter's neighbours are the few homes that each do this share of what its own do, or more.
     neighbour_share: float = 0.3
     most_neighbours: int = 24
