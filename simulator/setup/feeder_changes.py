@@ -84,7 +84,7 @@ def _hunts(
             return math.inf
 
     split_pu = excursion_pu(split)
-    return split_pu > _HUNTING_PU and split_pu > excursion_pu(whole) + _HUNTING_PU
+    return split_pu > _HUNTING_PU and split_pu >= excursion_pu(whole) + _HUNTING_PU
 
 
 def _replay(network: Network, samples_kva: Complexes, chosen: list[int] | None = None) -> Floats:
