@@ -16,6 +16,7 @@ from feedersafe.powerflow.engines.gauges import COLLAPSE_PU, DEAD_PU
 MAX_ITERATIONS = 4000
 _WHOLE_STEPS = 40
 _LEAST_MOVE = 1e-7
+_BRIDGE_PU = 0.002
 _TINY = 1e-300
 #: The columns of `Matrices.load_laws`.
 BASE_V, LOW_PU, MIN_PU, MAX_PU, CUTOFF_PU, WATT_EXPONENT, VAR_EXPONENT, LAW_SIZE = range(8)
@@ -67,12 +68,13 @@ def solve(
     for iteration in range(MAX_ITERATIONS):
         for i in range(active, size):
             x[i] = reduced[i]
+        bridge_pu = _BRIDGE_PU * (iteration >= _WHOLE_STEPS)
         for port in range(ports):
             u = port_v[port]
             if port < meters:
                 current = _meter_admittance(meter_kva[port], _square(u), sag_v[port]) * u
             else:
-                current = _admittance(port - meters, _size(u), load_laws, load_parts) * u
+                current = _admittance(port - meters, _size(u), load_laws, load_parts, bridge_pu) * u
             x[plus[port]] -= current
             x[minus[port]] += current
         _forward(active, size, size, column_start, below, column, factor, x)
@@ -157,8 +159,8 @@ def load_slopes(
             y = _meter_admittance(meter_kva[port], v**2, sag_v[port])
             half_slope = -y if v > sag_v[port] else 0j
         else:
-            y = _admittance(port - meters, v, load_laws, load_parts)
-            higher = _admittance(port - meters, v * (1 + 1e-8), load_laws, load_parts)
+            y = _admittance(port - meters, v, load_laws, load_parts, 0.0)
+            higher = _admittance(port - meters, v * (1 + 1e-8), load_laws, load_parts, 0.0)
             half_slope = _scaled(higher - y, 0.5e8)
         direct[port] = y + half_slope
         mirrored[port] = _scaled(half_slope * u * u, 1 / v**2)
@@ -247,11 +249,16 @@ def _meter_admittance(kva: complex, square_v: float, sag_v: float) -> complex:
     return _scaled(kva.conjugate(), 1000 / max(square_v, sag_v**2))
 
 
-def _admittance(load: int, volts: float, laws: Floats, parts: Complexes) -> complex:
+def _admittance(
+    load: int, volts: float, laws: Floats, parts: Complexes, bridge_pu: float,
+) -> complex:
     """What one phase of an OpenDSS load draws per volt.
 
     Its parts are of constant impedance, current and power. Above its range each holds the
     impedance that it had there. Below, its current falls in a line to the nominal impedance's.
+
+    A load with exponents jumps at each end of its range, and the solution can lie in the jump.
+    `bridge_pu` spreads the jump over that much of the range.
     """
     law = load * LAW_SIZE
     v, low = volts / laws[law + BASE_V], laws[law + LOW_PU]
@@ -268,6 +275,8 @@ def _admittance(load: int, volts: float, laws: Floats, parts: Complexes) -> comp
         y = _scaled(current, 1 / most) + _scaled(power, 1 / most**2)
     else:
         watts, vars_ = _power(v, laws[law + WATT_EXPONENT]), _power(v, laws[law + VAR_EXPONENT])
+        beyond = max(bridge_pu - min(v - least, most - v), 0.0) / _BRIDGE_PU
+        watts, vars_ = watts + beyond * (1 - watts), vars_ + beyond * (1 - vars_)
         y = _scaled(current, 1 / v)
         y += _scaled(complex(power.real * watts, power.imag * vars_), 1 / v**2)
     y += impedance

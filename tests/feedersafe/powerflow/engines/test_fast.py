@@ -58,6 +58,15 @@ def test_every_load_model_agrees_in_and_out_of_its_voltage_range(model, band):
     assert_engines_agree(small_feeder(f"{LOAD} bus1=n3 kv=12.47 {model} {band}"))
 
 
+def test_a_solution_is_found_inside_the_jump_at_the_end_of_a_loads_range():
+    # Past 1.05 p.u. this load gives fewer vars, so its voltage falls back inside the range.
+    feeder = small_feeder("new Load.jump bus1=n3 kv=11.7 kw=1 kvar=-300 model=4 cvrvars=3")
+    network = Network(feeder)
+    load, meters = random_loads(feeder, 0), network.points.meters
+    volts = [network.solve(k * load).values[meters].mean() for k in np.linspace(0, 6, 600)]
+    assert np.abs(np.diff(volts)).max() < 0.001
+
+
 @pytest.mark.parametrize(
     "commands",
     [
