@@ -115,7 +115,8 @@ def read_requests(
 
 def _rows(table: Path) -> Table:
     aliases = {"name": "device", **_SHORT_NAMES}
-    optional = ["feeder", *_KINDS]
+    # The operator reads the same file, and its `meter` is no slip for a pin.
+    optional = ["feeder", "meter", *_KINDS]
     try:
         return read_table(table, ["device"], optional, aliases=aliases)
     except InputError as error:

@@ -48,7 +48,10 @@ class _Kernel:
 
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
-    """It is compiled, or read from the cache, when it is first called."""
+    """It is compiled, or read from the cache, when it is first called.
+
+    Arrays must be in native byte order, which numba does not check.
+    """
     own = _Kernel(function)
 
     @wraps(function)

@@ -16,7 +16,8 @@ HANDOVER = "--handover"
 
 def ignore_hangups() -> None:
     """A request to reload must not end a server that is still starting."""
-    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    if hasattr(signal, "SIGHUP"):
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
 
 
 def launch(serve: Callable[[Path, Any], None]) -> None:

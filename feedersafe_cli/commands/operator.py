@@ -46,7 +46,10 @@ def suspend(credentials: Login, reason: Reason = "") -> None:
 
 @dispatch.command()
 def resume(credentials: Login, reason: Reason = "") -> None:
-    """End a person's suspension. One for breaking the contract runs its course."""
+    """End a person's suspension.
+
+    One for breaking the contract runs its course.
+    """
     _send(credentials, "resume", (), reason)
 
 

@@ -1,5 +1,7 @@
 """Every command that takes a list of devices passes over a column of remarks, and says so."""
 
+import re
+
 import pytest
 from typer.testing import CliRunner
 
@@ -28,7 +30,7 @@ def test_feeder_keeps_the_note_for_the_simulator_and_the_operator(devices):
 def test_broker_and_provisioning_print_the_note_and_refuse_a_slip(devices):
     provision = "device provision --deployment site --replace --devices d.csv"
     for command in ("broker init site --host broker.example --devices d.csv", provision):
-        assert "not used: 'meter', 'address', 'remarks'" in run(command).stderr
+        assert re.search("not used: .*'address', 'remarks'", run(command).stderr)
     devices.write_text("device,feedr\nbob,main\n")
     for command in ("broker add site --devices d.csv", provision):
         with pytest.raises(InputError, match="did you mean 'feeder'"):

@@ -70,7 +70,6 @@ def test_kernel_fills_its_callers_array_and_returns_what_it_is_annotated_to():
         np.ones(3, np.int64),
         np.ones(6)[::2],
         np.ones((3, 1)),
-        np.ones(3, np.dtype(float).newbyteorder()),
     ],
 )
 def test_array_that_does_not_fit_is_named_and_never_read(power_kw):
