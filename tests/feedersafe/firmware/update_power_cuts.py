@@ -3,46 +3,20 @@
 It then cuts the power halfway through those writes, and shows what the next two boots start.
 """
 
-import asyncio
 import io
 import sys
 
-import machine  # noqa: F401 (the fakes are out of reach once the chip is mounted)
-import network  # noqa: F401
-import onewire  # noqa: F401
+from booting import boot, read
 from flash_chip import SECTOR_BYTES, FlashChip
 
 # Most writes fill files that nothing names yet. Of those, only one in so many is cut.
 STRIDE = 41
 
 
-class Started(BaseException):
-    pass
-
-
 class NotingChip(FlashChip):
     def writeblocks(self, sector, data, offset=0):
         writes.append((sector * SECTOR_BYTES + offset, bytes(data)))
         super().writeblocks(sector, data, offset)
-
-
-def read(path, mode="r"):
-    with open(path, mode) as file:  # noqa: PTH123
-        return file.read()
-
-
-def start(coroutine):
-    raise Started
-
-
-def boot():
-    for name in [name for name in sys.modules if name.startswith("device")]:
-        del sys.modules[name]
-    sys.path[:] = ["", ".frozen"]
-    try:
-        exec(read("main.py"), {"__name__": "__main__"})
-    except Started:
-        return sys.modules["device"].VERSION
 
 
 def updates():
@@ -54,9 +28,6 @@ def updates():
 
 
 image, update, writes = bytearray(read(sys.argv[1], "rb")), read(sys.argv[2], "rb"), []
-asyncio.run = start
-# The loader's frequent collections would take minutes in a heap that holds whole chips.
-sys.modules["gc"] = type("Collector", (), {"threshold": bool, "collect": bool})
 NotingChip(io.BytesIO(bytes(image))).become_root()
 part, topic = updates()
 for at in range(0, len(update), 384):
@@ -69,5 +40,5 @@ for number, (address, data) in enumerate(writes + [(0, b"")]):  # noqa: RUF005
     if number % STRIDE == 0 or number > len(writes) - 24:
         image[address : address + len(data) // 2] = data[: len(data) // 2]
         FlashChip(io.BytesIO(bytes(image))).become_root()
-        print("started", boot(), boot())
+        print("started", boot().VERSION, boot().VERSION)
     image[address : address + len(data)] = data
