@@ -50,6 +50,7 @@ _OPTIONS: dict[str, tuple[Any, Any]] = {
         float,
         _signal(help="The regulation offered, as a share of the baseline.  [default: 0.33]"),
     ),
+    "prices": (Path, _signal(metavar="FILE", help="PJM's regulation prices, for the revenue.")),
     "column": (str, _signal(help="The signal's column or variable.")),
     "sheet": (str, _signal(help="The signal's sheet, in a workbook.")),
     "date_order": (

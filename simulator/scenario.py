@@ -103,6 +103,8 @@ class World(Settings):
     min_on_s: int = Field(default=0, ge=0, le=900, multiple_of=2)
     max_starts_per_hour: int = Field(default=0, ge=0, le=60)
     short_cycle_guard: bool = False
+    #: How far every occupant lets a peak event widen the range.
+    event_allowance_c: float = Field(default=0.0, ge=0, le=4)
     heartbeat_s: int = Field(default=60, ge=2, le=600, multiple_of=2)
     report_repeats: int = Field(default=0, ge=0, le=10)
     #: What the operator is sent: every point in every tick, or SCADA and smart meters.
@@ -138,6 +140,7 @@ UTILITY: Mapping[str, object] = {
     "unit_power_error": 0.2,
     "fleet_power_error": 0.1,
     "metered_share": 0.1,
+    "event_allowance_c": 2.0,
 }
 _PROFILES: Mapping[str, Mapping[str, object]] = {"paper": {}, "field": FIELD, "utility": UTILITY}
 #: The paper's houses have no gains and leakier walls, and at 0 °C many of them never stop.
@@ -179,6 +182,8 @@ class Scenario(Settings):
     amplitude: float = Field(default=0.33, ge=0, le=1)
     #: The contract's ramp per tick, as a share of the baseline. None follows the amplitude.
     contract_ramp: float | None = Field(default=None, gt=0)
+    #: PJM's regulation prices, to settle the run at.
+    prices: Path | None = None
 
     tracker: TrackerName = "stack"
     gains: Path | None = None

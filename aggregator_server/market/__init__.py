@@ -1,0 +1,1 @@
+"""What the aggregator sells, and when: pure forecasting and scheduling."""
