@@ -55,7 +55,7 @@ class Device:
         self.listen(topics.order, (wire.ORDER,))
         self.listen(topics.lease, (wire.LEASE, wire.ROLL_CALL))
         self.listen(topics.command, (wire.COMMAND,))
-        self.listen(topics.broadcast, (wire.BINS, wire.SIGNED, wire.ROLL_CALL))
+        self.listen(topics.broadcast, (wire.BINS, wire.SIGNED, wire.EVENT, wire.ROLL_CALL))
         client.will = (topics.status, _OFFLINE, retain_status)
         client.on_message = self.receive
         client.on_connect = self.announce

@@ -1,4 +1,4 @@
-"""What the servers have told a device and is still good: the lease, the hold, and commands."""
+"""What the servers have told a device and is still good: lease, hold, commands and event."""
 
 from device import const, wire
 
@@ -17,8 +17,17 @@ class Inbox:
         #: The operator's switch and the aggregator's message, until the device next acts.
         self.order = wire.STAY
         self.request: tuple[int, tuple[int, ...]] | None = None
+        #: A peak event's `widen_mc` and `return_ticks`, likewise, and the time until its end.
+        self.event: tuple[int, int] | None = None
+        self.event_ms = 0
         self.report_wanted = False
-        self._newest = {wire.LEASE: -1, wire.ORDER: -1, wire.COMMAND: -1, wire.ROLL_CALL: -1}
+        self._newest = dict.fromkeys(
+            (wire.LEASE, wire.ORDER, wire.COMMAND, wire.EVENT, wire.ROLL_CALL), -1
+        )
+
+    def advance(self, elapsed_ms: int) -> None:
+        self.lease_ms = max(self.lease_ms - elapsed_ms, 0)
+        self.event_ms = max(self.event_ms - elapsed_ms, 0)
 
     def receive(self, now: int, kind: int, tick: int, fields: "tuple[int, ...]") -> bool:
         """Take a decoded message in tick `now`. The caller has checked who may send its kind."""
@@ -39,6 +48,9 @@ class Inbox:
             self.report_wanted = True
             if fields[2] and self._is_newest(now, wire.LEASE, tick):
                 self._grant(fields[2], now - tick)
+        elif kind == wire.EVENT:
+            self.event = (fields[0], fields[2])
+            self.event_ms = max(fields[1] - max(now - tick, 0), 0) * wire.TICK_MS
         elif kind == wire.ROLL_CALL:
             self.report_wanted = True
         else:

@@ -7,6 +7,7 @@ is the one other copy of these rules, and a property test holds the two equal.
 from device import wire
 from device.inbox import Inbox
 from device.protection import Protection
+from device.widening import Widening
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -27,11 +28,15 @@ class Thermostat:
         protection: Protection,
         draw: "Callable[[], int]",
     ) -> None:
+        #: The occupant's own range. `limits` gives the one in force.
         self.low_uc = low_uc
         self.high_uc = high_uc
         self.rated_w = rated_w
         self.protection = protection
         self.inbox = Inbox()
+        self.widening = Widening()
+        #: How far the occupant lets a peak event widen the range.
+        self.allowance_uc = 0
         self.opted_out = False
         #: False when the occupant has turned the system off.
         self.enabled = True
@@ -60,12 +65,21 @@ class Thermostat:
     def begin(self, elapsed_ms: int, temperature_uc: "int | None") -> None:
         """Let time pass and take a reading, which is None while the sensor is lost."""
         self.protection.advance(elapsed_ms)
-        self.inbox.lease_ms = max(self.inbox.lease_ms - elapsed_ms, 0)
+        self.inbox.advance(elapsed_ms)
+        self.widening.advance(elapsed_ms)
         self.temperature_uc = temperature_uc
+
+    def limits(self) -> "tuple[int, int]":
+        """The range in force: the occupant's, and whatever a peak event adds."""
+        if self.heating:
+            return self.low_uc - self.widening.uc, self.high_uc
+        return self.low_uc, self.high_uc + self.widening.uc
 
     def report(self, tick: int) -> "bytes | None":
         """This tick's report, if one is due."""
-        inbox, protection = self.inbox, self.protection
+        inbox, protection, widening = self.inbox, self.protection, self.widening
+        widening.limit(self._allowed_uc())
+        low_uc, high_uc = self.limits()
         flags = (
             (wire.RUNNING if self.on else 0)
             | (wire.LEASED if inbox.lease_ms else 0)
@@ -74,10 +88,10 @@ class Thermostat:
             | (wire.HEATING if self.heating else 0)
         )
         state = (flags, inbox.hold, self.low_uc, self.high_uc)
-        if state != self._reported or inbox.report_wanted:
+        if state != self._reported or inbox.report_wanted or widening.jumped:
             self._reported = state
             self._reports_due = 1 + self.repeats
-            inbox.report_wanted = False
+            inbox.report_wanted = widening.jumped = False
         if self._reports_due:
             self._reports_due -= 1
         elif (tick + self.heartbeat_offset) % self.heartbeat_ticks:
@@ -87,8 +101,8 @@ class Thermostat:
             wire.METERED_REPORT if measured else wire.REPORT,
             tick,
             self.temperature_uc or 0,
-            self.low_uc,
-            self.high_uc,
+            low_uc,
+            high_uc,
             protection.margin_mc(False),
             protection.margin_mc(True),
             self.rated_w,
@@ -102,21 +116,32 @@ class Thermostat:
 
     def act(self) -> int:
         """Settle `on` for this tick. Returns who switched it, or `wire.NOBODY`."""
+        self._follow_event()
         cause = self._decide()
         self.inbox.order = wire.STAY
-        self.inbox.request = None
+        self.inbox.request = self.inbox.event = None
         if cause != wire.NOBODY:
             self.on = not self.on
             self.cause = cause
             self.protection.switched(self.on, cause != wire.THERMOSTAT, self._mirrored()[0])
         return cause
 
+    def _allowed_uc(self) -> int:
+        return 0 if self.opted_out else self.allowance_uc
+
+    def _follow_event(self) -> None:
+        inbox, allowed_uc = self.inbox, self._allowed_uc()
+        takes_part = inbox.lease_ms > 0 and self.enabled and not self.opted_out
+        asked = inbox.event and (min(inbox.event[0] * 1000, allowed_uc), inbox.event[1])
+        self.widening.limit(allowed_uc)
+        self.widening.settle(asked, takes_part and inbox.event_ms > 0)
+
     def _mirrored(self) -> "tuple[int | None, int, int]":
         """The reading and the range, negated in heating, so that one set of rules serves both."""
-        reading = self.temperature_uc
+        reading, (low_uc, high_uc) = self.temperature_uc, self.limits()
         if self.heating:
-            return None if reading is None else -reading, -self.high_uc, -self.low_uc
-        return reading, self.low_uc, self.high_uc
+            return None if reading is None else -reading, -high_uc, -low_uc
+        return reading, low_uc, high_uc
 
     def _decide(self) -> int:
         inbox, protection = self.inbox, self.protection
@@ -136,7 +161,7 @@ class Thermostat:
         guarded = room_uc <= protection.margin_mc(self.on) * 1000
         if self.opted_out or guarded or protection.wait_ms(self.on):
             return wire.NOBODY
-        self.asked = self.asked or self._wins_trial(reading - low_uc)
+        self.asked = self.asked or self._wins_trial(reading - low_uc, high_uc - low_uc)
         if inbox.order == change:
             return wire.OPERATOR
         if not self.asked:
@@ -145,7 +170,7 @@ class Thermostat:
         self.overridden = bool(held or inbox.order != wire.STAY or not inbox.lease_ms)
         return wire.NOBODY if self.overridden else wire.AGGREGATOR
 
-    def _wins_trial(self, above_uc: int) -> bool:
+    def _wins_trial(self, above_uc: int, width_uc: int) -> bool:
         """The Bernoulli trial that a broadcast asks of an unlocked device within its range."""
         if self.inbox.request is None:
             return False
@@ -154,7 +179,7 @@ class Thermostat:
             probability = -fields[0] if self.on else fields[0]
         elif kind == wire.BINS:
             intervals = len(fields) // 2
-            interval = above_uc * intervals // (self.high_uc - self.low_uc)
+            interval = above_uc * intervals // width_uc
             probability = fields[2 * intervals - 1 - interval if self.on else interval]
         else:
             return False

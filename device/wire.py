@@ -33,6 +33,7 @@ ROLL_CALL = 8
 CLOCK = 9
 METERED_REPORT = 10
 METERED_POWER = 11
+EVENT = 12
 
 # Holds: the ways in which the aggregator may not switch a device.
 FREE = 0
@@ -89,6 +90,8 @@ _BODIES = {
     COMMAND: "B",
     # probability, positive for on and negative for off
     SIGNED: "i",
+    # widen_mc, ticks from this message's own to the event's end (0 cancels it), return_ticks
+    EVENT: "HHH",
     ROLL_CALL: "",
     # phase
     CLOCK: "B",

@@ -51,6 +51,8 @@ class DeviceSetup:
     min_on_s: int = 0
     #: Whether a running compressor warms the house.
     heating: bool = False
+    #: How far every occupant lets a peak event widen the range.
+    allowance_uc: int = 0
 
     @classmethod
     def of(
@@ -81,6 +83,7 @@ class DeviceSetup:
             guard=world.short_cycle_guard,
             min_on_s=world.min_on_s,
             heating=population.heating,
+            allowance_uc=round(world.event_allowance_c * 1e6),
         )
 
     def draws(self, tick: int, devices: Ints) -> Ints:
@@ -103,6 +106,7 @@ class DeviceSetup:
             draw,
         )
         thermostat.heating = self.heating
+        thermostat.allowance_uc = self.allowance_uc
         thermostat.on = bool(self.on[device])
         if not thermostat.on:
             protection.rest_ms = max(self.min_off_s * 1000 - protection.since_ms, 0)

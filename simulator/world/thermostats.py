@@ -3,7 +3,7 @@
 Where the firmware counts timers down, this notes the tick at which they run out.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from feedersafe.fleet.reports import RECORD, Records, Reports
 from feedersafe.native import kernel
 from feedersafe.ticks import TICKS_PER_HOUR
 from simulator.setup.device_setup import DeviceSetup
+from simulator.world.widenings import Widenings
 
 _LONG_AGO = -(10**9)
 _TICK_S = wire.TICK_MS // 1000
@@ -91,10 +92,13 @@ class _State:
 
 
 class Thermostats:
-    """Each tick: `begin`, `reports`, then any of `lease`, `order` and `request`, then `act`."""
+    """Each tick: `begin`, `reports`, any of `lease`, `order`, `request` and `widen`, `act`."""
 
     def __init__(self, setup: DeviceSetup, first_tick: int) -> None:
         self._state = _State(setup, first_tick - 1)
+        self._widenings = Widenings(len(setup.on), setup.allowance_uc)
+        #: With the occupants' own ranges, where the state's have those in force.
+        self._given = self._state.readings
         self._broadcasts: list[tuple[int, tuple[int, ...]]] = []
         self._reporters = np.empty(len(setup.on), np.int64)
         self._counts = np.zeros(2, np.int64)
@@ -103,15 +107,22 @@ class Thermostats:
     def on(self) -> Bools:
         return self._state.on
 
+    @property
+    def widened_uc(self) -> Ints:
+        """What a peak event adds to each range now. It changes in place."""
+        return self._widenings.uc
+
     def begin(self, tick: int, readings: Readings) -> None:
         state = self._state
         for now, before in (
-            (readings.low_uc, state.readings.low_uc),
-            (readings.high_uc, state.readings.high_uc),
+            (readings.low_uc, self._given.low_uc),
+            (readings.high_uc, self._given.high_uc),
         ):
             if now is not before:
                 state.report_wanted |= now != before
-        state.tick, state.readings = tick, readings
+        state.tick, self._given = tick, readings
+        self._widenings.advance(readings.opted_out, state.report_wanted)
+        state.readings = self._in_force()
 
     def reports(self) -> Reports:
         devices = self._reporters[: _choose_reporters(self._state, self._reporters)].copy()
@@ -133,8 +144,14 @@ class Thermostats:
             self._broadcasts.append((kind, fields))
         _take_requests(self._state, devices, tick, request)
 
+    def widen(self, devices: Ints, tick: int, widen_mc: int, ticks: int, return_ticks: int) -> None:
+        """A peak event's message from the aggregator."""
+        self._widenings.ask(devices, self._state.tick, tick, (widen_mc, ticks, return_ticks))
+
     def act(self) -> Outcome:
-        state, count = self._state, len(self.on)
+        state, count, given = self._state, len(self.on), self._given
+        self._widenings.settle(state.tick, state.lease_ends, given.opted_out, state.report_wanted)
+        state.readings = self._in_force()
         for number, broadcast in enumerate(self._broadcasts, _FIRST_BROADCAST):
             self._hold_trials((state.request == number).nonzero()[0], *broadcast)
         self._broadcasts.clear()
@@ -144,6 +161,14 @@ class Thermostats:
         held, unleased = np.empty(count, bool), np.empty(count, bool)
         _act(state, causes, held, unleased, self._counts)
         return Outcome(state.on, causes, held, unleased, *self._counts.tolist())
+
+    def _in_force(self) -> Readings:
+        given = self._given
+        if self._widenings.at_rest:
+            return given
+        if self._state.setup.heating:
+            return replace(given, low_uc=given.low_uc - self.widened_uc)
+        return replace(given, high_uc=given.high_uc + self.widened_uc)
 
     def _hold_trials(self, devices: Ints, kind: int, fields: tuple[int, ...]) -> None:
         state = self._state

@@ -32,13 +32,20 @@ def random_setup(rng, **rules):
 
 
 def random_message(rng):
-    kind = int(rng.choice([wire.LEASE, wire.ORDER, wire.COMMAND, wire.BINS, wire.SIGNED]))
+    kinds = [wire.LEASE, wire.ORDER, wire.COMMAND, wire.BINS, wire.SIGNED, wire.EVENT]
+    kind = int(rng.choice(kinds))
     fields = {
         wire.LEASE: [rng.choice([0, 3, 33, 33, 500])],
         wire.ORDER: [rng.choice([0, 0, 0, 1, 2, 3]), rng.choice([0, 0, 1, 2]), rng.choice([0, 20])],
         wire.COMMAND: [rng.choice([wire.ON, wire.OFF])],
         wire.BINS: rng.choice([0, 9000, wire.CERTAIN], 2 * rng.integers(1, 7)),
         wire.SIGNED: [rng.integers(-wire.CERTAIN, wire.CERTAIN + 1)],
+        # The smallest widenings are back to normal within a few ticks.
+        wire.EVENT: [
+            rng.choice([0, 1, 3, 20, 400, 65535]),
+            rng.choice([0, 1, 2, 10, 9000]),
+            rng.choice([0, 7, 7, 7, 3000, 65535]),
+        ],
     }[kind]
     return kind, tuple(map(int, fields))
 
@@ -49,6 +56,8 @@ def deliver(fleet, devices, kind, tick, fields):
     elif kind == wire.ORDER:
         hold, switch = (np.full(len(devices), field) for field in fields[:2])
         fleet.order(devices, tick, hold, switch, fields[2])
+    elif kind == wire.EVENT:
+        fleet.widen(devices, tick, *fields)
     else:
         fleet.request(devices, tick, kind, fields)
 
@@ -99,6 +108,7 @@ RULES = st.fixed_dictionaries(
         "min_on_s": st.sampled_from([0, 30, 180]),
         "heating": st.booleans(),
         "max_starts": st.sampled_from([0, 1, 3]),
+        "allowance_uc": st.sampled_from([0, 2000, 10_000, 300_000, 4_000_000]),
         "guard": st.booleans(),
         "repeats": st.integers(0, 2),
     }
