@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     T = TypeVar("T")
 
 #: A board takes an update over the network only if this is higher than its own.
-VERSION = 2
+VERSION = 3
 
 
 def const(value: "T") -> "T":
