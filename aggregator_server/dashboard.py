@@ -1,14 +1,17 @@
 """The aggregator's page and metrics: how well the fleet follows, and nothing of any feeder."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from feedersafe.scores import QUALIFYING_SCORE, Scores, pjm_scores, rms_error_pct
+from aggregator_server.ledger import owed
+from aggregator_server.market.commitments import Schedule
+from feedersafe.scores import QUALIFYING_SCORE, outage, pjm_scores, rms_error_pct
+from feedersafe.settlement.entries import Entry, Owed, delivery
 from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
 from feedersafe.web.dashboard import Dashboard, Gauge, finite
 
@@ -29,6 +32,12 @@ class _Sample(NamedTuple):
     devices: int | None = None
     available: int | None = None
     held: int | None = None
+    awards: tuple[Owed, ...] | None = None
+
+    @property
+    def entry(self) -> Entry:
+        powers_kw = self.baseline_kw, self.assigned_kw, self.target_kw, self.power_kw
+        return Entry(self.tick, self.signal, *powers_kw, self.awards)
 
 
 class AggregatorDashboard(Dashboard):
@@ -39,6 +48,16 @@ class AggregatorDashboard(Dashboard):
         super().__init__()
         self._tracker = tracker
         self._hour: deque[_Sample] = deque()
+        #: From before the hour, the last sample with a target and the very last. They say what
+        #: was owed, if an outage followed.
+        self._before: list[_Sample] = []
+        self._recalled: list[_Sample] = []
+        self._schedule: Schedule | None = None
+        self._awards: tuple[Owed, ...] | None = None
+
+    def recall(self, entries: Iterable[Entry]) -> None:
+        """Take up the ledger's last entries, before the first tick."""
+        self._recalled = [_Sample(**entry._asdict()) for entry in entries]
 
     def record(
         self,
@@ -52,15 +71,23 @@ class AggregatorDashboard(Dashboard):
         devices: int | None = None,
         available: int | None = None,
         held: int | None = None,
+        schedule: Schedule | None = None,
     ) -> None:
         """Note one tick. None stands for what is stale, or what this tracker may not know.
 
         `power_kw` is measured before this tick's commands, so it answers the last tick's target.
+        `assigned_kw` and `schedule` are as for `Ledger.record`.
         """
+        if self._recalled:
+            self._hour, self._recalled = deque(self._recalled), []
+        if schedule is not self._schedule:
+            self._schedule, self._awards = schedule, owed(schedule)
         while self._hour and self._hour[-1].tick >= tick:  # The clock has jumped back.
             self._hour.pop()
         while self._hour and self._hour[0].tick <= tick - TICKS_PER_HOUR:
-            self._hour.popleft()
+            old = self._hour.popleft()
+            self._before = [*self._before[:1], old] if old.target_kw is None else [old]
+        self._before = [old for old in self._before if old.tick < tick]
         self._hour.append(
             _Sample(
                 int(tick),
@@ -72,13 +99,14 @@ class AggregatorDashboard(Dashboard):
                 devices,
                 available,
                 held,
+                self._awards,
             )
         )
         self.ticked(tick)
 
     def astray(self) -> bool:
         """Whether the fleet does little better than it would with no commands."""
-        recent = islice(reversed(self._hour), ASTRAY_TICKS)
+        recent = islice(reversed(self._hour), min(ASTRAY_TICKS, self.ticks))
         rows = [(one.target_kw, one.power_kw, one.baseline_kw, one.assigned_kw) for one in recent]
         if len(rows) < ASTRAY_TICKS or any(None in row for row in rows):
             return False
@@ -97,8 +125,8 @@ class AggregatorDashboard(Dashboard):
         series = ("target_kw", "power_kw", "available", "held")
         return {
             "tracker": self._tracker,
-            **{name: value for name, value in now._asdict().items() if name != "tick"},
-            **_performance(answered),
+            **{k: v for k, v in now._asdict().items() if k not in ("tick", "awards")},
+            **_performance([one.entry for one in (*self._before, *self._hour)], now.tick),
             "qualifying_score": QUALIFYING_SCORE,
             "history": {
                 "age_s": [(now.tick - sample.tick) * TICK_S for sample in answered],
@@ -118,24 +146,25 @@ class AggregatorDashboard(Dashboard):
         yield Gauge(
             "composite_score", "Last hour's PJM score, by the old rule.", scores["composite"]
         )
+        yield Gauge("outage_seconds", "Last hour's outage under an award.", state["outage_s"])
         yield Gauge("devices", "Devices in the fleet.", state["devices"])
         yield Gauge("available_devices", "Devices that may be switched now.", state["available"])
         yield Gauge("held_devices", "Devices that an operator restricts.", state["held"])
 
 
-def _performance(samples: list[_Sample]) -> dict[str, Any]:
-    """Over those ticks in which target, power and baseline were all known."""
-    rows = [(one.target_kw, one.power_kw, one.baseline_kw) for one in samples]
-    known = np.array([row for row in rows if None not in row], float).reshape(-1, 3)
-    target_kw, power_kw, baseline_kw = known.T
-    error_pct, scores = None, Scores()
-    if baseline_kw.sum() > 0:
-        error_pct = rms_error_pct(target_kw, power_kw, baseline_kw)
-        assigned = [one.assigned_kw for one in samples if one.assigned_kw is not None]
-        if assigned:
-            scores = pjm_scores(target_kw, power_kw, baseline_kw, float(np.mean(assigned)))
+def _performance(entries: list[Entry], now: int) -> dict[str, Any]:
+    """Over the last hour's awards. The error is that of the ticks that were no outage."""
+    first_tick, *series = delivery(entries, now - TICKS_PER_HOUR + 1, now)
+    target_kw, power_kw, baseline_kw, assigned_kw = series
+    out = outage(target_kw, power_kw, baseline_kw, assigned_kw)
+    known = (assigned_kw > 0) & ~out
+    error_pct = None
+    if baseline_kw[known].sum() > 0:
+        error_pct = rms_error_pct(target_kw[known], power_kw[known], baseline_kw[known])
+    scores = pjm_scores(target_kw, power_kw, baseline_kw, assigned_kw, first_tick)
     return {
-        "scored_s": len(known) * TICK_S,
+        "scored_s": int(known.sum()) * TICK_S,
+        "outage_s": int(out.sum()) * TICK_S,
         "rms_error_pct": finite(error_pct),
         "scores": {name: finite(score) for name, score in scores.as_dict().items()},
     }

@@ -6,13 +6,17 @@ r = power − baseline, both sampled every 10 s. docs/scores.md gives the readin
 
 import math
 from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 
-from feedersafe.arrays import Floats
+from feedersafe.arrays import Bools, Floats, Ints
+from feedersafe.ticks import TICKS_PER_HOUR
 
 QUALIFYING_SCORE = 0.75
+FIVE_MINUTE_TICKS = TICKS_PER_HOUR // 12
 
 _TICKS_PER_SAMPLE = 5
 _FIVE_MINUTES = 30
@@ -47,41 +51,132 @@ def rms_error_pct(target_kw: Floats, power_kw: Floats, baseline_kw: float | Floa
 
 
 def pjm_scores(
-    target_kw: Floats, power_kw: Floats, baseline_kw: float | Floats, assigned_kw: float
+    target_kw: Floats,
+    power_kw: Floats,
+    baseline_kw: float | Floats,
+    assigned_kw: float | Floats,
+    first_tick: int = 0,
 ) -> Scores:
-    """Score a run from its values at each 2 s tick. `assigned_kw` answers a signal of 1."""
-    if len(target_kw) != len(power_kw):
-        raise ValueError(f"{len(target_kw)} targets, but {len(power_kw)} powers")
-    signal = np.subtract(target_kw, baseline_kw, dtype=float)[::_TICKS_PER_SAMPLE]
-    response = np.subtract(power_kw, baseline_kw, dtype=float)[::_TICKS_PER_SAMPLE]
-    flat_kw = _FLAT * float(np.abs(target_kw).max(initial=0))
-    if len(signal) < _FIVE_MINUTES or np.ptp(signal) <= flat_kw:
+    """Score a run from its values at each 2 s tick. `assigned_kw` answers a signal of 1.
+
+    Ticks in which a series of `assigned_kw` is 0 are not scored. In the others a NaN is an outage,
+    which scores 0. Periods start with the run, or with the clock if `first_tick` is given.
+    """
+    run = _Samples.of(target_kw, power_kw, baseline_kw, assigned_kw, first_tick)
+    awarded, answered = int(run.awarded_ticks.sum()), int(run.answered_ticks.sum())
+    signal, response = run.signal[run.known], run.response[run.known]
+    flat_kw = _FLAT * float(np.abs(np.nan_to_num(target_kw)).max(initial=0))
+    if np.count_nonzero(run.awarded_ticks) < _FIVE_MINUTES:
         return Scores()
-    precision = _precision(signal, response, _HOUR, 1.0, 0.0)
-    current = _precision(signal, response, _HALF_HOUR, 0.5, 0.5 * abs(assigned_kw))
+    if not signal.size:
+        return Scores(0.0, 0.0, 0.0, 0.0, 0.0)
+    if answered == awarded and np.ptp(signal) <= flat_kw:
+        return Scores()
+    precision = _mean(*run.precision(_HOUR, assigned_share=0.0))
+    current = _mean(*run.precision(_HALF_HOUR, assigned_share=0.5))
     timing = _correlation_and_delay(signal, response, flat_kw)
     if timing is None or precision is None:
         return Scores(precision=precision, current=current)
-    return Scores(*timing, precision, (sum(timing) + precision) / 3, current)
+    correlation, delay = (part * (answered / awarded) for part in timing)
+    return Scores(correlation, delay, precision, (correlation + delay + precision) / 3, current)
 
 
-def _precision(
-    signal: Floats, response: Floats, period: int, signal_share: float, assigned_share_kw: float
-) -> float | None:
-    """1 − mean|r − s| / (signal_share mean|s| + assigned_share_kw), averaged over the periods.
+def five_minute_scores(
+    target_kw: Floats,
+    power_kw: Floats,
+    baseline_kw: float | Floats,
+    assigned_kw: float | Floats,
+    first_tick: int = 0,
+) -> Floats:
+    """The current score of each 5 minutes, from those that hold `first_tick`. NaN has no award."""
+    run = _Samples.of(target_kw, power_kw, baseline_kw, assigned_kw, first_tick)
+    scores, _ = run.precision(_FIVE_MINUTES, assigned_share=0.5)
+    return scores[first_tick % TICKS_PER_HOUR // FIVE_MINUTE_TICKS :]
 
-    In each period the response counts as on time or 10 s late, whichever is better for it.
-    """
-    on_time_kw, late_kw = np.abs(response - signal), np.abs(response[1:] - signal[:-1])
-    scores, lengths = [], []
-    for first in range(0, len(signal), period):
-        part = slice(first, first + period)
-        scale_kw = signal_share * np.abs(signal[part]).mean() + assigned_share_kw
-        if scale_kw > 0 and late_kw[part].size:
-            error_kw = min(on_time_kw[part].mean(), late_kw[part].mean())
-            scores.append(max(0.0, 1 - error_kw / scale_kw))
-            lengths.append(len(signal[part]))
-    return float(np.average(scores, weights=lengths)) if scores else None
+
+def outage(
+    target_kw: Floats, power_kw: Floats, baseline_kw: float | Floats, assigned_kw: float | Floats
+) -> Bools:
+    """The ticks in which an award stood, and what was asked or what was given is unknown."""
+    unknown = ~np.isfinite(np.add(target_kw, power_kw) + baseline_kw)
+    return unknown & np.greater(assigned_kw, 0)
+
+
+@dataclass(frozen=True)
+class _Samples:
+    """A run every 10 s, from the top of its first hour. Each sample stands for five ticks."""
+
+    signal: Floats
+    response: Floats
+    assigned_kw: Floats
+    known: Bools
+    awarded_ticks: Ints
+    answered_ticks: Ints
+
+    @classmethod
+    def of(
+        cls,
+        target_kw: Floats,
+        power_kw: Floats,
+        baseline_kw: float | Floats,
+        assigned_kw: float | Floats,
+        first_tick: int,
+    ) -> "_Samples":
+        if len(target_kw) != len(power_kw):
+            raise ValueError(f"{len(target_kw)} targets, but {len(power_kw)} powers")
+        signal = np.subtract(target_kw, baseline_kw, dtype=float)
+        response = np.subtract(power_kw, baseline_kw, dtype=float)
+        assigned = np.broadcast_to(np.abs(assigned_kw, dtype=float), signal.shape)
+        awarded = assigned > 0 if np.ndim(assigned_kw) else np.ones(len(signal), bool)
+        answered = awarded & np.isfinite(signal + response)
+        lead = first_tick % TICKS_PER_HOUR
+        padding = lead, -(lead + len(signal)) % _TICKS_PER_SAMPLE
+
+        def by_sample(values: NDArray[Any]) -> NDArray[Any]:
+            return np.pad(values, padding).reshape(-1, _TICKS_PER_SAMPLE)
+
+        answered = by_sample(answered)
+        # A sample is the first of its ticks that was answered.
+        taken = np.arange(len(answered)), answered.argmax(axis=1)
+        return cls(
+            by_sample(signal)[taken],
+            by_sample(response)[taken],
+            by_sample(assigned)[taken],
+            answered[taken],
+            by_sample(awarded).sum(axis=1),
+            answered.sum(axis=1),
+        )
+
+    def precision(self, period: int, assigned_share: float) -> tuple[Floats, Floats]:
+        """Each period's score, NaN if it has none, and its weight.
+
+        The score is 1 − mean|r − s| / ((1 − assigned_share) mean|s| + assigned_share assigned),
+        times the share of the awarded time that was no outage. In each period the response counts
+        as on time or 10 s late, whichever is better for it.
+        """
+        periods = np.arange(len(self.known)) // period
+
+        def total(values: NDArray[Any]) -> Floats:
+            return np.bincount(periods, values).astype(float)
+
+        def mean(values_kw: Floats, where: Bools) -> Floats:
+            return total(np.where(where, values_kw, 0.0)) / total(where)
+
+        followed = self.known & np.append(self.known[1:], False)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            on_time_kw = mean(np.abs(self.response - self.signal), self.known)
+            late_kw = mean(np.abs(np.roll(self.response, -1) - self.signal), followed)
+            scale_kw = (1 - assigned_share) * mean(np.abs(self.signal), self.known)
+            scale_kw += assigned_share * mean(self.assigned_kw, self.known)
+            scores = np.maximum(0.0, 1 - np.fmin(on_time_kw, late_kw) / scale_kw)
+            scores[scale_kw == 0] = np.nan
+            answered = total(self.answered_ticks) / total(self.awarded_ticks)
+        return np.where(answered == 0, 0.0, scores * answered), total(self.awarded_ticks > 0)
+
+
+def _mean(scores: Floats, weights: Floats) -> float | None:
+    scored = np.isfinite(scores)
+    return float(np.average(scores[scored], weights=weights[scored])) if scored.any() else None
 
 
 def _correlation_and_delay(

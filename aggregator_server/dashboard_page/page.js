@@ -1,11 +1,13 @@
 import { chart } from "./chart.js";
 import { byId, follow, number, percent, tile } from "./common.js";
 
-function drawScore({ scores, qualifying_score }) {
+function drawScore({ scores, qualifying_score, outage_s }) {
   if (scores.current === null) return tile("score", "–", "needs 5 minutes of a moving signal");
   const old = scores.composite === null ? "" : `, old rule ${number(scores.composite, 2)}`;
+  const lost = outage_s < 60 ? number(outage_s, 0, "s") : number(outage_s / 60, 0, "min");
+  const outage = outage_s ? `, after ${lost} of outage` : "";
   const level = scores.current >= qualifying_score ? "good" : "broken";
-  tile("score", number(scores.current, 3), `needs ${qualifying_score}${old}`, level);
+  tile("score", number(scores.current, 3), `needs ${qualifying_score}${old}${outage}`, level);
 }
 
 function drawTiles(state) {

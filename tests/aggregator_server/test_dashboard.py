@@ -8,11 +8,13 @@ import pytest
 from playwright.sync_api import expect
 
 from aggregator_server.dashboard import ASTRAY_TICKS, AggregatorDashboard
+from aggregator_server.ledger import Ledger
+from aggregator_server.market.commitments import Award, Schedule
 from feedersafe.web.dashboard import to_json
 from tests.feedersafe.web.pages import HOSTILE, opened, served
 
 
-def follow(board, ticks, error_kw=10.0):
+def follow(board, ticks, error_kw=10.0, **more):
     for tick in ticks:
         asked_kw, target_kw = (1000 + 300 * math.sin(when / 20) for when in (tick - 1, tick))
         board.record(
@@ -20,9 +22,9 @@ def follow(board, ticks, error_kw=10.0):
             target_kw=target_kw,
             power_kw=asked_kw + error_kw,
             baseline_kw=1000,
-            assigned_kw=300,
             devices=500,
             available=420,
+            **{"assigned_kw": 300} | more,
         )
 
 
@@ -46,6 +48,54 @@ def test_unknown_values_are_neither_scored_nor_shown_as_zero():
     state = json.loads(to_json(board.state()))
     assert (state["power_kw"], state["scored_s"], state["rms_error_pct"]) == (None, 18, 1.0)
     assert {gauge.name: gauge.value for gauge in board.gauges()}["power_kw"] is None
+
+
+def test_an_outage_scores_nothing_for_as_long_as_it_lasts():
+    board = AggregatorDashboard("stack")
+    follow(board, range(900), error_kw=0)
+    for tick in range(900, 1080):
+        board.record(tick)
+    follow(board, range(1350, 1800), error_kw=0)
+    assert board.state()["outage_s"] == 902
+    assert board.state()["scores"]["current"] == pytest.approx(0.75, abs=0.002)
+
+
+def test_an_open_ended_award_begins_with_the_first_target_and_outlasts_a_stale_signal():
+    board = AggregatorDashboard("stack")
+    for tick in range(200):
+        board.record(tick, power_kw=1000, baseline_kw=1000, assigned_kw=300)
+    assert (board.state()["outage_s"], board.state()["scores"]["current"]) == (0, None)
+    follow(board, [200])
+    for tick in range(201, 2100):
+        board.record(tick, power_kw=1000, baseline_kw=1000, assigned_kw=300)
+    assert (board.state()["outage_s"], board.state()["scores"]["current"]) == (3598, 0)
+
+
+def test_time_with_no_award_is_neither_scored_nor_an_outage():
+    board, schedule = AggregatorDashboard("stack"), Schedule((Award(0, 600, 300),))
+    follow(board, range(600), error_kw=0, schedule=schedule)
+    follow(board, [*range(600, 700), 1500], error_kw=200, assigned_kw=0, schedule=schedule)
+    assert (board.state()["outage_s"], board.state()["scored_s"]) == (0, 1200)
+    assert board.state()["scores"]["current"] > 0.99
+
+
+@pytest.mark.parametrize(
+    ("schedule", "back", "outage_s"),
+    [
+        (None, 1000, 1402),
+        (None, 9000, 3596),
+        (Schedule((Award(0, 450, 300), Award(900, 1800, 300))), 1000, 502),
+    ],
+)
+def test_an_outage_counts_across_a_restart(tmp_path, schedule, back, outage_s):
+    ledger, figures = Ledger(tmp_path), {"baseline_kw": 1000, "assigned_kw": 300}
+    for tick in range(300):
+        ledger.record(tick, target_kw=900, power_kw=900, schedule=schedule, **figures)
+    ledger.close()
+    board = AggregatorDashboard("stack")
+    board.recall(Ledger(tmp_path).recent())
+    follow(board, [back, back + 1], schedule=schedule)
+    assert board.state()["outage_s"] == outage_s
 
 
 def test_a_clock_that_jumps_back_leaves_no_future_in_the_chart():
