@@ -27,26 +27,32 @@ _CONTROL = const(
 )
 _SHOWN = const('"name":"%s","state_topic":"~/state","value_template":"{{value_json.%s}}"%s')
 _OPT_OUT = const(',"command_topic":"~/set/opted_out","state_on":"True","state_off":"False"')
-_RANGE = const(',"command_topic":"~/set/range_c","step":0.25,"min":%s,"max":%s')
+_NUMBER = const(',"command_topic":"~/set/%s","step":0.25,"min":%s,"max":%s')
+_BINARY = const(',"payload_on":"True","payload_off":"False"')
 _MEASURED = const(',"device_class":"%s","unit_of_measurement":"%s","state_class":"measurement"')
 
 
 def announce(home: "Home", sent: int) -> "int | None":
     """Publish the entities after the first `sent`. Returns where to go on, or None at the end."""
-    topics, client = home.device.topics, home.device.client
-    base, name = topics.home_set.rpartition("/")[0], client.name
-    for number, (topic, entity) in enumerate(zip(topics.discoveries(), _entities(home))):
-        if entity and number >= sent:
-            # Entities of one kind need different ids.
-            unique = name + "." + topic.split("/")[3] if topic.count("/") > 3 else name
-            config = _ENTITY % (base, topics.status, unique, name, name, entity)
-            if not client.publish(topic, config.encode(), True):
-                return number
+    for number, topic in enumerate(home.device.topics.discoveries()):
+        config = number >= sent and _config(home, number, topic)
+        if config and not home.device.client.publish(topic, config, True):
+            return number
     return None
 
 
-def _entities(home: "Home") -> "tuple[str, ...]":
-    """In the order of `DeviceTopics.discoveries`, and empty for what this thermostat lacks."""
+def _config(home: "Home", number: int, topic: str) -> bytes:
+    """One at a time, since a full heap has few gaps as large as the climate entity."""
+    topics, name = home.device.topics, home.device.client.name
+    base = topics.home_set.rpartition("/")[0]
+    # Entities of one kind need different ids.
+    unique = name + "." + topic.split("/")[3] if topic.count("/") > 3 else name
+    text = _others(home)[number - 1] if number else _climate(home)
+    text = text and _ENTITY % (base, topics.status, unique, name, name, text)
+    return text.encode()
+
+
+def _climate(home: "Home") -> str:
     unit = home.thermostat
     lowest = OCCUPANT["heat_setpoint_c" if unit.can_heat else "setpoint_c"][2]
     climate = _CLIMATE % (json.dumps(unit.modes()), lowest, OCCUPANT["setpoint_c"][3])
@@ -61,15 +67,24 @@ def _entities(home: "Home") -> "tuple[str, ...]":
         controls.append(("fan_mode", "fan", "fan"))
     for control, key, field in controls:
         climate += _CONTROL % (control, key, control, control, field)
+    return climate
+
+
+def _others(home: "Home") -> "tuple[str, ...]":
+    """In the order of `DeviceTopics.discoveries`, and empty for what this thermostat lacks."""
+    unit = home.thermostat
     has_backup = unit.is_heat_pump and "heat_relay" in unit.relays
     return (
-        climate,
         _SHOWN % ("Opt out", "opted_out", _OPT_OUT),
-        _SHOWN % ("Range (± °C)", "range_c", _RANGE % OCCUPANT["range_c"][2:]),
+        _number("Range (± °C)", "range_c"),
         _SHOWN % ("Fault", "fault", ""),
         _SHOWN % ("Power", "power_w", _MEASURED % ("power", "W")) * home.metered,
         _SHOWN % ("Voltage", "voltage_v", _MEASURED % ("voltage", "V")) * home.metered,
-        _SHOWN
-        % ("Backup heat", "heater", ',"payload_on":"True","payload_off":"False"')
-        * has_backup,
+        _SHOWN % ("Backup heat", "heater", _BINARY) * has_backup,
+        _number("Peak event allowance (°C)", "event_allowance_c") * unit.has_compressor,
+        _SHOWN % ("Peak event", "event", _BINARY) * unit.has_compressor,
     )
+
+
+def _number(name: str, key: str) -> str:
+    return _SHOWN % (name, key, _NUMBER % (key, OCCUPANT[key][2], OCCUPANT[key][3]))

@@ -9,7 +9,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from device.firmware import Firmware
 
-# The state goes out when a setting, a relay or the fault changes, and otherwise this often.
+# The state goes out when a setting, a relay, the fault or an event changes, or else this often.
 _SLOW_TICKS = const(150)
 _MAX_PAYLOAD_BYTES = const(24)
 
@@ -58,7 +58,15 @@ class Home(Part):
 
     def _essence(self) -> object:
         unit = self.thermostat
-        return (self.occupant.values, unit.on, unit.heater, unit.fault(), unit.voltage_dv > 0)
+        event = (unit.widening.uc > 0, unit.widening.aim_uc)
+        return (
+            self.occupant.values,
+            unit.on,
+            unit.heater,
+            unit.fault(),
+            unit.voltage_dv > 0,
+            event,
+        )
 
     def _action(self) -> str:
         unit = self.thermostat
@@ -87,6 +95,8 @@ class Home(Part):
             fault=unit.fault() or "ok",
             heater=unit.heater,
             frost=unit.frost,
+            event=unit.widening.uc > 0,
+            widened_c=(unit.widening.uc + 9999) // 10_000 / 100,
             power_w=power_w if voltage_dv else None,
             voltage_v=voltage_dv / 10 or None,
             switched_by=wire.CAUSES[unit.cause],

@@ -1,6 +1,6 @@
 """The rest of a wall thermostat, around the compressor's rules: modes, heater, fan and valve.
 
-The heater is a furnace, or a heat pump's backup. Nothing that a server sends reaches this file.
+The heater is a furnace, or a heat pump's backup. No server can switch it.
 """
 
 from device import const
@@ -22,6 +22,8 @@ _THAWED_UC = const(7_000_000)
 # Backup heat helps when the room is this far below its range, or below it for this long.
 _DROOP_UC = const(1_500_000)
 _PATIENCE_MS = const(1_800_000)
+# After a peak event, the heat pump has this long to bring the room back before backup heat may.
+_RECOVERY_MS = const(7_200_000)
 _VALVE_MS = const(10_000)
 # A meter's reading is of the time before a switch for about this long after it.
 _METER_LAG_MS = const(6000)
@@ -55,6 +57,8 @@ class Hvac(Thermostat):
         self._valve_in_heat = settings["pins"]["valve_terminal"] == "B"
         self._fan_with_heat = settings["pins"]["fan_with_heat"]
         self._idle_ms = self._heater_ms = self._cold_ms = 0
+        #: How far below its range a peak event excuses the room, and for how much longer.
+        self._setback_uc = self._recovery_ms = 0
 
     def modes(self) -> "tuple[str, ...]":
         heat = ("heat",) if self.can_heat else ()
@@ -78,7 +82,8 @@ class Hvac(Thermostat):
     def begin(self, elapsed_ms: int, temperature_uc: "int | None") -> None:
         super().begin(elapsed_ms, temperature_uc)
         running, reading = self.on or self.heater, temperature_uc
-        cold = self.heating and reading is not None and reading <= self._heat[0]
+        self._track_setback(elapsed_ms)
+        cold = self.heating and reading is not None and reading + self._setback_uc <= self._heat[0]
         self._idle_ms = 0 if running else min(self._idle_ms + elapsed_ms, _LONG_AGO_MS)
         self._cold_ms = min(self._cold_ms + elapsed_ms, _LONG_AGO_MS) if cold else 0
         self._heater_ms = min(self._heater_ms + elapsed_ms, _LONG_AGO_MS)
@@ -117,6 +122,18 @@ class Hvac(Thermostat):
                 self.relays[name](on)
         return cause
 
+    def _allowed_uc(self) -> int:
+        """Only the occupant's own opt-out ends an event at once, and none goes below the frost."""
+        allowance_uc = 0 if self._withdrawn else self.allowance_uc
+        return min(allowance_uc, self._heat[0] - _FROST_UC) if self.heating else allowance_uc
+
+    def _track_setback(self, elapsed_ms: int) -> None:
+        """A room that lags the narrowing range would otherwise call in backup heat."""
+        widened_uc, reading = self.widening.uc, self.temperature_uc
+        self._recovery_ms = _RECOVERY_MS if widened_uc else max(self._recovery_ms - elapsed_ms, 0)
+        lags = self.heating and self._recovery_ms and (reading is None or reading <= self._heat[0])
+        self._setback_uc = min(max(widened_uc, self._setback_uc if lags else 0), self._allowed_uc())
+
     def _wants_warmth(self) -> bool:
         reading = self.temperature_uc
         if self.mode != "auto":
@@ -147,6 +164,7 @@ class Hvac(Thermostat):
             return False
         if self.enabled:
             # The heat pump is at work, and is far cheaper to run.
+            reading += max(self._setback_uc, self.widening.uc)
             high_uc = (low_uc + high_uc) // 2
             low_uc -= _DROOP_UC if self._cold_ms < _PATIENCE_MS else 0
         return reading < high_uc if self.heater else reading <= low_uc

@@ -60,12 +60,14 @@ def store(client: "Client", serial: int, change: "dict[str, Any]", on_certificat
 
 def settle(client: "Client", on_certificate: "Any") -> "Any":
     """The client has logged in. Make what it used the board's own."""
-    config, record = storage.load("settings.json", settings.check), waiting()
+    # With no defaults filled in, since firmware that an update falls back to may not know them all.
+    config = storage.load("settings.json", lambda given: settings.check(given) and given)
+    record = waiting()
     change = record["change"]
     config["broker"].update({key: change.pop(key) for key in client.novelties if key in change})
     # After a power cut here, the same change is merely tried again.
     storage.save("settings.json", config)
-    return _keep(client, config["broker"], record["serial"], change, on_certificate)
+    return _keep(client, settings.check(config)["broker"], record["serial"], change, on_certificate)
 
 
 def _keep(

@@ -1,4 +1,4 @@
-"""What belongs to the occupant: setpoints, range, mode, fan and opt-out."""
+"""What belongs to the occupant: setpoints, range, mode, fan, opt-out and allowance for events."""
 
 from device import const, schema, storage
 
@@ -14,7 +14,9 @@ _SAVE_EVERY_MS = const(30_000)
 # In `auto`, the range for heating ends at least this far below the range for cooling.
 _GAP_UC = const(500_000)
 
-_FORMAT_VERSION = const(2)
+# Version 2 added "given", and version 3 the allowance.
+_FORMAT_VERSION = const(3)
+_ALLOWANCE = const("event_allowance_c")
 
 
 def to_uc(degrees_c: float) -> int:
@@ -44,7 +46,8 @@ class Occupant:
         self._given = given
         self._saved_ms: int | None = None
         try:
-            stored = storage.load(path, _check_file)
+            # The spare is a copy of the file as it is, with no defaults filled in.
+            stored = _check_file(storage.load(path, lambda read: _check_file(read) and read))
         except schema.SettingsError:
             stored = {"occupant": given, "given": given}
         earlier = stored["given"] or earlier or given
@@ -84,11 +87,12 @@ class Occupant:
             return
         self._saved_ms = self.clock.ticks_ms() if self._unsaved else None
         if self._unsaved:
-            content = {
-                "format_version": _FORMAT_VERSION,
-                "occupant": self.values,
-                "given": self._given,
-            }
+            values, given, version = dict(self.values), dict(self._given), _FORMAT_VERSION
+            if not (values[_ALLOWANCE] or given[_ALLOWANCE]):
+                # Firmware that an update falls back to can then still read the choices.
+                del values[_ALLOWANCE], given[_ALLOWANCE]
+                version = 2
+            content = {"format_version": version, "occupant": values, "given": given}
             try:
                 storage.save(self.path, content)
                 self._unsaved = False
@@ -100,6 +104,7 @@ class Occupant:
         self.values = values
         cool_uc, heat_uc = to_uc(values["setpoint_c"]), to_uc(values["heat_setpoint_c"])
         range_uc = to_uc(values["range_c"])
+        self.thermostat.allowance_uc = to_uc(values[_ALLOWANCE])
         self.thermostat.choose(
             values["mode"],
             values["fan"] == "on",
@@ -120,7 +125,7 @@ def _apart(values: "dict[str, Any]", key: str, sign: int) -> "Any":
 
 def _check_file(given: object) -> "dict[str, Any]":
     rules = {
-        "format_version": (schema.REQUIRED, (1, _FORMAT_VERSION)),
+        "format_version": (schema.REQUIRED, (1, 2, _FORMAT_VERSION)),
         "occupant": (schema.REQUIRED, schema.OCCUPANT),
         "given": (None, schema.OCCUPANT),
     }

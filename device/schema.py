@@ -19,6 +19,7 @@ OCCUPANT: "dict[str, Any]" = {
     "setpoint_c": (24, float, 16, 32),
     "heat_setpoint_c": (20, float, 7, 30),
     "range_c": (1, float, 0.25, 3),
+    "event_allowance_c": (0, float, 0, 4),
     "mode": ("cool", ("off", "cool", "heat", "auto")),
     "fan": ("auto", ("auto", "on")),
     "opted_out": (False, FLAG),

@@ -46,6 +46,8 @@ class DeviceTopics:
             ("sensor", "power"),
             ("sensor", "voltage"),
             ("binary_sensor", "backup"),
+            ("number", "allowance"),
+            ("binary_sensor", "event"),
         )
         first = [self.discovery, self.opt_out_discovery, self.range_discovery]
         return first + [f"homeassistant/{kind}/{device}/{key}/config" for kind, key in more]

@@ -87,6 +87,7 @@ class Boards:
 def board_settings(case: Case, house: int) -> dict[str, object]:
     """A `settings.json` that makes a thermostat stand for this house, less its broker."""
     world, setup = case.conditions, case.devices
+    occupant = {"occupant": {"event_allowance_c": world.event_allowance_c}}
     return {
         "format_version": 1,
         "name": case.population.names[house],
@@ -104,4 +105,5 @@ def board_settings(case: Case, house: int) -> dict[str, object]:
             "boot_spread_s": 0,
         }
         | ({"min_on_s": world.min_on_s} if world.min_on_s or world.min_off_s else {}),
+        **(occupant if world.event_allowance_c else {}),
     }

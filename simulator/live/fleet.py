@@ -67,6 +67,14 @@ class EmulatedFleet:
                     retain_status=False,
                 )
 
+    @property
+    def widened_uc(self) -> Ints:
+        """What a peak event adds to each range now."""
+        widened_uc = np.zeros(self._count, np.int64)
+        for house, device in self.devices.items():
+            widened_uc[house] = device.thermostat.widening.uc
+        return widened_uc
+
     @asynccontextmanager
     async def running(self) -> AsyncIterator["Logins"]:
         """Keep every device connected. What this gives can wait for the first logins."""

@@ -45,6 +45,7 @@ from simulator.world.thermostats import Outcome, Readings
 
 _LATENCY_STEP_S = 0.01
 _REMEMBERED_TICKS = wire.MAX_AGE_TICKS + 2
+_EVENT = bytes([wire.EVENT])
 
 log = logging.getLogger(__name__)
 
@@ -207,7 +208,7 @@ class WallFleet:
     def _pass_on(
         self, house: int, device: Device, topic: str, payload: bytes, retained: bool
     ) -> None:
-        if topic != device.topics.lease:
+        if topic != device.topics.lease and payload[1:2] != _EVENT:
             self._told_tick[house] = int.from_bytes(payload[2:6], "little")
         device.receive(topic, payload, retained)
 

@@ -109,13 +109,17 @@ async def rare_events(micropython, folder, heap_bytes=HEAP_BYTES):
 
 def _fit_everything(world, led=2, **changes):
     pins = HEAT_PUMP | BUTTONS | {"led": led, "meter_tx": 17, "meter_rx": 16}
-    world.configure(pins=pins, update_key=updating.public_key(), **changes)
+    world.configure(
+        pins=pins, occupant={"event_allowance_c": 0.25}, update_key=updating.public_key(), **changes
+    )
 
 
 def _command(world, step):
     if step % 5 == 0:
         world.send(TOPICS.lease, wire.LEASE, 15)
         world.send(TOPICS.broadcast, wire.BINS, *[100] * 10)
+    if step % 2500 == 1900:
+        world.send(TOPICS.broadcast, wire.EVENT, 2000, 300, 450)
     if step % 450 == 0:
         world.send(TOPICS.command, wire.COMMAND, wire.OFF if world.board.relay_level else wire.ON)
     if step % 900 in (200, 300):

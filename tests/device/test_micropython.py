@@ -44,6 +44,7 @@ def test_portable_suite_passes_on_micropython(micropython, module):
         "rules",
         "sensors",
         "timesync",
+        "widening",
         "wire",
     ],
 )

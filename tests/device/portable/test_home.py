@@ -60,7 +60,15 @@ def test_heat_pump_shows_one_dial_or_two_and_only_the_parts_that_it_has():
     config = discovered(rig, TOPICS.discovery)
     assert config["modes"] == ["off", "cool", "heat", "auto"]
     kinds = [topic.split("/")[1] for topic in TOPICS.discoveries() if rig.payloads(topic)]
-    assert kinds == ["climate", "switch", "number", "sensor", "binary_sensor"]
+    assert kinds == [
+        "climate",
+        "switch",
+        "number",
+        "sensor",
+        "binary_sensor",
+        "number",
+        "binary_sensor",
+    ]
 
     def after(control, payload):
         rig.client.on_message(config[control + "_command_topic"], payload, False)

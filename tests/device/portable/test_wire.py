@@ -11,6 +11,7 @@ SAMPLES = (
     (wire.COMMAND, (wire.ON,)),
     (wire.BINS, (0, wire.CERTAIN) * wire.MAX_INTERVALS),
     (wire.SIGNED, (-wire.CERTAIN,)),
+    (wire.EVENT, (2000, 7200, 65535)),
     (wire.ROLL_CALL, ()),
     (wire.CLOCK, (wire.ACT_PHASE,)),
 )

@@ -161,3 +161,26 @@ def test_heating_runs_when_cold_and_nobody_cuts_the_least_run_short():
             assert not outcome.on[warm & ~young & (started > 0)].any()
             kept_running += (warm & young).sum()
     assert kept_running
+
+
+def test_arrays_keep_an_events_four_hour_limits_as_the_firmware_does():
+    rules = {"lockout_s": 0, "min_off_s": 0, "max_starts": 0, "guard": False, "repeats": 0}
+    rng = np.random.default_rng(0)
+    setup = random_setup(rng, allowance_uc=3_000_000, **rules)
+    fleet, device, first = Thermostats(setup, FIRST), setup.firmware(0, int), np.array([0])
+    readings = Readings(setup.low_uc, setup.low_uc, setup.high_uc, np.zeros(DEVICES, bool))
+    widths = []
+    for tick in range(FIRST, FIRST + 14_430):
+        fleet.begin(tick, readings)
+        device.begin(wire.TICK_MS, int(setup.low_uc[0]))
+        if (tick - FIRST) % 30 == 0:
+            event = (4000, 9000, int(rng.integers(60_000, 65_536)))
+            for kind, fields in ((wire.LEASE, (33,)), (wire.EVENT, event)):
+                deliver(fleet, first, kind, tick, fields)
+                device.inbox.receive(tick, kind, tick, fields)
+        fleet.act()
+        device.act()
+        widths.append(device.widening.uc)
+        assert fleet.widened_uc[0] == widths[-1]
+    assert widths[7200] == 3_000_000 > widths[7201]
+    assert widths[14_399] > 0 == widths[14_400]
