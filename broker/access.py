@@ -73,11 +73,12 @@ def rights(party: Party, sole_feeder: bool = False) -> Rights:
         case Role.METERING:
             return _server(party, (own.power, own.status, *weather), (topics.total,))
         case Role.BROADCAST_AGGREGATOR | Role.STACK_AGGREGATOR:
-            read = (topics.signal, topics.total, *weather, topics.summary("+"))
+            read = (topics.signal, topics.schedule, topics.total, *weather, topics.summary("+"))
+            write = (own.broadcast, topics.offer)
             if party.role is Role.BROADCAST_AGGREGATOR:
-                return _server(party, read, (own.broadcast,))
+                return _server(party, read, write)
             fleet = (own.report, own.status, topics.intake("+"))
-            return _server(party, read + fleet, (own.broadcast, own.command))
+            return _server(party, read + fleet, (*write, own.command))
         case Role.INTAKE:
             return _server(party, (own.report, own.status), (topics.intake(party.user),))
         case Role.OPERATOR:
@@ -95,7 +96,7 @@ def rights(party: Party, sole_feeder: bool = False) -> Rights:
         case Role.UPDATER:
             return Rights((own.version(),), updates)
         case Role.GRID:
-            return Rights(write=(topics.signal,))
+            return Rights((topics.offer,), (topics.signal, topics.schedule))
         case Role.UTILITY:
             return Rights(write=tuple(t for t in feeds if sole_feeder or t != topics.weather))
         case Role.SIMULATOR:

@@ -13,10 +13,12 @@ VERSION = 1
 MAX_BYTES = 2_097_152
 #: For the messages that hold a few numbers.
 MAX_SHORT_BYTES = 1024
+MAX_SCHEDULE_BYTES = 262_144
 
 _Tick = Annotated[int, Field(ge=0, lt=2**32)]
 _Kilowatts = Annotated[float, Field(ge=0, le=1e9)]
 _Readings = dict[str, float | None]
+_Time = Annotated[AwareDatetime, Field(strict=False)]
 
 
 class MessageError(ValueError):
@@ -55,7 +57,7 @@ class Stamped(Message):
     """When it was true: a tick, or Unix seconds, or ISO 8601 with a zone; else, when it arrives."""
 
     tick: _Tick | None = None
-    time: Annotated[AwareDatetime, Field(strict=False)] | None = None
+    time: _Time | None = None
 
 
 class SignalMessage(Stamped):
@@ -63,6 +65,56 @@ class SignalMessage(Stamped):
     #: The market's schedule, in place of the aggregator's settings.
     baseline_kw: Annotated[_Kilowatts, Field(gt=0)] | None = None
     assigned_kw: _Kilowatts | None = None
+
+
+class _Scheduled(BaseModel):
+    """A misspelt key is refused here, since what it leaves out would be delivered wrongly."""
+
+    model_config = Message.model_config | ConfigDict(extra="forbid")
+
+    start: _Time
+
+
+class ScheduledAward(_Scheduled):
+    #: By default, half an hour after the start.
+    end: _Time | None = None
+    assigned_kw: float
+    baseline_kw: float | None = None
+
+
+class ScheduledHalfHours(_Scheduled):
+    """Awards that follow one another. A week of them is small enough to be retained."""
+
+    assigned_kw: list[float]
+    baseline_kw: list[float | None] | None = None
+
+
+class ScheduledEvent(_Scheduled):
+    end: _Time
+    reduction_kw: float | None = None
+    name: str = Field(default="", max_length=100)
+
+
+class ScheduleMessage(Message):
+    """All that the aggregator is to deliver. It takes the place of any issued before its `time`."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    time: _Time
+    awards: tuple[ScheduledAward, ...] = ()
+    half_hours: ScheduledHalfHours | None = None
+    events: tuple[ScheduledEvent, ...] = ()
+
+
+class OfferMessage(Message):
+    """The aggregator's forecast for a half hour."""
+
+    start: _Time
+    end: _Time
+    baseline_kw: _Kilowatts
+    up_kw: _Kilowatts
+    down_kw: _Kilowatts
+    regulation_kw: _Kilowatts
 
 
 class WeatherMessage(Message):

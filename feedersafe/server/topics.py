@@ -20,6 +20,16 @@ class Topics:
         return f"{self.root}/signal"
 
     @property
+    def schedule(self) -> str:
+        """From the grid operator to the aggregator: its awards and peak events."""
+        return f"{self.root}/schedule"
+
+    @property
+    def offer(self) -> str:
+        """From the aggregator to the grid operator."""
+        return f"{self.root}/offer"
+
+    @property
     def total(self) -> str:
         """From the metering service to the aggregator."""
         return f"{self.root}/total"

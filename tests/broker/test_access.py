@@ -26,6 +26,8 @@ USERS |= {"updater", "weather@all", DISPATCHER}
 def _table():
     """Topic, writers, readers: the design, spelt out apart from the rules that it checks."""
     yield "fs/signal", {"grid", "simulator"}, AGGREGATORS
+    yield "fs/schedule", {"grid"}, AGGREGATORS
+    yield "fs/offer", AGGREGATORS, {"grid"}
     yield "fs/total", {"metering"}, AGGREGATORS
     yield "fs/weather", {"simulator", "weather@all"}, {"metering", *AGGREGATORS, *OPERATORS}
     yield "fs/intake/intake@a", {"intake@a"}, {"aggregator"}
