@@ -1,34 +1,44 @@
 """The aggregator's tick, with no I/O and no clock. `simulate` and the service both call it."""
 
-from typing import TypeVar
-
+from aggregator_server.market.planner import Plan, Planner, band_kw, target_kw
+from aggregator_server.market.terms import Call, Situation
 from aggregator_server.tracking.tracker import UNBOUNDED, Commands, Observation, Tracker
 from device import wire
-from feedersafe.arrays import Floats, check_indices
+from feedersafe.arrays import check_indices
 from feedersafe.fleet.reports import Reports
+from feedersafe.fleet.state import FleetState
 from feedersafe.fleet.summary import Summary
 from feedersafe.fleet.view import FleetView
 
-_Value = TypeVar("_Value", float, Floats)
-
-
-def target_kw(baseline_kw: _Value, amplitude: float, signal: _Value) -> _Value:
-    """A positive signal asks the grid for more generation, which to a load means less power."""
-    return baseline_kw * (1 - amplitude * signal)
-
-
-def band_kw(baseline_kw: float, amplitude: float) -> tuple[float, float]:
-    return target_kw(baseline_kw, amplitude, 1.0), target_kw(baseline_kw, amplitude, -1.0)
+__all__ = ["Aggregator", "band_kw", "target_kw"]
 
 
 class Aggregator:
     """Shows a tracker what it may see. `view` is used only if the tracker sees devices."""
 
-    def __init__(self, tracker: Tracker, view: FleetView) -> None:
+    def __init__(self, tracker: Tracker, view: FleetView, planner: Planner | None = None) -> None:
         self.tracker = tracker
         self.view = view
+        self.planner = planner or Planner()
         #: What the tracker saw last, or None if it was not asked.
         self.observation: Observation | None = None
+
+    def trade(
+        self,
+        tick: int,
+        call: Call,
+        *,
+        outdoor_c: float,
+        reports: Reports,
+        metered_kw: float | None,
+        summary: Summary | None,
+        acting: bool = True,
+    ) -> tuple[Plan, Commands]:
+        """A tick whose target the planner sets. Unless `acting`, it only keeps up."""
+        fleet, total_kw = self._observe(tick, outdoor_c, reports, metered_kw)
+        plan = self.planner.plan(Situation(tick, call, total_kw, fleet, summary))
+        wanted_kw = plan.target_kw if acting else None
+        return plan, self._track(tick, wanted_kw, total_kw, outdoor_c, summary, fleet, plan.band_kw)
 
     def tick(
         self,
@@ -41,9 +51,27 @@ class Aggregator:
         summary: Summary | None,
         band_kw: tuple[float, float] = UNBOUNDED,
     ) -> Commands:
-        """Decide. With no target, or no total to go by, the thermostats are left alone."""
+        """A tick with a given target."""
+        fleet, total_kw = self._observe(tick, outdoor_c, reports, metered_kw)
+        return self._track(tick, target_kw, total_kw, outdoor_c, summary, fleet, band_kw)
+
+    def _observe(
+        self, tick: int, outdoor_c: float, reports: Reports, metered_kw: float | None
+    ) -> tuple[FleetState | None, float | None]:
         fleet = self.view.update(tick, outdoor_c, reports) if self.tracker.sees_devices else None
-        total_kw = metered_kw if fleet is None else fleet.total_kw
+        return fleet, metered_kw if fleet is None else fleet.total_kw
+
+    def _track(
+        self,
+        tick: int,
+        target_kw: float | None,
+        total_kw: float | None,
+        outdoor_c: float,
+        summary: Summary | None,
+        fleet: FleetState | None,
+        band_kw: tuple[float, float],
+    ) -> Commands:
+        """With no target, or no total to go by, the thermostats are left alone."""
         if target_kw is None or total_kw is None:
             self.observation = None
             return Commands()

@@ -24,10 +24,20 @@ class Weather:
 
     def __init__(self) -> None:
         self._by_topic: dict[str, float] = {}
+        self._forecasts: dict[str, float | None] = {}
 
     def take(self, topic: str, payload: bytes) -> None:
         _check_room(topic, self._by_topic)
-        self._by_topic[topic] = WeatherMessage.decode(payload).outdoor_c
+        message = WeatherMessage.decode(payload)
+        self._by_topic[topic], self._forecasts[topic] = message.outdoor_c, message.forecast_c
+
+    @property
+    def forecast_c(self) -> float | None:
+        """For the next half hour, from the same sources as `outdoor_c`."""
+        if (shared := Topics().weather) in self._forecasts:
+            return self._forecasts[shared]
+        given = [value for value in self._forecasts.values() if value is not None]
+        return statistics.median(given) if 2 * len(given) > len(self._forecasts) else None
 
     def outdoor_c(self, otherwise_c: float = math.nan) -> float:
         """The shared weather, or else the feeders' median, which no one of many can drag."""

@@ -3,18 +3,21 @@
 import asyncio
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from aggregator_server import intake
-from aggregator_server.aggregator import Aggregator, band_kw, target_kw
+from aggregator_server.aggregator import Aggregator
 from aggregator_server.dashboard import AggregatorDashboard
 from aggregator_server.feeds import Feeds
 from aggregator_server.fleet_history import FleetHistory
 from aggregator_server.intake import Intakes
+from aggregator_server.market.commitments import Schedule
+from aggregator_server.market.planner import Plan, Planner
+from aggregator_server.market.terms import Call, Terms
 from aggregator_server.roster import Roster
 from aggregator_server.settings import AggregatorSettings
 from aggregator_server.tracking.tracker import Commands, FleetFacts, Tracker
@@ -53,6 +56,9 @@ class Enrolment:
     #: What the time before the run has taught: models as they are saved, and A_s.
     learned: dict[str, list[float]] | None = None
     transitions: Transitions | None = None
+    #: In place of the settings' terms, and of an empty schedule.
+    terms: Terms | None = None
+    schedule: Schedule | None = None
 
 
 class AggregatorService(Service[AggregatorSettings]):
@@ -80,7 +86,9 @@ class AggregatorService(Service[AggregatorSettings]):
         self.seat.prepare = lambda: self.reconfigure(self.settings, afresh=True)
         self._roster = Roster(settings.max_devices, enrolment.devices)
         self._view = settings.fleet.view(len(self._roster), enrolment.models)
-        self._aggregator = Aggregator(tracker, self._view)
+        self._terms = enrolment.terms
+        self._planner = Planner(self._terms or settings.terms, enrolment.schedule)
+        self._aggregator = Aggregator(tracker, self._view, self._planner)
         self._models = ModelStore(state, settings.max_devices, enrolment.learned)
         self._models.restore(self._view.learner, self._roster.names)
         self._mailbox, self._intakes = Mailbox(), Intakes(settings.intakes, self._roster)
@@ -111,7 +119,7 @@ class AggregatorService(Service[AggregatorSettings]):
 
     async def reconfigure(self, settings: AggregatorSettings, afresh: bool = False) -> None:
         """The tracker keeps its memory unless what it was made from may have changed."""
-        old = self.settings
+        old, self._planner.terms = self.settings, self._terms or settings.terms
         remade = settings.gains or settings.transitions or settings.intervals != old.intervals
         if not self._custom and (afresh or remade or settings.facts != old.facts):
             made_from = settings, settings.facts, self._own
@@ -128,34 +136,32 @@ class AggregatorService(Service[AggregatorSettings]):
         enrolling = len(self._roster) - len(self._view) > _ENROLLING_SHARE * len(self._roster)
         reports, summary = self._gather(), feeds.summary(tick)
         signal, total = feeds.signal.get(tick), feeds.total.get(tick)
-        baseline_kw = self._baseline_kw(signal)
-        amplitude, wanted_kw = self.settings.amplitude, None
-        if signal is not None and baseline_kw and not enrolling:
-            if signal.assigned_kw is not None:
-                amplitude = signal.assigned_kw / baseline_kw
-            wanted_kw = target_kw(baseline_kw, amplitude, signal.signal)
         began = time.perf_counter()
-        commands = aggregator.tick(
+        plan, commands = aggregator.trade(
             tick,
-            target_kw=wanted_kw if leading else None,
+            self._call(signal),
             outdoor_c=feeds.weather.outdoor_c(self.settings.outdoor_c),
             reports=reports,
             metered_kw=total.total_kw if total else None,
             summary=summary,
-            band_kw=band_kw(baseline_kw or 0.0, amplitude),
+            acting=leading and not enrolling,
         )
         seconds, broadcasts = time.perf_counter() - began, 0
-        self._history.watch(self._view.latest if self.settings.state and signal is None else None)
+        left_alone = plan.phase == "idle" or (signal is None and plan.phase == "regulating")
+        self._history.watch(self._view.latest if self.settings.state and left_alone else None)
         if leading:
-            broadcasts = self._send(tick, commands)
+            broadcasts = self._send(tick, commands) + self._announce(tick, plan)
             self._call_roll(tick, total)
-        self._show(tick, signal, total, summary, wanted_kw, baseline_kw, amplitude)
+        self._show(
+            tick, signal, total, summary, replace(plan, target_kw=None) if enrolling else plan
+        )
         estimated = getattr(aggregator.tracker, "warmest_bin_count", None)
         return DoneMessage(
             tick=tick,
             seconds=seconds,
             devices=(*commands.switch_on.tolist(), *commands.switch_off.tolist()),
             broadcasts=broadcasts,
+            plan=(plan.target_kw, plan.baseline_kw, plan.assigned_kw),
             warmest_bin_count=None if estimated is None else float(estimated),
         )
 
@@ -185,12 +191,20 @@ class AggregatorService(Service[AggregatorSettings]):
         heard = present > 0 and self._silent_ticks <= usual_gap_ticks + FRESH_TICKS
         return heard and (self.lockstep or self.seat.role != "waiting")
 
-    def _baseline_kw(self, signal: SignalMessage | None) -> float | None:
-        given_kw = (signal.baseline_kw if signal else None) or self.settings.baseline_kw
-        fleet = self._view.latest
-        if given_kw or fleet is None:
-            return given_kw
-        return float((fleet.power_kw * fleet.duty()).sum())
+    def _call(self, signal: SignalMessage | None) -> Call:
+        return Call(
+            signal=signal.signal if signal else None,
+            baseline_kw=(signal.baseline_kw if signal else None) or self.settings.baseline_kw,
+            assigned_kw=signal.assigned_kw if signal else None,
+            forecast_c=self._feeds.weather.forecast_c,
+        )
+
+    def _announce(self, tick: int, plan: Plan) -> int:
+        """Tell the thermostats of an event. Returns the number of broadcasts."""
+        if plan.notice is None:
+            return 0
+        self.connection.publish(self._broadcast_topic, wire.encode(wire.EVENT, tick, *plan.notice))
+        return 1
 
     def _send(self, tick: int, commands: Commands) -> int:
         """Returns the number of broadcasts."""
@@ -226,9 +240,7 @@ class AggregatorService(Service[AggregatorSettings]):
         signal: SignalMessage | None,
         total: TotalMessage | None,
         summary: Summary | None,
-        wanted_kw: float | None,
-        baseline_kw: float | None,
-        amplitude: float,
+        plan: Plan,
     ) -> None:
         fleet, settings = self._view.latest, self.settings
         power_kw = total.total_kw if total else None
@@ -259,10 +271,10 @@ class AggregatorService(Service[AggregatorSettings]):
         self.dashboard.record(
             tick,
             signal=signal.signal if signal else None,
-            target_kw=wanted_kw,
+            target_kw=plan.target_kw,
             power_kw=power_kw,
-            baseline_kw=baseline_kw,
-            assigned_kw=baseline_kw and amplitude * baseline_kw,
+            baseline_kw=plan.baseline_kw,
+            assigned_kw=plan.baseline_kw and plan.assigned_kw,
             devices=devices,
             available=available,
             held=held,

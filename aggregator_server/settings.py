@@ -6,6 +6,7 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
+from aggregator_server.market.terms import Amplitude, Terms
 from aggregator_server.tracking.tracker import FleetFacts
 from feedersafe.choices import TrackerName
 from feedersafe.server.settings import FleetSettings, Name, PowerSlope, ServiceSettings
@@ -36,7 +37,13 @@ class AggregatorSettings(ServiceSettings):
 
     #: The signal's message may give another. With neither, `stack` works it out from its models.
     baseline_kw: float | None = Field(default=None, gt=0)
-    amplitude: float = Field(default=0.33, ge=0, le=1)
+    #: Of the baseline, where nothing is assigned. With `auto` it regulates by its own offers.
+    amplitude: Amplitude = 0.33
+    #: The band within which its contracts keep the fleet's power.
+    min_kw: float = Field(default=0.0, ge=0)
+    max_kw: float | None = Field(default=None, gt=0)
+    #: How far occupants have agreed, on average, that an event may widen their ranges.
+    event_allowance_c: float = Field(default=0.0, ge=0, le=4)
     #: The most that its contracts let it move the fleet in one tick.
     ramp_kw: float | None = Field(default=None, gt=0)
     #: What `pi` and `aggregate`, which hear no device, must be told.
@@ -61,7 +68,19 @@ class AggregatorSettings(ServiceSettings):
             )
         if self.intakes and self.tracker != "stack":
             raise ValueError(f"tracker {self.tracker} hears no device, so it takes no intakes")
+        if self.amplitude == "auto" and self.tracker != "stack":
+            raise ValueError(f"tracker {self.tracker} hears no device, so it can forecast no offer")
         return self
+
+    @property
+    def terms(self) -> Terms:
+        return Terms(
+            amplitude=None if self.amplitude == "auto" else self.amplitude,
+            least_kw=self.min_kw,
+            most_kw=self.max_kw or math.inf,
+            event_allowance_c=self.event_allowance_c,
+            lockout_s=self.fleet.lockout_s,
+        )
 
     @property
     def facts(self) -> FleetFacts:

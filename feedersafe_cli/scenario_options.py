@@ -47,8 +47,12 @@ _OPTIONS: dict[str, tuple[Any, Any]] = {
     "start": (str, _signal(metavar="TIME", help="Where in the signal: 2020-07-16T10:00.")),
     "minutes": (float, _signal(help="How long.  [default: 60]")),
     "amplitude": (
-        float,
-        _signal(help="The regulation offered, as a share of the baseline.  [default: 0.33]"),
+        str,
+        _signal(
+            metavar="SHARE|auto",
+            help="The regulation offered, as a share of the baseline. With `auto` the aggregator "
+            "forecasts its own baseline and offer.  [default: 0.33]",
+        ),
     ),
     "prices": (Path, _signal(metavar="FILE", help="PJM's regulation prices, for the revenue.")),
     "column": (str, _signal(help="The signal's column or variable.")),

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
+from aggregator_server.market.terms import Amplitude
 from feedersafe.choices import SafetyName, SetsName, TrackerName
 from feedersafe.errors import InputError
 from feedersafe.inputs.settings import Settings, load_settings, merged
@@ -148,6 +149,17 @@ _WINTER_OUTDOOR_C = {"first-order": 8.0, "two-mass": 0.0, "gridlabd": 0.0}
 _WINTER_SETPOINT_C = (18.0, 22.0)
 #: By `houses.model`. GridLAB-D's thermostat has a deadband of 2 °F.
 _HALF_BANDS_C: Mapping[object, object] = {"two-mass": (0.3, 0.65), "gridlabd": (0.556, 0.556)}
+#: The contracts of an aggregator that makes its own offers, and of one that sells an event.
+_AUTO_AMPLITUDE, _EVENT_AMPLITUDE = 0.6, 0.25
+#: A run goes on so long after its event, unless it is told its length.
+_RECOVERY_MINUTES = 120
+
+
+class Event(Settings):
+    start_min: float = Field(default=30.0, ge=0)
+    minutes: float = Field(default=60.0, ge=1, le=240)
+    #: None leaves it to the aggregator.
+    reduction_kw: float | None = Field(default=None, gt=0)
 
 
 class Scenario(Settings):
@@ -179,7 +191,9 @@ class Scenario(Settings):
     full_scale: float = 1.0
     max_gap_s: float = Field(default=0.0, ge=0)
     minutes: float = Field(default=60.0, ge=0.1, le=7 * 24 * 60)
-    amplitude: float = Field(default=0.33, ge=0, le=1)
+    amplitude: Amplitude = 0.33
+    #: A peak event, in place of regulation.
+    event: Event | None = None
     #: The contract's ramp per tick, as a share of the baseline. None follows the amplitude.
     contract_ramp: float | None = Field(default=None, gt=0)
     #: PJM's regulation prices, to settle the run at.
@@ -255,6 +269,39 @@ class Scenario(Settings):
         if self.conditions.models == "known" and (model := self.homes.model) != "first-order":
             raise ValueError(f"world.models: no server can be given a {model} house; use learned")
         return self
+
+    @model_validator(mode="after")
+    def _can_sell_it(self) -> Self:
+        if self.amplitude == "auto" and not self.event and self.tracker != "stack":
+            raise ValueError(
+                f"amplitude: auto forecasts from each home's model, and tracker {self.tracker} "
+                "hears no device; use stack"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _outlasts_its_event(self) -> Self:
+        end_min = self.event.start_min + self.event.minutes if self.event else 0.0
+        if self.event and "minutes" not in self.model_fields_set:
+            object.__setattr__(self, "minutes", end_min + _RECOVERY_MINUTES)
+        if end_min > self.minutes:
+            raise ValueError(
+                f"event: ends at minute {end_min:g}, after the run's {self.minutes:g}; raise "
+                "minutes, with some hours for the recovery"
+            )
+        return self
+
+    @property
+    def self_planned(self) -> bool:
+        """Whether the target is the aggregator's own, and so is not known before the run."""
+        return self.amplitude == "auto" or self.event is not None
+
+    @property
+    def contract_amplitude(self) -> float:
+        """The share of the baseline by which the contract lets the fleet move."""
+        if self.event:
+            return _EVENT_AMPLITUDE
+        return _AUTO_AMPLITUDE if self.amplitude == "auto" else self.amplitude
 
     @property
     def homes(self) -> Houses:

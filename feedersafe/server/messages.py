@@ -119,6 +119,8 @@ class OfferMessage(Message):
 
 class WeatherMessage(Message):
     outdoor_c: float = Field(ge=-60, le=65)
+    #: The mean over the next half hour.
+    forecast_c: float | None = Field(default=None, ge=-60, le=65)
 
 
 class MeasurementsMessage(Stamped):
@@ -201,5 +203,7 @@ class DoneMessage(Message):
     #: From an operator: the point behind each order, and each alarm's kind, element and message.
     reasons: tuple[int, ...] = ()
     alarms: tuple[tuple[str, str, str], ...] = ()
+    #: From the aggregator: its target, its baseline and the regulation assigned, in kW.
+    plan: tuple[float | None, float | None, float] | None = None
     #: From an aggregator whose tracker estimates it.
     warmest_bin_count: float | None = None

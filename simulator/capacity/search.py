@@ -87,7 +87,11 @@ class Search:
     def _next_round(self) -> list[Request]:
         scenario, curves = self.case.scenario, self.result().curves
         tried = {(point.safety, point.amplitude) for point in self._points}
-        own = {scenario.amplitude} - {0} if "amplitude" in scenario.model_fields_set else set()
+        own = (
+            {scenario.contract_amplitude} - {0}
+            if "amplitude" in scenario.model_fields_set
+            else set()
+        )
         grid = [(safety, amplitude) for amplitude in sorted({*GRID, *own}) for safety in curves]
         if untried := [request for request in grid if request not in tried]:
             return untried

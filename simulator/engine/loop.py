@@ -7,7 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from aggregator_server.aggregator import Aggregator, band_kw
+from aggregator_server.aggregator import Aggregator
+from aggregator_server.market.planner import Planner
+from aggregator_server.market.terms import Call
 from aggregator_server.metering import FleetMeter
 from aggregator_server.tracking.tracker import Commands, Tracker
 from device import wire
@@ -24,7 +26,7 @@ from simulator.engine.recorded_plant import RecordedPlant
 from simulator.engine.tick import one_tick
 from simulator.engine.warm_up import taught_view
 from simulator.setup.case import Case
-from simulator.setup.party_inputs import power_per_c, territory
+from simulator.setup.party_inputs import power_per_c, schedule, terms, territory, told_baseline_kw
 from simulator.setup.random_streams import Purpose
 from simulator.setup.timeline import FIRST_TICK
 from simulator.world.links import InTransit, Links
@@ -40,7 +42,9 @@ class Loop:
         self.case = case
         self.plant = RecordedPlant(case)
         self.thermostats = Thermostats(case.devices, FIRST_TICK)
-        self.aggregator = Aggregator(tracker, taught_view(case))
+        self.aggregator = Aggregator(
+            tracker, taught_view(case), Planner(terms(case), schedule(case))
+        )
         guarded = not all(isinstance(controller, NoSafety) for controller in controllers)
         self._feed = MeasurementFeed(case, guarded=guarded)
         self.operators = [
@@ -116,34 +120,40 @@ class Loop:
         metered_kw = None if tracker.sees_devices else self._meter.total_of_kw(tick, reports)
         summary = Summary.combine(orders.summary for orders in self.orders)
         began = time.perf_counter()
-        commands = self.aggregator.tick(
+        plan, commands = self.aggregator.trade(
             tick,
-            target_kw=timeline.target_kw[plant.step],
+            Call(float(timeline.signal[plant.step]), told_baseline_kw(self.case, plant.step)),
             outdoor_c=timeline.outdoor_c[plant.step],
             reports=reports,
             metered_kw=metered_kw,
             summary=summary if self.case.scenario.comm else None,
-            band_kw=band_kw(timeline.baseline_kw[plant.step], self.case.scenario.amplitude),
         )
         plant.note("aggregator_s", time.perf_counter() - began)
+        plant.note_plan(plan.target_kw, plan.baseline_kw, plan.assigned_kw)
         if (estimated := getattr(tracker, "warmest_bin_count", None)) is not None:
             plant.note("bin_estimated", estimated)
         broadcast = commands.broadcast()
-        plant.note("messages_to_devices", self._count_sent(commands, bool(broadcast)))
+        plant.note(
+            "messages_to_devices", self._count_sent(commands, bool(broadcast) + bool(plan.notice))
+        )
         self._request(tick, commands.switch_on, wire.COMMAND, (wire.ON,))
         self._request(tick, commands.switch_off, wire.COMMAND, (wire.OFF,))
         if broadcast:
             self._request(tick, self._everyone, *broadcast)
+        if plan.notice:
+            for arrival, which in self._links.split(Purpose.COMMAND, tick, self._everyone):
+                widen = partial(self.thermostats.widen, self._everyone[which], tick, *plan.notice)
+                self._deliveries.put(arrival, widen)
 
     def _request(self, tick: int, devices: Ints, kind: int, fields: tuple[int, ...]) -> None:
         for arrival, which in self._links.split(Purpose.COMMAND, tick, devices):
             request = partial(self.thermostats.request, devices[which], tick, kind, fields)
             self._deliveries.put(arrival, request)
 
-    def _count_sent(self, commands: Commands, broadcast: bool) -> int:
+    def _count_sent(self, commands: Commands, broadcasts: int) -> int:
         """A broadcast counts once for every device that it goes to."""
         count = len(commands.switch_on) + len(commands.switch_off)
-        count += len(self._everyone) if broadcast else 0
+        count += broadcasts * len(self._everyone)
         for site, orders in zip(self.case.sites, self.orders, strict=True):
             count += len(orders.devices) + (0 if orders.lease is None else site.feeder.houses)
         return count

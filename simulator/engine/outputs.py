@@ -36,6 +36,7 @@ def _trace(run: Run) -> dict[str, list[object]]:
         "max_line_loading": series("max_line_loading").round(6).tolist(),
         "baseline_kw": run.baseline_kw.tolist(),
         "outdoor_c": run.outdoor_c.round(4).tolist(),
+        "assigned_kw": run.assigned_series_kw.round(4).tolist(),
     }
 
 

@@ -41,6 +41,15 @@ class RecordedPlant(Plant):
         """Keep one more figure for this step."""
         self.recording.note(self.step - LEAD_IN_TICKS, name, value)
 
+    def note_plan(
+        self, target_kw: float | None, baseline_kw: float | None, assigned_kw: float
+    ) -> None:
+        """Where the aggregator sets its own target, what it set."""
+        if self.case.scenario.self_planned:
+            self.note("target_kw", np.nan if target_kw is None else target_kw)
+            self.note("baseline_kw", baseline_kw or np.nan)
+            self.note("assigned_kw", assigned_kw)
+
     def note_operator(
         self, feeder: int, devices: Ints, reasons: Ints, alarms: Iterable[Alarm]
     ) -> None:

@@ -95,14 +95,22 @@ class Run:
 
     @property
     def baseline_kw(self) -> Floats:
-        return self._scored(self.case.timeline.baseline_kw)
+        return self._planned("baseline_kw", self._scored(self.case.timeline.baseline_kw))
+
+    @property
+    def assigned_series_kw(self) -> Floats:
+        """The regulation assigned in each tick."""
+        scenario = self.case.scenario
+        share = 0.0 if scenario.self_planned else scenario.contract_amplitude
+        return self._planned("assigned_kw", share * self.baseline_kw)
 
     @property
     def assigned_kw(self) -> float:
         """The mean regulation offered."""
-        baseline_kw = self.case.timeline.baseline_kw[LEAD_IN_TICKS:]
-        scored_kw = self.baseline_kw if self.recording.ticks else baseline_kw
-        return self.case.scenario.amplitude * float(scored_kw.mean())
+        if self.recording.ticks:
+            return float(self.assigned_series_kw.mean())
+        scenario, baseline_kw = self.case.scenario, self.case.timeline.baseline_kw[LEAD_IN_TICKS:]
+        return scenario.contract_amplitude * float(baseline_kw.mean()) * (not scenario.self_planned)
 
     @property
     def outdoor_c(self) -> Floats:
@@ -110,6 +118,9 @@ class Run:
 
     @property
     def target_kw(self) -> Floats:
+        """Where the aggregator has no target, the baseline stands for it."""
+        if self.case.scenario.self_planned:
+            return self._planned("target_kw", self.baseline_kw)
         return self._scored(self.case.timeline.target_kw)
 
     @property
@@ -140,6 +151,8 @@ class Run:
     def summary(self) -> dict[str, Any]:
         """The content of summary.json. The figures are None if no tick was scored."""
         case, recording = self.case, self.recording
+        own = case.scenario.self_planned and recording.ticks
+        baseline_kw = self.baseline_kw if own else case.timeline.baseline_kw[LEAD_IN_TICKS:]
         return {
             "format_version": RUN_FORMAT_VERSION,
             "mode": self.mode,
@@ -147,7 +160,7 @@ class Run:
             "stopped": self.stopped,
             "ticks": recording.ticks,
             "houses": len(case.population),
-            "baseline_kw": round(float(case.timeline.baseline_kw[LEAD_IN_TICKS:].mean()), 3),
+            "baseline_kw": round(float(baseline_kw.mean()), 3),
             "assigned_kw": round(self.assigned_kw, 3),
             "uncontrolled_feeder_kw": self._uncontrolled_feeder_kw(),
             **self._figures(),
@@ -236,6 +249,12 @@ class Run:
     @cached_property
     def _preexisting(self) -> dict[tuple[int, int, str], Violation]:
         return {_key(violation): violation for violation in self.uncontrolled.violations()}
+
+    def _planned(self, name: str, otherwise: Floats) -> Floats:
+        if not self.recording.has(name):
+            return otherwise
+        noted = self.recording.series(name)
+        return np.where(np.isnan(noted), otherwise, noted)
 
     def _scored(self, series: Floats) -> Floats:
         return series[LEAD_IN_TICKS : LEAD_IN_TICKS + self.recording.ticks]

@@ -3,14 +3,16 @@
 from feedersafe.powerflow import Measurement
 from feedersafe.server.messages import MeasurementsMessage, SignalMessage, WeatherMessage
 from operator_server.packed import Packing
+from simulator.setup.case import Case
+from simulator.setup.party_inputs import told_baseline_kw
 from simulator.setup.timeline import Timeline
 
 
-def signal_message(timeline: Timeline, step: int, tick: int) -> bytes:
+def signal_message(case: Case, step: int, tick: int) -> bytes:
     return SignalMessage(
         tick=tick,
-        signal=float(timeline.signal[step]),
-        baseline_kw=float(timeline.baseline_kw[step]),
+        signal=float(case.timeline.signal[step]),
+        baseline_kw=told_baseline_kw(case, step),
     ).encode()
 
 

@@ -122,7 +122,7 @@ class Conductor:
             counts[self._operators[feeder]] += 1
         publish(self._topics.weather, weather_message(case.timeline, self._plant.step))
         counts.update(["aggregator", *self._operators])
-        publish(self._topics.signal, signal_message(case.timeline, self._plant.step, tick))
+        publish(self._topics.signal, signal_message(case, self._plant.step, tick))
         summaries = len(case.sites) if case.scenario.comm else 0
         counts["aggregator"] += 1 + summaries + (1 if self._metered else len(reporters))
         counts["metering"] += powers
@@ -130,6 +130,8 @@ class Conductor:
     def _note_decisions(self) -> None:
         plant, aggregator = self._plant, self._done["aggregator"]
         plant.note("aggregator_s", aggregator.seconds)
+        if aggregator.plan:
+            plant.note_plan(*aggregator.plan)
         if aggregator.warmest_bin_count is not None:
             plant.note("bin_estimated", aggregator.warmest_bin_count)
         senders = [(aggregator, self._emulated)]

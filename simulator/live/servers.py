@@ -3,7 +3,7 @@
 import pickle
 import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,14 @@ from operator_server.settings import Charge
 from simulator.engine.warm_up import taught_facts, taught_models, taught_transitions
 from simulator.live.fleet import feeder_names
 from simulator.setup.case import Case
-from simulator.setup.party_inputs import fleet_view, power_per_c, territory
+from simulator.setup.party_inputs import (
+    fleet_view,
+    power_per_c,
+    schedule,
+    terms,
+    territory,
+    told_baseline_kw,
+)
 
 MODULES = {
     "aggregator": "aggregator_server",
@@ -62,6 +69,7 @@ def servers_of(case: Case, plans: Sequence[SafetyPlan], boards: Sequence[str]) -
         taught = taught_models(case)
         learned = {f"{feeder}/{name}": taught[name] for feeder, name in homes if name in taught}
         enrolment = Enrolment(enrolment.facts, homes, population.models if known else None, learned)
+    enrolment = replace(enrolment, terms=terms(case), schedule=schedule(case))
     heard = population.names if scenario.tracker == "stack" else ()
     settings = aggregator_table(case) | shared | {"clock": clock(heard)}
     servers = [Server("aggregator", settings, enrolment)]
@@ -89,8 +97,8 @@ def aggregator_table(case: Case) -> dict[str, Any]:
         "tracker": scenario.tracker,
         **{name: str(path.absolute()) for name, path in files.items() if path},
         "intervals": scenario.intervals,
-        "amplitude": scenario.amplitude,
-        "baseline_kw": facts.baseline_kw,
+        "amplitude": 0.0 if scenario.event else scenario.amplitude,
+        **({"baseline_kw": facts.baseline_kw} if told_baseline_kw(case, 0) else {}),
         "fleet_size": facts.devices,
         "mean_power_kw": facts.mean_power_kw,
     }

@@ -192,7 +192,9 @@ class WallFleet:
         case, houses, (tick, step, signal) = self.case, self._plant.houses, self._now
         self._time_switches(outcome)
         self._plant.solve(outcome.on)
-        wanted_kw = target_kw(case.timeline.baseline_kw[step], case.scenario.amplitude, signal)
+        wanted_kw = target_kw(
+            case.timeline.baseline_kw[step], case.scenario.contract_amplitude, signal
+        )
         power_kw = houses.electric_kw @ outcome.on
         moment = Moment(tick, float(wanted_kw), float(power_kw), houses.temperature_c, outcome)
         self._plant.advance(outcome.on, case.timeline.outdoor_c[step])

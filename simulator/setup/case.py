@@ -76,7 +76,7 @@ class Case:
         remarks += misfit_notes(feeders, population, outdoor_c, times, scenario.fit_homes)
         enrolled = pick_enrolled(feeders, scenario)
         ours = population if enrolled.all() else population.take(enrolled.nonzero()[0])
-        timeline = Timeline.of(signal.values, outdoor_c, ours, scenario.amplitude)
+        timeline = Timeline.of(signal.values, outdoor_c, ours, scenario.contract_amplitude)
         if timeline.baseline_kw.min() <= 0:
             raise InputError(_nothing_runs(outdoor_c, population.heating))
         start = with_listed_state(Cycles(population, outdoor_c[0], scenario.seed).start(), feeders)
@@ -96,7 +96,9 @@ class Case:
             raise ValueError("a signal of another length needs a new Case.prepare")
         scenario = self.scenario.but(**changes)
         outdoor_c = self.timeline.outdoor_c[-len(signal.values) :]
-        timeline = Timeline.of(signal.values, outdoor_c, self.population, scenario.amplitude)
+        timeline = Timeline.of(
+            signal.values, outdoor_c, self.population, scenario.contract_amplitude
+        )
         return replace(self, scenario=scenario, signal=signal, timeline=timeline)
 
     def time_at(self, step: int) -> datetime | None:

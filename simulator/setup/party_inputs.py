@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from aggregator_server.aggregator import target_kw
+from aggregator_server.market.commitments import PeakEvent, Schedule
+from aggregator_server.market.terms import Terms
 from aggregator_server.tracking.tracker import FleetFacts
 from feedersafe.arrays import Floats
 from feedersafe.fleet.contract import REGD_STEP, Contract
@@ -16,7 +18,7 @@ from simulator.scenario import SETPOINT_STEP_UC
 from simulator.setup.case import Case
 from simulator.setup.loaded_feeder import LoadedFeeder
 from simulator.setup.meter_history import past_intervals
-from simulator.setup.timeline import FIRST_TICK
+from simulator.setup.timeline import FIRST_TICK, LEAD_IN_TICKS, event_ticks
 
 #: A contract leaves this much room over what a perfect tracker needs.
 RAMP_ALLOWANCE = 1.25
@@ -40,6 +42,31 @@ def fleet_facts(case: Case) -> FleetFacts:
         max_delay_s=DEFAULT_DELAY_S if untold else case.conditions.max_delay_s,
         ramp_kw=sum(contract(case, site).ramp_kw for site in case.sites),
     )
+
+
+def terms(case: Case) -> Terms:
+    scenario, contracts = case.scenario, [contract(case, site) for site in case.sites]
+    return Terms(
+        amplitude=None if scenario.amplitude == "auto" else scenario.amplitude,
+        least_kw=sum(one.min_kw for one in contracts),
+        most_kw=sum(one.max_kw for one in contracts),
+        event_allowance_c=case.conditions.event_allowance_c,
+        lockout_s=case.conditions.lockout_s,
+        origin=FIRST_TICK + LEAD_IN_TICKS,
+    )
+
+
+def schedule(case: Case) -> Schedule:
+    if (event := case.scenario.event) is None or case.scenario.tracker == "none":
+        return Schedule()
+    ticks, zero = event_ticks(event), FIRST_TICK + LEAD_IN_TICKS
+    return Schedule((), (PeakEvent(zero + ticks.start, zero + ticks.stop, event.reduction_kw),))
+
+
+def told_baseline_kw(case: Case, step: int) -> float | None:
+    """An aggregator that plans for itself is told none, if it hears the devices."""
+    forecasts = case.scenario.self_planned and case.scenario.tracker == "stack"
+    return None if forecasts else float(case.timeline.baseline_kw[step])
 
 
 def territory(case: Case, site: LoadedFeeder) -> Territory:
@@ -85,14 +112,16 @@ def contract(case: Case, site: LoadedFeeder) -> Contract:
     scenario, baseline_kw = case.scenario, case.timeline.baseline_kw
     mean_kw = case.population.mean_kw(float(case.timeline.outdoor_c.mean()))
     share = mean_kw[site.houses].sum() / mean_kw.sum()
-    ramp = scenario.contract_ramp or RAMP_ALLOWANCE * REGD_STEP * scenario.amplitude
+    ramp = scenario.contract_ramp or RAMP_ALLOWANCE * REGD_STEP * scenario.contract_amplitude
     least_kw = (
         0 if scenario.contract_ramp else _least_ramp_kw(case.population.electric_kw[site.houses])
     )
     return Contract(
         ramp_kw=float(max(share * baseline_kw.max() * ramp, least_kw)),
-        min_kw=float(target_kw(share * baseline_kw.min(), scenario.amplitude, 1.0)),
-        max_kw=float(target_kw(share * baseline_kw.max(), scenario.amplitude, -1.0)),
+        min_kw=0.0
+        if scenario.event
+        else float(target_kw(share * baseline_kw.min(), scenario.contract_amplitude, 1.0)),
+        max_kw=float(target_kw(share * baseline_kw.max(), scenario.contract_amplitude, -1.0)),
     )
 
 

@@ -12,7 +12,7 @@ from feedersafe.inputs.series.stamps import parse_stamp
 from feedersafe.signals import Signal, parse_start, read_signal, synthetic_signal
 from feedersafe.signals.weather import Weather, read_weather
 from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
-from simulator.scenario import Scenario
+from simulator.scenario import Event, Scenario
 from simulator.setup.population import Population
 
 #: Before time 0 the signal moves evenly from 0 to its first value, as no real hour starts with a
@@ -49,6 +49,12 @@ class Timeline:
             for series in (outdoor_c, _baseline_kw(population, outdoor_c))
         )
         return cls(values, outdoor, baseline, target_kw(baseline, amplitude, values))
+
+
+def event_ticks(event: Event) -> slice:
+    """Counted from time 0."""
+    start = round(event.start_min * TICKS_PER_HOUR / 60)
+    return slice(start, start + round(event.minutes * TICKS_PER_HOUR / 60))
 
 
 def load_signal(scenario: Scenario) -> Signal:

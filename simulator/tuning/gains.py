@@ -128,7 +128,9 @@ class _Errors:
         scenario = self._scenario = case.scenario
         self._plate, self._workers = CopperPlate.of(case), workers
         self._timelines = [
-            Timeline.of(s.values, load_outdoor(scenario, s), case.population, scenario.amplitude)
+            Timeline.of(
+                s.values, load_outdoor(scenario, s), case.population, scenario.contract_amplitude
+            )
             for s in signals
         ]
         self._transitions: Transitions | None = None

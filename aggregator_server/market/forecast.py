@@ -1,0 +1,83 @@
+"""What a fleet will draw if left alone, and how far it can be held from that.
+
+By the model of `feedersafe.fleet.thermal`, a home whose duty changes by δ for a time t moves by
+
+    Δθ = δ (Σ b + r pθ (1 - exp(-t / r c)))
+
+It still has to cycle, so its mean can move by half of what its shortest cycle leaves of its range.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from feedersafe.arrays import Floats
+from feedersafe.fleet.state import FleetState
+
+#: A unit draws about this much more for each °C outdoors.
+_POWER_PER_C = 0.02
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The fleet at one outdoor temperature. It reads `fleet`, so use it within the tick."""
+
+    fleet: FleetState
+    power_kw: Floats
+    duty: Floats
+
+    @classmethod
+    def of(
+        cls, fleet: FleetState, outdoor_c: float | None = None, width_c: float | None = None
+    ) -> "Forecast":
+        """`width_c` stands for the ranges' own, while an event has widened them."""
+        outdoor_c = fleet.outdoor_c if outdoor_c is None else outdoor_c
+        high_c = fleet.high_c if width_c is None else fleet.low_c + width_c
+        power_kw = fleet.power_kw * (1 + _POWER_PER_C * (outdoor_c - fleet.outdoor_c))
+        return cls(fleet, power_kw, fleet.models.duty(fleet.low_c, high_c, outdoor_c))
+
+    @property
+    def baseline_kw(self) -> float:
+        return float(self.power_kw @ self.duty)
+
+    @property
+    def time_constant_s(self) -> float:
+        return float(np.median(self.fleet.models.time_constant_s))
+
+    def up_kw(self, seconds: float, lockout_s: float) -> float:
+        """How far above its baseline the fleet can stay for so long."""
+        return self._sum_kw(self._leeway_c(lockout_s), seconds, 1 - self.duty)
+
+    def down_kw(self, seconds: float, lockout_s: float, widened_c: float = 0.0) -> float:
+        """The same below it, with the ranges widened by so much."""
+        return self._sum_kw(self._leeway_c(lockout_s) + widened_c / 2, seconds, self.duty)
+
+    def _leeway_c(self, lockout_s: float) -> Floats:
+        fleet, models = self.fleet, self.fleet.models
+        faster = np.maximum(self.duty, 1 - self.duty)
+        drift_c = lockout_s * faster * models.cooling_c / models.time_constant_s
+        guard_c = np.maximum(fleet.start_above_c - fleet.low_c, fleet.high_c - fleet.stop_below_c)
+        return np.maximum(fleet.high_c - fleet.low_c - np.maximum(drift_c, guard_c), 0) / 2
+
+    def _sum_kw(self, leeway_c: Floats, seconds: float, most: Floats) -> float:
+        fleet, models = self.fleet, self.fleet.models
+        slow_c = models.cooling_c * -np.expm1(-seconds / models.time_constant_s)
+        change = np.minimum(leeway_c / (models.lag_c.sum(axis=1).clip(0) + slow_c), most)
+        cycling = (self.duty > 0) & (self.duty < 1)
+        return float(self.power_kw @ (change * (cycling & fleet.present & ~fleet.opted_out)))
+
+
+def mean_width_c(fleet: FleetState) -> float:
+    return _mean(fleet, fleet.high_c - fleet.low_c)
+
+
+def mean_excess_c(fleet: FleetState) -> float:
+    """How far the homes are from the middles of their ranges, on the side that saves power."""
+    inside_c = fleet.temperature_c.clip(fleet.low_c, fleet.high_c)
+    return _mean(fleet, inside_c - (fleet.low_c + fleet.high_c) / 2)
+
+
+def _mean(fleet: FleetState, values: Floats) -> float:
+    """Homes count by the power that they use, so one that never runs counts for nothing."""
+    weights = fleet.power_kw * fleet.duty() * fleet.present + 1e-9
+    return float(np.average(values, weights=weights))

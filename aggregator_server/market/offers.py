@@ -1,0 +1,87 @@
+"""Before each half hour: the baseline, and the most that can be delivered up and down."""
+
+from collections import deque
+
+import numpy as np
+
+from aggregator_server.market.commitments import PERIOD_TICKS, Offer
+from aggregator_server.market.forecast import Forecast
+from aggregator_server.market.terms import Situation, Terms
+from feedersafe.fleet.state import FleetState
+from feedersafe.ticks import TICKS_PER_HOUR
+
+#: An offer is made this long before its half hour.
+NOTICE_TICKS = TICKS_PER_HOUR // 12
+#: An offer is what the fleet could hold for this long. See docs/offers.md.
+ENDURANCE_S = 600.0
+#: A fleet is still coming into view while it has grown by this share in these many ticks.
+_GROWTH, _GROWTH_TICKS = 0.02, 5
+#: The operators' room is a mean over about this many ticks.
+_ROOM_TICKS = 60
+#: The weather's trend is that of the last half hour. One sudden change is no trend.
+_TREND_TICKS, _STEEPEST_C_PER_HOUR = PERIOD_TICKS, 3.0
+
+
+class Offers:
+    """Call `observe` in every tick. It makes no offer for a fleet that it cannot hear."""
+
+    def __init__(self) -> None:
+        #: For this half hour, and for the next once that is near.
+        self.present: Offer | None = None
+        self.next: Offer | None = None
+        #: Whether it has heard enough of the fleet to forecast it.
+        self.ready = False
+        self._counts: deque[int] = deque(maxlen=_GROWTH_TICKS)
+        self._weather: deque[tuple[int, float]] = deque(maxlen=_TREND_TICKS)
+        self._room_kw, self._rooms_heard = np.zeros(2), 0
+
+    def observe(self, now: Situation, terms: Terms) -> None:
+        if (fleet := now.fleet) is None:
+            return
+        self._weather.append((now.tick, fleet.outdoor_c))
+        self._counts.append(count := int(np.count_nonzero(fleet.present)))
+        steady = len(self._counts) == _GROWTH_TICKS and count <= (1 + _GROWTH) * self._counts[0]
+        self.ready = self._hears_room(now, fleet) and steady and count > 0
+        start = now.tick - (now.tick - terms.origin) % PERIOD_TICKS
+        made = {offer.start: offer for offer in (self.present, self.next) if offer and steady}
+        self.present, self.next = made.get(start), made.get(start + PERIOD_TICKS)
+        if self.ready and not self.present:
+            self.present = self._offer(now, fleet, terms, start)
+        if self.ready and not self.next and now.tick >= start + PERIOD_TICKS - NOTICE_TICKS:
+            self.next = self._offer(now, fleet, terms, start + PERIOD_TICKS)
+
+    def limits_kw(self, terms: Terms) -> tuple[float, float]:
+        """The least and the most power that the contracts and the feeders allow."""
+        if not self._rooms_heard:
+            return terms.least_kw, terms.most_kw
+        least_kw, most_kw = self._room_kw.tolist()
+        return max(terms.least_kw, least_kw), min(terms.most_kw, most_kw)
+
+    def _hears_room(self, now: Situation, fleet: FleetState) -> bool:
+        """False while waiting for the first word of an operator who is known to be there."""
+        if (summary := now.summary) is None:
+            return True
+        if summary.suspended and not self._rooms_heard:
+            return False
+        if summary.room or summary.suspended:
+            room = None if summary.suspended else summary.room
+            moves_kw = (-room.half_hour_down_kw, room.half_hour_up_kw) if room else (0.0, 0.0)
+            self._rooms_heard = min(self._rooms_heard + 1, _ROOM_TICKS)
+            self._room_kw += (np.add(fleet.total_kw, moves_kw) - self._room_kw) / self._rooms_heard
+        return True
+
+    def _offer(self, now: Situation, fleet: FleetState, terms: Terms, start: int) -> Offer:
+        middle = (max(start, now.tick) + start + PERIOD_TICKS) // 2
+        outdoor_c = now.call.forecast_c
+        forecast = Forecast.of(fleet, self._trend_c(middle) if outdoor_c is None else outdoor_c)
+        baseline_kw, (least_kw, most_kw) = forecast.baseline_kw, self.limits_kw(terms)
+        up_kw = min(forecast.up_kw(ENDURANCE_S, terms.lockout_s), most_kw - baseline_kw)
+        down_kw = min(forecast.down_kw(ENDURANCE_S, terms.lockout_s), baseline_kw - least_kw)
+        return Offer(start, *(round(max(kw, 0.0), 1) for kw in (baseline_kw, up_kw, down_kw)))
+
+    def _trend_c(self, tick: int) -> float:
+        """With no forecast, the weather goes on as it has been going."""
+        (first, first_c), (last, last_c) = self._weather[0], self._weather[-1]
+        steepest = _STEEPEST_C_PER_HOUR / TICKS_PER_HOUR
+        slope = (last_c - first_c) / max(last - first, _TREND_TICKS / 2)
+        return last_c + min(max(slope, -steepest), steepest) * (tick - last)

@@ -1,0 +1,216 @@
+"""From the schedule, the signal and the forecasts to one target, with gentle ways in and out.
+
+In order of precedence: an event, an award, the hours around an event, and else plain thermostats.
+"""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Literal, TypeVar
+
+from aggregator_server.market.commitments import PERIOD_TICKS, Award, Offer, PeakEvent, Schedule
+from aggregator_server.market.forecast import Forecast
+from aggregator_server.market.offers import Offers
+from aggregator_server.market.peak import (
+    DESCENT_TICKS,
+    PRECOOL_TICKS,
+    Notice,
+    Peak,
+    extra_kw,
+    most_reduction_kw,
+)
+from aggregator_server.market.terms import Situation, Terms
+from aggregator_server.tracking.tracker import UNBOUNDED
+from feedersafe.arrays import Floats
+from feedersafe.ticks import TICKS_PER_HOUR
+
+_Value = TypeVar("_Value", float, Floats)
+Phase = Literal["idle", "entering", "regulating", "leaving", "pre-cooling", "event", "recovering"]
+
+#: A change of phase moves the target over this long.
+EASE_TICKS = TICKS_PER_HOUR // 60
+#: After an award the fleet is let go over this long, within bounds that open to this share.
+LEAVING_TICKS, _LEAVING_SHARE = TICKS_PER_HOUR // 12, 0.15
+#: With no reduction named, an event is worth taking for this share of the baseline.
+_LEAST_SHARE = 0.05
+
+
+def target_kw(baseline_kw: _Value, amplitude: float, signal: _Value) -> _Value:
+    """A positive signal asks the grid for more generation, which to a load means less power."""
+    return baseline_kw * (1 - amplitude * signal)
+
+
+def band_kw(baseline_kw: float, amplitude: float) -> tuple[float, float]:
+    return target_kw(baseline_kw, amplitude, 1.0), target_kw(baseline_kw, amplitude, -1.0)
+
+
+@dataclass(frozen=True)
+class Plan:
+    phase: Phase = "idle"
+    #: None leaves the thermostats alone.
+    target_kw: float | None = None
+    baseline_kw: float | None = None
+    #: The regulation that is owed in this tick, whether or not it can be delivered.
+    assigned_kw: float = 0.0
+    band_kw: tuple[float, float] = UNBOUNDED
+    #: For the thermostats, about an event.
+    notice: Notice | None = None
+
+
+class Planner:
+    """Call `plan` in every tick. `terms` and `schedule` may be replaced at any time."""
+
+    def __init__(self, terms: Terms | None = None, schedule: Schedule | None = None) -> None:
+        self.terms, self.schedule = terms or Terms(), schedule or Schedule()
+        self._offers = Offers()
+        self._peak: Peak | None = None
+        self._now: Situation | None = None
+        self._last: Plan | None = None
+        #: When the present phase began, and how far the power then was from its target.
+        self._since, self._gap_kw = 0, 0.0
+
+    @property
+    def ready(self) -> bool:
+        """Whether it has heard enough of the fleet to judge an event."""
+        now = self._now
+        return now is not None and (self._offers.ready or now.fleet is None)
+
+    @property
+    def offer(self) -> Offer | None:
+        """The newest. Nothing is offered for a half hour that an event needs."""
+        offer, peak = self._offers.next or self._offers.present, self._peak
+        if offer is None:
+            return None
+        end = offer.start + PERIOD_TICKS
+        needed = any(e.start - PRECOOL_TICKS < end and offer.start < e.end for e in self._events)
+        busy = needed or (peak is not None and not peak.is_over(offer.start))
+        return replace(offer, up_kw=0.0, down_kw=0.0) if busy else offer
+
+    def can_keep(self, event: PeakEvent) -> bool:
+        """Whether the fleet, in today's weather, could hold the event's reduction to its end."""
+        if (now := self._now) is None or not self.ready or event.end <= now.tick:
+            return False
+        if now.fleet is None:
+            agreed = self.terms.event_allowance_c > 0
+            return agreed and (event.reduction_kw or 0.0) <= (now.call.baseline_kw or 0.0) / 3
+        forecast = Forecast.of(now.fleet, width_c=self._peak.width_c if self._peak else None)
+        ticks = event.end - max(event.start, now.tick)
+        most_kw = most_reduction_kw(forecast, ticks, self.terms, self._most_kw)
+        return 0 < (event.reduction_kw or _LEAST_SHARE * forecast.baseline_kw) <= most_kw
+
+    def snapshot(self) -> dict[str, Any] | None:
+        """What must outlast a restart, as JSON can hold it: the event under way."""
+        return asdict(self._peak) if self._peak else None
+
+    def restore(self, saved: dict[str, Any] | None) -> None:
+        self._peak = Peak(**saved) if saved else None
+
+    def plan(self, now: Situation) -> Plan:
+        self._now = now
+        self._offers.observe(now, self.terms)
+        event = self._event(now)
+        peak = self._peak
+        plan = self._regulate(now)
+        if event and peak:
+            wanted_kw = peak.hold_kw(event, now.tick, self._most_kw)
+            plan = Plan("event", wanted_kw, peak.baseline_kw, plan.assigned_kw)
+        elif plan.phase == "idle":
+            plan = self._around_event(now, plan) or self._leave(now, plan)
+        plan = self._ease(now, plan)
+        self._last = plan
+        return replace(plan, notice=peak.notice(now, self.terms)) if peak else plan
+
+    @property
+    def _events(self) -> tuple[PeakEvent, ...]:
+        return self.schedule.events
+
+    @property
+    def _most_kw(self) -> float:
+        return self._offers.limits_kw(self.terms)[1]
+
+    def _event(self, now: Situation) -> PeakEvent | None:
+        """The event in force, if any. `_peak` is kept in step with it."""
+        tick, peak = now.tick, self._peak
+        event = next((e for e in self._events if e.start - DESCENT_TICKS <= tick < e.end), None)
+        if event and self.ready and (peak is None or peak.end <= tick):
+            peak = Peak.begin(event, now, self.terms, self._most_kw, peak)
+        elif peak and not event:
+            peak.cut_short(tick, self._most_kw)
+        self._peak = None if peak is None or peak.is_over(tick) else peak
+        if self._peak and self.ready:
+            self._peak.follow_baseline(now)
+        return event if self.ready and peak and tick < peak.end else None
+
+    def _regulate(self, now: Situation) -> Plan:
+        call, award = now.call, self._award(now.tick)
+        entering = award is not None and now.tick < award.start
+        offer = (self._offers.next if entering else None) or self._offers.present
+        baseline_kw = (award and award.baseline_kw) or call.baseline_kw
+        if not baseline_kw and now.fleet is not None:
+            # With no market there are no half hours, and the baseline follows the models.
+            if self.schedule.awards is None and self.terms.amplitude is not None:
+                baseline_kw = Forecast.of(now.fleet).baseline_kw
+            elif offer:
+                baseline_kw = offer.baseline_kw
+        amplitude, assigned_kw = self.terms.amplitude, call.assigned_kw
+        if self.schedule.awards is not None:
+            assigned_kw = award.assigned_kw if award else 0.0
+        elif assigned_kw is None and amplitude is None:
+            assigned_kw = offer.regulation_kw if offer else 0.0
+        if not baseline_kw:
+            return Plan("regulating", assigned_kw=assigned_kw) if assigned_kw else Plan()
+        amplitude = (amplitude or 0.0) if assigned_kw is None else assigned_kw / baseline_kw
+        if not amplitude:
+            return Plan(baseline_kw=baseline_kw)
+        wanted_kw = None if call.signal is None else target_kw(baseline_kw, amplitude, call.signal)
+        owed_kw = 0.0 if entering else assigned_kw or amplitude * baseline_kw
+        phase: Phase = "entering" if entering else "regulating"
+        return Plan(phase, wanted_kw, baseline_kw, owed_kw, band_kw(baseline_kw, amplitude))
+
+    def _award(self, tick: int) -> Award | None:
+        """The one in force, or else the one that is about to be."""
+        awards = self.schedule.awards or ()
+        near = (a for a in awards if a.assigned_kw and a.start - EASE_TICKS <= tick < a.end)
+        return next(near, None)
+
+    def _around_event(self, now: Situation, idle: Plan) -> Plan | None:
+        tick, total_kw = now.tick, now.total_kw
+        if (peak := self._peak) and peak.end <= tick and total_kw is not None and self.ready:
+            ceiling_kw = peak.ceiling_kw(tick, self._most_kw)
+            return Plan("recovering", _bound(total_kw, 0.0, ceiling_kw), peak.baseline_kw)
+        if idle.baseline_kw and any(0 < e.start - tick <= PRECOOL_TICKS for e in self._events):
+            wanted_kw = idle.baseline_kw + extra_kw(idle.baseline_kw, self._most_kw)
+            return Plan("pre-cooling", wanted_kw, idle.baseline_kw)
+        return None
+
+    def _leave(self, now: Situation, idle: Plan) -> Plan:
+        """Homes that were held to one side would swing back together, if let go at once."""
+        last = self._last
+        if last is None or last.phase == "idle" or not last.baseline_kw or now.total_kw is None:
+            return idle
+        ticks = now.tick - self._since if last.phase == "leaving" else 0
+        if last.phase == "recovering" or not 0 <= ticks < LEAVING_TICKS:
+            return idle
+        baseline_kw = last.baseline_kw
+        spread_kw = _LEAVING_SHARE * baseline_kw * (ticks - EASE_TICKS) / LEAVING_TICKS
+        bounds_kw = baseline_kw - spread_kw, baseline_kw + spread_kw
+        wanted_kw = _bound(now.total_kw, *bounds_kw) if spread_kw > 0 else baseline_kw
+        return Plan("leaving", wanted_kw, baseline_kw)
+
+    def _ease(self, now: Situation, plan: Plan) -> Plan:
+        """A new phase starts from the power as it is. An entered award is there already."""
+        last = self._last
+        if last is None or plan.phase != last.phase:
+            self._since, self._gap_kw = now.tick, 0.0
+            there = last is None or last.phase == "entering" or last.baseline_kw is None
+            if plan.target_kw is not None and now.total_kw is not None:
+                smooth = plan.phase != "regulating" or not there
+                self._gap_kw = (now.total_kw - plan.target_kw) * smooth
+        span = DESCENT_TICKS if plan.phase == "event" else EASE_TICKS
+        left = 1 - (now.tick - self._since) / span
+        if plan.target_kw is None or not self._gap_kw or not 0 < left <= 1:
+            return plan
+        return replace(plan, target_kw=plan.target_kw + left * self._gap_kw)
+
+
+def _bound(total_kw: float, least_kw: float, most_kw: float) -> float | None:
+    """A target only for a fleet that has strayed."""
+    return None if least_kw <= total_kw <= most_kw else min(max(total_kw, least_kw), most_kw)
