@@ -22,9 +22,12 @@ DESCENT_TICKS, _ASCENT_TICKS = 2 * _MINUTE, 10 * _MINUTE
 #: No thermostat takes longer to return.
 LONGEST_RETURN_TICKS = 4 * TICKS_PER_HOUR
 #: Of the baseline: the reduction where none is named, and the extra power before and after it.
-USUAL_SHARE, _EXTRA_SHARE = 0.36, 0.1
-#: The recovery stays under this many times the baseline at the end, or else the baseline now.
-_CEILING, _LEAST_CEILING = 1.15, 1.05
+USUAL_SHARE, _EXTRA_SHARE = 1 / 3, 0.1
+#: The recovery stays under so many times the baseline at the end, or else the baseline now.
+_CEILING, _LEAST_CEILING = 1.15, 1.08
+#: It tapers off once the homes are this near to where they were.
+_TAPER_C = 0.15
+_FORECAST_EVERY_TICKS = 5
 #: A house's r c, for a tracker that hears no device.
 _USUAL_TIME_CONSTANT_S = 6 * 3600.0
 _FIRST_WIDENING_C, _WIDEST_C = 0.2, 4.0
@@ -59,6 +62,8 @@ class Peak:
     #: The baseline now, and as it last was within the event.
     baseline_kw: float = 0.0
     peak_baseline_kw: float = 0.0
+    #: How far the homes are from the middles of their ranges as those were.
+    debt_c: float = 0.0
 
     @classmethod
     def begin(
@@ -81,11 +86,13 @@ class Peak:
     def is_over(self, tick: int) -> bool:
         return tick >= self.end + self.return_ticks
 
-    def follow_baseline(self, now: Situation) -> None:
-        if now.fleet is None or now.call.baseline_kw:
-            self.baseline_kw = now.call.baseline_kw or self.baseline_kw
-        elif now.tick % 5 == 0 or not self.baseline_kw:
-            self.baseline_kw = Forecast.of(now.fleet, width_c=self.width_c).baseline_kw
+    def follow(self, now: Situation) -> None:
+        self.baseline_kw = now.call.baseline_kw or self.baseline_kw
+        due = now.tick % _FORECAST_EVERY_TICKS == 0 or not self.baseline_kw
+        if (fleet := now.fleet) is not None and self.width_c is not None and due:
+            own_kw = Forecast.of(fleet, width_c=self.width_c).baseline_kw
+            self.baseline_kw = now.call.baseline_kw or own_kw
+            self.debt_c = mean_excess_c(fleet) + (mean_width_c(fleet) - self.width_c) / 2
 
     def hold_kw(self, event: PeakEvent, tick: int, most_kw: float) -> float:
         """The target while `event`, which may have been changed, is in force."""
@@ -101,12 +108,16 @@ class Peak:
             self.end = tick
             self._pace(most_kw)
 
-    def ceiling_kw(self, tick: int, most_kw: float) -> float:
-        """The most that the fleet should draw while it recovers."""
-        wanted_kw = max(_CEILING * self.peak_baseline_kw, _LEAST_CEILING * self.baseline_kw)
-        top_kw = max(min(wanted_kw, most_kw), self.baseline_kw)
-        held_kw = self.peak_baseline_kw - self.reduction_kw
-        return held_kw + (top_kw - held_kw) * min((tick - self.end) / _ASCENT_TICKS, 1.0)
+    def recovery_kw(self, tick: int, most_kw: float) -> float:
+        """What the fleet should draw after the end; or the most, if the homes are not heard."""
+        ceiling_kw = max(_CEILING * self.peak_baseline_kw, _LEAST_CEILING * self.baseline_kw)
+        spare_kw = max(min(ceiling_kw, most_kw, _CEILING * self.baseline_kw) - self.baseline_kw, 0)
+        need = 1.0 if self.width_c is None else min(max(self.debt_c / _TAPER_C, -1.0), 1.0)
+        held_kw, risen = (
+            self.peak_baseline_kw - self.reduction_kw,
+            (tick - self.end) / _ASCENT_TICKS,
+        )
+        return held_kw + (self.baseline_kw + need * spare_kw - held_kw) * min(risen, 1.0)
 
     def notice(self, now: Situation, terms: Terms) -> Notice | None:
         """What to tell the thermostats: once a minute, and thrice at each end against loss."""
@@ -128,19 +139,12 @@ class Peak:
         self.widened_c = min(max(self.widened_c, wanted_c), _WIDEST_C)
 
     def _pace(self, most_kw: float) -> None:
-        tau_s, seconds = self.time_constant_s, max(self.end - self.start, 0) * TICK_S
-        debt = (
-            self.reduction_kw
-            * -math.expm1(-seconds / tau_s)
-            / max(extra_kw(self.baseline_kw, most_kw), 1e-6)
-        )
-        ticks = round(tau_s * math.log1p(debt) / TICK_S)
-        known = self.width_c is not None
-        self.return_ticks = (
-            min(max(ticks, _ASCENT_TICKS), LONGEST_RETURN_TICKS)
-            if known
-            else (LONGEST_RETURN_TICKS)
-        )
+        if self.width_c is not None:
+            tau_s, seconds = self.time_constant_s, max(self.end - self.start, 0) * TICK_S
+            debt_kw = self.reduction_kw * -math.expm1(-seconds / tau_s)
+            return_s = tau_s * math.log1p(debt_kw / max(extra_kw(self.baseline_kw, most_kw), 1e-6))
+            ticks = max(round(return_s / TICK_S), _ASCENT_TICKS)
+            self.return_ticks = min(ticks, LONGEST_RETURN_TICKS)
 
 
 def extra_kw(baseline_kw: float, most_kw: float) -> float:

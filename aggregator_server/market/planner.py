@@ -136,7 +136,7 @@ class Planner:
             peak.cut_short(tick, self._most_kw)
         self._peak = None if peak is None or peak.is_over(tick) else peak
         if self._peak and self.ready:
-            self._peak.follow_baseline(now)
+            self._peak.follow(now)
         return event if self.ready and peak and tick < peak.end else None
 
     def _regulate(self, now: Situation) -> Plan:
@@ -174,8 +174,10 @@ class Planner:
     def _around_event(self, now: Situation, idle: Plan) -> Plan | None:
         tick, total_kw = now.tick, now.total_kw
         if (peak := self._peak) and peak.end <= tick and total_kw is not None and self.ready:
-            ceiling_kw = peak.ceiling_kw(tick, self._most_kw)
-            return Plan("recovering", _bound(total_kw, 0.0, ceiling_kw), peak.baseline_kw)
+            recovery_kw = peak.recovery_kw(tick, self._most_kw)
+            heard = now.fleet is not None
+            target = recovery_kw if heard else _bound(total_kw, 0.0, recovery_kw)
+            return Plan("recovering", target, peak.baseline_kw)
         if idle.baseline_kw and any(0 < e.start - tick <= PRECOOL_TICKS for e in self._events):
             wanted_kw = idle.baseline_kw + extra_kw(idle.baseline_kw, self._most_kw)
             return Plan("pre-cooling", wanted_kw, idle.baseline_kw)
@@ -187,7 +189,7 @@ class Planner:
         if last is None or last.phase == "idle" or not last.baseline_kw or now.total_kw is None:
             return idle
         ticks = now.tick - self._since if last.phase == "leaving" else 0
-        if last.phase == "recovering" or not 0 <= ticks < LEAVING_TICKS:
+        if not 0 <= ticks < LEAVING_TICKS:
             return idle
         baseline_kw = last.baseline_kw
         spread_kw = _LEAVING_SHARE * baseline_kw * (ticks - EASE_TICKS) / LEAVING_TICKS

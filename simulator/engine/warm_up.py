@@ -1,6 +1,6 @@
-"""What the servers have learned before a run, from an hour of reports with no control.
+"""What the servers have learned before a run, from a spell of reports with no control.
 
-That hour has the run's houses, links and first outdoor temperature, and its own random events.
+That spell has the run's houses, links and first outdoor temperature, and its own random events.
 """
 
 from dataclasses import dataclass, replace
@@ -38,7 +38,10 @@ class Lessons:
     mean_power_kw: float
 
 
-_lessons: dict[tuple[int, float, int], Lessons] = {}
+#: An hour teaches enough to track. A baseline is still some 5 % low by then.
+_HOURS, _HOURS_TO_FORECAST = 1, 3
+
+_lessons: dict[tuple[int, float, int, int], Lessons] = {}
 
 
 def taught_facts(case: Case) -> FleetFacts:
@@ -80,9 +83,10 @@ def taught_transitions(case: Case) -> Transitions | None:
 def _lessons_of(case: Case) -> Lessons:
     """Worked out once for all the passes and trials that share a population."""
     outdoor_c = float(case.timeline.outdoor_c[0])
-    key = id(case.population), outdoor_c, case.scenario.intervals
+    hours = _HOURS_TO_FORECAST if case.scenario.self_planned else _HOURS
+    key = id(case.population), outdoor_c, case.scenario.intervals, hours
     if key not in _lessons:
-        _lessons[key] = watch(case, outdoor_c, TICKS_PER_HOUR)
+        _lessons[key] = watch(case, outdoor_c, hours * TICKS_PER_HOUR)
         finalize(case.population, _lessons.pop, key)
     return _lessons[key]
 
