@@ -2,8 +2,11 @@
 
 import json
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from datetime import datetime
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,11 +15,13 @@ from feedersafe.errors import InputError
 from feedersafe.inputs.headings import kw_per_unit, power_unit, split_power_unit
 from feedersafe.inputs.series.columns import Column
 from feedersafe.inputs.series.layout import Layout, find_layout_among
+from feedersafe.inputs.series.model import Series
 from feedersafe.inputs.series.reader import read_column
 from feedersafe.inputs.series.stamps import DateOrder
-from feedersafe.inputs.series.window import cut_window
+from feedersafe.inputs.series.window import Window, cut_window
 from feedersafe.inputs.sheets import open_sheets
 from feedersafe.inputs.text import listed, quoted, read_bytes, read_text
+from feedersafe.ticks import TICK_S
 
 MAX_BYTES = 512_000_000
 
@@ -34,8 +39,11 @@ class Trace:
     target_kw: Floats
     power_kw: Floats
     baseline_kw: float | Floats
-    assigned_kw: float
+    #: A series where it changes, or is 0. Ticks in which it is 0 are not scored.
+    assigned_kw: float | Floats
     notes: tuple[str, ...]
+    #: The time of the first tick, if the file has dates.
+    start: datetime | None = None
 
 
 def read_trace(
@@ -53,8 +61,10 @@ def read_trace(
     if assigned_kw is not None and not 0 < assigned_kw < _MAX_KW:
         raise InputError(f"the assigned regulation should be above 0 kW, not {assigned_kw:g}")
     layout = find_layout_among(open_sheets(read_bytes(path, max_bytes=MAX_BYTES), path), path)
-    columns = _columns(layout, target_column, power_column)
-    found, notes = _read(layout, columns, date_order)
+    _refuse_ledger(layout)
+    columns = _columns(layout, target_column, power_column, with_assigned=assigned_kw is None)
+    found, start, notes = _read(layout, columns, date_order)
+    assigned = _steady(found["assigned"]) if "assigned" in found else assigned_kw
     baseline = found.get("baseline") if baseline_kw is None else baseline_kw
     target, signal = found.get("target"), found.get("signal")
     is_pair = target is None and baseline is None and _is_pjm_pair(columns, found)
@@ -63,29 +73,57 @@ def read_trace(
     if is_pair:
         target, baseline = found["signal"], 0.0
         # Both may be shares of the assignment, which is then 1 in their unit.
-        assigned_kw = 1.0 if np.abs(target).max() <= 1 else assigned_kw
+        assigned = 1.0 if np.abs(target).max() <= 1 else assigned
     elif target is None:
-        target, baseline = _target_from_signal(layout, found["signal"], baseline, assigned_kw)
+        target, baseline = _target_from_signal(layout, found["signal"], baseline, assigned)
     elif signal is not None and (line := _fit_line(signal, target, baseline)):
         baseline = line[0] if baseline is None else baseline
-        assigned_kw = assigned_kw or line[1]
+        assigned = line[1] if assigned is None else assigned
     if baseline is None:
         baseline = _summary_baseline_kw(Path(path))
     if baseline is None:
         baseline = float(target.mean())
         notes += (f"the baseline is taken as the mean target, {baseline:g} kW; see --baseline-kw",)
-    if assigned_kw is None:
-        assigned_kw = float(np.abs(target - baseline).max())
+    if assigned is None:
+        assigned = float(np.abs(target - baseline).max())
         notes += (
-            f"the assignment is taken as the largest request, {assigned_kw:g} kW; "
-            "see --assigned-kw",
+            f"the assignment is taken as the largest request, {assigned:g} kW; see --assigned-kw",
         )
-    trace = Trace(target, found["power"], baseline, assigned_kw, notes)
+    trace = Trace(target, found["power"], baseline, assigned, notes, start)
     _refuse_slip_of_unit(trace, layout, columns.get("target", columns["power"]))
     return replace(trace, notes=notes + _power_notes(trace, columns["power"]))
 
 
-def _columns(layout: Layout, target: str | None, power: str | None) -> dict[str, Column]:
+def run_summary(trace: Path) -> dict[str, Any] | None:
+    """The summary.json beside a run's trace.csv, if there is one. An unreadable one is empty."""
+    path = trace.with_name("summary.json")
+    if trace.name != "trace.csv" or not path.exists():
+        return None
+    try:
+        summary = json.loads(read_text(path))
+        if summary.get("format_version", 1) > 1:
+            raise InputError(f"{path}: its format_version is newer than this feedersafe reads")
+    except (ValueError, TypeError, AttributeError, RecursionError):
+        return {}
+    return summary
+
+
+def _refuse_ledger(layout: Layout) -> None:
+    """Read as a trace, its outages would be bridged or refused, and not scored."""
+    if layout.find("format_version") and layout.find("assigned_kw"):
+        raise InputError(
+            f"{layout.place}: is a ledger that has been saved in another form, piped, or written "
+            "by a newer feedersafe; give the file or the folder that the server wrote"
+        )
+
+
+def _steady(assigned_kw: Floats) -> float | Floats:
+    return float(assigned_kw[0]) if assigned_kw[0] and not np.ptp(assigned_kw) else assigned_kw
+
+
+def _columns(
+    layout: Layout, target: str | None, power: str | None, with_assigned: bool
+) -> dict[str, Column]:
     def with_any_unit(*names: str) -> Column | None:
         for name in names:
             found = [column for column in layout.values if name in _names(column)]
@@ -102,6 +140,7 @@ def _columns(layout: Layout, target: str | None, power: str | None) -> dict[str,
         "power": layout.named(power) if power else with_any_unit(*_POWER),
         "signal": with_any_unit("signal", "regd"),
         "baseline": with_any_unit("baseline", "basepoint"),
+        "assigned": with_any_unit("assigned", "areg") if with_assigned else None,
     }
     for role, column in (
         ("power", columns["power"]),
@@ -126,17 +165,28 @@ def _quantity(column: Column) -> str | None:
 
 def _read(
     layout: Layout, columns: dict[str, Column], date_order: DateOrder | None
-) -> tuple[dict[str, Floats], tuple[str, ...]]:
+) -> tuple[dict[str, Floats], datetime | None, tuple[str, ...]]:
     found, notes = {}, list[str]()
     for role, column in columns.items():
         series = read_column(layout, column, date_order)
         window = cut_window(series, None, None)
         for sample in window.samples[np.abs(series.values[window.samples]) > _MAX_KW][:1]:
             raise InputError(f"{series.source.place(sample)}: the value is too large for a power")
-        found[role] = window.values * _scale(layout, column)
+        values = _held(series, window) if role == "assigned" else window.values
+        found[role] = values * _scale(layout, column)
         notes += series.notes + window.notes
     ticks = min(map(len, found.values()))
-    return {role: values[:ticks] for role, values in found.items()}, tuple(dict.fromkeys(notes))
+    found = {role: values[:ticks] for role, values in found.items()}
+    return found, window.start, tuple(dict.fromkeys(notes))
+
+
+def _held(series: Series, window: Window) -> Floats:
+    """An assignment stands until the next, where a power would be interpolated."""
+    times_s, values = series.times_s[window.samples], series.values[window.samples]
+    for sample in window.samples[values < 0][:1]:
+        raise InputError(f"{series.source.place(sample)}: an assignment cannot be negative")
+    ticks_s = times_s[0] + TICK_S * np.arange(len(window.values))
+    return values[np.searchsorted(times_s, ticks_s + TICK_S / 2) - 1]
 
 
 def _scale(layout: Layout, column: Column) -> float:
@@ -162,15 +212,17 @@ def _refuse_slip_of_unit(trace: Trace, layout: Layout, column: Column) -> None:
     """A target in MW beside a baseline in kW would ask for all there is, and be met perfectly."""
     target_kw, baseline_kw = trace.target_kw, float(np.mean(trace.baseline_kw))
     size_kw = float(np.abs(target_kw).max())
-    request_kw = float(np.abs(target_kw - trace.baseline_kw).max())
+    assigned_kw = float(np.max(trace.assigned_kw))
+    scored = np.greater(trace.assigned_kw, 0)
+    request_kw = float(np.abs((target_kw - trace.baseline_kw) * scored).max())
     # A battery's target swings about a baseline of nearly nothing.
     swings = target_kw.min() <= 0 <= target_kw.max()
     if _far_apart(size_kw, abs(baseline_kw)) and (size_kw < abs(baseline_kw) or not swings):
         clash = f"the target reaches {size_kw:g} kW, but the baseline is {baseline_kw:g} kW"
-    elif _far_apart(request_kw, trace.assigned_kw) and (
-        request_kw > trace.assigned_kw or _far_apart(size_kw, trace.assigned_kw)
+    elif _far_apart(request_kw, assigned_kw) and (
+        request_kw > assigned_kw or _far_apart(size_kw, assigned_kw)
     ):
-        clash = f"the largest request is {request_kw:g} kW, but {trace.assigned_kw:g} are assigned"
+        clash = f"the largest request is {request_kw:g} kW, but {assigned_kw:g} are assigned"
     else:
         return
     raise InputError(
@@ -202,7 +254,10 @@ def _is_pjm_pair(columns: dict[str, Column], found: dict[str, Floats]) -> bool:
 
 
 def _target_from_signal(
-    layout: Layout, signal: Floats, baseline_kw: float | Floats | None, assigned_kw: float | None
+    layout: Layout,
+    signal: Floats,
+    baseline_kw: float | Floats | None,
+    assigned_kw: float | Floats | None,
 ) -> tuple[Floats, float | Floats]:
     if baseline_kw is None or assigned_kw is None or np.abs(signal).max() > 1.1:
         raise InputError(
@@ -228,15 +283,10 @@ def _fit_line(
 
 
 def _summary_baseline_kw(trace: Path) -> float | None:
-    path = trace.with_name("summary.json")
-    if trace.name != "trace.csv" or not path.exists():
+    if (summary := run_summary(trace)) is None:
         return None
-    try:
-        summary = json.loads(read_text(path))
-        if summary.get("format_version", 1) > 1:
-            raise InputError(f"{path}: its format_version is newer than this feedersafe reads")
+    with suppress(ValueError, KeyError, TypeError):
         if math.isfinite(baseline_kw := float(summary["baseline_kw"])):
             return baseline_kw
-    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
-        pass
+    path = trace.with_name("summary.json")
     raise InputError(f"{path}: has no readable baseline_kw; give --baseline-kw")

@@ -1,11 +1,12 @@
-"""What the commands that make a run share: its speed, its folder, and how it ends."""
+"""What the commands that make a run share: its speed, its folder, its accounts, and its end."""
 
 import math
 import signal
 import sys
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import typer
 
@@ -63,6 +64,72 @@ def save(run: "Run", folder: Path) -> None:
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
+
+
+def settlement_lines(settlement: Mapping[str, Any] | None) -> dict[str, str]:
+    """A summary's `settlement` in words, by label."""
+    from feedersafe.settlement import revenue
+
+    if not settlement or not settlement["intervals"]:
+        return {}
+    awarded = f"of {_minutes(settlement['awarded_s'])} awarded"
+    lines = {
+        "5-minute scores": f"lowest {settlement['lowest_score']:.3f} of "
+        f"{len(settlement['intervals']):,}; {settlement['unpaid_intervals'] or 'none'} under "
+        f"{revenue.LEAST_PAID_SCORE}, which earns nothing",
+        "rolling score": f"{settlement['rolling_score']:.3f}",
+    }
+    if settlement["disqualified"]:
+        lines["rolling score"] += (
+            f"  disqualified: {settlement['lowest_rolling_score']:.3f} at its lowest, "
+            f"under {revenue.LEAST_ROLLING_SCORE:.2f}"
+        )
+    if settlement["outage_s"]:
+        lines["outage"] = f"{_minutes(settlement['outage_s'])} {awarded}, scored as 0"
+    if small_s := settlement["under_least_offer_s"]:
+        least_mw = revenue.LEAST_OFFER_KW / 1000
+        lines["too small to offer"] = f"under {least_mw:g} MW for {_minutes(small_s)} {awarded}"
+    if settlement["revenue_usd"] is not None:
+        lines["revenue"] = (
+            "${revenue_usd:,.2f}: capability ${capability_usd:,.2f}, performance "
+            "${performance_usd:,.2f}; ${revenue_at_full_score_usd:,.2f} at a score of 1"
+        ).format_map(settlement)
+    return lines
+
+
+def cost_lines(cost: Mapping[str, Any] | None) -> dict[str, str]:
+    """A summary's `cost` in words, by label."""
+    if not cost:
+        return {}
+
+    def added(name: str, digits: int, unit: str = "") -> str:
+        more, before = cost[name]["added"], cost[name]["uncontrolled"]
+        return f"{more:+z,.{digits}f}{unit}, on {before:,.{digits}f} with no control"
+
+    return {
+        "compressor starts": added("compressor_starts", 0),
+        "energy": added("energy_kwh", 1, " kWh"),
+        "away from setpoint": added("away_min_per_home", 1, " minutes a home"),
+        "beyond own range": added("beyond_range_min_per_home", 1, " minutes a home"),
+    }
+
+
+def describe_accounts(summary: Mapping[str, Any]) -> list[str]:
+    """What a run earned and what it cost, as lines to print."""
+    parts = {
+        "Settlement:": settlement_lines(summary.get("settlement")),
+        "Added by control:": cost_lines(summary.get("cost")),
+    }
+    return [
+        line
+        for heading, lines in parts.items()
+        if lines
+        for line in (heading, *(f"  {label:<20}{text}" for label, text in lines.items()))
+    ]
+
+
+def _minutes(seconds: float) -> str:
+    return f"{seconds:g} s" if seconds < 60 else f"{round(seconds / 60, 1):,g} minutes"
 
 
 def exit_if_stopped(run: "Run", folder: Path) -> None:

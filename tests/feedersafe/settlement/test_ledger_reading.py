@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+
+from feedersafe.errors import InputError
+from feedersafe.scores import outage
+from feedersafe.settlement.entries import Entry, Owed
+from feedersafe.settlement.ledger_format import HEADER, TICKS_PER_DAY, encode, file_name
+from feedersafe.settlement.ledger_reading import is_ledger, read_ledger
+
+MIDNIGHT = 20_000 * TICKS_PER_DAY
+LATER = MIDNIGHT + 10 * TICKS_PER_DAY
+
+
+def write(folder, ticks, awards=None):
+    awards = awards and tuple(Owed(MIDNIGHT + a, MIDNIGHT + b, kw) for a, b, kw in awards)
+    for tick in (MIDNIGHT + tick for tick in ticks):
+        path = folder / file_name(tick)
+        with path.open("a") as file:
+            file.write("" if file.tell() else f"{HEADER}\n")
+            file.write(encode(Entry(tick, 0.5, 1000, 200, 900, 900, awards), with_awards=True))
+    return path
+
+
+def ticks_awarded_and_out(path, since=None, until=None, now=LATER):
+    since, until = (None if tick is None else MIDNIGHT + tick for tick in (since, until))
+    trace = read_ledger(path, since, until, now)
+    out = outage(trace.target_kw, trace.power_kw, trace.baseline_kw, trace.assigned_kw)
+    return np.count_nonzero(trace.assigned_kw), out.sum()
+
+
+def test_days_join_and_a_file_is_read_alone(tmp_path):
+    today = write(tmp_path, range(-20, 31))
+    assert is_ledger(tmp_path) and is_ledger(today) and not is_ledger(tmp_path / "nothing")
+    assert ticks_awarded_and_out(tmp_path) == (50, 0)
+    assert ticks_awarded_and_out(today) == (30, 0)
+    assert ticks_awarded_and_out(tmp_path, -5, 0) == (5, 0)
+
+
+def test_a_server_that_never_came_back_is_charged_for_each_award_until_now(tmp_path):
+    path = write(tmp_path, range(11), [(0, 100, 200), (50_000, 50_100, 300)])
+    assert ticks_awarded_and_out(tmp_path) == (200, 190)
+    assert ticks_awarded_and_out(tmp_path, now=MIDNIGHT + 40) == (40, 30)
+    assert ticks_awarded_and_out(tmp_path, 50_050, 90_000) == (50, 50)
+    assert ticks_awarded_and_out(path) == (100, 90)
+
+
+def test_an_award_that_was_withdrawn_is_not_charged(tmp_path):
+    write(tmp_path, range(5), [(0, 900, 200)])
+    write(tmp_path, range(5, 11), [(0, 20, 200)])
+    assert ticks_awarded_and_out(tmp_path) == (20, 10)
+
+
+def test_an_open_ended_award_is_charged_until_the_time_asked_for(tmp_path):
+    write(tmp_path, [*range(-30, -19), *range(20, 31)])
+    assert ticks_awarded_and_out(tmp_path) == (60, 40)
+    assert "give --to" in read_ledger(tmp_path).notes[0]
+    assert ticks_awarded_and_out(tmp_path, 0, 100) == (100, 90)
+
+
+def test_a_damaged_line_is_an_outage_with_a_note(tmp_path):
+    path = write(tmp_path, range(11))
+    path.write_text(path.read_text().replace("08Z,0.5", "08Z,\0\0"))
+    assert ticks_awarded_and_out(path) == (10, 2)
+    assert f"{path}:6: " in read_ledger(path).notes[0]
+
+
+def test_what_cannot_be_scored_is_refused(tmp_path):
+    with pytest.raises(InputError, match="has no entries"):
+        read_ledger(tmp_path)
+    path = write(tmp_path, range(11))
+    with pytest.raises(InputError, match="nothing to score from 2024-10-04T00:01:00Z"):
+        ticks_awarded_and_out(tmp_path, 30)
+    write(tmp_path, [-MIDNIGHT])
+    with pytest.raises(InputError, match="over 100 days; choose a part"):
+        read_ledger(tmp_path)
+    path.write_text(path.read_text().replace("Z,", ","))
+    with pytest.raises(InputError, match=r"csv:2: .* is not a time"):
+        read_ledger(path)
