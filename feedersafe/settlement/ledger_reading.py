@@ -35,7 +35,7 @@ def is_ledger(path: Path) -> bool:
             return bool(has_days) and not (path / "trace.csv").exists()
         if path.is_file():
             with path.open("rb") as file:
-                return HEADER.encode() in file.readline(1000)
+                return file.readline(1000).decode("utf-8-sig", "replace").strip() == HEADER
     return False
 
 

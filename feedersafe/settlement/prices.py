@@ -123,8 +123,9 @@ def market_tick(moment: datetime) -> int:
 def read_prices(path: Path, date_order: DateOrder | None = None) -> Prices:
     """Read hourly, half-hourly or 5-minute prices. Gaps matter only where `at` meets them."""
     header = _find_header(open_sheets(read_bytes(path, max_bytes=MAX_BYTES), path))
-    rows = _regulation_rows(header)
-    times_s, notes = _utc_s(header, rows, date_order)
+    rows, notes = _regulation_rows(header)
+    times_s, time_notes = _utc_s(header, rows, date_order)
+    notes += time_notes
     order = np.argsort(times_s, kind="stable")
     times_s, lines = times_s[order], np.array([line for line, _ in rows])[order]
     figures = _figures(header, rows)[order]
@@ -170,7 +171,7 @@ def _find_header(sheets: list[Sheet]) -> _Header:
     )
 
 
-def _regulation_rows(header: _Header) -> list[_Row]:
+def _regulation_rows(header: _Header) -> tuple[list[_Row], tuple[str, ...]]:
     """A file of reserve results also has other services, and other parts of PJM."""
     service, locale = header.columns.get("service"), header.columns.get("locale")
     rows, services = [], set()
@@ -184,8 +185,10 @@ def _regulation_rows(header: _Header) -> list[_Row]:
             f"{header.sheet.place(header.line)}: has {cause if services else 'no rows of prices'}"
         )
     if locale is None:
-        return rows
-    return [row for row in rows if column_key(row[1][locale]) in ("pjmrto", "rto")] or rows
+        return rows, ()
+    whole = [row for row in rows if column_key(row[1][locale]) in ("pjmrto", "rto")] or rows
+    note = f"{header.sheet.place()}: prices left out, as not PJM_RTO's: {len(rows) - len(whole):,}"
+    return whole, (note,) * (len(whole) < len(rows))
 
 
 def _body(header: _Header) -> Iterator[_Row]:

@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from feedersafe.powerflow import Measurement
 from feedersafe.powerflow.limits import HourlyAverage, Violation, ViolationLog, remaining
 from feedersafe.ticks import TICK_S
 from operator_server.controller import NO_POINT, Alarm
+from simulator.engine.run_prices import prices_for
 from simulator.setup.case import Case
 from simulator.setup.loaded_feeder import LoadedFeeder
 from simulator.setup.timeline import LEAD_IN_TICKS
@@ -24,6 +26,19 @@ from simulator.world.thermostats import Outcome
 #: A feeder's history keeps at most this many numbers, by keeping only every so many ticks.
 _HISTORY_NUMBERS = 8_000_000
 _FIGURES = ("power_kw", "restricted", "min_voltage_pu", "max_voltage_pu", "max_line_loading")
+#: A home is away from its setpoint, the middle of its occupant's range, when further than this.
+AWAY_C = 0.5
+#: Temperatures move slowly, so comfort is judged in one tick of this many.
+_COMFORT_TICKS = 5
+
+
+class Discomfort(NamedTuple):
+    """Of the air in the mean home: for how long, and how far for how long."""
+
+    away_s: float
+    from_setpoint_c_s: float
+    beyond_range_s: float
+    beyond_range_c_s: float
 
 
 @dataclass
@@ -93,6 +108,9 @@ class Recording:
         self._switched = np.empty((houses, 4), np.int64)
         self._figures = np.empty((ticks, len(_FIGURES)))
         self._restrictions: Counter[tuple[int, int]] = Counter()
+        self._comfort = np.empty((math.ceil(ticks / _COMFORT_TICKS), len(Discomfort._fields)))
+        #: Read now, so that a bad file ends a run before its first tick.
+        self.prices = prices_for(case)
 
     def series(self, name: str) -> Floats:
         """Per tick: one of the `_FIGURES`, or whatever else was noted, such as `bin_true`."""
@@ -135,6 +153,10 @@ class Recording:
             self.initial_c, self.initial_on = houses.temperature_c, outcome.on.copy()
         elif switches:
             self._switches.append(self._switched[:switches].copy())
+        if tick % _COMFORT_TICKS == 0:
+            low_uc, high_uc = houses.own_range_uc
+            sums = self._comfort[tick // _COMFORT_TICKS]
+            _judge_comfort(houses.temperature_c, low_uc, high_uc, sums)
         self.asked += outcome.asked
         self.overridden += outcome.overridden
         self.ticks = tick + 1
@@ -153,6 +175,16 @@ class Recording:
         # Ctrl-C may have cut a tick short.
         return switches[:, switches[0] < self.ticks]
 
+    def starts(self, ticks: int) -> int:
+        """How many compressors started in the first `ticks`."""
+        tick, _, on, _ = self.switches
+        return int(on[tick < ticks].sum())
+
+    def discomfort(self, ticks: int) -> Discomfort:
+        """In the first `ticks`."""
+        sums = self._comfort[np.arange(min(ticks, self.ticks)) // _COMFORT_TICKS].sum(axis=0)
+        return Discomfort(*(sums * TICK_S / len(self.initial_on)).tolist())
+
     def on_count(self, houses: Ints | Bools) -> Ints:
         """How many of these houses are on, per tick."""
         tick, house, on, _ = self.switches
@@ -170,6 +202,33 @@ class Recording:
         for house in self._tally.unleased_ticks.nonzero()[0].tolist():
             ticks[house, NO_POINT] += int(self._tally.unleased_ticks[house])
         return ticks
+
+    def cost(self, uncontrolled: "Recording") -> dict[str, dict[str, float]] | None:
+        """`cost` in summary.json: these ticks against the same with no control, if it has them."""
+        ticks = self.ticks
+        if not 0 < ticks <= uncontrolled.ticks:
+            return None
+
+        def figures(recording: Recording) -> dict[str, float]:
+            homes = recording.discomfort(ticks)
+            return {
+                "compressor_starts": recording.starts(ticks),
+                "energy_kwh": float(recording.series("power_kw")[:ticks].sum()) * TICK_S / 3600,
+                "away_min_per_home": homes.away_s / 60,
+                "from_setpoint_c_h_per_home": homes.from_setpoint_c_s / 3600,
+                "beyond_range_min_per_home": homes.beyond_range_s / 60,
+                "beyond_range_c_h_per_home": homes.beyond_range_c_s / 3600,
+            }
+
+        here, before = figures(self), figures(uncontrolled)
+        return {
+            name: {
+                "controlled": round(here[name], 6),
+                "uncontrolled": round(before[name], 6),
+                "added": round(here[name] - before[name], 6),
+            }
+            for name in here
+        }
 
     def violations(self) -> list[Violation]:
         """Every broken constraint, whatever broke it."""
@@ -206,6 +265,20 @@ def _count(
         power_kw += electric_kw[d] * outcome.on[d]
     figures[0], figures[1] = power_kw, restricted
     return switches
+
+
+@kernel
+def _judge_comfort(temperature_c: Floats, low_uc: Ints, high_uc: Ints, sums: Floats) -> None:
+    """Over the homes, in the order of `Discomfort`: two counts, each with its sum of °C."""
+    away, from_setpoint_c, beyond, beyond_c = 0, 0.0, 0, 0.0
+    for d in range(len(temperature_c)):
+        distance_c = abs(temperature_c[d] - 0.5e-6 * (low_uc[d] + high_uc[d]))
+        excess_c = max(distance_c - 0.5e-6 * (high_uc[d] - low_uc[d]), 0.0)
+        away += distance_c > AWAY_C
+        beyond += excess_c > 0
+        from_setpoint_c += distance_c
+        beyond_c += excess_c
+    sums[0], sums[1], sums[2], sums[3] = away, from_setpoint_c, beyond, beyond_c
 
 
 @kernel

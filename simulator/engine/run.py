@@ -14,11 +14,13 @@ from feedersafe import __version__
 from feedersafe.arrays import Floats
 from feedersafe.powerflow.limits import KINDS, Kind, Violation
 from feedersafe.scores import pjm_scores, rms_error_pct
+from feedersafe.settlement.revenue import Settlement, settle
 from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
 from operator_server.controller import NO_POINT
 from operator_server.offline.safety_plan import SafetyPlan
 from simulator.engine.harm import WORSENED_SHARE, Harm, Worsened, harm_by_kind, total_harm
 from simulator.engine.recording import Recording
+from simulator.engine.run_prices import first_market_tick
 from simulator.scenario import RUN_FORMAT_VERSION
 from simulator.setup.case import Case
 from simulator.setup.timeline import LEAD_IN_TICKS
@@ -127,10 +129,22 @@ class Run:
     def power_kw(self) -> Floats:
         return self.recording.series("power_kw")
 
+    @cached_property
+    def settlement(self) -> Settlement:
+        """By PJM's rules, with revenue if the scenario has prices."""
+        return settle(
+            self.target_kw,
+            self.power_kw,
+            self.baseline_kw,
+            self.assigned_series_kw,
+            first_tick=first_market_tick(self.case),
+            prices=self.recording.prices,
+        )
+
     @property
     def notes(self) -> tuple[str, ...]:
         planning = tuple(note for plan in self.plans for note in plan.notes)
-        return self.case.notes + planning + self.remarks
+        return self.case.notes + planning + self.remarks + self.settlement.notes
 
     def element(self, feeder: int, name: str) -> str:
         """An element's name, which in a run of several feeders starts with its feeder's."""
@@ -164,6 +178,8 @@ class Run:
             "assigned_kw": round(self.assigned_kw, 3),
             "uncontrolled_feeder_kw": self._uncontrolled_feeder_kw(),
             **self._figures(),
+            "settlement": self.settlement.as_dict(),
+            "cost": recording.cost(self.uncontrolled),
             "violations": self._listed(self.violations),
             "preexisting_violations": self._listed(self.preexisting_violations),
             "worsened_violations": [
@@ -227,7 +243,7 @@ class Run:
             mean_kw = float(baseline_kw.mean())
             figures["rms_error_pct"] = rms_error_pct(self.target_kw, self.power_kw, mean_kw)
             figures["scores"] = pjm_scores(
-                self.target_kw, self.power_kw, baseline_kw, self.assigned_kw
+                self.target_kw, self.power_kw, baseline_kw, self.assigned_series_kw
             ).as_dict()
         return figures
 

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from feedersafe.scores import QUALIFYING_SCORE
@@ -10,6 +10,7 @@ from feedersafe.ticks import TICK_S
 from simulator.engine.recording import Recording
 from simulator.engine.run import Run
 from simulator.report import run_tables, words
+from simulator.report.accounts import Accounts
 from simulator.report.charts import Chart
 from simulator.report.constraints import standings
 from simulator.report.feeder_map import FeederMap, feeder_map
@@ -60,6 +61,7 @@ def write_report(run: Run, path: Path | str) -> None:
         verdicts=verdicts(run),
         tiles=_tiles(run) if run.recording.ticks else [],
         figures=Figures.of(run),
+        accounts=Accounts.of(run),
         alarms=run_tables.alarm_table(run),
         violations=run_tables.violation_tables(run),
         restrictions=run_tables.restriction_tables(run),
@@ -163,13 +165,17 @@ def _tiles(run: Run) -> list[Tile]:
     parts = ", ".join(
         f"{name} {words.score(scores[name])}" for name in ("correlation", "delay", "precision")
     )
+    current = _score("PJM score, current", scores["current"], f"{QUALIFYING_SCORE} qualifies", 5)
+    old = _score("PJM score, old", scores["composite"], parts, 10)
+    if not offered_kw:
+        current, old = (replace(t, detail="no regulation was assigned") for t in (current, old))
     return [
         Tile(
             "Regulation, kW", f"±{offered_kw:,.0f}", f"around a baseline of {baseline_kw:,.0f} kW"
         ),
         Tile("RMS error", words.percent(summary["rms_error_pct"]), "of the baseline"),
-        _score("PJM score, current", scores["current"], f"{QUALIFYING_SCORE} qualifies", 5),
-        _score("PJM score, old", scores["composite"], parts, 10),
+        current,
+        old,
         Tile(
             "Restricted",
             words.percent(summary["restricted_pct"]),

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from feedersafe.arrays import Bools, Floats
+from feedersafe.arrays import Bools, Floats, Ints
 from feedersafe.fleet.contract import MAX_RATED_W
 from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
 from simulator.scenario import SETPOINT_STEP_UC, World
@@ -49,6 +49,11 @@ class Houses:
     def electric_kw(self) -> Floats:
         """What each unit truly draws now, if it runs."""
         return self._buildings.electric_kw
+
+    @property
+    def own_range_uc(self) -> tuple[Ints, Ints]:
+        """The low and high limits that each occupant has set, which no peak event has widened."""
+        return self._low_uc, self._high_uc
 
     def read(self, voltage_pu: Floats | None = None) -> Readings:
         """`voltage_pu` is at each house, for the units that meter it. With no feeder it is 1."""
