@@ -72,8 +72,8 @@ def pjm_scores(
         return Scores(0.0, 0.0, 0.0, 0.0, 0.0)
     if answered == awarded and np.ptp(signal) <= flat_kw:
         return Scores()
-    precision = _mean(*run.precision(_HOUR, assigned_share=0.0))
-    current = _mean(*run.precision(_HALF_HOUR, assigned_share=0.5))
+    precision = run.mean_precision(_HOUR, assigned_share=0.0)
+    current = run.mean_precision(_HALF_HOUR, assigned_share=0.5)
     timing = _correlation_and_delay(signal, response, flat_kw)
     if timing is None or precision is None:
         return Scores(precision=precision, current=current)
@@ -173,10 +173,11 @@ class _Samples:
             answered = total(self.answered_ticks) / total(self.awarded_ticks)
         return np.where(answered == 0, 0.0, scores * answered), total(self.awarded_ticks > 0)
 
-
-def _mean(scores: Floats, weights: Floats) -> float | None:
-    scored = np.isfinite(scores)
-    return float(np.average(scores[scored], weights=weights[scored])) if scored.any() else None
+    def mean_precision(self, period: int, assigned_share: float) -> float | None:
+        scores, weights = self.precision(period, assigned_share)
+        # A lone sample, such as a trace's closing one, cannot show that it was only late.
+        scored = np.isfinite(scores) & (weights > 1)
+        return float(np.average(scores[scored], weights=weights[scored])) if scored.any() else None
 
 
 def _correlation_and_delay(

@@ -35,7 +35,7 @@ class Accounts:
             return None
         tiles = [
             _revenue(settlement),
-            _added("Added starts", cost, "compressor_starts", "compressor starts"),
+            _added("Added compressor starts", cost, "compressor_starts", "starts"),
             _added("Added energy, kWh", cost, "energy_kwh", "kWh"),
             _added("Added minutes off setpoint", cost, "away_min_per_home", "a home"),
         ]
@@ -105,6 +105,8 @@ def _interval_table(settlement: Mapping[str, Any]) -> Table:
         f"{LEAST_PAID_SCORE} earns nothing; this run has {unpaid}. "
         "PJM's rules are taken from secondary sources, so these are estimates."
     )
+    if settlement["notes"]:
+        caption += f" Assumed: {'; '.join(settlement['notes'])}."
     headings = "From, UTC" if settlement["start"] else "From", "Assigned, kW", "Score", "Revenue"
     width = 3 if settlement["revenue_usd"] is None else 4
     title = f"5-minute intervals: {len(rows):,}"

@@ -75,3 +75,12 @@ def test_moving_baseline_is_subtracted_tick_by_tick():
     baseline_kw = np.linspace(3000, 6000, 1800)
     scores = pjm_scores(baseline_kw + REQUEST_KW, baseline_kw + late(70), baseline_kw, ASSIGNED_KW)
     assert scores.as_dict() == pytest.approx(score(late(70)).as_dict())
+
+
+def test_an_outage_scales_every_score_and_time_with_no_award_changes_none():
+    target_kw = 1000 - 300 * np.sin(np.arange(3600) / 20)
+    power_kw, assigned_kw = target_kw.copy(), np.repeat([300.0, 0.0], 1800)
+    power_kw[1350:1800], power_kw[1800:] = np.nan, 0
+    scores = pjm_scores(target_kw, power_kw, 1000, assigned_kw).as_dict()
+    assert scores == pytest.approx(dict.fromkeys(scores, 0.75))
+    assert pjm_scores(target_kw, power_kw, 1000, 0 * assigned_kw).current is None
