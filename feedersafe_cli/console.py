@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from feedersafe.system.progress import Progress
+from feedersafe_cli.runs import describe_accounts
 
 _DRAW_EVERY_S = 0.1
 _LOG_EVERY_S = 15.0
@@ -92,6 +93,7 @@ def describe(summary: Mapping[str, Any]) -> str:
     if before := summary["preexisting_violations"]:
         lines.append(f"Violations that stand with no control too: {len(before)}")
     lines += _harm(summary)
+    lines += describe_accounts(summary)
     alarms = summary["alarms"]
     lines += [f"Alarm: {alarm['message']}" for alarm in alarms[:_LISTED]]
     if len(alarms) > _LISTED:
