@@ -7,15 +7,15 @@ that fetch events are overridden, and hand over the VTN's whole list.
 
 import asyncio
 import logging
-import threading
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from openleadr import OpenADRClient, objects
 
-from aggregator_server.openadr.events import Request, read_event
+from aggregator_server.openadr.events import read_event
+from aggregator_server.openadr.link import Decide
 from aggregator_server.openadr.settings import OpenAdrSettings
 
 MAX_EVENTS = 1000
@@ -24,11 +24,6 @@ _MAX_CAUSE = 300
 _NOTHING: tuple[None, dict[str, Any]] = None, {}
 _LONGEST_SAMPLE = timedelta(hours=1)
 
-#: By event id, whether to opt in. One that is left out cannot be answered yet.
-Decide = Callable[[Sequence[Request]], Awaitable[Mapping[str, bool]]]
-
-log = logging.getLogger(__name__)
-
 
 class _Complaints(logging.Handler):
     """`openleadr` tells why a request failed only in its log, with the whole message in it."""
@@ -36,11 +31,10 @@ class _Complaints(logging.Handler):
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
         self.count, self.last = 0, ""
-        self._thread = threading.get_ident()
 
     def emit(self, record: logging.LogRecord) -> None:
         text = record.getMessage().partition(" with data <")[0]
-        if record.thread == self._thread and "No RegistrationID" not in text:
+        if "No RegistrationID" not in text:
             self.count, self.last = self.count + 1, text[:_MAX_CAUSE]
 
 
@@ -63,6 +57,8 @@ class Session(OpenADRClient):  # type: ignore[misc]
             disable_signature=not settings.sign_messages,
             show_fingerprint=False,
         )
+        #: Called with the cause when the VTN does not take an answer, which is then sent again.
+        self.on_unanswered: Callable[[str], object] = lambda _: None
         self._settings, self._decide, self._power_kw = settings, decide, power_kw
         self._complaints = _Complaints()
         self._ended: asyncio.Future[str] = asyncio.get_running_loop().create_future()
@@ -72,9 +68,7 @@ class Session(OpenADRClient):  # type: ignore[misc]
     async def keep(self, on_registered: Callable[[], object]) -> str:
         """Run until the VTN is lost, and say why."""
         library = logging.getLogger("openleadr")
-        library.propagate = False
         library.addHandler(self._complaints)
-        logging.getLogger("apscheduler").setLevel(logging.ERROR)
         try:
             await self.run()
             if not self.registration_id:
@@ -136,7 +130,7 @@ class Session(OpenADRClient):  # type: ignore[misc]
                     message["request_id"], request.event_id, opt, request.modification
                 )
         if failed := self._complaints.count > complaints:
-            log.warning("the VTN did not take an answer", extra={"cause": self._complaints.last})
+            self.on_unanswered(self._complaints.last)
         self._owes_answers = failed or any(one.event_id not in opts for one in requests)
 
     def _is_good(self, kind: str | None, message: Mapping[str, Any]) -> bool:

@@ -1,86 +1,86 @@
-"""Keeping up the link to a VTN. It has a thread of its own, so that signing delays no tick."""
+"""The process that talks to the VTN, as the server sees it.
+
+A thread would not do: `openleadr` loads the key for each message that it signs, and an RSA key
+holds the interpreter's lock for long enough to make a tick late. The two exchange lines of JSON.
+"""
 
 import asyncio
+import json
 import logging
-import math
-import random
-import threading
-import time
-import warnings
-from collections.abc import Callable, Coroutine, Mapping, Sequence
+import sys
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
+from pydantic import TypeAdapter
+
 from aggregator_server.openadr.events import Request
 from aggregator_server.openadr.settings import OpenAdrSettings
-from feedersafe.server.clock import FRESH_TICKS
 
-#: The wait before registering again, at first and at most.
-_RETRY_TICKS = (1, 30)
-_STOP_S = 5.0
+_WORKER = "aggregator_server.openadr.worker"
+_MAX_LINE_BYTES = 16_000_000
+_STOP_S = 2.0
+
+#: By event id, whether to opt in. One that is left out cannot be answered yet.
+Decide = Callable[[Sequence[Request]], Awaitable[Mapping[str, bool]]]
 
 log = logging.getLogger(__name__)
 
 
 class Link:
-    """`decide` runs in the event loop that makes the link, and `power_kw` in the link's thread."""
+    """`report` is given None at each registration, and the cause whenever one fails or ends."""
 
     def __init__(
         self,
-        settings: OpenAdrSettings,
-        decide: Callable[[Sequence[Request]], Coroutine[Any, Any, Mapping[str, bool]]],
+        decide: Decide,
         power_kw: Callable[[], float | None],
+        report: Callable[[str | None], object],
         tick_s: float,
     ) -> None:
-        #: Why it is not registered. None while it is, and during its first try.
-        self.failure: str | None = None
-        self.registrations = 0
-        self._settings, self._decide, self._power_kw = settings, decide, power_kw
-        self._tick_s = tick_s
-        # They are for its own developers, and would break up a log of JSON lines.
-        warnings.filterwarnings("ignore", module="openleadr|signxml")
-        self._home, self._loop = asyncio.get_running_loop(), asyncio.new_event_loop()
-        self._task = self._loop.create_task(self._keep())
-        self._thread = threading.Thread(target=self._run, name="openadr", daemon=True)
-        self._thread.start()
+        self._decide, self._power_kw, self._report, self._tick_s = decide, power_kw, report, tick_s
 
-    async def close(self) -> None:
-        with suppress(RuntimeError):  # Its loop is closed already.
-            self._loop.call_soon_threadsafe(self._task.cancel)
-        await asyncio.to_thread(self._thread.join, _STOP_S)
+    async def keep(self, settings: OpenAdrSettings, wanted: Callable[[], bool]) -> None:
+        """Run the process for as long as it is `wanted`, or until it ends."""
+        pipe = asyncio.subprocess.PIPE
+        worker = await asyncio.create_subprocess_exec(
+            *(sys.executable, "-m", _WORKER),
+            stdin=pipe,
+            stdout=pipe,
+            limit=_MAX_LINE_BYTES,
+            start_new_session=True,
+        )
+        assert worker.stdin and worker.stdout
+        orders = worker.stdin
 
-    def _run(self) -> None:
-        with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
-            runner.run(asyncio.wait([self._task]))
+        def send(**values: Any) -> None:
+            if not orders.is_closing():
+                orders.write(json.dumps(values).encode() + b"\n")
 
-    async def _keep(self) -> None:
-        wait_ticks = _RETRY_TICKS[0]
-        while True:
-            began = time.monotonic()
-            try:
-                cause = await self._session()
-            except Exception as error:  # Nothing that a VTN sends may end the link.
-                cause = repr(error)
-            if cause != self.failure:
-                facts = {"url": self._settings.vtn_url, "cause": cause}
-                log.warning("not registered with the VTN", extra=facts)
-            self.failure = cause
-            lasted = time.monotonic() - began > _RETRY_TICKS[1] * self._tick_s
-            wait_ticks = _RETRY_TICKS[0] if lasted else min(2 * wait_ticks, _RETRY_TICKS[1])
-            await asyncio.sleep(wait_ticks * self._tick_s * random.uniform(0.5, 1))
+        listening = asyncio.create_task(self._listen(worker.stdout, send))
+        try:
+            send(settings=settings.model_dump(mode="json", exclude_none=True), tick_s=self._tick_s)
+            while wanted() and not listening.done():
+                send(power_kw=self._power_kw())
+                await asyncio.wait([listening], timeout=self._tick_s)
+            if listening.done():
+                listening.result()
+                self._report("the process that talks to it has ended")
+        finally:
+            listening.cancel()
+            orders.close()
+            with suppress(TimeoutError):
+                await asyncio.wait_for(worker.wait(), _STOP_S)
+            if worker.returncode is None:
+                worker.kill()
+                await worker.wait()
 
-    async def _session(self) -> str:
-        from aggregator_server.openadr.client import Session
-
-        shortest_sample_s = math.ceil(FRESH_TICKS * self._tick_s)
-        session = Session(self._settings, self._ask, self._power_kw, shortest_sample_s)
-        return await session.keep(self._registered)
-
-    def _registered(self) -> None:
-        self.failure = None
-        self.registrations += 1
-        log.info("registered with the VTN", extra={"url": self._settings.vtn_url})
-
-    async def _ask(self, requests: Sequence[Request]) -> Mapping[str, bool]:
-        deciding = asyncio.run_coroutine_threadsafe(self._decide(requests), self._home)
-        return await asyncio.wrap_future(deciding)
+    async def _listen(self, lines: asyncio.StreamReader, send: Callable[..., None]) -> None:
+        while (line := await lines.readline()).endswith(b"\n"):
+            match json.loads(line):
+                case {"requests": requests}:
+                    opts = await self._decide(TypeAdapter(list[Request]).validate_python(requests))
+                    send(opts=opts)
+                case {"failure": cause}:
+                    self._report(cause)
+                case {"unanswered": cause}:
+                    log.warning("the VTN did not take an answer", extra={"cause": cause})

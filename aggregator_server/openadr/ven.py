@@ -14,6 +14,9 @@ from aggregator_server.openadr.settings import OpenAdrSettings
 from aggregator_server.schedules.entries import Entry, events_of, iso
 from aggregator_server.schedules.keeper import ScheduleKeeper
 
+# Before starting again a link that has ended by itself.
+_REST_TICKS = 5
+
 log = logging.getLogger(__name__)
 
 
@@ -34,6 +37,7 @@ class Ven:
         self._counters, self._warn = counters, warn
         self._settings: OpenAdrSettings | None = None
         self._renew = False
+        self._failure: str | None = None
 
     def configure(self, settings: OpenAdrSettings | None) -> None:
         """It registers afresh even if they are the same, since a certificate may be new."""
@@ -44,19 +48,18 @@ class Ven:
     async def keep(self) -> None:
         """Until cancelled."""
         tick_s = self._keeper.tick_s
+        link = Link(self.decide, lambda: self.power_kw, self._report, tick_s)
         while True:
             if self._settings and self._leading():
                 self._renew = False
-                link = Link(self._settings, self.decide, lambda: self.power_kw, tick_s)
-                before = self._counters["openadr_registrations"]
                 try:
-                    while self._leading() and not self._renew:
-                        self._counters["openadr_registrations"] = before + link.registrations
-                        failure = link.failure
-                        self._warn("openadr", failure and f"Not registered with the VTN: {failure}")
-                        await asyncio.sleep(tick_s)
-                finally:
-                    await link.close()
+                    await link.keep(self._settings, lambda: self._leading() and not self._renew)
+                except Exception as error:  # The fleet is served whatever becomes of the link.
+                    log.exception("the link to the VTN has failed")
+                    self._report(repr(error))
+                if self._leading() and not self._renew:
+                    await asyncio.sleep(_REST_TICKS * tick_s)
+            else:
                 self._warn("openadr", None)
             await asyncio.sleep(tick_s)
 
@@ -76,6 +79,16 @@ class Ven:
         return {
             r.event_id: r.event_id not in refused for r in requests if r.event_id not in waiting
         }
+
+    def _report(self, failure: str | None) -> None:
+        facts = {"url": self._settings and self._settings.vtn_url}
+        if failure is None:
+            self._counters["openadr_registrations"] += 1
+            log.info("registered with the VTN", extra=facts)
+        elif failure != self._failure:
+            log.warning("not registered with the VTN", extra=facts | {"cause": failure})
+        self._failure = failure
+        self._warn("openadr", failure and f"Not registered with the VTN: {failure}")
 
     def _forecast(self, shed: Entry) -> bool | None:
         events = events_of([shed], self._keeper.tick_s)
