@@ -1,6 +1,7 @@
 """The aggregator on MQTT: messages in, `Aggregator.tick`, commands out."""
 
 import asyncio
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from aggregator_server import intake
+from aggregator_server import health, intake
 from aggregator_server.aggregator import Aggregator
 from aggregator_server.dashboard import AggregatorDashboard
 from aggregator_server.feeds import Feeds
 from aggregator_server.fleet_history import FleetHistory
+from aggregator_server.health import FleetStatus
 from aggregator_server.intake import Intakes
 from aggregator_server.market.commitments import Schedule
 from aggregator_server.market.planner import Plan, Planner
@@ -23,26 +25,23 @@ from aggregator_server.settings import AggregatorSettings
 from aggregator_server.tracking.tracker import Commands, FleetFacts, Tracker
 from aggregator_server.tracking.trackers import make_tracker
 from aggregator_server.tracking.transitions import Transitions
+from aggregator_server.trading import Trading
 from device import wire
 from feedersafe.fleet.reports import Reports
 from feedersafe.fleet.summary import Summary
 from feedersafe.fleet.thermal import ThermalModels
 from feedersafe.inputs.settings import load_settings
 from feedersafe.native import load_kernels
-from feedersafe.server.clock import FRESH_TICKS
 from feedersafe.server.logs import configure_logs
 from feedersafe.server.mailbox import Mailbox
 from feedersafe.server.messages import DoneMessage, SignalMessage, TotalMessage
 from feedersafe.server.service import Service
 from feedersafe.server.state_folder import ModelStore, StateFolder
 from feedersafe.server.topics import Topics
-from feedersafe.ticks import TICK_S
 
 PARTY = "aggregator"
 _ROLL_CALL_GAP_TICKS = 3
 _ENROLLING_SHARE = 0.02
-# A silence this many times the mean gap between two devices' heartbeats is no accident.
-_UNLUCKY_GAPS = 10
 
 
 @dataclass(frozen=True)
@@ -83,7 +82,7 @@ class AggregatorService(Service[AggregatorSettings]):
         tracker = tracker or _tracker(settings, enrolment.facts, self._own)
         reading = _reading(tracker, settings)
         super().__init__(PARTY, settings, AggregatorDashboard(name), reading, state)
-        self.seat.prepare = lambda: self.reconfigure(self.settings, afresh=True)
+        self.seat.prepare = self._renew_tracker
         self._roster = Roster(settings.max_devices, enrolment.devices)
         self._view = settings.fleet.view(len(self._roster), enrolment.models)
         self._terms = enrolment.terms
@@ -95,7 +94,17 @@ class AggregatorService(Service[AggregatorSettings]):
         self._feeds = Feeds(self.clock)
         self._called_tick = self._silent_ticks = 0
         self._broadcast_topic = self.topics.device("+", "+").broadcast
+        self._trading = Trading(
+            self._planner, settings, state, self.seat, self.dashboard, self.counters
+        )
         load_kernels()
+
+    async def run(self, reread: Callable[[], AggregatorSettings] | None = None) -> None:
+        async with self._trading.running():
+            await super().run(reread)
+
+    def leave(self) -> None:
+        self._trading.stop()
 
     def take(self, topic: str, payload: bytes) -> None:
         if topic in self._intakes:
@@ -117,21 +126,38 @@ class AggregatorService(Service[AggregatorSettings]):
     def follow(self, tick: int) -> None:
         self._decide(tick, leading=False)
 
-    async def reconfigure(self, settings: AggregatorSettings, afresh: bool = False) -> None:
-        """The tracker keeps its memory unless what it was made from may have changed."""
-        old, self._planner.terms = self.settings, self._terms or settings.terms
-        remade = settings.gains or settings.transitions or settings.intervals != old.intervals
-        if not self._custom and (afresh or remade or settings.facts != old.facts):
-            made_from = settings, settings.facts, self._own
-            self._aggregator.tracker = await asyncio.to_thread(_tracker, *made_from)
+    async def reconfigure(self, settings: AggregatorSettings) -> None:
+        tracker = await self._tracker_for(settings)
+        await self._trading.reconfigure(settings)
+        self._aggregator.tracker, self._planner.terms = tracker, self._terms or settings.terms
 
     def snapshot(self) -> Callable[[], dict[str, Any]]:
         models = self._models.snapshot(self._view.learner, self._roster.names[: len(self._view)])
         history = self._history.files()
         return lambda: models() | history
 
+    def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
+        """A schedule stays true, so one that the broker has retained is taken too."""
+        if topic == self.topics.schedule:
+            self.counters["received"] += 1
+            self._trading.keeper.take(topic, payload, retained)
+        else:
+            super()._receive(topic, payload, retained)
+
+    async def _renew_tracker(self) -> None:
+        self._aggregator.tracker = await self._tracker_for(self.settings, afresh=True)
+
+    async def _tracker_for(self, settings: AggregatorSettings, afresh: bool = False) -> Tracker:
+        """The tracker keeps its memory unless what it was made from may have changed."""
+        old = self.settings
+        remade = settings.gains or settings.transitions or settings.intervals != old.intervals
+        if self._custom or not (afresh or remade or settings.facts != old.facts):
+            return self._aggregator.tracker
+        return await asyncio.to_thread(_tracker, settings, settings.facts, self._own)
+
     def _decide(self, tick: int, leading: bool) -> DoneMessage:
         aggregator, feeds = self._aggregator, self._feeds
+        self._trading.before_tick()
         # While many are still enrolling, the total is that of a part of the fleet.
         enrolling = len(self._roster) - len(self._view) > _ENROLLING_SHARE * len(self._roster)
         reports, summary = self._gather(), feeds.summary(tick)
@@ -152,6 +178,8 @@ class AggregatorService(Service[AggregatorSettings]):
         if leading:
             broadcasts = self._send(tick, commands) + self._announce(tick, plan)
             self._call_roll(tick, total)
+            if not self.lockstep:
+                self._trading.publish_offer(tick)
         self._show(
             tick, signal, total, summary, replace(plan, target_kw=None) if enrolling else plan
         )
@@ -183,13 +211,6 @@ class AggregatorService(Service[AggregatorSettings]):
             self._silent_ticks = 0
             self.dashboard.heard("reports")
         return reports
-
-    def _hears_fleet(self, present: int) -> bool:
-        """Whether reports still come. Without them the view's total is only its last picture."""
-        heartbeat_ticks = self.settings.fleet.heartbeat_s / TICK_S
-        usual_gap_ticks = heartbeat_ticks * min(1.0, _UNLUCKY_GAPS / max(present, 1))
-        heard = present > 0 and self._silent_ticks <= usual_gap_ticks + FRESH_TICKS
-        return heard and (self.lockstep or self.seat.role != "waiting")
 
     def _call(self, signal: SignalMessage | None) -> Call:
         return Call(
@@ -242,43 +263,31 @@ class AggregatorService(Service[AggregatorSettings]):
         summary: Summary | None,
         plan: Plan,
     ) -> None:
-        fleet, settings = self._view.latest, self.settings
-        power_kw = total.total_kw if total else None
-        devices, available, unleased = settings.fleet_size, None, False
-        held = summary.blocked if summary else None
-        if fleet is not None:
-            devices, power_kw, held = int(np.count_nonzero(fleet.present)), None, None
-            if self._hears_fleet(devices):
-                free = fleet.can_start & (fleet.hold & wire.NO_ON == 0)
-                free |= fleet.can_stop & (fleet.hold & wire.NO_OFF == 0)
-                power_kw, available = fleet.total_kw, int(np.count_nonzero(free & fleet.leased))
-                held = int(np.count_nonzero(fleet.present & (fleet.hold != wire.FREE)))
-                unleased = not (fleet.leased & fleet.present).any()
-        # An operator may keep its summary to itself, and then only the leases show that it runs.
-        no_operator = settings.comm and not self._feeds.operators(tick) and not available
-        suspended = summary is not None and summary.suspended and not no_operator
-        faults = {
-            "the signal is stale": signal is None,
-            "the metered total is stale": fleet is None and power_kw is None,
-            "no device is reporting": fleet is not None and power_kw is None,
-            "no operator is heard": no_operator and (fleet is None or unleased),
-            "suspended by the operator": suspended,
-            "no device holds a lease": unleased,
-            "the fleet does not follow the signal": self.dashboard.astray(),
-            **{f"the intake {name} is silent": True for name in self._intakes.silent()},
+        schedule, fleet = self._planner.schedule, self._status(total, summary)
+        figures: dict[str, Any] = {
+            "signal": signal.signal if signal else None,
+            "target_kw": plan.target_kw,
+            "power_kw": fleet.power_kw,
+            "baseline_kw": plan.baseline_kw,
+            "assigned_kw": health.owed_kw(tick, plan, schedule),
+            "schedule": schedule,
         }
-        self.dashboard.problems = [text for text, stands in faults.items() if stands]
+        operators_silent = self.settings.comm and not self._feeds.operators(tick)
+        health.judge(self.dashboard, plan.phase, figures, fleet, summary, operators_silent)
+        silent = [f"the intake {name} is silent" for name in self._intakes.silent()]
+        self.dashboard.problems = [*self.dashboard.problems, *silent]
+        self._trading.after_tick(tick, figures)
         self.dashboard.record(
-            tick,
-            signal=signal.signal if signal else None,
-            target_kw=plan.target_kw,
-            power_kw=power_kw,
-            baseline_kw=plan.baseline_kw,
-            assigned_kw=plan.baseline_kw and plan.assigned_kw,
-            devices=devices,
-            available=available,
-            held=held,
+            tick, **figures, devices=fleet.devices, available=fleet.available, held=fleet.held
         )
+
+    def _status(self, total: TotalMessage | None, summary: Summary | None) -> FleetStatus:
+        if (fleet := self._view.latest) is None:
+            power_kw, held = total.total_kw if total else None, summary.blocked if summary else None
+            return FleetStatus(False, power_kw, self.settings.fleet_size, held=held)
+        connected = self.lockstep or self.seat.role != "waiting"
+        silent_ticks = self._silent_ticks if connected else math.inf
+        return FleetStatus.of(fleet, silent_ticks, self.settings.fleet.heartbeat_s)
 
 
 def _tracker(settings: AggregatorSettings, facts: FleetFacts, own: Transitions | None) -> Tracker:
@@ -299,7 +308,11 @@ def _reading(tracker: Tracker, settings: AggregatorSettings) -> list[str]:
     fleet = [topics.intake(intake.party(name)) for name in settings.intakes]
     fleet = (fleet or [devices.report, devices.status]) if tracker.sees_devices else [topics.total]
     summaries = [topics.summary("+")] if settings.comm else []
-    return [topics.signal, topics.weather, topics.feeder_weather("+"), *fleet, *summaries]
+    # In lockstep the simulation counts every message, and hands over the schedule itself.
+    market = (
+        [topics.signal, topics.schedule] if settings.clock.source == "wall" else [topics.signal]
+    )
+    return [*market, topics.weather, topics.feeder_weather("+"), *fleet, *summaries]
 
 
 def serve_aggregator(

@@ -2,11 +2,12 @@
 
 import math
 from pathlib import Path
-from typing import Self
+from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
 from aggregator_server.market.terms import Amplitude, Terms
+from aggregator_server.openadr.settings import OpenAdrSettings
 from aggregator_server.tracking.tracker import FleetFacts
 from feedersafe.choices import TrackerName
 from feedersafe.server.settings import FleetSettings, Name, PowerSlope, ServiceSettings
@@ -51,6 +52,10 @@ class AggregatorSettings(ServiceSettings):
     mean_power_kw: float | None = Field(default=None, gt=0)
     #: Until a weather message comes.
     outdoor_c: float = Field(default=32.0, ge=-60, le=65)
+
+    #: A file; `topic`, to wait for one there; or `none`. With None, the topic may yet bring one.
+    schedule: Literal["topic", "none"] | Path | None = None
+    openadr: OpenAdrSettings | None = None
 
     max_devices: int = Field(default=MAX_DEVICES, ge=1)
     #: The names of the intakes that read the reports. With none it reads them itself.

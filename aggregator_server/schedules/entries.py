@@ -1,6 +1,7 @@
 """A schedule as the market states it, in Unix seconds, and the checks that every source passes."""
 
 import math
+import time
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from itertools import pairwise
@@ -69,8 +70,8 @@ class Entry(NamedTuple):
         return None
 
 
-def iso(unix_s: float) -> str:
-    return datetime.fromtimestamp(unix_s, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+def iso(moment_s: float) -> str:
+    return datetime.fromtimestamp(moment_s, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
 def checked(placed: Sequence[tuple[str, Entry]]) -> tuple[Entry, ...]:
@@ -114,4 +115,14 @@ def events_of(entries: Iterable[Entry], tick_s: float) -> tuple[PeakEvent, ...]:
 def _ticks(entry: Entry, tick_s: float) -> tuple[int, int] | None:
     """None if it lies within one tick."""
     start, end = (math.floor(moment / tick_s + 0.5) for moment in (entry.start_s, entry.end_s))
-    return (start, end) if start < end else None
+    wrapped = _wrapped_ticks(tick_s)
+    return (start - wrapped, end - wrapped) if start < end else None
+
+
+def unix_s(tick: int, tick_s: float) -> float:
+    return (tick + _wrapped_ticks(tick_s)) * tick_s
+
+
+def _wrapped_ticks(tick_s: float) -> int:
+    """A tick's number has 32 bits, which only a test's short ticks overflow."""
+    return int(time.time() / tick_s) // 2**32 * 2**32

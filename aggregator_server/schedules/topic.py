@@ -3,7 +3,7 @@
 from datetime import UTC, datetime
 
 from aggregator_server.market.commitments import PERIOD_TICKS, Offer
-from aggregator_server.schedules.entries import PERIOD_S, Entry, checked
+from aggregator_server.schedules.entries import PERIOD_S, Entry, checked, unix_s
 from feedersafe.errors import InputError
 from feedersafe.server.messages import (
     MAX_SCHEDULE_BYTES,
@@ -49,8 +49,8 @@ def offer_message(offer: Offer, tick_s: float) -> OfferMessage:
         return round(max(float(power_kw), 0.0), 1)
 
     return OfferMessage(
-        start=datetime.fromtimestamp(offer.start * tick_s, UTC),
-        end=datetime.fromtimestamp((offer.start + PERIOD_TICKS) * tick_s, UTC),
+        start=datetime.fromtimestamp(unix_s(offer.start, tick_s), UTC),
+        end=datetime.fromtimestamp(unix_s(offer.start + PERIOD_TICKS, tick_s), UTC),
         baseline_kw=tidy(offer.baseline_kw),
         up_kw=tidy(offer.up_kw),
         down_kw=tidy(offer.down_kw),
