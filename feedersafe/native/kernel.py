@@ -4,6 +4,7 @@ import inspect
 import pickle
 from collections.abc import Callable, Mapping
 from functools import cache, partial, wraps
+from numbers import Real
 from operator import attrgetter
 from types import FunctionType, SimpleNamespace
 from typing import Any, ParamSpec, TypeVar
@@ -25,33 +26,37 @@ class _Kernel:
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
         self.compiled: Callable[..., Any] | None = None
-        #: For each parameter that is an object, its place and what makes a record of it.
-        self.packers: list[tuple[int, Callable[[Any], Any]]] = []
         _kernels.append(self)
 
     def load(self) -> Callable[..., Any]:
         if self.compiled is None:
             signature = Signature(self.function)
-            shapes = enumerate(signature.parameters.values())
-            self.packers = [(n, _packer(shape)) for n, shape in shapes if isinstance(shape, dict)]
-            self.compiled = _compile(signature)
+            self.pack, self.compiled = _packer(signature), _compile(signature)
         return self.compiled
 
-    def misfit(self, arguments: tuple[object, ...]) -> TypeError:
-        """numba's own message lists every type, and names no argument."""
-        signature, cause = Signature(self.function), "an argument is missing, or is not a number"
-        given = SimpleNamespace(**dict(zip(signature.parameters, arguments, strict=False)))
-        for name, shape in signature.leaves() if len(vars(given)) == len(arguments) else ():
-            if isinstance(shape, Array) and not _fits(attrgetter(name)(given), shape):
-                cause = f"{name} must be contiguous {shape.dtype}, {shape.dimensions}-dimensional"
-        return TypeError(f"{self.function.__name__}: {cause}")
+    def refitted(self, arguments: tuple[object, ...]) -> tuple[Any, ...] | None:
+        """After a failure: what numba would take, or None if it took these and the kernel ran.
+
+        Raises if an argument is wrong, since numba's message lists every type and no name.
+        """
+        signature, name = Signature(self.function), self.function.__name__
+        bound = inspect.signature(self.function).bind(*arguments)
+        given, read_only = SimpleNamespace(**bound.arguments), False
+        for path, shape in signature.leaves():
+            value = attrgetter(path)(given)
+            if not isinstance(shape, Array):
+                if not isinstance(value, Real | np.bool_):
+                    raise TypeError(f"{name}: {path} is not a number") from None
+            elif _fits(value, shape):
+                read_only |= not value.flags.writeable
+            else:
+                kind = f"contiguous {shape.dtype}, {shape.dimensions}-dimensional"
+                raise TypeError(f"{name}: {path} must be {kind}") from None
+        return _writable(self.pack(*arguments)) if read_only else None
 
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
-    """It is compiled, or read from the cache, when it is first called.
-
-    Arrays must be in native byte order, which numba does not check.
-    """
+    """It is compiled, or read from the cache, when it is first called."""
     own = _Kernel(function)
 
     @wraps(function)
@@ -59,17 +64,12 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
         compiled = own.compiled or own.load()
         if named:
             arguments = inspect.signature(function).bind(*arguments, **named).args
-        values = list(arguments)
-        for n, pack in own.packers:
-            values[n] = pack(values[n])
         try:
-            return compiled(*values)
-        except (TypeError, ValueError):
-            values = [_writable(value) for value in values]
-        try:
-            return compiled(*values)
-        except (TypeError, ValueError):
-            raise own.misfit(arguments) from None
+            return compiled(*own.pack(*arguments))
+        except (TypeError, ValueError, AttributeError):
+            if (refitted := own.refitted(arguments)) is None:
+                raise
+        return compiled(*refitted)
 
     return call
 
@@ -124,19 +124,23 @@ def _kind(shape: Shape) -> Any:
     return numba.typeof(shape())
 
 
-def _packer(shape: Shape) -> Callable[[Any], Any]:
+def _packer(signature: Signature) -> Callable[..., tuple[Any, ...]]:
     """Written out as one expression, it is several times quicker than a loop over the names."""
-    scope: dict[str, Any] = {"new": tuple.__new__}
+    scope: dict[str, Any] = {"_new": tuple.__new__}
 
     def packed(path: str, part: Shape) -> str:
+        if isinstance(part, Array):
+            # numba would read swapped bytes as they lie, but it refuses None.
+            return f"{path} if {path}.dtype.isnative else None" if part.dtype.itemsize > 1 else path
         if not isinstance(part, dict):
-            return path if isinstance(part, Array) else f"{part.__name__}({path})"
+            return f"{part.__name__}({path})" if "." in path else path
         record = record_type(*part)
         scope[record.__name__] = record
         fields = "".join(packed(f"{path}.{name}", each) + ", " for name, each in part.items())
-        return f"new({record.__name__}, ({fields}))"
+        return f"_new({record.__name__}, ({fields}))"
 
-    return eval(f"lambda value: {packed('value', shape)}", scope)
+    values = "".join(packed(*each) + ", " for each in signature.parameters.items())
+    return eval(f"lambda {', '.join(signature.parameters)}: ({values})", scope)
 
 
 def _writable(value: Any) -> Any:

@@ -70,11 +70,34 @@ def test_kernel_fills_its_callers_array_and_returns_what_it_is_annotated_to():
         np.ones(3, np.int64),
         np.ones(6)[::2],
         np.ones((3, 1)),
+        np.ones(3, np.dtype(float).newbyteorder()),
     ],
 )
 def test_array_that_does_not_fit_is_named_and_never_read(power_kw):
     with pytest.raises(TypeError, match=r"homes\.power_kw must be contiguous float64"):
         total_kw(Homes(power_kw, HOMES.on, 1.0), 0, False)
+
+
+def test_swapped_bytes_are_refused_in_an_array_that_is_passed_alone():
+    assert is_long(np.zeros(3))
+    with pytest.raises(TypeError, match="values must be contiguous float64"):
+        is_long(np.zeros(3, np.dtype(float).newbyteorder()))
+
+
+@kernel
+def count_and_fail(values: Floats, calls: Floats) -> None:
+    calls[0] += 1
+    if len(values):
+        raise ValueError("its own error")
+
+
+@pytest.mark.parametrize("writeable", [True, False])
+def test_kernel_that_fails_has_run_once_and_its_error_is_its_own(writeable):
+    values, calls = np.zeros(1), np.zeros(1)
+    values.flags.writeable = writeable
+    with pytest.raises(ValueError, match="its own error"):
+        count_and_fail(values, calls)
+    assert calls[0] == 1
 
 
 def test_what_is_no_number_is_refused():
