@@ -72,7 +72,14 @@ class Territory:
     def meter_kva(self, tick: int | None, devices_kw: Floats) -> Complexes:
         """The model's load at each meter, if its devices draw this. None is at no special time."""
         loads = self.loads.at(None if tick is None else self.time_at(tick))
-        return loads.other_kva(self.baseload_kw) + devices_kw * kva_per_kw(self.power_factor)
+        kva = loads.rest_kva + self._baseload_kva
+        kva += devices_kw * kva_per_kw(self.power_factor)
+        return kva
+
+    @cached_property
+    def _baseload_kva(self) -> Complexes:
+        kva = self.loads.by_meter(self.baseload_kw) * kva_per_kw(self.baseload_power_factor)
+        return np.asarray(kva, np.complex128)
 
     @cached_property
     def loads(self) -> MeterLoads:

@@ -33,7 +33,8 @@ class MeterLoads:
                 for meter, is_empty in zip(feeder.meters, empty.tolist(), strict=True)
             ]
         )
-        self._fixed_kva = self._rest.at(None)
+        #: What each meter draws besides its houses.
+        self.rest_kva = self._rest.at(None)
         self._latest: Self | None = None
         self._kva_per_kw = kva_per_kw(power_factor)
         self._baseload_kva_per_kw = kva_per_kw(baseload_power_factor)
@@ -41,11 +42,11 @@ class MeterLoads:
     def at(self, when: datetime | None) -> Self:
         """With the model's shapes at this time. It is the same object if nothing has changed."""
         kva = self._rest.at(when)
-        if kva is self._fixed_kva:
+        if kva is self.rest_kva:
             return self
-        if self._latest is None or self._latest._fixed_kva is not kva:
+        if self._latest is None or self._latest.rest_kva is not kva:
             twin = copy(self)
-            twin._fixed_kva, twin._latest = kva, None
+            twin.rest_kva, twin._latest = kva, None
             self._latest = twin
         return self._latest
 
@@ -55,7 +56,7 @@ class MeterLoads:
 
     def other_kva(self, baseload_kw: Floats) -> Complexes:
         """All but the air conditioners."""
-        kva: Complexes = self._fixed_kva + self.by_meter(baseload_kw) * self._baseload_kva_per_kw
+        kva: Complexes = self.rest_kva + self.by_meter(baseload_kw) * self._baseload_kva_per_kw
         return kva
 
     def cooling_kva(self, cooling_kw: Floats) -> Complexes:

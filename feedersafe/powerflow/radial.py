@@ -11,7 +11,7 @@ from typing import Annotated
 
 import numpy as np
 
-from feedersafe.arrays import FloatRows, Floats, Ints
+from feedersafe.arrays import FloatRows, Floats, Indices, Ints
 from feedersafe.feeder.model import Feeder
 from feedersafe.feeder.topology import Topology
 from feedersafe.native import kernel
@@ -34,9 +34,6 @@ class Sections:
     meter_phase: Ints
     #: For each line and transformer point: its section, or 0 if it feeds no meter.
     flow_section: Ints
-    #: The phases below each section lie in this range. Most sections carry only one.
-    first_phase: Ints
-    end_phase: Ints
 
     def __init__(self, feeder: Feeder, points: Points) -> None:
         topology = Topology(feeder)
@@ -55,15 +52,16 @@ class Sections:
         for section in range(len(self) - 1, 0, -1):
             above = self.parent[section]
             self.end[above] = max(self.end[above], self.end[section])
+        self.depth = np.zeros(len(self), np.int64)
+        for section in range(1, len(self)):
+            self.depth[section] = self.depth[self.parent[section]] + 1
         self._meters = np.argsort(self.meter_section, kind="stable")
         self._first = np.searchsorted(self.meter_section[self._meters], np.arange(len(self) + 1))
         # A meter that is cut off from the source is in section 0, and below none.
         self._first[0] = self._first[1]
-        self.first_phase = np.zeros(len(self), np.int64)
-        self.end_phase = np.full(len(self), len(self.phases))
-        carried = self.totals(np.ones(len(feeder.meters))) > 0
-        self.first_phase = carried.argmax(axis=1)
-        self.end_phase -= carried[:, ::-1].argmax(axis=1)
+        #: Whether each section has a meter of each phase below it.
+        self.carried = self.totals(np.ones(len(feeder.meters))) > 0
+        self.carried[0] = False
 
     def __len__(self) -> int:
         return len(self.parent)
@@ -73,8 +71,8 @@ class Sections:
 
     def totals(self, per_meter: Floats) -> Floats:
         """The sum below each section, as [sections, phases]."""
-        totals = np.empty((len(self), len(self.phases)))
-        _gather(self, per_meter, totals)
+        totals = np.zeros((len(self), len(self.phases)))
+        _add_up(self, per_meter, totals)
         return totals
 
     def _divide(self, topology: Topology) -> list[int]:
@@ -101,17 +99,51 @@ class Sections:
 
 
 class Sweep:
-    """What `sweep` takes, and what it gives: the flows, each section's voltages, and the points."""
+    """A product with such a matrix: add the loads up towards the source, and the voltages down.
 
-    meter_kw: Floats
-    through_kw: FloatRows
-    levels: FloatRows
-    values: Floats
+    It is one flat list of steps, `x[target] += factor * x[source]`, since a section has too few
+    terms for a loop of its own. `x` starts with the points' values.
+    """
 
-    def __init__(self, sections: Sections) -> None:
-        self.meter_kw = np.zeros(len(sections.meter_section))
-        self.through_kw, self.levels = np.zeros((2, len(sections), len(sections.phases)))
-        self.values = np.zeros(len(sections.points.names))
+    x: Floats
+    target: Indices
+    source: Indices
+    factor: Floats
+    #: Where in `x` each meter's load enters.
+    inlet: Indices
+
+    def __init__(self, sections: Sections, volts: PhaseMatrices, flows: FloatRows) -> None:
+        carried, points = sections.carried, len(sections.points.names)
+        own, meters = (sections.meter_section, sections.meter_phase), len(sections.meter_section)
+        through = points + carried.cumsum().reshape(carried.shape) * carried
+        #: Where the voltage at each section's lower end is, by phase. It is 0 if not carried.
+        self.level = level = through + carried.sum() + 1
+        self.x = np.zeros(level.max() + 1)
+        level[own] = np.where(carried[own], np.arange(meters), level[own])
+        self.inlet = through[own].astype(np.uint32)
+
+        # Steps at one depth do not wait for each other, so the processor overlaps them.
+        s, phase = np.argwhere(carried)[sections.depth[carried.nonzero()[0]].argsort()].T
+        above, ones = sections.parent[s], np.ones(len(s))
+        loaded, across, seen = np.nonzero(
+            np.moveaxis(volts * carried[:, None] * carried[..., None], 2, 0)
+        )
+        fed, flow = np.nonzero((flows * carried[sections.flow_section[: len(flows)]]).T)
+        steps = (
+            (through[above, phase][::-1], through[s, phase][::-1], ones),
+            (level[across, seen], through[across, loaded], volts[across, seen, loaded]),
+            (level[s, phase], level[above, phase], ones),
+            (meters + flow, through[sections.flow_section[flow], fed], flows[flow, fed]),
+        )
+        target, source, factor = map(np.concatenate, zip(*steps, strict=True))
+        self.target, self.source = target.astype(np.uint32), source.astype(np.uint32)
+        self.factor, self._points = factor.astype(float), points
+
+    def __call__(self, meter_kw: Floats) -> Floats:
+        if meter_kw.shape != self.inlet.shape:
+            raise ValueError(f"expected {len(self.inlet)} loads, got shape {meter_kw.shape}")
+        _sweep(self, np.ascontiguousarray(meter_kw, float))
+        return self.x[: self._points].copy()
 
 
 class RadialModel:
@@ -122,7 +154,7 @@ class RadialModel:
     volts_per_kw: PhaseMatrices
     #: For each line and transformer point, by the phase that is loaded below it.
     flow_per_kw: FloatRows
-    work: Sweep
+    product: Sweep
 
     def __init__(self, sections: Sections, exact: Linearisation, probe_kw: Floats) -> None:
         self.sections, count = sections, len(sections.phases)
@@ -159,16 +191,17 @@ class RadialModel:
         _accumulate(sections, self.volts_per_kw, self.path_per_kw)
         #: What a kW at each meter does to its own voltage.
         self.own_per_kw: Floats = self.path_per_kw[own]
-        self._squares = self.path_per_kw**2 - self.path_per_kw[sections.parent] ** 2
-        self.work = Sweep(sections)
+        self.product = Sweep(sections, self.volts_per_kw, self.flow_per_kw)
+        squares = self.path_per_kw**2 - self.path_per_kw[sections.parent] ** 2
+        self._squares = Sweep(sections, squares, self.flow_per_kw**2)
 
     def apply(self, meter_kw: Floats) -> Floats:
         """The change of every point's value when each meter draws this much more."""
-        return self._sweep(self.volts_per_kw, self.flow_per_kw, meter_kw)
+        return self.product(meter_kw)
 
     def variance(self, meter_kw2: Floats) -> Floats:
         """Of every point's value, if the meters' loads vary independently."""
-        return np.maximum(self._sweep(self._squares, self.flow_per_kw**2, meter_kw2), 0)
+        return np.maximum(self._squares(meter_kw2), 0)
 
     def row(self, point: int) -> Floats:
         """The change of one point's value per kW more at each meter."""
@@ -183,55 +216,29 @@ class RadialModel:
         seen = sections.meter_phase[point]
         return self.path_per_kw[shared[sections.meter_section], seen, sections.meter_phase]
 
-    def _sweep(self, volts: Floats, flows: Floats, meter_kw: Floats) -> Floats:
-        self.work.meter_kw[:] = meter_kw
-        _sweep(self.sections, volts, flows, self.work)
-        return self.work.values.copy()
+
+def sweep(steps: Sweep, inlets: Indices, loads_kw: Floats) -> None:
+    """For kernels: leave the product in `steps.x`. Each load has its meter's inlet."""
+    x, target, source, factor = steps.x, steps.target, steps.source, steps.factor
+    x.fill(0.0)
+    for n in range(len(inlets)):
+        x[inlets[n]] += loads_kw[n]
+    for n in range(len(factor)):
+        x[target[n]] += factor[n] * x[source[n]]
 
 
-def sweep(sections: Sections, volts: PhaseMatrices, flows: FloatRows, work: Sweep) -> None:
-    """For kernels: add the loads up towards the source, and then the voltages down from it."""
-    parent, first, end = sections.parent, sections.first_phase, sections.end_phase
-    through_kw, levels, values, meters = (
-        work.through_kw,
-        work.levels,
-        work.values,
-        len(work.meter_kw),
-    )
-    _add_up(sections, work.meter_kw, through_kw)
-    for s in range(1, len(levels)):
-        for seen in range(first[s], end[s]):
-            level = levels[parent[s], seen]
-            for loaded in range(first[s], end[s]):
-                level += volts[s, seen, loaded] * through_kw[s, loaded]
-            levels[s, seen] = level
-    for m in range(meters):
-        values[m] = levels[sections.meter_section[m], sections.meter_phase[m]]
-    for k in range(len(flows)):
-        s, total = sections.flow_section[k], 0.0
-        for loaded in range(first[s], end[s]):
-            total += flows[k, loaded] * through_kw[s, loaded]
-        values[meters + k] = total
+@kernel
+def _sweep(steps: Sweep, meter_kw: Floats) -> None:
+    sweep(steps, steps.inlet, meter_kw)
 
 
+@kernel
 def _add_up(sections: Sections, per_meter: Floats, totals: FloatRows) -> None:
-    parent, first, end = sections.parent, sections.first_phase, sections.end_phase
-    totals.fill(0.0)
     for m in range(len(per_meter)):
         totals[sections.meter_section[m], sections.meter_phase[m]] += per_meter[m]
     for s in range(len(totals) - 1, 0, -1):
-        for phase in range(first[s], end[s]):
-            totals[parent[s], phase] += totals[s, phase]
-
-
-@kernel
-def _gather(sections: Sections, per_meter: Floats, totals: FloatRows) -> None:
-    _add_up(sections, per_meter, totals)
-
-
-@kernel
-def _sweep(sections: Sections, volts: PhaseMatrices, flows: FloatRows, work: Sweep) -> None:
-    sweep(sections, volts, flows, work)
+        for phase in range(totals.shape[1]):
+            totals[sections.parent[s], phase] += totals[s, phase]
 
 
 @kernel

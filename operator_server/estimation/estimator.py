@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from feedersafe.arrays import Floats
+from feedersafe.arrays import Floats, Ints
 from feedersafe.errors import PowerFlowError
 from feedersafe.fleet.reports import Reports
 from feedersafe.fleet.state import FleetState
@@ -25,7 +25,7 @@ from operator_server.controller import Revision
 from operator_server.estimation.history import History
 from operator_server.estimation.meter_intervals import MeterIntervals
 from operator_server.estimation.model import Model, Solution
-from operator_server.estimation.other_loads import MEMORY_S, OtherLoads
+from operator_server.estimation.other_loads import MEMORY_S, Correction, OtherLoads
 from operator_server.estimation.readings import PLAUSIBLE_PU, Names, Node, Readings, by_time
 from operator_server.territory import Territory
 
@@ -43,6 +43,7 @@ _PRIMARY_GAIN = 0.1
 _SURVEY_TICKS = 15
 _MAX_WAITING = 10_000
 _NEVER = -(10**9)
+_ALL = slice(None)
 
 
 @dataclass(frozen=True)
@@ -155,17 +156,17 @@ class Estimator:
         self._offset *= math.exp(-ticks * TICK_S / _OFFSET_MEMORY_S)
 
     def _from_devices(self, reports: Reports) -> list[Readings]:
-        metered = reports[reports.records["voltage_dv"] > 0]
-        meters = self._territory.device_meters[metered.devices]
-        voltage_pu = self._model.per_unit(meters, metered.records["voltage_dv"] / 10)
-        found = zip(
-            metered.records["tick"].tolist(), meters.tolist(), voltage_pu.tolist(), strict=True
-        )
-        return [
-            Readings(tick, values={meter: pu})
-            for tick, meter, pu in found
-            if PLAUSIBLE_PU[0] < pu < PLAUSIBLE_PU[1]
-        ]
+        records, by_tick = reports.records, dict[int, Readings]()
+        metered = np.flatnonzero(records["voltage_dv"] > 0)
+        meters = self._territory.device_meters[reports.devices[metered]]
+        voltage_pu = self._model.per_unit(meters, records["voltage_dv"][metered] / 10).tolist()
+        ticks = records["tick"][metered].tolist()
+        for tick, meter, pu in zip(ticks, meters.tolist(), voltage_pu, strict=True):
+            if PLAUSIBLE_PU[0] < pu < PLAUSIBLE_PU[1]:
+                if tick not in by_tick:
+                    by_tick[tick] = Readings(tick)
+                by_tick[tick].values[meter] = pu
+        return list(by_tick.values())
 
     def _assimilate(self, now: int, readings: Readings) -> None:
         tick = min(readings.tick, now)
@@ -182,11 +183,12 @@ class Estimator:
         from_tick = tick - 1 if readings.from_tick is None else min(readings.from_tick, tick - 1)
         if not (readings.measures or readings.kvar) or not (then := self._solve(from_tick, tick)):
             return
-        age_ticks, before_kw = now - (from_tick + 1 + tick) // 2, self.other.excess_kw.copy()
+        age_ticks = now - (from_tick + 1 + tick) // 2
+        correction = Correction(self.other, age_ticks, self._kva_per_kw.imag)
         for node, volts in readings.primary_v.items():
             self._take_primary(node, volts / then.volts(node))
-        self._take_powers(readings, then, age_ticks, before_kw)
-        self._take_values(tick, readings, then, age_ticks, before_kw)
+        self._take_powers(readings, then, correction)
+        self._take_values(tick, readings, then, correction)
 
     def _take_primary(self, node: Node, ratio: float) -> None:
         meters = self._model.meters_below_node(node)
@@ -195,10 +197,7 @@ class Estimator:
             gain = max(_PRIMARY_GAIN, 3 / (self._primary_count + 2))
             self._shift[meters] += gain * (ratio - 1 - self._shift[meters].mean())
 
-    def _take_powers(
-        self, readings: Readings, then: Solution, age_ticks: int, before_kw: Floats
-    ) -> None:
-        other, before_kvar = self.other, self.other.excess_kvar.copy()
+    def _take_powers(self, readings: Readings, then: Solution, correction: Correction) -> None:
         for place in dict.fromkeys([*readings.kw, *readings.kvar]):
             if readings.tick < self._flow_tick.get(place, _NEVER):
                 continue
@@ -208,58 +207,42 @@ class Estimator:
             # A transducer that has failed reads exactly nothing.
             if (kw := readings.kw.get(place)) and len(meters):
                 self._flow_tick[place] = readings.tick
-                residual = (
-                    kw - modelled.real - float(shares @ (other.excess_kw - before_kw)[meters])
-                )
-                other.correct(meters, shares, residual, noise, age_ticks)
+                correction.real(meters, shares, kw - modelled.real, noise)
             if kvar := readings.kvar.get(place):
-                since = (
-                    (other.excess_kw - before_kw) * self._kva_per_kw.imag
-                    + other.excess_kvar
-                    - before_kvar
-                )
-                other.correct_kvar(
-                    meters,
-                    shares,
-                    kvar - modelled.imag - float(shares @ since[meters]),
-                    noise,
-                    age_ticks,
-                )
+                correction.reactive(meters, shares, kvar - modelled.imag, noise)
 
     def _take_values(
-        self, tick: int, readings: Readings, then: Solution, age_ticks: int, before_kw: Floats
+        self, tick: int, readings: Readings, then: Solution, correction: Correction
     ) -> None:
-        points = np.array([p for p in readings.values if tick >= self._read_tick[p]], np.int64)
-        if not len(points):
+        # A current or a power of exactly nothing is a failed transducer's too.
+        news = {p: v for p, v in readings.values.items() if v > 0 and tick >= self._read_tick[p]}
+        if not news:
             return
-        other, radial = self.other, self._model.radial
-        read = np.array([readings.values[point] for point in points.tolist()])
-        modelled = self._corrected(then.measurement.values)[points]
+        model, points, read = self._model, np.array(list(news)), np.array(list(news.values()))
+        residual = read - self._corrected(then.measurement.values, points)
         # Flows first, from the narrowest: what they explain is no longer a voltage's to explain.
-        for n in self._model.narrowest_first(points):
-            meters, per_kw = self._model.meters_below_point(points[n])
-            residual = read[n] - modelled[n] - per_kw @ (other.excess_kw - before_kw)[meters]
-            if read[n] > 0:
-                other.correct(meters, per_kw, residual, _SCADA_ERROR * read[n], age_ticks)
-        residual = read - modelled - radial.apply(other.excess_kw - before_kw)[points]
+        for n in model.narrowest_first(points):
+            meters, per_kw = model.meters_below_point(points[n])
+            correction.real(meters, per_kw, residual[n], _SCADA_ERROR * read[n])
+        if correction.added_kw.any():
+            residual -= model.radial.apply(correction.added_kw)[points]
         at_meter = points < self._points.meters.stop
         meters = points[at_meter]
-        residual[at_meter] -= other.correct_each(
-            meters, self._model.own_per_kw[meters], residual[at_meter], _MODEL_ERROR_PU, age_ticks
+        residual[at_meter] -= correction.each(
+            meters, model.own_per_kw[meters], residual[at_meter], _MODEL_ERROR_PU
         )
-        used = read > 0
-        self._offset[points[used]] += residual[used] * math.exp(-age_ticks * TICK_S / MEMORY_S)
-        self._read_tick[points[used]] = tick
+        self._offset[points] += residual * correction.kept
+        self._read_tick[points] = tick
 
     def _take_mean_voltages(self, readings: Readings, then: Solution) -> None:
         """Beside its own meter's energy, a mean voltage shows the model's error alone."""
         meters = np.array([m for m in readings.values if m in readings.kw], np.int64)
         read = np.array([readings.values[meter] for meter in meters.tolist()])
-        self._offset[meters] += (read - self._corrected(then.measurement.values)[meters]) / 2
+        self._offset[meters] += (read - self._corrected(then.measurement.values, meters)) / 2
         self._metered_tick[meters] = np.maximum(self._metered_tick[meters], readings.tick)
 
-    def _corrected(self, values: Floats) -> Floats:
-        return values * (1 + self._shift) + self._offset
+    def _corrected(self, values: Floats, points: Ints | slice = _ALL) -> Floats:
+        return values[points] * (1 + self._shift[points]) + self._offset[points]
 
     def _solve(self, from_tick: int, tick: int) -> Solution | None:
         devices_kw, other = self._history.devices_kw(from_tick, tick), self.other

@@ -1,6 +1,6 @@
 """What the devices drew and where the controls stood, so that a late reading meets its own time."""
 
-from collections import Counter, deque
+from collections import deque
 
 import numpy as np
 
@@ -43,6 +43,9 @@ class History:
 
     def devices_kw(self, from_tick: int, to_tick: int) -> Floats | None:
         """Each meter's mean over the ticks after one up to the other. None if most are unknown."""
+        unwritten = self._row_tick[to_tick % KEPT_TICKS] != to_tick
+        if unwritten and from_tick + 1 == to_tick > self._now - _SETTLING_TICKS:
+            return self._recent_kw(to_tick)
         ticks = np.arange(max(from_tick + 1, to_tick - KEPT_TICKS), to_tick + 1)
         recent = ticks[ticks > self._now - _SETTLING_TICKS].tolist()
         rows = ticks[self._row_tick[ticks % KEPT_TICKS] == ticks] % KEPT_TICKS
@@ -54,8 +57,8 @@ class History:
     def move(self, tick: int, changes: dict[int, int]) -> None:
         """From this tick on, these controls stand so."""
         moves = self._moves
-        before = [positions for when, positions in moves if when <= tick] or [moves[0][1]]
-        if all(before[-1][control] == position for control, position in changes.items()):
+        before = next((at for when, at in reversed(moves) if when <= tick), moves[0][1])
+        if all(before[control] == position for control, position in changes.items()):
             return
 
         def moved(positions: Positions) -> Positions:
@@ -63,7 +66,7 @@ class History:
 
         later = [(when, moved(positions)) for when, positions in moves if when > tick]
         earlier = [move for move in moves if move[0] <= tick]
-        self._moves = deque([*earlier, (tick, moved(before[-1])), *later])
+        self._moves = deque([*earlier, (tick, moved(before)), *later])
 
     def begin(self, tick: int, positions: Positions) -> None:
         self._moves = deque([(tick - KEPT_TICKS, positions)])
@@ -74,12 +77,14 @@ class History:
 
     def shares(self, from_tick: int, to_tick: int) -> dict[Positions, float]:
         """For how much of a span the controls stood each way."""
-        ticks, end = Counter[Positions](), to_tick + 1
-        for n, (when, positions) in reversed(list(enumerate(self._moves))):
-            start = max(when, from_tick + 1) if n else from_tick + 1
+        ticks: dict[Positions, int] = {}
+        end = to_tick + 1
+        for n, (when, positions) in enumerate(reversed(self._moves), 1):
+            start = max(when, from_tick + 1) if n < len(self._moves) else from_tick + 1
             if start < end:
-                ticks[positions] += end - start
-                end = start
+                ticks[positions], end = ticks.get(positions, 0) + end - start, start
+            if end == from_tick + 1:
+                break
         return {positions: count / (to_tick - from_tick) for positions, count in ticks.items()}
 
     def _recent_kw(self, tick: int) -> Floats:

@@ -1,7 +1,7 @@
 """The operator's model of its feeder, as the estimator asks things of it."""
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -29,10 +29,14 @@ class Solution:
 
     def kva(self, place: int | str) -> complex:
         if isinstance(place, str):
-            return complex(self.network.head().kva["ABC".index(place)])
+            return complex(self._head_kva["ABC".index(place)])
         return complex(
             self.meter_kva[place] if place < len(self.meter_kva) else self.network.line_kva(place)
         )
+
+    @cached_property
+    def _head_kva(self) -> Complexes:
+        return self.network.head().kva
 
     def volts(self, node: Node) -> float:
         return abs(self.network.node_volts(*node))
@@ -53,8 +57,11 @@ class Model:
         #: What a kW at each meter does to its own voltage.
         self.own_per_kw = self.radial.own_per_kw
         self._usual_pu = exact.base.values[: len(homes)]
-        self._base_v = np.array([meter.base_v for meter in feeder.meters])
-        self._phases = np.array(Topology(feeder).meter_phases)
+        self._meters, self._phases = len(homes), np.array(Topology(feeder).meter_phases)
+        self._spans_v = np.outer([meter.base_v for meter in feeder.meters], _SPANS)
+        # On a split-phase service 208 V is a sag, and no other way to be wired.
+        self._spans_v[np.char.str_len(self._phases) == 1, 1] = np.nan
+        self.meters_below_node = cache(self._meters_below_node)
         self.meters_below_flow = cache(self._meters_below_flow)
         self.meters_below_point = cache(self._meters_below_point)
 
@@ -74,24 +81,27 @@ class Model:
         self, tick: int, devices_kw: Floats, more_kva: Complexes, shares: dict[Positions, float]
     ) -> Solution:
         """With the controls standing each way for its share of the time."""
-        kva, regulators = (
-            self.territory.meter_kva(tick, devices_kw) + more_kva,
-            len(self.network.taps),
-        )
+        kva = self.territory.meter_kva(tick, devices_kw) + more_kva
         self.network.set_time(self.territory.time_at(tick))
-        values = np.zeros(len(self.network.points.names))
-        for positions in sorted(shares, key=shares.__getitem__):
-            if positions != self._placed:
-                closed = [bool(each) for each in positions[regulators:]]
-                self.network.set_controls(positions[:regulators], closed)
-                self._placed = positions
-            solved = self.network.solve(kva)
-            values += shares[positions] * solved.values
-        return Solution(replace(solved, values=values), kva, self.network)
+        solved = {
+            each: self._solve_at(each, kva) for each in sorted(shares, key=shares.__getitem__)
+        }
+        *others, longest = solved.values()
+        if others:
+            mean = sum(shares[each] * found.values for each, found in solved.items())
+            longest = replace(longest, values=np.asarray(mean))
+        return Solution(longest, kva, self.network)
+
+    def _solve_at(self, positions: Positions, kva: Complexes) -> Measurement:
+        if positions != self._placed:
+            taps = len(self.network.taps)
+            self.network.set_controls(positions[:taps], [bool(each) for each in positions[taps:]])
+            self._placed = positions
+        return self.network.solve(kva)
 
     def other_kw(self, tick: int) -> Floats:
         """What the model has each meter draw besides its devices."""
-        return self.territory.meter_kva(tick, np.zeros(len(self._base_v))).real
+        return self.territory.meter_kva(tick, np.zeros(self._meters)).real
 
     def control_moves(self, sensed: Measurement) -> dict[int, int]:
         """Let a tick pass for the controls. Gives the new position of each that moves."""
@@ -103,18 +113,15 @@ class Model:
         return {control: at for control, at in enumerate(after) if at != before[control]}
 
     def per_unit(self, meters: Ints, volts: Floats) -> Floats:
-        ways = volts[:, None] / (self._base_v[meters, None] * _SPANS)
-        # On a split-phase service 208 V is a sag, and no other way to be wired.
-        ways[np.char.str_len(self._phases[meters]) == 1, 1] = np.inf
-        return np.take_along_axis(ways, abs(ways - 1).argmin(axis=1)[:, None], axis=1)[:, 0]
+        ways = volts[:, None] / self._spans_v[meters]
+        return ways[np.arange(len(ways)), np.fmin(abs(ways - 1), np.inf).argmin(axis=1)]
 
-    def meters_below_node(self, node: Node) -> Ints:
-        section = self.sections.of_bus.get(node.bus)
-        return self._on_phase(section, node.phase)[0]
+    def _meters_below_node(self, node: Node) -> Ints:
+        return self._on_phase(self.sections.of_bus.get(node.bus), node.phase)[0]
 
     def narrowest_first(self, points: Ints) -> list[int]:
         """The places in `points` of the lines and transformers, by how many meters each feeds."""
-        flows = np.flatnonzero(points >= len(self._base_v)).tolist()
+        flows = np.flatnonzero(points >= self._meters).tolist()
         return sorted(flows, key=lambda n: len(self.meters_below_point(int(points[n]))[0]))
 
     def _meters_below_point(self, point: int) -> tuple[Ints, Floats]:
@@ -127,9 +134,9 @@ class Model:
         """The meters whose power passes a place, and the share of each that does."""
         if isinstance(place, str):
             return self._on_phase(1, place)
-        if place < len(self._base_v):
+        if place < self._meters:
             return np.array([place]), np.ones(1)
-        section = self.sections.flow_section[place - len(self._base_v)]
+        section = self.sections.flow_section[place - self._meters]
         return self._on_phase(section, self.network.points.phases[place])
 
     def _on_phase(self, section: int | None, phase: str) -> tuple[Ints, Floats]:

@@ -50,40 +50,52 @@ class OtherLoads:
         seen_kw2 = ((_INSTANT * surprise_kw) ** 2 + self._prior_kw2[meters]) / 2
         self.variance_kw2[meters] += weight * (seen_kw2 - self.variance_kw2[meters])
 
-    def correct(
-        self, meters: Ints, per_kw: Floats, residual: float, noise: float, age_ticks: int
-    ) -> float:
-        """Share a reading's residual among the meters that it sees. Returns what that explains."""
-        change_kw = self._shares(meters, per_kw, noise, age_ticks) * residual
-        before_kw = self.excess_kw[meters]
-        least_kw = np.minimum(-(self._usual_kw + self.learned_kw)[meters], before_kw)
-        self.excess_kw[meters] = np.maximum(before_kw + change_kw, least_kw)
-        return float(per_kw @ (self.excess_kw[meters] - before_kw))
+    def floor_kw(self, meters: Ints) -> Floats:
+        """No reading takes an excess below that which leaves its meter no other load."""
+        return np.minimum(-self._usual_kw[meters] - self.learned_kw[meters], self.excess_kw[meters])
 
-    def correct_kvar(
-        self, meters: Ints, per_kvar: Floats, residual: float, noise: float, age_ticks: int
-    ) -> None:
-        self.excess_kvar[meters] += self._shares(meters, per_kvar, noise, age_ticks) * residual
 
-    def correct_each(
-        self, meters: Ints, per_kw: Floats, residual: Floats, noise: Floats | float, age_ticks: int
-    ) -> Floats:
-        """As `correct`, for readings that each see one meter."""
-        spread = per_kw * self.variance_kw2[meters]
-        gain = _kept(age_ticks) * spread / (per_kw * spread + np.square(noise))
-        before_kw, most_kw = (
-            self.excess_kw[meters],
-            _MOST_SPREADS * self.variance_kw2[meters] ** 0.5,
-        )
-        least_kw = np.minimum(-(self._usual_kw + self.learned_kw)[meters], before_kw)
-        after_kw = np.clip(before_kw + gain * residual, least_kw, np.maximum(most_kw, before_kw))
-        self.excess_kw[meters] = after_kw
+class Correction:
+    """The readings of one time, `age_ticks` ago, each against the same solution of that time.
+
+    A residual is a reading less that solution. What the readings before it have already explained
+    is taken from it, and the rest is shared among the meters that it sees.
+    """
+
+    def __init__(self, other: OtherLoads, age_ticks: int, kvar_per_kw: float) -> None:
+        self._other, self._kvar_per_kw = other, kvar_per_kw
+        #: The share of an excess of that time that still stands.
+        self.kept = math.exp(-max(age_ticks, 0) * TICK_S / MEMORY_S)
+        #: What `real` and `reactive` have added at each meter.
+        self.added_kw, self._added_kvar = np.zeros((2, len(other.excess_kw)))
+
+    def real(self, meters: Ints, per_kw: Floats, residual: float, noise: float) -> None:
+        excess_kw = self._other.excess_kw
+        change_kw = self._shared(meters, per_kw, residual, noise, self.added_kw)
+        after_kw = np.maximum(excess_kw[meters] + change_kw, self._other.floor_kw(meters))
+        self.added_kw[meters] += after_kw - excess_kw[meters]
+        excess_kw[meters] = after_kw
+
+    def reactive(self, meters: Ints, per_kvar: Floats, residual: float, noise: float) -> None:
+        added_kvar = self.added_kw * self._kvar_per_kw + self._added_kvar
+        change_kvar = self._shared(meters, per_kvar, residual, noise, added_kvar)
+        self._added_kvar[meters] += change_kvar
+        self._other.excess_kvar[meters] += change_kvar
+
+    def each(self, meters: Ints, per_kw: Floats, unexplained: Floats, noise: float) -> Floats:
+        """Last of all, for readings that each see one meter. Returns what that explains."""
+        other = self._other
+        before_kw, variance_kw2 = other.excess_kw[meters], other.variance_kw2[meters]
+        spread = per_kw * variance_kw2
+        after_kw = before_kw + self.kept * spread / (per_kw * spread + noise**2) * unexplained
+        most_kw = np.maximum(_MOST_SPREADS * variance_kw2**0.5, before_kw)
+        after_kw = np.minimum(np.maximum(after_kw, other.floor_kw(meters)), most_kw)
+        other.excess_kw[meters] = after_kw
         return per_kw * (after_kw - before_kw)
 
-    def _shares(self, meters: Ints, per_kw: Floats, noise: float, age_ticks: int) -> Floats:
-        spread = per_kw * self.variance_kw2[meters]
-        return _kept(age_ticks) * spread / (per_kw @ spread + noise**2 + 1e-30)
-
-
-def _kept(age_ticks: int) -> float:
-    return math.exp(-max(age_ticks, 0) * TICK_S / MEMORY_S)
+    def _shared(
+        self, meters: Ints, per_unit: Floats, residual: float, noise: float, added: Floats
+    ) -> Floats:
+        spread = per_unit * self._other.variance_kw2[meters]
+        unexplained = residual - per_unit @ added[meters]
+        return spread * (self.kept * unexplained / (per_unit @ spread + noise**2 + 1e-30))

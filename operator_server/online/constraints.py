@@ -5,7 +5,7 @@ In order: every meter's lower limit, every meter's upper limit, then every line 
 
 import numpy as np
 
-from feedersafe.arrays import Bools, Floats, Ints
+from feedersafe.arrays import Bools, Floats, Indices, Ints
 from feedersafe.powerflow.limits import Limits
 from feedersafe.powerflow.radial import RadialModel
 from operator_server.online.groups import Groups
@@ -14,7 +14,8 @@ from operator_server.online.tuning import Tuning
 
 class Constraints:
     model: RadialModel
-    device_meters: Ints
+    #: Where each device's load enters a sweep.
+    inlets: Indices
     point: Ints
     sign: Floats
     #: Starts harm it. Stops harm an upper voltage limit, and a line whose flow is reversed.
@@ -24,6 +25,7 @@ class Constraints:
         self, model: RadialModel, limits: Limits, device_meters: Ints, tuning: Tuning
     ) -> None:
         self.model, self.device_meters, self._tuning = model, device_meters, tuning
+        self.inlets = model.product.inlet[device_meters]
         meters, lines = limits.points.meters.stop, limits.points.lines
         counts = meters, meters, lines.stop - lines.start
         self.point = np.concatenate([np.arange(meters), np.arange(lines.stop)])
@@ -37,6 +39,9 @@ class Constraints:
         for device, meter in enumerate(device_meters.tolist()):
             self._by_meter[meter].append(device)
         sections = model.sections
+        #: Where each limit is: its section, and the phase that loads it most.
+        self.section = np.r_[sections.meter_section, sections.flow_section][self.point]
+        self.phase = np.r_[sections.meter_phase, abs(model.flow_per_kw).argmax(axis=1)][self.point]
         self._homes = sections.totals(self.by_meter(np.ones(len(device_meters)))).sum(axis=1)
         nearest = sections.meter_section
         while (empty := (self._homes[nearest] == 0) & (nearest > 0)).any():

@@ -1,6 +1,7 @@
 """The online operator's tick: find each limit's room, make what it must, and grant permits."""
 
 from contextlib import suppress
+from functools import cache
 
 import numpy as np
 
@@ -61,7 +62,7 @@ class OnlineController:
         self._unseen = np.array([meter.unseen_homes for meter in territory.feeder.meters])
         self._occupied = territory.setpoint_step_c > 0 or territory.opt_outs or self._unseen.any()
         self._alone_for: Ints | None = None
-        self._age = 0
+        self._age, self._alarm = 0, cache(self._make_alarm)
         self._network.settle(territory.meter_kva(None, territory.usual_devices_kw))
         self._build_model(None)
 
@@ -202,7 +203,7 @@ class OnlineController:
         unmet = np.flatnonzero(rooms.out_of_reach | rooms.broken).tolist()
         return self._overloads + [self._alarm(of.point[k], of.sign[k] > 0) for k in unmet]
 
-    def _alarm(self, point: int, above: bool) -> Alarm:
+    def _make_alarm(self, point: int, above: bool) -> Alarm:
         name = self._limits.points.names[point]
         what = _WHAT[self._limits.kind(point, above)].format(name)
         return Alarm("comfort", name, f"{what} without breaking a home's range or lockout.")

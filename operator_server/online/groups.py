@@ -1,10 +1,12 @@
 """Limits that a few devices load, such as one meter's voltage or a transformer's budget."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from feedersafe.arrays import Bools, Floats, Ints
+from feedersafe.arrays import Bools, Floats, Indices, Ints
 from feedersafe.native import kernel
 
 #: In place of the point that has no room for a device.
@@ -18,23 +20,19 @@ class Groups:
     point: Ints
     to_on: Bools
     #: Where each group's entries start, and where the last ends.
-    start: Ints
-    device: Ints
+    start: Indices
+    device: Indices
     per_kw: Floats
-    group: Ints
-    #: The entries again, device after device, and where each device's start.
-    by_device: Ints
-    device_start: Ints
 
     def __init__(
         self, point: Ints, to_on: Bools, rows: Sequence[tuple[Ints, Floats]], devices: int
     ) -> None:
-        self.point, self.to_on = point, to_on
-        self.start = np.cumsum([0, *(len(members) for members, _ in rows)])
-        self.device = np.concatenate([np.zeros(0, np.int64), *(members for members, _ in rows)])
+        self.point, self.to_on, self._devices = point, to_on, devices
+        sizes = [len(members) for members, _ in rows]
+        self.start = np.cumsum([0, *sizes], dtype=np.uint32)
+        self.device = np.concatenate([[], *(members for members, _ in rows)]).astype(np.uint32)
         self.per_kw = np.concatenate([[], *(per_kw for _, per_kw in rows)])
-        self.group = np.repeat(np.arange(len(point)), np.diff(self.start))
-        self.by_device, self.device_start = sorted_by(self.device, devices)
+        self.group = np.repeat(np.arange(len(point), dtype=np.uint32), sizes)
 
     def total(self, device_kw: Floats) -> Floats:
         sums = np.bincount(self.group, self.per_kw * device_kw[self.device], len(self.point))
@@ -43,30 +41,45 @@ class Groups:
     def admit(self, taken: Ints, order: Ints, change_kw: Floats, room: Floats) -> Ints:
         """The rule of `Permits.admit`, for the room that the switches of `taken` leave."""
         verdict = np.empty(len(order), np.int64)
-        _admit(self, taken, order, change_kw, np.maximum(room, 0), verdict)
+        _admit(self._harms, self.point, taken, order, change_kw, np.maximum(room, 0), verdict)
         return verdict
 
+    @cached_property
+    def _harms(self) -> "_Harms":
+        switches = 2 * self.device + self.to_on[self.group]
+        entries = np.argsort(switches, kind="stable")
+        start = switches[entries].searchsorted(np.arange(2 * self._devices + 1))
+        return _Harms(start.astype(np.uint32), self.group[entries], self.per_kw[entries])
 
-def sorted_by(keys: Ints, count: int) -> tuple[Ints, Ints]:
-    """The places of the keys from 0 up to `count` in turn, and where each key's start."""
-    order = np.argsort(keys, kind="stable")
-    return order, keys[order].searchsorted(np.arange(count + 1))
+
+@dataclass(frozen=True)
+class _Harms:
+    """The entries by the switch that harms them: each device's stop, and then its start."""
+
+    start: Indices
+    group: Indices
+    per_kw: Floats
 
 
 @kernel
 def _admit(
-    groups: Groups, taken: Ints, order: Ints, change_kw: Floats, room: Floats, verdict: Ints
+    harms: _Harms,
+    point: Ints,
+    taken: Ints,
+    order: Ints,
+    change_kw: Floats,
+    room: Floats,
+    verdict: Ints,
 ) -> None:
-    by_device, group, per_kw, to_on = groups.by_device, groups.group, groups.per_kw, groups.to_on
+    start, group, per_kw = harms.start, harms.group, harms.per_kw
     for n in range(-len(taken), len(order)):
         d, refused = taken[-1 - n] if n < 0 else order[n], ADMITTED
-        first, last, kw = groups.device_start[d], groups.device_start[d + 1], change_kw[d]
-        for place in range(first, first if n < 0 else last):
-            entry = by_device[place]
-            if to_on[group[entry]] == (kw > 0) and per_kw[entry] * abs(kw) > room[group[entry]]:
-                refused = groups.point[group[entry]]
-        for place in range(first, last if refused == ADMITTED else first):
-            entry = by_device[place]
-            room[group[entry]] -= per_kw[entry] * abs(kw) * (to_on[group[entry]] == (kw > 0))
+        switch, size = 2 * d + (change_kw[d] > 0), abs(change_kw[d])
         if n >= 0:
+            for entry in range(start[switch], start[switch + 1]):
+                if per_kw[entry] * size > room[group[entry]]:
+                    refused = point[group[entry]]
             verdict[n] = refused
+        if refused == ADMITTED:
+            for entry in range(start[switch], start[switch + 1]):
+                room[group[entry]] -= per_kw[entry] * size

@@ -7,6 +7,7 @@ import numpy as np
 from device import wire
 from feedersafe.arrays import Bools, Floats, Ints, no_indices
 from feedersafe.fleet.state import FleetState
+from feedersafe.native import kernel
 from feedersafe.ticks import TICK_S
 from operator_server.controller import NO_POINT
 from operator_server.online.groups import ADMITTED, Groups
@@ -53,7 +54,7 @@ class Holds:
         self._tick += 1
         permits, (room, lockout_room) = shared
         against = np.where(outlook.on, wire.NO_OFF, wire.NO_ON)
-        change_kw = np.where(outlook.on, -outlook.power_kw, outlook.power_kw)
+        change_kw = outlook.power_kw * (1.0 - 2.0 * outlook.on)
         had = self.hold & against == 0
         order = self._queue(fleet, outlook, had)
         for groups, own_room in local:
@@ -64,10 +65,9 @@ class Holds:
         full, spare = room + permits.reserve, self._tuning.fill * room + permits.reserve
         permitted = self._mask(order) & had
         taken = permits.exposure(change_kw * permitted)
-        if self._tick % _REVIEW_TICKS == 0 or (taken > full).any():
+        if review := self._tick % _REVIEW_TICKS == 0 or (taken > full).any():
             order = self._admitted(order, permits.admit(order, change_kw, spare))
             permitted = self._mask(order) & had
-            taken = permits.exposure(change_kw * permitted)
         new = order[~had[order]]
         if in_force is not None:
             # A permit is passed on only once its withdrawal is confirmed. And an order of the
@@ -82,13 +82,18 @@ class Holds:
             for groups, own_room in local:
                 others = np.flatnonzero(stakes & ~self._mask(new))
                 new = self._admitted(new, groups.admit(others, new, change_kw, own_room))
+        elif review:
+            taken = permits.exposure(change_kw * permitted)
         permitted[self._admitted(new, permits.admit(new, change_kw, spare - taken))] = True
 
         # The room for a lockout has every helpful switch in it already, side effects and all.
+        lockout_full = lockout_room + permits.reserve
         for to_on in (True, False):
-            own_kw = change_kw * (outlook.on != to_on)
-            own_room = np.where(permits.to_on == to_on, lockout_room + permits.reserve, np.inf)
-            if (own_room < full).any() and (permits.exposure(own_kw * permitted) > own_room).any():
+            own_kw, harmed = change_kw * (outlook.on != to_on), permits.to_on == to_on
+            if ((lockout_full < full) & harmed).any() and (
+                (permits.exposure(own_kw * permitted) > lockout_full) & harmed
+            ).any():
+                own_room = np.where(harmed, lockout_full, np.inf)
                 tried = order[(permitted & (own_kw != 0))[order]]
                 permitted[tried] = False
                 permitted[self._admitted(tried, permits.admit(tried, change_kw, own_room))] = True
@@ -108,12 +113,11 @@ class Holds:
             # No room is spared for a device that could not use it.
             self.reason[eligible & ~able] = self._short_of
             eligible &= able
-        due_s = np.where(outlook.on, outlook.due_s[0], outlook.due_s[1])
-        rank_s = due_s - tuning.incumbency_s * had + 1e7 * ~able + self._tie_break
+        later_s = 1e7 * ~able - tuning.incumbency_s * had + self._tie_break
         queues = []
         for to_on in (True, False):
             queue = np.flatnonzero(eligible & (outlook.on != to_on))
-            queue = queue[rank_s[queue].argsort()]
+            queue = queue[(outlook.due_s[int(to_on)] + later_s)[queue].argsort()]
             if self._starved_tick[not to_on] > lately >= self._starved_tick[to_on]:
                 # Its side effects would take room that the other direction lacks.
                 enough = outlook.power_kw[queue].cumsum().searchsorted(2 * self._stock_kw) + 1
@@ -133,11 +137,20 @@ class Holds:
                 self._starved_tick[to_on] = self._tick
 
     def _admitted(self, order: Ints, verdict: Ints) -> Ints:
-        refused = verdict != ADMITTED
-        self.reason[order[refused]] = verdict[refused]
-        return order[~refused]
+        return verdict[: _sift(order, verdict, self.reason)]
 
     def _mask(self, devices: Ints) -> Bools:
         mask = np.zeros(len(self.hold), bool)
         mask[devices] = True
         return mask
+
+
+@kernel
+def _sift(order: Ints, verdict: Ints, reason: Ints) -> int:
+    """Note each refusal's reason. The admitted devices take the first places of `verdict`."""
+    count = 0
+    for n in range(len(order)):
+        d, point = order[n], verdict[n]
+        reason[d], verdict[count] = reason[d] if point == ADMITTED else point, d
+        count += point == ADMITTED
+    return count

@@ -53,6 +53,8 @@ class Outlook:
     #: The mode as `settled`; and after the operator's switches too.
     settled: Bools
     on: Bools
+    #: What it draws as `settled`.
+    settled_kw: Floats
     #: The operator could switch it now.
     switchable: Bools
     #: It may also do so to make room for others, which no transformer short of budget pays for.
@@ -77,7 +79,7 @@ class Outlook:
         count = len(fleet)
         self.timing, self.power_kw, self.duty = timing, fleet.power_kw, duty
         self.settled = settled(fleet)
-        self.on = self.settled.copy()
+        self.on, self.settled_kw = self.settled.copy(), self.power_kw * self.settled
         self.reason = np.full(count, NO_POINT) if alone_for is None else alone_for.copy()
         self.alone = self.reason != NO_POINT
         self.switchable = (fleet.can_start | fleet.can_stop) & (self.on == fleet.on) & ~self.alone

@@ -3,18 +3,18 @@
     for each limit j:   Σ over i in P of max(a[j, i], 0)  ≤  room[j]
 
 Devices are admitted in turn while that holds. The sums run along the feeder's tree, so a device
-costs one walk from its meter to the source, however many limits it touches.
+costs one walk from its meter to the source, past only those limits that could fill.
 """
 
 import math
 
 import numpy as np
 
-from feedersafe.arrays import FloatRows, Floats, IntRows, Ints
+from feedersafe.arrays import Bools, FloatRows, Floats, Indices, IntRows, Ints
 from feedersafe.native import kernel
-from feedersafe.powerflow.radial import PhaseMatrices, Sections, Sweep, sweep
+from feedersafe.powerflow.radial import Sections, Sweep, sweep
 from operator_server.online.constraints import Constraints
-from operator_server.online.groups import ADMITTED, sorted_by
+from operator_server.online.groups import ADMITTED
 from operator_server.online.tuning import Tuning
 
 # A section that has refused this many like switches refuses the rest untried.
@@ -22,169 +22,190 @@ _MOST_REFUSALS = 4
 _ROUNDING = 1e-12
 
 
-class Permits:
-    """A channel is the lower limits of one phase's voltages, or the upper ones.
+class _Route:
+    """Every place that a switch passes on its way to the source: each line, and each section once
+    for each of its channels. The last place stands for the source.
 
-    A line's current rises as its voltage falls, share for share, so what is left of a line's room
-    is a lower limit on that voltage too.
+    A channel is the lower limits of one phase's voltages, `2 × phase`, or next the upper ones. A
+    line's current rises as its voltage falls, share for share, so what is left of a line's room is
+    a lower limit on that voltage too. A move is a stop on one phase, `2 × phase`, or next a start.
     """
 
+    section: Indices
+    channel: Indices
+    is_line: Bools
+    #: The next place on the way, and the next that is a section in the same channel.
+    onward: Indices
+    above: Indices
+    #: Each section's first place, and each limit's own.
+    first: Indices
+    of_limit: Indices
+    #: By move and place: the harm that a kW does there, and the room that it must leave.
+    per_kw: FloatRows
+    kept: FloatRows
+
+    def __init__(self, of: Constraints, allowance: float) -> None:
+        model, sections = of.model, of.model.sections
+        flows = model.flow_per_kw[: np.count_nonzero(~of.is_voltage)]
+        spans = np.argwhere(sections.carried.repeat(2, axis=1)).T
+        section = np.r_[of.section[~of.is_voltage], spans[0], 0]
+        channel = np.r_[2 * of.phase[~of.is_voltage], spans[1], 0]
+        order = np.argsort(-section, kind="stable")
+        places, source = np.argsort(order), len(order) - 1
+        at = np.full((len(sections), 2 * len(sections.phases)), source)
+        at[*spans] = places[len(flows) : -1]
+        of_limit = at[of.section, 2 * of.phase + (of.sign > 0)]
+        of_limit[~of.is_voltage] = places[: len(flows)]
+
+        ways, volts = allowance * np.array([-1.0, 1.0]), model.volts_per_kw[spans[0], spans[1] // 2]
+        per_kw = np.kron(np.r_[flows, volts * (2 * (spans[1, :, None] % 2) - 1)], ways)
+        per_kw = np.maximum(np.r_[per_kw, np.zeros((1, at.shape[1]))].T, 0)
+        # A switch may not take the reserve of the limits that it loads directly.
+        moves, lines = np.arange(at.shape[1])[:, None], slice(len(flows))
+        kept = of.reserve[0] * (channel == moves ^ 1) - _ROUNDING
+        kept[:, lines] = of.reserve[~of.is_voltage] * (channel[lines] == moves & ~1)
+        kept[:, lines][per_kw[:, lines] == 0] = -np.inf
+        self.per_kw, self.kept = per_kw.take(order, axis=1), kept.take(order, axis=1)
+
+        section, channel, self.is_line = section[order], channel[order], order < len(flows)
+        first = np.r_[source, np.searchsorted(-section, -np.arange(1, len(sections)))]
+        last = np.diff(section, append=-1) != 0
+        onward = np.where(last, first[sections.parent[section]], np.arange(1, source + 2))
+        above = at[np.where(self.is_line, section, sections.parent[section]), channel]
+        self.section, self.channel, self.onward, self.above, self.first, self.of_limit = (
+            each.astype(np.uint32) for each in (section, channel, onward, above, first, of_limit)
+        )
+
+
+class Permits:
     sections: Sections
-    work: Sweep
+    route: _Route
     device_meters: Ints
+    inlets: Indices
     point: Ints
+    sign: Floats
     reserve: Floats
-    #: The positive parts of the model's coefficients, and of their negatives.
-    volts_up: PhaseMatrices
-    volts_down: PhaseMatrices
-    flow_up: FloatRows
-    flow_down: FloatRows
-    #: The lines of each section in turn, where each section's start, and each line's main phase.
-    lines: Ints
-    lines_start: Ints
-    line_phase: Ints
-    #: Per section and channel: the least room at its lower end or below, whose room that is, and
-    #: what the permits so far can do across the section.
-    least: FloatRows
-    tightest: IntRows
-    harm: FloatRows
+    allowance: float
+    #: The model's product, that with its coefficients' sizes, and where each line's voltage is.
+    signed: Sweep
+    unsigned: Sweep
+    level: Indices
+    #: Per place: the least room there or below, whose room that is, what the permits so far can do
+    #: there, and the next place that has a limit below it which could fill.
+    least: Floats
+    tightest: Ints
+    harm: Floats
+    ahead: Indices
     #: For the walk that is under way, per channel: the least room so far, and whose it is.
     left: Floats
     whose: Ints
+    #: And per step: its place and `tightest`, and its `least` and `harm`, if the switch fits.
+    trail_places: IntRows
+    trail_rooms: FloatRows
 
     def __init__(self, constraints: Constraints, tuning: Tuning) -> None:
-        model = constraints.model
-        self.sections = sections = model.sections
-        self.work, self.point, self.reserve = model.work, constraints.point, constraints.reserve
-        self.device_meters, self.to_on = constraints.device_meters, constraints.to_on
-        lines = len(self.point) - 2 * len(sections.meter_section)
-        volts, flows = model.volts_per_kw, model.flow_per_kw[:lines]
-        scale = tuning.model_allowance
-        self.volts_up, self.volts_down = np.maximum(scale * volts, 0), np.maximum(-scale * volts, 0)
-        self.flow_up, self.flow_down = np.maximum(scale * flows, 0), np.maximum(-scale * flows, 0)
-        self.line_phase = abs(flows).argmax(axis=1)
-        self.lines, self.lines_start = sorted_by(sections.flow_section[:lines], len(sections))
-        shape = len(sections), 2 * len(sections.phases)
-        self.least, self.harm = np.empty(shape), np.empty(shape)
-        self.tightest = np.empty(shape, np.int64)
-        self.left, self.whose = np.empty(shape[1]), np.empty(shape[1], np.int64)
+        of, model = constraints, constraints.model
+        self.point, self.sign, self.reserve, self.to_on = of.point, of.sign, of.reserve, of.to_on
+        self.sections, self.device_meters, self.inlets = model.sections, of.device_meters, of.inlets
+        self.allowance, self.route = tuning.model_allowance, _Route(of, tuning.model_allowance)
+        self.signed = model.product
+        self.unsigned = Sweep(model.sections, abs(model.volts_per_kw), abs(model.flow_per_kw))
+        self.level = self.signed.level[of.section * ~of.is_voltage, of.phase].astype(np.uint32)
+        channels, places = self.route.per_kw.shape
+        self.least, self.harm = np.empty((2, places))
+        self.tightest, self.ahead = np.empty(places, np.int64), np.empty(places, np.uint32)
+        self.left, self.whose = np.empty(channels), np.empty(channels, np.int64)
+        self.trail_places, self.trail_rooms = np.empty((places, 2), np.int64), np.empty((places, 2))
 
     def admit(self, order: Ints, change_kw: Floats, room: Floats) -> Ints:
         """For each device of `order` in turn: `ADMITTED`, or the point that has no room for it.
 
         `change_kw` is what each device's switch would do. `room` includes the limit's reserve.
         """
-        verdict = np.empty(len(order), np.int64)
-        _admit(self, order, change_kw, np.maximum(room, 0), verdict)
+        verdict, most = np.empty(len(order), np.int64), np.empty(len(room))
+        if len(order):
+            _expose(self, self.inlets[order], change_kw[order], most)
+            _admit(self, order, change_kw, room, most, verdict)
         return verdict
 
     def exposure(self, change_kw: Floats) -> Floats:
         """The rule's left side: the most that any subset of these switches adds to each limit."""
-        most = np.zeros(len(self.point))
-        _expose(self, change_kw, most)
+        most = np.empty(len(self.point))
+        _expose(self, self.inlets, change_kw, most)
         return most
 
 
 @kernel
-def _expose(permits: Permits, change_kw: Floats, most: Floats) -> None:
-    sections, work = permits.sections, permits.work
-    meter_kw, values, meters = work.meter_kw, work.values, len(work.meter_kw)
-    for way in (1.0, -1.0):
-        meter_kw.fill(0.0)
-        for d in range(len(change_kw)):
-            meter_kw[permits.device_meters[d]] += max(way * change_kw[d], 0.0)
-        volts = permits.volts_up if way > 0 else permits.volts_down
-        sweep(sections, volts, permits.flow_up if way > 0 else permits.flow_down, work)
-        for k in range(meters, len(most)):
-            most[k] += values[k - meters]
-        volts = permits.volts_down if way > 0 else permits.volts_up
-        sweep(sections, volts, permits.flow_up[:0], work)
-        for k in range(meters):
-            most[k] += values[k]
-        for line in range(len(permits.lines)):
-            fall = work.levels[sections.flow_section[line], permits.line_phase[line]]
-            most[2 * meters + line] += fall
+def _expose(permits: Permits, inlets: Indices, change_kw: Floats, most: Floats) -> None:
+    """max(a, 0) = (|a| + a) / 2, so two sweeps give every limit's sum."""
+    sweep(permits.signed, inlets, change_kw)
+    sweep(permits.unsigned, inlets, np.abs(change_kw))
+    net, size = permits.signed.x, permits.unsigned.x
+    for k in range(len(most)):
+        point, level = permits.point[k], permits.level[k]
+        own, fall = size[point] + permits.sign[k] * net[point], size[level] - net[level]
+        most[k] = permits.allowance / 2 * (own + fall)
 
 
 @kernel
-def _admit(permits: Permits, order: Ints, change_kw: Floats, room: Floats, verdict: Ints) -> None:
-    _find_least(permits, room)
-    sections, (count, channels) = permits.sections, permits.least.shape
-    refusals = np.zeros((channels, count), np.int64)
-    closed = np.full((channels, count), ADMITTED)
+def _admit(
+    permits: Permits, order: Ints, change_kw: Floats, room: Floats, most: Floats, verdict: Ints
+) -> None:
+    _find_least(permits, room, most)
+    sections = permits.sections
+    refusals = np.zeros((len(permits.left), len(sections.end)), np.int8)
+    closed = np.full(refusals.shape, ADMITTED, np.int32)
     for n in range(len(order)):
         meter, kw = permits.device_meters[order[n]], change_kw[order[n]]
-        own = sections.meter_phase[meter] + channels // 2 * (kw < 0)
-        verdict[n] = closed[own, sections.meter_section[meter]]
-        # The first walk tries the switch, and the second counts it in.
-        for keep in range(2 * (verdict[n] == ADMITTED)):
-            verdict[n], s = _walk(permits, meter, kw, room, keep > 0)
-            if verdict[n] != ADMITTED:
-                refusals[own, s] += 1
-                if refusals[own, s] == _MOST_REFUSALS:
-                    closed[own, s : sections.end[s]] = verdict[n]
-                break
+        own, move = sections.meter_section[meter], 2 * sections.meter_phase[meter] + (kw >= 0)
+        verdict[n] = closed[move, own]
+        if verdict[n] == ADMITTED:
+            verdict[n], s = _walk(permits, own, move, abs(kw))
+            refusals[move, s] += s > 0
+            if refusals[move, s] == _MOST_REFUSALS:
+                closed[move, s : sections.end[s]] = verdict[n]
 
 
-def _find_least(permits: Permits, room: Floats) -> None:
-    sections, least, tightest = permits.sections, permits.least, permits.tightest
-    meters, phases = len(sections.meter_section), least.shape[1] // 2
+def _find_least(permits: Permits, room: Floats, most: Floats) -> None:
+    """A limit with room for the `most` that all the switches could add is left out."""
+    route, least, tightest, ahead = permits.route, permits.least, permits.tightest, permits.ahead
     least.fill(math.inf)
+    least[-1] = -math.inf
     permits.harm.fill(0.0)
     for k in range(len(room)):
-        point = permits.point[k]
-        if point < meters:
-            s, c = sections.meter_section[point], sections.meter_phase[point] + phases * (k > point)
-        else:
-            s, c = sections.flow_section[point - meters], permits.line_phase[point - meters]
-        if room[k] < least[s, c]:
-            least[s, c], tightest[s, c] = room[k], point
-    for s in range(len(least) - 1, 0, -1):
-        above = sections.parent[s]
-        for phase in range(sections.first_phase[s], sections.end_phase[s]):
-            for c in (phase, phase + phases):
-                if least[s, c] < least[above, c]:
-                    least[above, c], tightest[above, c] = least[s, c], tightest[s, c]
+        n, own = route.of_limit[k], max(room[k], 0.0)
+        if own - most[k] < permits.reserve[k] + permits.reserve[0] + _ROUNDING and own < least[n]:
+            least[n], tightest[n] = own, permits.point[k]
+    for n in range(len(least)):
+        if least[n] < least[route.above[n]]:
+            least[route.above[n]], tightest[route.above[n]] = least[n], tightest[n]
+    for n in range(len(least) - 1, -1, -1):
+        onward = route.onward[n]
+        ahead[n] = onward if least[onward] < math.inf else ahead[onward]
 
 
-def _walk(permits: Permits, meter: int, kw: float, room: Floats, keep: bool) -> tuple[int, int]:
-    """From a meter to the source, carrying the least room that the switch would leave below.
+def _walk(permits: Permits, section: int, move: int, kw: float) -> tuple[int, int]:
+    """From a section to the source, carrying the least room that the switch would leave below.
 
-    Returns the verdict, and the section at which it was reached.
+    If it fits, it is counted in. Returns the verdict, and the section that refused it or else 0.
     """
-    sections, least, harm, reserve = permits.sections, permits.least, permits.harm, permits.reserve
-    lines, lines_start, line_phase = permits.lines, permits.lines_start, permits.line_phase
-    parent, first_phase, end_phase = sections.parent, sections.first_phase, sections.end_phase
-    falls = permits.volts_down if kw > 0 else permits.volts_up
-    rises = permits.volts_up if kw > 0 else permits.volts_down
-    flows = permits.flow_up if kw > 0 else permits.flow_down
-    left, whose, tightest = permits.left, permits.whose, permits.tightest
-    meters, phases, size = len(sections.meter_section), len(left) // 2, abs(kw)
-    s, loaded = sections.meter_section[meter], sections.meter_phase[meter]
-    # A switch may not take the reserve of the limits that it loads directly.
-    direct, refused = loaded + phases * (kw < 0), ADMITTED
+    route, least, tightest, harm = permits.route, permits.least, permits.tightest, permits.harm
+    left, whose, n = permits.left, permits.whose, route.first[section]
+    places, rooms, steps = permits.trail_places, permits.trail_rooms, 0
     left.fill(math.inf)
-    while s and refused == ADMITTED:
-        for n in range(lines_start[s], lines_start[s + 1]):
-            k, c = 2 * meters + lines[n], line_phase[lines[n]]
-            more = flows[lines[n], loaded] * size
-            if room[k] - more < left[c]:
-                left[c], whose[c] = room[k] - more, k - meters
-            if keep:
-                room[k] -= more
-            elif more > 0 and room[k] - more < reserve[k] * (c == loaded):
-                refused = k - meters
-        for phase in range(first_phase[s], end_phase[s]):
-            for c, per_kw in (
-                (phase, falls[s, phase, loaded]),
-                (phase + phases, rises[s, phase, loaded]),
-            ):
-                below, across = min(left[c], least[s, c]), harm[s, c] + per_kw * size
-                whose[c] = whose[c] if left[c] < least[s, c] else tightest[s, c]
-                left[c] = below - across
-                if keep:
-                    least[s, c], harm[s, c], tightest[s, c] = below, across, whose[c]
-                elif left[c] < reserve[0] * (c == direct) - _ROUNDING and refused == ADMITTED:
-                    refused = whose[c]
-        s = parent[s] if refused == ADMITTED else s
-    return refused, s
+    while route.section[n]:
+        c, below, point = route.channel[n], least[n], tightest[n]
+        if left[c] < below and not route.is_line[n]:
+            below, point = left[c], whose[c]
+        across = harm[n] + route.per_kw[move, n] * kw
+        if below - across <= left[c]:
+            left[c], whose[c] = below - across, point
+        if below - across < route.kept[move, n] and (kw > 0 or not route.is_line[n]):
+            return point, np.int64(route.section[n]).item()
+        places[steps, 0], places[steps, 1] = n, point
+        rooms[steps, 0], rooms[steps, 1] = below, across
+        n, steps = permits.ahead[n], steps + 1
+    for step in range(steps):
+        n = places[step, 0]
+        least[n], harm[n], tightest[n] = rooms[step, 0], rooms[step, 1], places[step, 1]
+    return ADMITTED, 0

@@ -1,6 +1,7 @@
 """How much each voltage and line limit has left, once the operator has made what room it must."""
 
 from collections import deque
+from functools import lru_cache
 
 import numpy as np
 
@@ -31,8 +32,10 @@ class Rooms:
     def __init__(self, constraints: Constraints, contract: Contract, tuning: Tuning) -> None:
         self._of, self._contract, self._tuning = constraints, contract, tuning
         self._at_mean: deque[Floats] = deque(maxlen=_SURVEYS_KEPT)
-        self._is_local = np.zeros(len(constraints.point), bool)
-        self._is_local[constraints.local] = True
+        self._is_shared = np.ones(len(constraints.point))
+        self._is_shared[constraints.local] = 0
+        self._limit = constraints.limit - constraints.margin - constraints.reserve
+        self._everyone = lru_cache(4 * _MENDED_PER_TICK)(constraints.everyone)
         #: The limits that the homes' mean load breaks, and those still broken in this tick.
         self.out_of_reach = self.broken = np.zeros(len(constraints.point), bool)
 
@@ -46,7 +49,7 @@ class Rooms:
         self._dead = of.is_voltage & (abs(values) < _DEAD_PU)
         self.out_of_reach &= ~self._dead
         mean = of.distant(power_kw * outlook.duty)
-        self._per_kw = mean / max(float(power_kw @ outlook.duty), 1e-9)
+        self._per_kw = mean[of.local] / max(float(power_kw @ outlook.duty), 1e-9)
         share = np.where(self.out_of_reach, tuning.tolerance, -tuning.depth)
         self._floor = np.where(self._dead, np.inf, self.at_mean + share * mean)
 
@@ -59,24 +62,26 @@ class Rooms:
         devices as they have settled, and `error` is how far they may be off.
         """
         of, local = self._of, self._of.local
-        limit = of.limit - of.margin - of.reserve - steps
+        limit = self._limit - steps
         room = np.where(self._dead, np.inf, limit - error - values)[local]
-        now, later = (room - self._per_kw[local] * kw for kw in self._reach_kw(outlook))
+        now, later = (room - self._per_kw * kw for kw in self._reach_kw(outlook))
         near_room, over_mean = make_room(outlook, of.neighbours, now, later, few=True)
         floor = self._floor.copy()
         floor[local] += over_mean
-        self.limit = np.maximum(limit - error * ~self._is_local, floor)
+        self.limit = np.maximum(limit - error * self._is_shared, floor)
         settled_room = self.limit - values
         rooms = self._foresee(outlook, settled_room)
-        tried = np.zeros(len(values), bool)
+        tried: list[int] = []
         for _ in range(_MENDED_PER_TICK):
-            shortage = np.where(tried, 0, np.minimum(rooms[0], rooms[2]) / of.margin)
+            shortage = np.minimum(rooms[0], rooms[2]) / of.margin
+            shortage[tried] = 0
             worst = int(shortage.argmin())
             if shortage[worst] >= 0 or (of.is_voltage[worst] and self._is_squeezed(rooms[0])):
                 break
-            tried[worst], before = True, outlook.on.copy()
+            tried.append(worst)
+            before = outlook.on.copy()
             own = settled_room[worst : worst + 1]
-            make_room(outlook, of.everyone(worst), own, own, few=False)
+            make_room(outlook, self._everyone(worst), own, own, few=False)
             if (outlook.on != before).any():
                 rooms = self._foresee(outlook, settled_room)
         self.broken = (self.limit - rooms[0] > of.limit) & ~self._dead
@@ -84,10 +89,12 @@ class Rooms:
 
     def _reach_kw(self, outlook: Outlook) -> tuple[Floats, Floats]:
         """Per group: how far the contract lets the fleet move against it: at once, and in all."""
-        contract, total_kw = self._contract, outlook.power_kw @ outlook.settled
-        to_on = self._of.neighbours.to_on
-        far_kw = np.where(to_on, contract.max_kw - total_kw, total_kw - contract.min_kw)
-        far_kw = np.maximum(far_kw, 0) + contract.ramp_kw / 4
+        contract, total_kw = self._contract, outlook.settled_kw.sum()
+        down_kw, up_kw = (
+            max(kw, 0) + contract.ramp_kw / 4
+            for kw in (total_kw - contract.min_kw, contract.max_kw - total_kw)
+        )
+        far_kw = np.where(self._of.neighbours.to_on, up_kw, down_kw)
         return np.minimum(far_kw, contract.ramp_kw), far_kw
 
     def _foresee(self, outlook: Outlook, settled_room: Floats) -> Floats:
@@ -104,12 +111,10 @@ class Rooms:
 
 @kernel
 def _foresee(of: Constraints, outlook: Outlook, settled_room: Floats, rooms: FloatRows) -> None:
-    model = of.model
-    meter_kw, values = model.work.meter_kw, model.work.values
+    values, change_kw = of.model.product.x, np.empty(len(outlook.on))
     for case in range(6):
         way, to_on = case // 2, case % 2 > 0
-        meter_kw.fill(0.0)
-        for d in range(len(outlook.on)):
+        for d in range(len(change_kw)):
             if way == 0:
                 share = pushing(outlook, d, to_on)
             else:
@@ -117,8 +122,8 @@ def _foresee(of: Constraints, outlook: Outlook, settled_room: Floats, rooms: Flo
                     is_committed(outlook, d, to_on) if way == 1 else is_waiting(outlook, d, to_on)
                 )
             on = share if to_on else 1 - share
-            meter_kw[of.device_meters[d]] += outlook.power_kw[d] * (on - outlook.settled[d])
-        sweep(model.sections, model.volts_per_kw, model.flow_per_kw, model.work)
+            change_kw[d] = outlook.power_kw[d] * on - outlook.settled_kw[d]
+        sweep(of.model.product, of.inlets, change_kw)
         for k in range(len(settled_room)):
             if of.to_on[k] == to_on:
                 rooms[way, k] = settled_room[k] - of.sign[k] * values[of.point[k]]

@@ -35,18 +35,19 @@ def _make_room(
     outlook: Outlook, groups: Groups, now: Floats, later: Floats, few: bool, results: FloatRows
 ) -> None:
     for g in range(len(now)):
-        to_on, settled, mean, whole, largest = groups.to_on[g], 0.0, 0.0, 0.0, 0.0
+        settled = mean = whole = 0.0
         for entry in range(groups.start[g], groups.start[g + 1]):
-            d = groups.device[entry]
-            weight = groups.per_kw[entry] * outlook.power_kw[d]
-            settled += weight * (outlook.settled[d] == to_on)
-            mean += weight * (outlook.duty[d] if to_on else 1 - outlook.duty[d])
-            whole, largest = whole + weight, max(largest, weight)
+            d, per_kw = groups.device[entry], groups.per_kw[entry]
+            settled += per_kw * outlook.settled_kw[d]
+            mean += per_kw * outlook.power_kw[d] * outlook.duty[d]
+            whole += per_kw * outlook.power_kw[d]
+        if not groups.to_on[g]:
+            settled, mean = whole - settled, whole - mean
         most_now, most_later = now[g] + settled, later[g] + settled
         results[0, g], results[1, g] = math.inf, settled - mean
         if min(most_now, most_later) < whole:
             # No schedule keeps a few devices below their mean load, rounded up to whole ones.
-            least = (mean + largest) * few
+            least = mean + _largest(outlook, groups, g) if few else 0.0
             _keep_within(outlook, groups, g, max(most_now, least), max(most_later, least), few)
             load, committed, _ = _loads(outlook, groups, g, few)
             results[0, g] = min(most_now - load, most_later - committed)
@@ -94,6 +95,13 @@ def _loads(outlook: Outlook, groups: Groups, g: int, few: bool) -> tuple[float, 
     return load, committed, waiting
 
 
+def _largest(outlook: Outlook, groups: Groups, g: int) -> float:
+    largest = 0.0
+    for entry in range(groups.start[g], groups.start[g + 1]):
+        largest = max(largest, groups.per_kw[entry] * outlook.power_kw[groups.device[entry]])
+    return largest
+
+
 def _locked(outlook: Outlook, groups: Groups, g: int) -> float:
     """The load that is in the harmful mode, and cannot leave it for a whole lockout."""
     to_on, locked = groups.to_on[g], 0.0
@@ -113,7 +121,7 @@ def _best_relief(outlook: Outlook, groups: Groups, g: int, lasting_s: float) -> 
             # Time beyond a few lockouts counts for less and less.
             merit = groups.per_kw[entry] * due_s / (due_s + 2 * outlook.timing.lockout_s)
             if merit > most:
-                best, most = entry, merit
+                best, most = np.int64(entry).item(), merit
     return best
 
 
@@ -123,7 +131,7 @@ def _most_urgent(outlook: Outlook, groups: Groups, g: int) -> int:
         d = groups.device[entry]
         due_s = outlook.due_s[int(to_on), d]
         if outlook.switchable[d] and is_waiting(outlook, d, to_on) and due_s < soonest_s:
-            best, soonest_s = entry, due_s
+            best, soonest_s = np.int64(entry).item(), due_s
     return best
 
 
