@@ -1,4 +1,4 @@
-"""The aggregator's page and metrics: how well the fleet follows, and nothing of any feeder."""
+"""The aggregator's page and metrics: what it owes, how well it delivers, nothing of any feeder."""
 
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aggregator_server.ledger import owed
-from aggregator_server.market.commitments import Schedule
+from aggregator_server.market.commitments import PERIOD_TICKS, Offer, Schedule
+from aggregator_server.market.planner import Phase
 from feedersafe.scores import QUALIFYING_SCORE, outage, pjm_scores, rms_error_pct
 from feedersafe.settlement.entries import Entry, Owed, delivery
 from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
@@ -46,6 +47,9 @@ class AggregatorDashboard(Dashboard):
 
     def __init__(self, tracker: str) -> None:
         super().__init__()
+        #: The planner's, as of the tick that is recorded next.
+        self.phase: Phase = "idle"
+        self.offer: Offer | None = None
         self._tracker = tracker
         self._hour: deque[_Sample] = deque()
         #: From before the hour, the last sample with a target and the very last. They say what
@@ -126,12 +130,45 @@ class AggregatorDashboard(Dashboard):
         return {
             "tracker": self._tracker,
             **{k: v for k, v in now._asdict().items() if k not in ("tick", "awards")},
+            **self._market(now.tick),
             **_performance([one.entry for one in (*self._before, *self._hour)], now.tick),
             "qualifying_score": QUALIFYING_SCORE,
             "history": {
                 "age_s": [(now.tick - sample.tick) * TICK_S for sample in answered],
                 **{name: [getattr(sample, name) for sample in answered] for name in series},
             },
+        }
+
+    def _market(self, now: int) -> dict[str, Any]:
+        """The award and the event are those in force, or else the next."""
+
+        def span(start: int, end: int, **facts: object) -> dict[str, object]:
+            return {
+                "starts_in_s": (start - now) * TICK_S,
+                "ends_in_s": (end - now) * TICK_S,
+            } | facts
+
+        awards = (
+            span(one.start, one.end, assigned_kw=one.assigned_kw)
+            for one in self._awards or ()
+            if now < one.end
+        )
+        events = (
+            span(one.start, one.end, reduction_kw=one.reduction_kw, name=one.name)
+            for one in (self._schedule.events if self._schedule else ())
+            if now < one.end
+        )
+        offered = None
+        if offer := self.offer:
+            names = "baseline_kw", "up_kw", "down_kw", "regulation_kw"
+            powers_kw = {name: finite(getattr(offer, name), 1) for name in names}
+            offered = span(offer.start, offer.start + PERIOD_TICKS, **powers_kw)
+        return {
+            "phase": self.phase,
+            "scheduled": self._awards is not None,
+            "award": next(awards, None),
+            "event": next(events, None),
+            "offer": offered,
         }
 
     def gauges(self) -> Iterator[Gauge]:
@@ -141,6 +178,12 @@ class AggregatorDashboard(Dashboard):
         yield Gauge("target_kw", "The power asked of the fleet.", state["target_kw"])
         yield Gauge("power_kw", "The fleet's power.", state["power_kw"])
         yield Gauge("baseline_kw", "The fleet's power with no control.", state["baseline_kw"])
+        yield Gauge("assigned_kw", "The regulation that is owed now.", state["assigned_kw"])
+        offer_kw = state["offer"] and state["offer"]["regulation_kw"]
+        yield Gauge("offer_kw", "The regulation in the newest offer.", offer_kw)
+        yield Gauge(
+            "in_event", "1 while it sheds for a peak event.", int(state["phase"] == "event")
+        )
         yield Gauge("rms_error_pct", "Last hour's RMS error, of baseline.", state["rms_error_pct"])
         yield Gauge("score", "Last hour's PJM score, by the current rule.", scores["current"])
         yield Gauge(

@@ -1,11 +1,12 @@
 """What the aggregator knows of its fleet in a tick, and what keeps it from its work."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from aggregator_server.dashboard import AggregatorDashboard
+from aggregator_server.ledger import Figures
 from aggregator_server.market.commitments import Schedule
 from aggregator_server.market.planner import Phase, Plan
 from device import wire
@@ -47,7 +48,20 @@ class FleetStatus(NamedTuple):
         )
 
 
-def owed_kw(tick: int, plan: Plan, schedule: Schedule) -> float | None:
+def figures_of(
+    tick: int, plan: Plan, schedule: Schedule, signal: float | None, fleet: FleetStatus
+) -> Figures:
+    return Figures(
+        signal=signal,
+        baseline_kw=plan.baseline_kw,
+        assigned_kw=_owed_kw(tick, plan, schedule),
+        target_kw=plan.target_kw,
+        power_kw=fleet.power_kw,
+        schedule=schedule,
+    )
+
+
+def _owed_kw(tick: int, plan: Plan, schedule: Schedule) -> float | None:
     """The regulation that this tick is scored against. None if that is not known."""
     if any(event.start <= tick < event.end for event in schedule.events):
         return 0.0
@@ -58,10 +72,11 @@ def owed_kw(tick: int, plan: Plan, schedule: Schedule) -> float | None:
 def judge(
     board: AggregatorDashboard,
     phase: Phase,
-    figures: Mapping[str, Any],
+    figures: Figures,
     fleet: FleetStatus,
     summary: Summary | None,
     operators_silent: bool,
+    silent_intakes: Iterable[str],
 ) -> None:
     """Set the tick's problems. The signal matters only while regulation is owed."""
     no_market, astray = figures["schedule"].awards is None, board.astray()
@@ -76,6 +91,7 @@ def judge(
         "suspended by the operator": summary is not None and summary.suspended and not no_operator,
         "no device holds a lease": fleet.unleased,
         "the fleet does not follow the signal": astray and regulating and phase == "regulating",
+        **{f"the intake {name} is silent": True for name in silent_intakes},
     }
     board.problems = [text for text, stands in faults.items() if stands]
     failing = astray and phase == "event"

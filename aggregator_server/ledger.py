@@ -8,7 +8,7 @@ from collections import deque
 from contextlib import suppress
 from itertools import takewhile
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, TypedDict
 
 from aggregator_server.market.commitments import Schedule
 from feedersafe.errors import InputError
@@ -34,21 +34,21 @@ _BEHIND_S = 30.0
 log = logging.getLogger(__name__)
 
 
+class Figures(TypedDict):
+    """A tick, as `Ledger.record` takes it."""
+
+    signal: float | None
+    baseline_kw: float | None
+    assigned_kw: float | None
+    target_kw: float | None
+    power_kw: float | None
+    schedule: Schedule
+
+
 class Ledger:
     """Appends each tick to `ledger/DAY.csv` in a state folder, from a thread of its own.
 
-    A server that holds a `StateFolder` uses it so, whether it leads or stands by:
-
-        ledger = Ledger(state.path)
-        dashboard.recall(ledger.recent())  # at the start: the page's score spans the restart
-
-        figures = dict(signal=…, baseline_kw=…, assigned_kw=…, target_kw=…, power_kw=…)
-        ledger.record(tick, **figures, schedule=schedule)  # in every tick, award or none
-        dashboard.record(tick, **figures, schedule=schedule, devices=…)
-        dashboard.warn("ledger", ledger.alarm())
-
-        ledger.close()  # at a clean stop
-
+    A server records every tick, award or none, whether it leads or stands by.
     Only `recent` raises, and only it and `close` wait for the disk.
     """
 

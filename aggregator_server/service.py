@@ -263,21 +263,14 @@ class AggregatorService(Service[AggregatorSettings]):
         summary: Summary | None,
         plan: Plan,
     ) -> None:
-        schedule, fleet = self._planner.schedule, self._status(total, summary)
-        figures: dict[str, Any] = {
-            "signal": signal.signal if signal else None,
-            "target_kw": plan.target_kw,
-            "power_kw": fleet.power_kw,
-            "baseline_kw": plan.baseline_kw,
-            "assigned_kw": health.owed_kw(tick, plan, schedule),
-            "schedule": schedule,
-        }
-        operators_silent = self.settings.comm and not self._feeds.operators(tick)
-        health.judge(self.dashboard, plan.phase, figures, fleet, summary, operators_silent)
-        silent = [f"the intake {name} is silent" for name in self._intakes.silent()]
-        self.dashboard.problems = [*self.dashboard.problems, *silent]
+        board, fleet = self.dashboard, self._status(total, summary)
+        value = signal.signal if signal else None
+        figures = health.figures_of(tick, plan, self._planner.schedule, value, fleet)
+        unheard = self.settings.comm and not self._feeds.operators(tick)
+        health.judge(board, plan.phase, figures, fleet, summary, unheard, self._intakes.silent())
         self._trading.after_tick(tick, figures)
-        self.dashboard.record(
+        board.phase, board.offer = plan.phase, self._planner.offer
+        board.record(
             tick, **figures, devices=fleet.devices, available=fleet.available, held=fleet.held
         )
 

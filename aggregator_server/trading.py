@@ -1,18 +1,18 @@
 """The server's I/O around its planner: schedules and events in; offers and the ledger out."""
 
 import asyncio
+import json
 import logging
 from collections import Counter
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from typing import Any
 
-from pydantic import ValidationError
+from pydantic import field_validator
 
 from aggregator_server.dashboard import AggregatorDashboard
-from aggregator_server.ledger import Ledger
+from aggregator_server.ledger import Figures, Ledger
 from aggregator_server.market.commitments import Offer, PeakEvent
-from aggregator_server.market.peak import Peak
 from aggregator_server.market.planner import Planner
 from aggregator_server.openadr.ven import Ven
 from aggregator_server.schedules.keeper import ScheduleKeeper
@@ -22,6 +22,7 @@ from feedersafe.errors import InputError
 from feedersafe.server.seat import Seat
 from feedersafe.server.state_folder import Saved, StateFolder
 from feedersafe.server.topics import Topics
+from feedersafe.web.dashboard import to_json
 
 PEAK_FILE = "event.json"
 #: An offer is not retained, so it is repeated for whoever has just connected.
@@ -31,7 +32,19 @@ log = logging.getLogger(__name__)
 
 
 class _SavedPeak(Saved):
-    peak: Peak | None = None
+    """`Planner.snapshot`, whose layout only the planner knows."""
+
+    peak: dict[str, Any] | None
+
+    @field_validator("peak")
+    @classmethod
+    def _can_be_restored(cls, peak: dict[str, Any] | None) -> dict[str, Any] | None:
+        to_json(peak)  # It refuses NaN.
+        try:
+            Planner().restore(peak)
+        except TypeError as error:
+            raise ValueError(str(error)) from None
+        return peak
 
 
 class Trading:
@@ -55,8 +68,8 @@ class Trading:
         if self._schedule.awards is not None or self._schedule.events:
             planner.schedule = self._schedule
         saved = state.read(PEAK_FILE, _SavedPeak) if state else None
-        self._peak = self._saved_peak = (saved or _SavedPeak()).model_dump(mode="json")
-        planner.restore(self._peak["peak"])
+        self._peak = saved.peak if saved else None
+        planner.restore(self._peak)
         self._peak_changed = asyncio.Event()
         self._ledger = Ledger(state.path) if state else None
         if self._ledger:
@@ -98,17 +111,15 @@ class Trading:
         if self._schedule is not self.keeper.schedule:
             self._schedule = self._planner.schedule = self.keeper.schedule
 
-    def after_tick(self, tick: int, figures: dict[str, Any]) -> None:
-        """`figures` are those of `Ledger.record`."""
+    def after_tick(self, tick: int, figures: Figures) -> None:
         self._ven.power_kw = figures["power_kw"]
         if self._ledger:
             self._ledger.record(tick, **figures)
             self._dashboard.warn("ledger", self._ledger.alarm())
-        if (peak := self._planner.snapshot()) or self._peak["peak"]:
-            with suppress(ValidationError):  # The last that was sound stays.
-                self._peak = _SavedPeak.model_validate({"peak": peak}).model_dump(mode="json")
-        if _milestones(self._peak) != _milestones(self._saved_peak):
-            self._peak_changed.set()
+        with suppress(ValueError):  # With a NaN in it, the last that was sound stays.
+            if (peak := json.loads(to_json(self._planner.snapshot()))) != self._peak:
+                self._peak = peak
+                self._peak_changed.set()
 
     def publish_offer(self, tick: int) -> None:
         offer = self._planner.offer
@@ -125,29 +136,26 @@ class Trading:
         while self._state:
             await self._peak_changed.wait()
             self._peak_changed.clear()
-            peak = self._peak
+            fault = None
             try:
-                await asyncio.to_thread(self._state.write, PEAK_FILE, peak)
-                self._saved_peak = peak
+                await asyncio.to_thread(self._state.write, PEAK_FILE, {"peak": self._peak})
             except InputError as error:
                 log.error("cannot save", extra={"cause": str(error)})
+                fault = f"A restart would lose the event's progress: {error}"
+                self._peak_changed.set()
+            self._dashboard.warn("event_saving", fault)
+            await asyncio.sleep(self.keeper.tick_s if fault else 0)
 
     def _share(self) -> dict[str, Any]:
         if not self._seat.leading:
             return {"schedule": self.keeper.share()}
-        return {"schedule": self.keeper.share(), "event": self._peak} if self._seat.standbys else {}
+        return {"schedule": self.keeper.share(), "peak": self._peak} if self._seat.standbys else {}
 
     def _adopt(self, shared: dict[str, Any]) -> None:
-        from_leader = "event" in shared and not self._seat.leading
+        from_leader = "peak" in shared and not self._seat.leading
         if "schedule" in shared:
             self.keeper.adopt(shared["schedule"], from_leader)
         if from_leader:
             # One that started in mid-event has not seen the ranges before they were widened.
-            with suppress(ValidationError):
-                self._planner.restore(_SavedPeak(**shared["event"]).model_dump()["peak"])
-
-
-def _milestones(saved: dict[str, Any]) -> list[object]:
-    """What the planner could not work out again after a restart. The rest moves in every tick."""
-    names = ("start", "end", "width_c", "widened_c", "reduction_kw")
-    return [saved["peak"][name] for name in names] if saved["peak"] else []
+            with suppress(ValueError):
+                self._planner.restore(_SavedPeak(peak=shared["peak"]).peak)

@@ -9,7 +9,7 @@ from playwright.sync_api import expect
 
 from aggregator_server.dashboard import ASTRAY_TICKS, AggregatorDashboard
 from aggregator_server.ledger import Ledger
-from aggregator_server.market.commitments import Award, Schedule
+from aggregator_server.market.commitments import Award, Offer, PeakEvent, Schedule
 from feedersafe.web.dashboard import to_json
 from tests.feedersafe.web.pages import HOSTILE, opened, served
 
@@ -137,6 +137,40 @@ def test_the_page_follows_the_server_and_says_when_it_cannot(browser):
         shown = datetime.fromisoformat(page.locator("#clock").get_attribute("datetime"))
         assert abs(shown.timestamp() - time.time()) < 60
     expect(page.locator("#status")).to_have_text("No connection")
+
+
+def test_the_page_shows_what_is_owed_now_and_next_and_fits_a_phone(browser):
+    board, name = AggregatorDashboard("stack"), HOSTILE + "x" * 45
+    schedule = Schedule(
+        (Award(0, 900, 300), Award(3600, 4500, 200)), (PeakEvent(600, 2400, None, name),)
+    )
+    board.phase, board.offer = "regulating", Offer(900, 1000, 350, 250)
+    follow(board, [300], schedule=schedule)
+    with served(board) as url, opened(browser, url) as page:
+        page.set_viewport_size({"width": 360, "height": 700})
+        notes = page.locator(".tiles").first.locator("strong, span")
+        expect(notes).to_have_text(
+            [
+                *("Regulating", "following the signal", "300 kW", "ends in 10 min"),
+                *("250 kW", "next half hour: 350 kW up, 250 kW down"),
+                *("Coming", f"in 10 min, for 1 h · {name}"),
+            ]
+        )
+        board.phase, board.offer = "event", Offer(900, 1000, 0, 0)
+        board.record(1200, baseline_kw=1000, target_kw=680, assigned_kw=0, schedule=schedule)
+        expect(notes).to_have_text(
+            [
+                *("Shedding", "holding an event's reduction"),
+                *("None", "next: 200 kW in 1 h 20 min, for 30 min"),
+                *("0 kW", "this half hour: an event or a limit leaves no room"),
+                *("320 kW", f"ends in 40 min · {name}"),
+            ]
+        )
+        assert page.locator("img").count() == 1
+        assert page.locator("#event").evaluate("tile => tile.scrollWidth <= tile.clientWidth")
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    gauges = {gauge.name: gauge.value for gauge in board.gauges()}
+    assert (gauges["assigned_kw"], gauges["offer_kw"], gauges["in_event"]) == (0, 0, 1)
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ from aggregator_server.metering_service import (
 from aggregator_server.service import AggregatorService
 from aggregator_server.settings import AggregatorSettings, MeteringSettings
 from aggregator_server.tracking.tracker import Commands
+from aggregator_server.trading import PEAK_FILE
 from device import wire
 from feedersafe.errors import InputError
 from feedersafe.fleet.summary import Summary
@@ -112,6 +113,23 @@ def test_aggregate_uses_the_history_that_stack_kept_while_there_was_no_signal(co
     # Every unit of this fleet switches in every tick, and so is always locked.
     assert unlocked_and_off(**shared) < 1
     assert unlocked_and_off(**shared | {"state": tmp_path / "other"}) > 15
+
+
+@pytest.mark.parametrize(
+    "peak", ['{"start": 1}', "[1]", '{"start": 1, "end": 900, "most_kw": NaN}', '{"start": 1, "en']
+)
+def test_a_damaged_event_is_set_aside_with_an_alarm(common, tmp_path, peak):
+    (tmp_path / PEAK_FILE).write_text(f'{{"format_version": 1, "peak": {peak}}}')
+    service = AggregatorService(AggregatorSettings(state=tmp_path, **common))
+    with closing(service._state):
+        assert f"{PEAK_FILE}.damaged-" in service._state.alarm()
+        assert service._planner.snapshot() is None
+
+
+def test_an_event_saved_by_a_newer_version_is_refused(common, tmp_path):
+    (tmp_path / PEAK_FILE).write_text('{"format_version": 2, "peak": null}')
+    with pytest.raises(InputError, match="format_version 2 is newer"):
+        AggregatorService(AggregatorSettings(state=tmp_path, **common))
 
 
 def test_a_tracker_that_hears_no_device_must_be_told_of_the_fleet(common):

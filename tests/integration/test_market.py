@@ -3,11 +3,12 @@
 import json
 import signal
 import time
+import urllib.request
 
 import pytest
 
 from device import wire
-from feedersafe.settlement.ledger_format import FOLDER, day_files, read_entries
+from feedersafe.settlement.ledger_format import FOLDER, day_files, read_entries, time_of
 from simulator.live.testbed import Testbed
 from tests.aggregator_server.openadr.vtn import Vtn, event
 from tests.integration.checks import TEST_TICK_S, all_leased, assert_homes_are_safe, counter
@@ -28,6 +29,13 @@ def shown(bed, name=SERVER):
     state = bed.state(name)
     known = state.get("target_kw") is not None and state.get("baseline_kw") is not None
     return state | {"gap_kw": round(state["baseline_kw"] - state["target_kw"]) if known else None}
+
+
+def fetched(bed, route):
+    """It raises unless the status is 200."""
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with direct.open(bed.url(SERVER) + route, timeout=10) as answer:
+        return answer.read().decode()
 
 
 def signalling(bed, condition, what):
@@ -56,7 +64,22 @@ def switched_since(bed, tick):
     return any(wire.AGGREGATOR in m.outcome.cause for m in bed.history if m.tick > tick)
 
 
-def test_it_offers_and_follows_the_signal_only_under_an_award_which_outlasts_a_kill(bed):
+def test_with_no_market_it_regulates_by_the_offer_that_it_publishes(bed):
+    bed.start(SERVER, amplitude="auto", schedule="none", state="state/auto")
+
+    def as_offered():
+        offered_kw = [json.loads(one.payload)["regulation_kw"] for one in bed.grid.messages.copy()]
+        now = shown(bed)
+        return now.get("target_kw") and now["assigned_kw"] in offered_kw and now
+
+    now = signalling(bed, as_offered, "regulation by its offer")
+    assert now["phase"] == "regulating" and 0 < now["assigned_kw"] < now["baseline_kw"]
+    bed.stop(SERVER)
+
+
+def test_it_follows_the_signal_only_under_an_award_and_a_kill_counts_against_it(bed, cli):
+    bed.grid.messages.clear()
+    began = bed.now.tick + 3  # The last commands of another test have expired by then.
     bed.grid.publish("fs/schedule", json.dumps({"time": time.time()}), retain=True)
     bed.start(SERVER, schedule="topic")
     offer = json.loads(bed.wait_until(lambda: bed.grid.messages, "an offer")[0].payload)
@@ -65,7 +88,8 @@ def test_it_offers_and_follows_the_signal_only_under_an_award_which_outlasts_a_k
     assert counter(bed, SERVER, "schedules") == 2  # The empty one it waits with, and the retained.
     until = bed.now.tick + 6
     signalling(bed, lambda: bed.now.tick > until, "some ticks")
-    assert counter(bed, SERVER, "commands") == 0 and not switched_since(bed, 0)
+    assert counter(bed, SERVER, "commands") == 0 and not switched_since(bed, began)
+    assert shown(bed)["phase"] == "idle" and json.loads(fetched(bed, "health"))["problems"] == []
 
     publish(bed, 25)
     bed.wait_until(lambda: "the signal is stale" in shown(bed)["problems"], "a signal to be missed")
@@ -84,11 +108,21 @@ def test_it_offers_and_follows_the_signal_only_under_an_award_which_outlasts_a_k
     assert "awards.0: the assigned power, -1 kW, is negative" in shown(bed)["warnings"][0]
 
     bed.stop(SERVER)
-    ledger = day_files(bed.deployment.folder / "state" / SERVER / FOLDER)
-    assert read_entries(max(ledger))[0][-1].assigned_kw == 25
+    state = bed.deployment.folder / "state" / SERVER
+    last = read_entries(max(day_files(state / FOLDER)))[0][-1]
+    assert last.assigned_kw == 25
     bed.start(SERVER, schedule="topic")
     signalling(bed, lambda: shown(bed)["gap_kw"] == 25, "the award, not the retained schedule")
+    page = shown(bed)
+    metrics = dict(line.rsplit(" ", 1) for line in fetched(bed, "metrics").splitlines())
+    bed.wait_until(lambda: shown(bed)["tick"] > page["tick"] + 1, "the ledger to catch up")
     bed.stop(SERVER)
+    down_s = 2 * (page["tick"] - page["ticks"] - last.tick)
+    assert 0 < down_s <= page["outage_s"] <= float(metrics["feedersafe_aggregator_outage_seconds"])
+    scored = cli("score", state, "--json", "--to", time_of(page["tick"]))
+    settlement = json.loads(scored.stdout)["settlement"]
+    assert settlement["outage_s"] == page["outage_s"]
+    assert settlement["awarded_s"] == page["outage_s"] + page["scored_s"]
     assert_homes_are_safe(bed)
 
 
@@ -116,6 +150,11 @@ def test_an_event_from_the_vtn_outlasts_a_kill_and_passes_to_a_standby(bed, tmp_
         bed.servers[SERVER].send(signal.SIGHUP)
         bed.wait_until(lambda: counter(bed, SERVER, "reloads_refused"), "the refusal")
         assert "awards.csv:2" in str(shown(bed)["warnings"])
+        assert shown(bed)["event"]["name"] == "peak"
+        soon = round(time.time()) + 3600
+        awards.write_text(f"start,assigned_kw\n{soon},12\n")
+        award = bed.wait_until(lambda: shown(bed)["award"], "the mended file to be read")
+        assert award["assigned_kw"] == 12 and award["starts_in_s"] > 0
 
         bed.start_standby(SERVER)
         bed.stop(standby)

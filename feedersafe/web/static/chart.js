@@ -4,6 +4,8 @@ import { byId, number, svg } from "./common.js";
 
 const EDGE = { left: 52, right: 14, top: 8, bottom: 22 };
 const GAP_S = 5;
+// A chart of up to this many pixels has room to name the unit of time only once.
+const NARROW = 380;
 
 // Round values that span low to high.
 function scale(low, high, whole) {
@@ -53,7 +55,8 @@ export function chart(id, ages, series, { spanS = 600, limits = [], counts = fal
   for (let n = 0; n <= 5; n++) {
     const age = (spanS * n) / 5;
     const place = { x: x(age), y: height - 4, "text-anchor": "middle" };
-    parts.push(svg("text", place, n ? `−${age / 60} min` : "now"));
+    const unit = n === 5 || width > NARROW ? " min" : "";
+    parts.push(svg("text", place, n ? `−${age / 60}${unit}` : "now"));
   }
   parts.push(...limits.map((limit) => level(limit, "limit")));
   for (const [tone, values] of series) {
