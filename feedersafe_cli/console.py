@@ -70,7 +70,7 @@ def describe(summary: Mapping[str, Any]) -> str:
     """A run's summary in a few lines."""
     lines = [
         f"{summary['houses']:,} houses, baseline {summary['baseline_kw']:,.0f} kW, "
-        f"signal: {summary['signal']['label']}"
+        + ("a peak event" if summary.get("event") else f"signal: {summary['signal']['label']}")
     ]
     if changes := sum(len(feeder["changes"]) for feeder in summary["feeders"]):
         lines.append(f"The paper's changes to the feeder: {changes} (--as-is makes none)")

@@ -114,9 +114,24 @@ def cost_lines(cost: Mapping[str, Any] | None) -> dict[str, str]:
     }
 
 
+def event_lines(event: Mapping[str, Any] | None) -> dict[str, str]:
+    """A summary's `event` in words, by label."""
+    if not event or not event["controlled"]:
+        return {}
+    forms = {"shed": "{shed_kw:z,.0f} kW, {shed_pct:z.1f} %", "harm": "{harm:,.2f}"}
+    if event["controlled"]["rebound_pct"] is not None:
+        forms["rebound"] = "{rebound_pct:+z.1f} %"
+    ways = {"controlled": "", "usual": " the usual way"}
+    return {
+        label: "; ".join(form.format_map(event[way]) + ways[way] for way in ways if event[way])
+        for label, form in forms.items()
+    }
+
+
 def describe_accounts(summary: Mapping[str, Any]) -> list[str]:
     """What a run earned and what it cost, as lines to print."""
     parts = {
+        "Peak event:": event_lines(summary.get("event")),
         "Settlement:": settlement_lines(summary.get("settlement")),
         "Added by control:": cost_lines(summary.get("cost")),
     }

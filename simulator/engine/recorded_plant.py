@@ -78,10 +78,17 @@ def run_uncontrolled(
     case: Case, progress: Progress = silent, steps: int | None = None
 ) -> Recording:
     """The same period with plain thermostats, which shows what was broken before any control."""
-    plant, thermostats = RecordedPlant(case), Thermostats(case.devices, FIRST_TICK)
-    steps = len(case.timeline) if steps is None else steps
+    return run_plain(RecordedPlant(case), progress, "With no control", steps)
+
+
+def run_plain(
+    plant: RecordedPlant, progress: Progress, task: str, steps: int | None = None
+) -> Recording:
+    """A pass in which the thermostats hear from no server."""
+    thermostats = Thermostats(plant.case.devices, FIRST_TICK)
+    steps = len(plant.case.timeline) if steps is None else steps
     for step in range(steps):
         with one_tick(plant.tick, plant, thermostats):
-            progress("With no control", step + 1, steps)
+            progress(task, step + 1, steps)
         plant.recording.note(step - LEAD_IN_TICKS, "feeder_kw", plant.feeder_kw)
     return plant.recording

@@ -19,11 +19,12 @@ from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
 from operator_server.controller import NO_POINT
 from operator_server.offline.safety_plan import SafetyPlan
 from simulator.engine.harm import WORSENED_SHARE, Harm, Worsened, harm_by_kind, total_harm
+from simulator.engine.peak_event import event_figures
 from simulator.engine.recording import Recording
 from simulator.engine.run_prices import first_market_tick
 from simulator.scenario import RUN_FORMAT_VERSION
 from simulator.setup.case import Case
-from simulator.setup.timeline import LEAD_IN_TICKS
+from simulator.setup.timeline import LEAD_IN_TICKS, event_ticks
 
 CTRL_C = "interrupted by Ctrl-C"
 #: What `Run.stopped` says after each signal.
@@ -47,6 +48,8 @@ class Run:
     stopped: str | None = None
     #: What the user should know about the passes that were run.
     remarks: tuple[str, ...] = ()
+    #: The same peak event with every setpoint moved and brought back at once.
+    usual: Recording | None = None
 
     @cached_property
     def violations(self) -> list[Violation]:
@@ -180,6 +183,7 @@ class Run:
             **self._figures(),
             "settlement": self.settlement.as_dict(),
             "cost": recording.cost(self.uncontrolled),
+            "event": self._event(),
             "violations": self._listed(self.violations),
             "preexisting_violations": self._listed(self.preexisting_violations),
             "worsened_violations": [
@@ -246,6 +250,15 @@ class Run:
                 self.target_kw, self.power_kw, baseline_kw, self.assigned_series_kw
             ).as_dict()
         return figures
+
+    def _event(self) -> dict[str, Any] | None:
+        if (event := self.case.scenario.event) is None:
+            return None
+        ticks, free = event_ticks(event), self.uncontrolled
+        passes = {"controlled": self.recording, "usual": self.usual, "uncontrolled": free}
+        return {"start_s": ticks.start * TICK_S, "end_s": ticks.stop * TICK_S} | {
+            name: one and event_figures(event, one, free) for name, one in passes.items()
+        }
 
     def _uncontrolled_feeder_kw(self) -> float | None:
         head_kw = self.uncontrolled.series("feeder_kw")

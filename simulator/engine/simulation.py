@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 from aggregator_server.tracking.tracker import FleetFacts, Tracker
 from aggregator_server.tracking.trackers import make_tracker
@@ -15,6 +16,7 @@ from operator_server.controllers import OFFLINE, make_controller
 from operator_server.offline.safety_plan import SafetyPlan
 from operator_server.territory import Territory
 from simulator.engine.loop import Loop
+from simulator.engine.peak_event import run_usual_way
 from simulator.engine.recorded_plant import run_uncontrolled
 from simulator.engine.recording import Recording
 from simulator.engine.run import CTRL_C, INTERRUPTED, Run
@@ -27,7 +29,7 @@ from simulator.setup.party_inputs import territory
 TrackerFactory = Callable[[FleetFacts], Tracker]
 ControllerFactory = Callable[[Territory], SafetyController]
 
-_COLLAPSE = "with no safety control the power flow has no solution, so that comparison is left out"
+_COLLAPSE = "{} the power flow has no solution, so that comparison is left out"
 
 
 class Stopped(KeyboardInterrupt):
@@ -48,6 +50,13 @@ class Rehearsal:
     #: The search's own pass with `plans`.
     planned: Recording | None = None
     remarks: tuple[str, ...] = ()
+    #: A peak event, called in the usual way.
+    usual: Recording | None = None
+
+    def run(self, case: Case, recording: Recording, **facts: Any) -> Run:
+        """The finished run, beside these passes."""
+        passes = recording, self.uncontrolled, self.unprotected
+        return Run(case, *passes, self.plans, remarks=self.remarks, usual=self.usual, **facts)
 
 
 def simulate(
@@ -73,7 +82,6 @@ def simulate(
         for role, factory in (("tracker", tracker), ("safety", controller))
         if factory is not None
     }
-    finished = partial(Run, case, plug_ins=plug_ins)
     rehearsal = partial(
         rehearse,
         case,
@@ -88,7 +96,7 @@ def simulate(
         recording = before.planned or play(
             case, make_controllers(case, before.plans), tracker, progress
         )
-        return finished(recording, before.uncontrolled, before.unprotected, before.plans)
+        return before.run(case, recording, plug_ins=plug_ins)
 
     alone = nullcontext(partial(rehearsal, progress=progress))
     with in_background(rehearsal) if parallel else alone as rehearsed:
@@ -105,8 +113,9 @@ def simulate(
             cause = INTERRUPTED.get(interrupt.args[0], CTRL_C) if interrupt.args else CTRL_C
             recording = loop.plant.recording
             reference = uncontrolled or run_uncontrolled(case, steps=loop.plant.step)
-            raise Stopped(finished(recording, reference, stopped=cause)) from None
-    return finished(recording, before.uncontrolled, before.unprotected, remarks=before.remarks)
+            run = Run(case, recording, reference, plug_ins=plug_ins, stopped=cause)
+            raise Stopped(run) from None
+    return before.run(case, recording, plug_ins=plug_ins)
 
 
 def rehearse(
@@ -120,6 +129,7 @@ def rehearse(
     progress: Progress = silent,
 ) -> Rehearsal:
     uncontrolled = uncontrolled or run_uncontrolled(case, progress)
+    before = _with_usual_way(case, Rehearsal(uncontrolled, None), progress)
     offline = plan and case.scenario.safety in OFFLINE
     if unprotected is None and (offline or (compare and case.scenario.safety != "none")):
         try:
@@ -128,9 +138,10 @@ def rehearse(
         except PowerFlowError:
             if offline:
                 raise
-            return Rehearsal(uncontrolled, None, remarks=(_COLLAPSE,))
+            remark = _COLLAPSE.format("with no safety control")
+            return replace(before, remarks=(*before.remarks, remark))
     if not offline or unprotected is None:
-        return Rehearsal(uncontrolled, unprotected)
+        return replace(before, unprotected=unprotected)
 
     from simulator.engine.safety_planning import plan_safety
 
@@ -138,7 +149,16 @@ def rehearse(
         return play(case, make_controllers(case, plans), tracker, progress, task)
 
     plans, planned = plan_safety(case, replay, uncontrolled, unprotected, progress)
-    return Rehearsal(uncontrolled, unprotected, plans, planned)
+    return replace(before, unprotected=unprotected, plans=plans, planned=planned)
+
+
+def _with_usual_way(case: Case, before: Rehearsal, progress: Progress) -> Rehearsal:
+    if (event := case.scenario.event) is None:
+        return before
+    try:
+        return replace(before, usual=run_usual_way(case, event, progress))
+    except PowerFlowError:
+        return replace(before, remarks=(_COLLAPSE.format("after an event in the usual way"),))
 
 
 def make_controllers(case: Case, plans: Sequence[SafetyPlan] = ()) -> list[SafetyController]:

@@ -5,7 +5,7 @@ import signal
 import threading
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import AsyncExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from feedersafe.errors import FeedersafeError, RunError
@@ -57,20 +57,11 @@ def run_live(case: Case, options: LiveOptions | None = None, progress: Progress 
     load_kernels(progress)
     before = rehearse(case, compare=True, progress=progress)
     recording, stopped = play_live(case, before.plans, options, progress)
-    uncontrolled = before.uncontrolled
     if stopped:
         # Harm is compared over the same ticks.
         uncontrolled = run_uncontrolled(case, steps=LEAD_IN_TICKS + recording.ticks)
-    return Run(
-        case,
-        recording,
-        uncontrolled,
-        before.unprotected,
-        before.plans,
-        mode="live",
-        stopped=stopped,
-        remarks=before.remarks,
-    )
+        before = replace(before, uncontrolled=uncontrolled, usual=None)
+    return before.run(case, recording, mode="live", stopped=stopped)
 
 
 def play_live(

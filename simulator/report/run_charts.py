@@ -46,6 +46,16 @@ class RunCharts:
             Series("Target", self._time, run.target_kw, "wire", "wide"),
             Series("Fleet power", self._time, run.power_kw),
         ]
+        if run.case.scenario.event:
+            others = [
+                Series(label, *self._within(recording.series("power_kw")), tone, "thin")
+                for label, recording, tone in [
+                    ("No control", run.uncontrolled, "good"),
+                    *self._usual(),
+                ]
+            ]
+            title = "Power through the peak event"
+            return self._chart("tracking", title, others + series, y_label="kW", from_zero=True)
         title = "Target and power" + (", on a synthetic signal" * run.case.signal.synthetic)
         return self._chart("tracking", title, series, y_label="kW")
 
@@ -53,7 +63,7 @@ class RunCharts:
         run, kind = self._run, constraint.kind
         title, unit = _WORST[kind]
         scale = 1 if kind.endswith("voltage") else 100
-        passes = [("No control", run.uncontrolled, "wire"), *self._passes()]
+        passes = [("No control", run.uncontrolled, "wire"), *self._usual(), *self._passes()]
         series, worsts = [], []
         for label, recording, tone in passes:
             time_s, values = recording.feeders[constraint.feeder].history(constraint.point)
@@ -138,6 +148,9 @@ class RunCharts:
             ("Without safety control", run.unprotected, "near"),
             ("With safety control", run.recording, "blue"),
         ]
+
+    def _usual(self) -> list[tuple[str, Recording, str]]:
+        return [("The usual way", self._run.usual, "held")] if self._run.usual else []
 
     def _within(self, values: Floats) -> tuple[Floats, Floats]:
         ticks = min(len(values), len(self._time))

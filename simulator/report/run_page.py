@@ -15,6 +15,7 @@ from simulator.report.charts import Chart
 from simulator.report.constraints import standings
 from simulator.report.feeder_map import FeederMap, feeder_map
 from simulator.report.page import Table, Tile, write_page
+from simulator.report.peak_event import EventPart
 from simulator.report.run_charts import RunCharts, featured
 from simulator.scenario import Scenario
 from simulator.setup.case import Case
@@ -46,7 +47,7 @@ class Figures:
 
 def write_report(run: Run, path: Path | str) -> None:
     """Write the run's report as one self-contained page."""
-    case, summary = run.case, run.summary
+    case, summary, event = run.case, run.summary, EventPart.of(run)
     write_page(
         "run.html",
         path,
@@ -56,10 +57,11 @@ def write_report(run: Run, path: Path | str) -> None:
             control(case.scenario, run.plug_ins),
             *["over MQTT"] * (run.mode == "live"),
         ],
-        synthetic=case.signal.synthetic,
+        synthetic=case.signal.synthetic and not case.scenario.event,
         stopped=_stopped(run),
         verdicts=verdicts(run),
-        tiles=_tiles(run) if run.recording.ticks else [],
+        tiles=_tiles(run, event) if run.recording.ticks else [],
+        event=event,
         figures=Figures.of(run),
         accounts=Accounts.of(run),
         alarms=run_tables.alarm_table(run),
@@ -78,7 +80,7 @@ def case_facts(case: Case) -> list[str]:
     homes = case.scenario.homes
     return [
         words.count(len(case.population), "home"),
-        f"signal: {case.signal.label}",
+        "a peak event" if case.scenario.event else f"signal: {case.signal.label}",
         words.duration(len(case.signal.values) * TICK_S),
         f"profile {case.scenario.profile}",
         *([f"{words.MODELS[homes.model]} houses"] if homes.model in words.MODELS else []),
@@ -158,7 +160,7 @@ def _stopped(run: Run) -> str:
     return f"Stopped after {ticks:,} of {planned:,} ticks: {run.stopped.rstrip('.')}. {scope}"
 
 
-def _tiles(run: Run) -> list[Tile]:
+def _tiles(run: Run, event: EventPart | None) -> list[Tile]:
     summary = run.summary
     scores, baseline_kw = summary["scores"], summary["baseline_kw"]
     offered_kw, cycles, harm = summary["assigned_kw"], summary["cycles_per_hour"], run.total_harm
@@ -169,13 +171,12 @@ def _tiles(run: Run) -> list[Tile]:
     old = _score("PJM score, old", scores["composite"], parts, 10)
     if not offered_kw:
         current, old = (replace(t, detail="no regulation was assigned") for t in (current, old))
+    size = Tile(
+        "Regulation, kW", f"±{offered_kw:,.0f}", f"around a baseline of {baseline_kw:,.0f} kW"
+    )
+    error = Tile("RMS error", words.percent(summary["rms_error_pct"]), "of the baseline")
     return [
-        Tile(
-            "Regulation, kW", f"±{offered_kw:,.0f}", f"around a baseline of {baseline_kw:,.0f} kW"
-        ),
-        Tile("RMS error", words.percent(summary["rms_error_pct"]), "of the baseline"),
-        current,
-        old,
+        *([*event.tiles, error] if event else [size, error, current, old]),
         Tile(
             "Restricted",
             words.percent(summary["restricted_pct"]),

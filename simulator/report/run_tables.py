@@ -55,6 +55,7 @@ def _harm(run: Run) -> Table:
     passes = {
         "This run": run.recording,
         "No safety control": None if run.unprotected is run.recording else run.unprotected,
+        "The usual way": run.usual,
         "No control": run.uncontrolled,
     }
     columns = {name: harm_by_kind(one.violations()) for name, one in passes.items() if one}
