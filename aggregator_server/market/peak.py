@@ -22,7 +22,7 @@ DESCENT_TICKS, _ASCENT_TICKS = 2 * _MINUTE, 10 * _MINUTE
 #: No thermostat takes longer to return.
 LONGEST_RETURN_TICKS = 4 * TICKS_PER_HOUR
 #: Of the baseline: the reduction where none is named, and the extra power before and after it.
-USUAL_SHARE, _EXTRA_SHARE = 1 / 3, 0.1
+USUAL_SHARE, _EXTRA_SHARE = 0.36, 0.1
 #: The recovery stays under so many times the baseline at the end, or else the baseline now.
 _CEILING, _LEAST_CEILING = 1.15, 1.08
 #: It tapers off once the homes are this near to where they were.

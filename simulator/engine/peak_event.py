@@ -56,12 +56,13 @@ def event_figures(
     power_kw, free_kw = recording.series("power_kw"), uncontrolled.series("power_kw")[:ticks]
     shed_kw = free_kw[during] - power_kw[during]
     rebound_kw = _means(power_kw[during.stop :]).max(initial=-np.inf)
+    free_after_kw = free_kw[during.stop - 1 :].mean()
     figures = {
         "shed_kw": shed_kw.mean(),
         "shed_pct": 100 * shed_kw.mean() / max(free_kw[during].mean(), 1e-9),
         "least_shed_kw": _means(shed_kw).min(initial=shed_kw.mean()),
         "rebound_kw": rebound_kw,
-        "rebound_pct": 100 * (rebound_kw / max(free_kw.mean(), 1e-9) - 1),
+        "rebound_pct": 100 * (rebound_kw / max(free_after_kw, 1e-9) - 1),
         "harm": total_harm(recording.violations()),
         "energy_kwh": (power_kw - free_kw).sum() * TICK_S / 3600,
         "beyond_range_c_h_per_home": recording.discomfort(ticks).beyond_range_c_s / 3600,

@@ -14,7 +14,7 @@ _ROWS: dict[str, tuple[str, Callable[[float], str]]] = {
     "shed_pct": ("Shed, of the power with no control", "{:z.1f} %".format),
     "least_shed_kw": ("Least shed in any 5 minutes, kW", "{:z,.0f}".format),
     "rebound_kw": ("Highest 5 minutes afterwards, kW", "{:,.0f}".format),
-    "rebound_pct": ("Rebound, over the mean with no control", "{:+z.1f} %".format),
+    "rebound_pct": ("Rebound, over the mean then with no control", "{:+z.1f} %".format),
     "harm": ("Harm, p.u. × s", words.harm),
     "energy_kwh": ("Added energy, kWh", "{:+z,.0f}".format),
     "beyond_range_c_h_per_home": ("Beyond the own range, °C × hours a home", "{:.2f}".format),
