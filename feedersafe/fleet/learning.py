@@ -156,7 +156,11 @@ def learn(
             for k in range(len(LAGS_S)):
                 learner.lagged[d, k] -= step[_LAGS + k]
             _predict(learner, d, step, elapsed_s[n] / 3600, spread)
-            followed = _correct(learner, d, reading_c, spread)
+            _note_miss(learner, d, reading_c)
+            # A reading that is too far off teaches nothing.
+            followed = abs(learner.miss[d]) != _SURPRISE
+            if followed:
+                _correct(learner, d, reading_c, spread)
         else:
             _guess_lags(learner, d, on, since_s)
         if not followed:
@@ -225,8 +229,7 @@ def _predict(learner: ModelLearner, d: int, step: Floats, hours: float, spread: 
         learner.covariance[d, i * _SIZE + i] += _DRIFT_VARIANCE[i] * unrest * hours
 
 
-def _correct(learner: ModelLearner, d: int, reading_c: float, spread: Floats) -> bool:
-    """False for a reading too far off to learn from."""
+def _note_miss(learner: ModelLearner, d: int, reading_c: float) -> None:
     variance = learner.covariance[d, 0] + _SENSOR_VARIANCE
     miss_c = reading_c - learner.estimate[d, _THETA]
     miss = min(max(miss_c / math.sqrt(variance * learner.noise[d]), -_SURPRISE), _SURPRISE)
@@ -236,8 +239,11 @@ def _correct(learner: ModelLearner, d: int, reading_c: float, spread: Floats) ->
     learner.noise[d] = min(max(noise, _NOISE_RANGE[0]), _NOISE_RANGE[1])
     learner.unrest[d] = min(max(unrest, _UNREST_RANGE[0]), _UNREST_RANGE[1])
     learner.miss[d] = miss
-    if abs(miss) == _SURPRISE:
-        return False
+
+
+def _correct(learner: ModelLearner, d: int, reading_c: float, spread: Floats) -> None:
+    variance = learner.covariance[d, 0] + _SENSOR_VARIANCE
+    miss_c = reading_c - learner.estimate[d, _THETA]
     for i in range(_SIZE):
         spread[i] = learner.covariance[d, i]
     for i in range(_SIZE):
@@ -246,7 +252,6 @@ def _correct(learner: ModelLearner, d: int, reading_c: float, spread: Floats) ->
             learner.covariance[d, i * _SIZE + j] -= spread[i] * spread[j] / variance
     for i in (_LOSS, _COOLING):
         _bound(learner, d, i)
-    return True
 
 
 def _bound(learner: ModelLearner, d: int, i: int) -> None:

@@ -1,12 +1,13 @@
 """Limits that a few devices load, such as one meter's voltage or a transformer's budget."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from feedersafe.arrays import Bools, Floats, Indices, Ints
+from feedersafe.arrays import Bools, FloatRows, Floats, Indices, Ints
 from feedersafe.native import kernel
 
 #: In place of the point that has no room for a device.
@@ -41,7 +42,7 @@ class Groups:
     def admit(self, taken: Ints, order: Ints, change_kw: Floats, room: Floats) -> Ints:
         """The rule of `Permits.admit`, for the room that the switches of `taken` leave."""
         verdict = np.empty(len(order), np.int64)
-        _admit(self._harms, self.point, taken, order, change_kw, np.maximum(room, 0), verdict)
+        _admit(self, self._harms, taken, order, change_kw, np.maximum(room, 0), verdict)
         return verdict
 
     @cached_property
@@ -63,23 +64,45 @@ class _Harms:
 
 @kernel
 def _admit(
+    groups: Groups,
     harms: _Harms,
-    point: Ints,
     taken: Ints,
     order: Ints,
     change_kw: Floats,
     room: Floats,
     verdict: Ints,
 ) -> None:
+    asked_kw = np.zeros((2, len(change_kw)))
+    for devices in (taken, order):
+        for d in devices:
+            asked_kw[int(change_kw[d] > 0), d] += abs(change_kw[d])
+    contested = _find_contested(groups, asked_kw, room)
     start, group, per_kw = harms.start, harms.group, harms.per_kw
+    verdict.fill(ADMITTED)
     for n in range(-len(taken), len(order)):
         d, refused = taken[-1 - n] if n < 0 else order[n], ADMITTED
         switch, size = 2 * d + (change_kw[d] > 0), abs(change_kw[d])
+        if not contested[switch]:
+            continue
         if n >= 0:
             for entry in range(start[switch], start[switch + 1]):
                 if per_kw[entry] * size > room[group[entry]]:
-                    refused = point[group[entry]]
-            verdict[n] = refused
+                    refused = verdict[n] = groups.point[group[entry]]
         if refused == ADMITTED:
             for entry in range(start[switch], start[switch + 1]):
                 room[group[entry]] -= per_kw[entry] * size
+
+
+def _find_contested(groups: Groups, asked_kw: FloatRows, room: Floats) -> Bools:
+    """The switches, as in `_Harms`, that harm a group with no room for all that is asked of it."""
+    contested = np.zeros(asked_kw.size, np.bool_)
+    for g in range(len(room)):
+        if room[g] == math.inf:
+            continue
+        way, total = int(groups.to_on[g]), 0.0
+        for entry in range(groups.start[g], groups.start[g + 1]):
+            total += max(groups.per_kw[entry], 0.0) * asked_kw[way, groups.device[entry]]
+        if total > room[g]:
+            for entry in range(groups.start[g], groups.start[g + 1]):
+                contested[2 * groups.device[entry] + way] = True
+    return contested

@@ -151,19 +151,43 @@ def _expose(permits: Permits, inlets: Indices, change_kw: Floats, most: Floats) 
 def _admit(
     permits: Permits, order: Ints, change_kw: Floats, room: Floats, most: Floats, verdict: Ints
 ) -> None:
+    """Walk from each device to the source, carrying the least room that it would leave below.
+
+    The walk is written in place: numba would count references to every array at each call.
+    """
     _find_least(permits, room, most)
-    sections = permits.sections
-    refusals = np.zeros((len(permits.left), len(sections.end)), np.int8)
+    sections, route, ahead = permits.sections, permits.route, permits.ahead
+    least, tightest, harm = permits.least, permits.tightest, permits.harm
+    left, whose = permits.left, permits.whose
+    places, rooms = permits.trail_places, permits.trail_rooms
+    refusals = np.zeros((len(left), len(sections.end)), np.int8)
     closed = np.full(refusals.shape, ADMITTED, np.int32)
-    for n in range(len(order)):
-        meter, kw = permits.device_meters[order[n]], change_kw[order[n]]
-        own, move = sections.meter_section[meter], 2 * sections.meter_phase[meter] + (kw >= 0)
-        verdict[n] = closed[move, own]
-        if verdict[n] == ADMITTED:
-            verdict[n], s = _walk(permits, own, move, abs(kw))
-            refusals[move, s] += s > 0
-            if refusals[move, s] == _MOST_REFUSALS:
-                closed[move, s : sections.end[s]] = verdict[n]
+    for turn, d in enumerate(order):
+        meter, kw = permits.device_meters[d], abs(change_kw[d])
+        own = sections.meter_section[meter]
+        move = 2 * sections.meter_phase[meter] + (change_kw[d] >= 0)
+        refused, n, steps = closed[move, own], route.first[own], 0
+        left.fill(math.inf)
+        while refused == ADMITTED and route.section[n] > 0:
+            c, below, point = route.channel[n], least[n], tightest[n]
+            if left[c] < below and not route.is_line[n]:
+                below, point = left[c], whose[c]
+            across = harm[n] + route.per_kw[move, n] * kw
+            if below - across <= left[c]:
+                left[c], whose[c] = below - across, point
+            if below - across < route.kept[move, n] and (kw > 0 or not route.is_line[n]):
+                refused, s = point, route.section[n]
+                refusals[move, s] += 1
+                if refusals[move, s] == _MOST_REFUSALS:
+                    closed[move, s : sections.end[s]] = point
+            places[steps, 0], places[steps, 1] = n, point
+            rooms[steps, 0], rooms[steps, 1] = below, across
+            n, steps = ahead[n], steps + 1
+        verdict[turn] = refused
+        for step in range(steps if refused == ADMITTED else 0):
+            place = places[step, 0]
+            tightest[place] = places[step, 1]
+            least[place], harm[place] = rooms[step, 0], rooms[step, 1]
 
 
 def _find_least(permits: Permits, room: Floats, most: Floats) -> None:
@@ -182,30 +206,3 @@ def _find_least(permits: Permits, room: Floats, most: Floats) -> None:
     for n in range(len(least) - 1, -1, -1):
         onward = route.onward[n]
         ahead[n] = onward if least[onward] < math.inf else ahead[onward]
-
-
-def _walk(permits: Permits, section: int, move: int, kw: float) -> tuple[int, int]:
-    """From a section to the source, carrying the least room that the switch would leave below.
-
-    If it fits, it is counted in. Returns the verdict, and the section that refused it or else 0.
-    """
-    route, least, tightest, harm = permits.route, permits.least, permits.tightest, permits.harm
-    left, whose, n = permits.left, permits.whose, route.first[section]
-    places, rooms, steps = permits.trail_places, permits.trail_rooms, 0
-    left.fill(math.inf)
-    while route.section[n]:
-        c, below, point = route.channel[n], least[n], tightest[n]
-        if left[c] < below and not route.is_line[n]:
-            below, point = left[c], whose[c]
-        across = harm[n] + route.per_kw[move, n] * kw
-        if below - across <= left[c]:
-            left[c], whose[c] = below - across, point
-        if below - across < route.kept[move, n] and (kw > 0 or not route.is_line[n]):
-            return point, np.int64(route.section[n]).item()
-        places[steps, 0], places[steps, 1] = n, point
-        rooms[steps, 0], rooms[steps, 1] = below, across
-        n, steps = permits.ahead[n], steps + 1
-    for step in range(steps):
-        n = places[step, 0]
-        least[n], harm[n], tightest[n] = rooms[step, 0], rooms[step, 1], places[step, 1]
-    return ADMITTED, 0

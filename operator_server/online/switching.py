@@ -46,19 +46,21 @@ def _make_room(
         most_now, most_later = now[g] + settled, later[g] + settled
         results[0, g], results[1, g] = math.inf, settled - mean
         if min(most_now, most_later) < whole:
+            load, committed, waiting, largest = _loads(outlook, groups, g, few)
             # No schedule keeps a few devices below their mean load, rounded up to whole ones.
-            least = mean + _largest(outlook, groups, g) if few else 0.0
-            _keep_within(outlook, groups, g, max(most_now, least), max(most_later, least), few)
-            load, committed, _ = _loads(outlook, groups, g, few)
+            least = mean + largest if few else 0.0
+            most = max(most_now, least), max(most_later, least)
+            if load > most[0] or waiting > most[1]:
+                _keep_within(outlook, groups, g, (load, waiting), most)
+                load, committed, _, _ = _loads(outlook, groups, g, few)
             results[0, g] = min(most_now - load, most_later - committed)
             results[1, g] = max(load, committed) - mean
 
 
 def _keep_within(
-    outlook: Outlook, groups: Groups, g: int, most_now: float, most_later: float, few: bool
+    outlook: Outlook, groups: Groups, g: int, loads: tuple[float, float], most: tuple[float, float]
 ) -> None:
-    timing = outlook.timing
-    load, _, waiting = _loads(outlook, groups, g, few)
+    timing, (load, waiting), (most_now, most_later) = outlook.timing, loads, most
     locked = _locked(outlook, groups, g)
     early, lasting_s = -1, timing.lead_s
     while True:
@@ -83,23 +85,19 @@ def _keep_within(
             return
 
 
-def _loads(outlook: Outlook, groups: Groups, g: int, few: bool) -> tuple[float, float, float]:
-    """What is pushing, what is committed, and what is waiting."""
-    to_on, load, committed, waiting = groups.to_on[g], 0.0, 0.0, 0.0
+def _loads(
+    outlook: Outlook, groups: Groups, g: int, few: bool
+) -> tuple[float, float, float, float]:
+    """What is pushing, what is committed, what is waiting, and the largest device."""
+    to_on, load, committed, waiting, largest = groups.to_on[g], 0.0, 0.0, 0.0, 0.0
     for entry in range(groups.start[g], groups.start[g + 1]):
         d = groups.device[entry]
         weight, chance = groups.per_kw[entry] * outlook.power_kw[d], pushing(outlook, d, to_on)
         load += weight * (math.ceil(chance) if few else chance)
         committed += weight * is_committed(outlook, d, to_on)
         waiting += weight * is_waiting(outlook, d, to_on)
-    return load, committed, waiting
-
-
-def _largest(outlook: Outlook, groups: Groups, g: int) -> float:
-    largest = 0.0
-    for entry in range(groups.start[g], groups.start[g + 1]):
-        largest = max(largest, groups.per_kw[entry] * outlook.power_kw[groups.device[entry]])
-    return largest
+        largest = max(largest, weight)
+    return load, committed, waiting, largest
 
 
 def _locked(outlook: Outlook, groups: Groups, g: int) -> float:

@@ -262,7 +262,8 @@ def _admittance(
     """
     law = load * LAW_SIZE
     v, low = volts / laws[law + BASE_V], laws[law + LOW_PU]
-    least, most = laws[law + MIN_PU], laws[law + MAX_PU]
+    least, most, cutoff = laws[law + MIN_PU], laws[law + MAX_PU], laws[law + CUTOFF_PU]
+    watt_exponent, var_exponent = laws[law + WATT_EXPONENT], laws[law + VAR_EXPONENT]
     impedance, current, power = parts[3 * load], parts[3 * load + 1], parts[3 * load + 2]
     y: complex
     if v <= low:
@@ -274,14 +275,14 @@ def _admittance(
     elif v > most:
         y = _scaled(current, 1 / most) + _scaled(power, 1 / most**2)
     else:
-        watts, vars_ = _power(v, laws[law + WATT_EXPONENT]), _power(v, laws[law + VAR_EXPONENT])
+        watts, vars_ = _power(v, watt_exponent), _power(v, var_exponent)
         beyond = max(bridge_pu - min(v - least, most - v), 0.0) / _BRIDGE_PU
         watts, vars_ = watts + beyond * (1 - watts), vars_ + beyond * (1 - vars_)
         y = _scaled(current, 1 / v)
         y += _scaled(complex(power.real * watts, power.imag * vars_), 1 / v**2)
     y += impedance
-    if laws[law + CUTOFF_PU] > 0:
-        y = _scaled(y, 1 / (1 + math.exp(1000 * (laws[law + CUTOFF_PU] - v))))
+    if cutoff > 0:
+        y = _scaled(y, 1 / (1 + math.exp(1000 * (cutoff - v))))
     return y
 
 
