@@ -64,22 +64,22 @@ def switched_since(bed, tick):
     return any(wire.AGGREGATOR in m.outcome.cause for m in bed.history if m.tick > tick)
 
 
-def test_with_no_market_it_regulates_by_the_offer_that_it_publishes(bed):
+def test_with_no_market_it_takes_on_the_offer_that_it_publishes(bed):
     bed.start(SERVER, amplitude="auto", schedule="none", state="state/auto")
 
     def as_offered():
         offered_kw = [json.loads(one.payload)["regulation_kw"] for one in bed.grid.messages.copy()]
         now = shown(bed)
-        return now.get("target_kw") and now["assigned_kw"] in offered_kw and now
+        return now.get("assigned_kw") in offered_kw and now
 
-    now = signalling(bed, as_offered, "regulation by its offer")
+    # With no signal, so that the fleet is left as it is for the next test.
+    now = bed.wait_until(as_offered, "regulation by its offer")
     assert now["phase"] == "regulating" and 0 < now["assigned_kw"] < now["baseline_kw"]
     bed.stop(SERVER)
 
 
 def test_it_follows_the_signal_only_under_an_award_and_a_kill_counts_against_it(bed, cli):
     bed.grid.messages.clear()
-    began = bed.now.tick + 3  # The last commands of another test have expired by then.
     bed.grid.publish("fs/schedule", json.dumps({"time": time.time()}), retain=True)
     bed.start(SERVER, schedule="topic")
     offer = json.loads(bed.wait_until(lambda: bed.grid.messages, "an offer")[0].payload)
@@ -88,7 +88,7 @@ def test_it_follows_the_signal_only_under_an_award_and_a_kill_counts_against_it(
     assert counter(bed, SERVER, "schedules") == 2  # The empty one it waits with, and the retained.
     until = bed.now.tick + 6
     signalling(bed, lambda: bed.now.tick > until, "some ticks")
-    assert counter(bed, SERVER, "commands") == 0 and not switched_since(bed, began)
+    assert counter(bed, SERVER, "commands") == 0 and not switched_since(bed, 0)
     assert shown(bed)["phase"] == "idle" and json.loads(fetched(bed, "health"))["problems"] == []
 
     publish(bed, 25)
@@ -129,6 +129,7 @@ def test_it_follows_the_signal_only_under_an_award_and_a_kill_counts_against_it(
 def test_an_event_from_the_vtn_outlasts_a_kill_and_passes_to_a_standby(bed, tmp_path):
     awards, standby = tmp_path / "awards.csv", f"{SERVER}-standby"
     awards.write_text("start,assigned_kw\n2027-07-16T18:00Z,0\n")
+    bed.wait_until(lambda: all_leased(bed), "the lease, without which it could keep no event")
     with Vtn(tmp_path) as vtn:
         settings = {"schedule": str(awards), "openadr": vtn.settings, "event_allowance_c": 2}
         vtn.start(event("peak", 0, 300, (-15,), **DELTA), event("vast", 900, 60, (-9000,), **DELTA))
