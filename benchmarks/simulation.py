@@ -96,14 +96,20 @@ def against_opendss(name: str, path: Path, signal: Path, rounds: int) -> bool:
         options = ["--feeder", path, "--signal", signal, "--start", f"{DAY}T13:00"]
         options += ["--profile", profile]
         run_once([*options, "--minutes", 1])
-        # They take turns, since a shared machine's speed drifts.
-        times = [(*run_once(options)[:2], opendss_loop_s(feeder, loads)) for _ in range(rounds)]
-        main_s, all_s, loop_s = np.array(times).T
+        start_s, rows = run_once([*options, "--minutes", 1]).main_s, []
+        for _ in range(rounds):
+            # OpenDSS runs on either side, since a shared machine's speed drifts.
+            before_s, cost = opendss_loop_s(feeder, loads), run_once(options)
+            rows.append((cost.main_s, cost.all_s, (before_s + opendss_loop_s(feeder, loads)) / 2))
+        main_s, all_s, loop_s = np.array(rows).T
         loop_s *= TICKS_PER_HOUR / _OPENDSS_TICKS
-        ratio = np.median(main_s / loop_s)
+        ratios = main_s / loop_s
+        ratio = np.median(ratios)
         print(
             f"{name}, {profile}: OpenDSS {np.median(loop_s):.1f} s; simulate {ratio:.2f} times that"
-            f" (target {target:g}), or {np.median(all_s / loop_s):.2f} with its second process",
+            f" ({ratios.min():.2f} to {ratios.max():.2f}; target {target:g}), or"
+            f" {np.median(all_s / loop_s):.2f} with its second process;"
+            f" a run of one minute {start_s / np.median(loop_s):.2f}",
             flush=True,
         )
         met &= bool(ratio <= target)

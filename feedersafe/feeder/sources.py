@@ -37,7 +37,7 @@ def shown(text: str, limit: int = 60) -> str:
 
 @contextmanager
 def collector_paused() -> Iterator[None]:
-    """Reading makes many objects and no garbage, so looking for it only makes large files slow."""
+    """A model is many objects and no garbage, so looking for it only makes large ones slow."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

@@ -190,7 +190,7 @@ class FleetView:
         check_indices(reports.devices, len(columns.hold))
         fresh, elapsed_s = np.empty(len(reports), bool), np.empty(len(reports))
         while not _are_news(columns, tick, self.silence_ticks, reports, fresh, elapsed_s):
-            reports = reports[fresh].newest()
+            reports = (reports if fresh.all() else reports[fresh]).newest()
             fresh, elapsed_s = fresh[: len(reports)], elapsed_s[: len(reports)]
         _time_reports(tick, reports, self._delays)
         if self.learner is None:

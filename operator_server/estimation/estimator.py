@@ -15,8 +15,10 @@ import numpy as np
 
 from feedersafe.arrays import Floats, Ints
 from feedersafe.errors import PowerFlowError
+from feedersafe.feeder.sources import collector_paused
 from feedersafe.fleet.reports import Reports
 from feedersafe.fleet.state import FleetState
+from feedersafe.native import kernel
 from feedersafe.powerflow import Measurement
 from feedersafe.powerflow.meter_loads import kva_per_kw
 from feedersafe.server.messages import MeasurementsMessage, MessageError
@@ -61,6 +63,7 @@ class Estimator:
     It is blind unless each of the `required` points has a fresh reading; or with none, any place.
     """
 
+    @collector_paused()
     def __init__(self, territory: Territory, required: Sequence[str] = ()) -> None:
         self._territory, self._model = territory, Model(territory)
         self._points = points = self._model.network.points
@@ -132,13 +135,10 @@ class Estimator:
         newest = self._read_tick[self._required].min() if self._required else self._heard_tick
         if tick - newest > FRESH_TICKS:
             return None
-        last_tick = np.maximum(self._read_tick, self._metered_tick)
-        age_s = np.where(last_tick > _NEVER, (tick - last_tick) * TICK_S, np.inf)
         if tick % _SURVEY_TICKS == 0 or self._variance is None:
             self._variance = self._survey(tick, fleet)
-        # What a point's own reading showed fades as its loads move on.
-        since_s = np.maximum(tick - self._read_tick, 1) * TICK_S
-        sigma = np.sqrt(self._variance * -np.expm1(-2 * since_s / MEMORY_S))
+        sigma, age_s = np.empty((2, len(self._variance)))
+        _age(tick, self._read_tick, self._metered_tick, self._variance, sigma, age_s)
         values = np.maximum(self._corrected(now.measurement.values), 0)
         return Estimate(
             replace(now.measurement, values=values), sigma, age_s, self._intervals.revisions()
@@ -273,6 +273,19 @@ class Estimator:
         variance = np.maximum(variance, 0) + (_MISPLACED * radial.apply(other.excess_kw)) ** 2
         variance[self._points.meters] += (_MODEL_ERROR_PU / 2) ** 2
         return variance
+
+
+@kernel
+def _age(
+    tick: int, read_tick: Ints, metered_tick: Ints, variance: Floats, sigma: Floats, age_s: Floats
+) -> None:
+    """What a point's own reading showed fades as its loads move on."""
+    for p in range(len(sigma)):
+        last_tick, faded = max(read_tick[p], metered_tick[p]), 1.0
+        age_s[p] = (tick - last_tick) * TICK_S if last_tick > _NEVER else math.inf
+        if read_tick[p] > _NEVER:
+            faded = -math.expm1(-2 * max(tick - read_tick[p], 1) * TICK_S / MEMORY_S)
+        sigma[p] = math.sqrt(variance[p] * faded)
 
 
 def _rest_kw2(rest_kw: Floats) -> Floats:

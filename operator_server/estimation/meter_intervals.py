@@ -62,9 +62,10 @@ class MeterIntervals:
 
     def recall(self, fleet: FleetState) -> None:
         """Once the devices' powers are known, go through the hours before the start."""
+        if self._past is None:
+            return
         self._waited_ticks += 1
-        unheard = fleet.present.mean() < _HEARD_SHARE and self._waited_ticks < _PATIENCE_TICKS
-        if self._past is None or unheard:
+        if fleet.present.mean() < _HEARD_SHARE and self._waited_ticks < _PATIENCE_TICKS:
             return
         past, self._past = self._past, None
         loads, heard = self._model.territory.loads, fleet.power_kw > 0

@@ -6,7 +6,6 @@ from functools import cache, cached_property
 import numpy as np
 
 from feedersafe.arrays import Bools, Complexes, Floats, Ints
-from feedersafe.feeder.topology import Topology
 from feedersafe.powerflow import Measurement, Network
 from feedersafe.powerflow.controls import Controls
 from feedersafe.powerflow.radial import RadialModel, Sections
@@ -57,7 +56,7 @@ class Model:
         #: What a kW at each meter does to its own voltage.
         self.own_per_kw = self.radial.own_per_kw
         self._usual_pu = exact.base.values[: len(homes)]
-        self._meters, self._phases = len(homes), np.array(Topology(feeder).meter_phases)
+        self._meters, self._phases = len(homes), np.array(sections.phases)[sections.meter_phase]
         self._spans_v = np.outer([meter.base_v for meter in feeder.meters], _SPANS)
         # On a split-phase service 208 V is a sag, and no other way to be wired.
         self._spans_v[np.char.str_len(self._phases) == 1, 1] = np.nan

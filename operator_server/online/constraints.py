@@ -109,13 +109,13 @@ class Constraints:
     def _near_meter(self, meter: int, homes: Floats) -> tuple[Ints, Floats]:
         sections, tuning = self.model.sections, self._tuning
         section, phase = sections.meter_section[meter], sections.meter_phase[meter]
-        shared = -self.model.path_per_kw[:, phase, phase]
-        least = tuning.neighbour_share * shared[section]
-        found = dict.fromkeys(self._by_meter[meter], shared[section])
+        path_per_kw = self.model.path_per_kw[:, phase, phase]
+        least = tuning.neighbour_share * -path_per_kw[section]
+        found = dict.fromkeys(self._by_meter[meter], -path_per_kw[section])
         while (section := sections.parent[section]) and homes[section] <= tuning.most_neighbours:
-            if shared[section] < least:
+            if (shared := -path_per_kw[section]) < least:
                 break
             for other in sections.meters_below(section).tolist():
                 if sections.meter_phase[other] == phase:
-                    found = dict.fromkeys(self._by_meter[other], shared[section]) | found
+                    found = dict.fromkeys(self._by_meter[other], shared) | found
         return np.array(list(found), np.int64), np.array(list(found.values()))

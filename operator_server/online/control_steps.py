@@ -32,6 +32,8 @@ class ControlSteps:
             swing = exact.control_rows() @ swing_kw * quick
             self._swings = [swing, -swing]
         self._raised: dict[int, Floats] = {}
+        self._moves: set[tuple[int, int]] = set()
+        self._allowance: Floats | float = 0.0
 
     def allowance(self, sensed: Measurement) -> Floats | float:
         """Per limit: what all the steps that can come now would add."""
@@ -46,7 +48,10 @@ class ControlSteps:
             )
             swung = Measurement(sensed.values, sensed.taps, volts, sensed.closed, readings)
             moves.update(controls.wishes(swung).items())
-        return sum((np.maximum(way * self._raising(n), 0) for n, way in sorted(moves)), 0.0)
+        if moves != self._moves:
+            added = (np.maximum(way * self._raising(n), 0) for n, way in sorted(moves))
+            self._moves, self._allowance = moves, sum(added, 0.0)
+        return self._allowance
 
     def _raising(self, control: int) -> Floats:
         if control not in self._raised:

@@ -7,6 +7,7 @@ import numpy as np
 
 from feedersafe.arrays import Floats, Ints
 from feedersafe.errors import PowerFlowError
+from feedersafe.feeder.sources import collector_paused
 from feedersafe.fleet.state import FleetState
 from feedersafe.fleet.summary import Room
 from feedersafe.powerflow import Linearisation, Network
@@ -47,6 +48,7 @@ _WHAT = {
 class OnlineController:
     """Uses the feeder model, past and present measurements, and device reports. Nothing else."""
 
+    @collector_paused()
     def __init__(self, territory: Territory, tuning: Tuning | None = None) -> None:
         self._territory, self._tuning = territory, tuning or Tuning()
         self._timing = Timing.of(territory, self._tuning)

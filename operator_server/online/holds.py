@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from device import wire
-from feedersafe.arrays import Bools, Floats, Ints, no_indices
+from feedersafe.arrays import Bools, FloatRows, Floats, IntRows, Ints, no_indices
 from feedersafe.fleet.state import FleetState
 from feedersafe.native import kernel
 from feedersafe.ticks import TICK_S
@@ -18,6 +18,8 @@ from operator_server.online.tuning import Tuning
 _LONG_AGO = -(10**9)
 # The permits that stand are weighed against more urgent devices this often.
 _REVIEW_TICKS = 15
+# A device that could not obey yet ranks after all that could. Ties go by the devices' order.
+_UNABLE_S, _TIE_S = 1e7, 1e-7
 
 
 class Holds:
@@ -35,7 +37,6 @@ class Holds:
         #: The most that devices may yet be free to add to each limit, whatever they were told.
         self.at_stake: Floats | float = 0.0
         self._withdrawn_tick, self._ordered_tick = np.full((2, devices), _LONG_AGO)
-        self._tie_break = np.arange(devices) * 1e-7
         self._tick = 0
         #: When a shared limit last refused a device that could switch, and which; and when it last
         #: left the aggregator short of stops, and of starts.
@@ -108,24 +109,25 @@ class Holds:
         """Starts and stops in turn, each by how soon its thermostat would make it."""
         tuning, lately = self._tuning, self._tick - self._tuning.cooldown_s / TICK_S
         eligible = fleet.present & ~outlook.alone & (had | (self._withdrawn_tick <= lately))
-        able = outlook.able
         if self._short_tick > lately:
             # No room is spared for a device that could not use it.
-            self.reason[eligible & ~able] = self._short_of
-            eligible &= able
-        later_s = 1e7 * ~able - tuning.incumbency_s * had + self._tie_break
-        queues = []
+            self.reason[eligible & ~outlook.able] = self._short_of
+            eligible &= outlook.able
+        devices, ranks_s = np.empty((2, len(had)), np.int64), np.empty((2, len(had)))
+        counts, queues = _rank(outlook, eligible, had, tuning.incumbency_s, devices, ranks_s), []
         for to_on in (True, False):
-            queue = np.flatnonzero(eligible & (outlook.on != to_on))
-            queue = queue[(outlook.due_s[int(to_on)] + later_s)[queue].argsort()]
+            way = int(to_on)
+            queue = devices[way, ranks_s[way, : counts[way]].argsort()]
             if self._starved_tick[not to_on] > lately >= self._starved_tick[to_on]:
                 # Its side effects would take room that the other direction lacks.
                 enough = outlook.power_kw[queue].cumsum().searchsorted(2 * self._stock_kw) + 1
                 self.reason[queue[enough:]], queue = self._short_of, queue[:enough]
             queues.append(queue)
         pairs = min(map(len, queues))
-        in_turn = np.column_stack([queue[:pairs] for queue in queues]).ravel()
-        return np.concatenate([in_turn, *(queue[pairs:] for queue in queues)])
+        # What is left of the longer queue stays at the end.
+        order = np.concatenate(sorted(queues, key=len))
+        order[: 2 * pairs : 2], order[1 : 2 * pairs : 2] = (queue[:pairs] for queue in queues)
+        return order
 
     def _note_shortage(self, refused: Ints, on: Bools) -> None:
         if len(refused):
@@ -143,6 +145,25 @@ class Holds:
         mask = np.zeros(len(self.hold), bool)
         mask[devices] = True
         return mask
+
+
+@kernel
+def _rank(
+    outlook: Outlook,
+    eligible: Bools,
+    had: Bools,
+    incumbency_s: float,
+    devices: IntRows,
+    ranks_s: FloatRows,
+) -> tuple[int, int]:
+    """List the stops and the starts, each with its rank. Returns how many there are of each."""
+    counts = np.zeros(2, np.int64)
+    for d in range(len(had)):
+        way = 1 - outlook.on[d]
+        later_s = _UNABLE_S * (1 - outlook.able[d]) - incumbency_s * had[d] + _TIE_S * d
+        devices[way, counts[way]], ranks_s[way, counts[way]] = d, outlook.due_s[way, d] + later_s
+        counts[way] += eligible[d]
+    return counts[0], counts[1]
 
 
 @kernel

@@ -1,8 +1,11 @@
 """The transformers' loading over the last hour, as far as it is known."""
 
+import math
+
 import numpy as np
 
-from feedersafe.arrays import Floats, Ints
+from feedersafe.arrays import FloatRows, Floats, Ints
+from feedersafe.native import kernel
 from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
 
 SLOTS = 120
@@ -59,19 +62,30 @@ class LoadingRecord:
 
     def remaining(self, ahead: Ints, usual: Floats) -> Floats:
         """[transformers, ahead]: the whole slots' part of the hour that ends `ahead` slots on."""
-        slots = np.where(np.isnan(self.slots), usual, self.slots)
-        newest_first = np.cumsum(slots[:0:-1], axis=0) / SLOTS
-        parts = np.vstack([newest_first[::-1], np.zeros(slots.shape[1])])
-        return np.ascontiguousarray(parts[ahead].T)
+        return np.ascontiguousarray(self._since(usual)[ahead + 1].T)
 
     def known_mean(self) -> Floats:
         """The least that the hourly average can be: what is unknown counts as nothing."""
-        return np.nansum(self.slots, axis=0) / SLOTS
+        return np.asarray(self._since(np.zeros(len(self.this_slot)))[0])
 
     def minutes(self) -> Floats:
         """What `earlier` takes."""
         return self.slots.reshape(60, SLOTS // 60, -1).mean(axis=1)
 
+    def _since(self, unknown: Floats) -> Floats:
+        """For each slot, and one after the last: the hour's part from there on."""
+        parts = np.zeros((SLOTS + 1, len(self.this_slot)))
+        _add_from_newest(self.slots, np.full(len(self.this_slot), unknown), parts)
+        return parts
+
     def _close(self, mean: Floats | float) -> None:
         self.slots[:-1] = self.slots[1:]
         self.slots[-1] = mean
+
+
+@kernel
+def _add_from_newest(slots: FloatRows, unknown: Floats, parts: FloatRows) -> None:
+    for n in range(SLOTS - 1, -1, -1):
+        for t in range(len(unknown)):
+            loading = unknown[t] if math.isnan(slots[n, t]) else slots[n, t]
+            parts[n, t] = parts[n + 1, t] + loading / SLOTS
