@@ -39,11 +39,7 @@ class _SavedPeak(Saved):
     @field_validator("peak")
     @classmethod
     def _can_be_restored(cls, peak: dict[str, Any] | None) -> dict[str, Any] | None:
-        to_json(peak)  # It refuses NaN.
-        try:
-            Planner().restore(peak)
-        except TypeError as error:
-            raise ValueError(str(error)) from None
+        Planner().restore(peak)
         return peak
 
 

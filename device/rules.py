@@ -86,6 +86,7 @@ class Thermostat:
             | (wire.OPTED_OUT if self.opted_out or not self.enabled else 0)
             | (wire.FAULT if self.temperature_uc is None or self.halted else 0)
             | (wire.HEATING if self.heating else 0)
+            | (wire.WIDENED if widening.uc else 0)
         )
         state = (flags, inbox.hold, self.low_uc, self.high_uc)
         if state != self._reported or inbox.report_wanted or widening.jumped:

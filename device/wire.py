@@ -59,6 +59,7 @@ LEASED = 2
 OPTED_OUT = 4
 FAULT = 8
 HEATING = 16
+WIDENED = 32
 
 # The two phases of a tick on the clock topic.
 REPORT_PHASE = 0

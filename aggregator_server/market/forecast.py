@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feedersafe.arrays import Floats
+from feedersafe.arrays import Bools, Floats
 from feedersafe.fleet.state import FleetState
 
 #: A unit draws about this much more for each °C outdoors.
@@ -52,6 +52,11 @@ class Forecast:
         """The same below it, with the ranges widened by so much."""
         return self._sum_kw(self._leeway_c(lockout_s) + widened_c / 2, seconds, self.duty)
 
+    def restoring_kw(self, seconds: float) -> float:
+        """The extra power that would bring the homes to the middles of their ranges in so long."""
+        change = _excess_c(self.fleet) / self._moved_c(seconds)
+        return float(self.power_kw @ (change * self._willing))
+
     def _leeway_c(self, lockout_s: float) -> Floats:
         fleet, models = self.fleet, self.fleet.models
         faster = np.maximum(self.duty, 1 - self.duty)
@@ -60,11 +65,18 @@ class Forecast:
         return np.maximum(fleet.high_c - fleet.low_c - np.maximum(drift_c, guard_c), 0) / 2
 
     def _sum_kw(self, leeway_c: Floats, seconds: float, most: Floats) -> float:
-        fleet, models = self.fleet, self.fleet.models
+        change = np.minimum(leeway_c / self._moved_c(seconds), most)
+        return float(self.power_kw @ (change * self._willing))
+
+    def _moved_c(self, seconds: float) -> Floats:
+        """Δθ / δ."""
+        models = self.fleet.models
         slow_c = models.cooling_c * -np.expm1(-seconds / models.time_constant_s)
-        change = np.minimum(leeway_c / (models.lag_c.sum(axis=1).clip(0) + slow_c), most)
-        cycling = (self.duty > 0) & (self.duty < 1)
-        return float(self.power_kw @ (change * (cycling & fleet.present & ~fleet.opted_out)))
+        return models.lag_c.sum(axis=1).clip(0) + slow_c
+
+    @property
+    def _willing(self) -> Bools:
+        return (self.duty > 0) & (self.duty < 1) & self.fleet.present & ~self.fleet.opted_out
 
 
 def mean_width_c(fleet: FleetState) -> float:
@@ -73,8 +85,11 @@ def mean_width_c(fleet: FleetState) -> float:
 
 def mean_excess_c(fleet: FleetState) -> float:
     """How far the homes are from the middles of their ranges, on the side that saves power."""
-    inside_c = fleet.temperature_c.clip(fleet.low_c, fleet.high_c)
-    return _mean(fleet, inside_c - (fleet.low_c + fleet.high_c) / 2)
+    return _mean(fleet, _excess_c(fleet))
+
+
+def _excess_c(fleet: FleetState) -> Floats:
+    return fleet.temperature_c.clip(fleet.low_c, fleet.high_c) - (fleet.low_c + fleet.high_c) / 2
 
 
 def _mean(fleet: FleetState, values: Floats) -> float:

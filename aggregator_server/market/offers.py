@@ -1,5 +1,6 @@
 """Before each half hour: the baseline, and the most that can be delivered up and down."""
 
+import math
 from collections import deque
 
 import numpy as np
@@ -8,12 +9,14 @@ from aggregator_server.market.commitments import PERIOD_TICKS, Offer
 from aggregator_server.market.forecast import Forecast
 from aggregator_server.market.terms import Situation, Terms
 from feedersafe.fleet.state import FleetState
-from feedersafe.ticks import TICKS_PER_HOUR
+from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
 
 #: An offer is made this long before its half hour.
 NOTICE_TICKS = TICKS_PER_HOUR // 12
 #: An offer is what the fleet could hold for this long. See docs/offers.md.
-ENDURANCE_S = 600.0
+ENDURANCE_S = 1000.0
+#: The most by which the homes' present temperatures move the baseline, and a lopsided room does.
+_MOST_OWED, _MOST_CENTRING = 0.05, 0.03
 #: A fleet is still coming into view while it has grown by this share in these many ticks.
 _GROWTH, _GROWTH_TICKS = 0.02, 5
 #: The operators' room is a mean over about this many ticks.
@@ -75,9 +78,16 @@ class Offers:
         outdoor_c = now.call.forecast_c
         forecast = Forecast.of(fleet, self._trend_c(middle) if outdoor_c is None else outdoor_c)
         baseline_kw, (least_kw, most_kw) = forecast.baseline_kw, self.limits_kw(terms)
-        up_kw = min(forecast.up_kw(ENDURANCE_S, terms.lockout_s), most_kw - baseline_kw)
+        # Homes that a signal has left cold will draw less. Some of that has passed by the start.
+        owed_kw = forecast.restoring_kw(PERIOD_TICKS * TICK_S) / 2
+        baseline_kw += min(max(owed_kw, -_MOST_OWED * baseline_kw), _MOST_OWED * baseline_kw)
+        up_kw = forecast.up_kw(ENDURANCE_S, terms.lockout_s)
+        if self._rooms_heard:
+            up_kw = _jointly(up_kw, float(self._room_kw[1]) - baseline_kw)
+        up_kw = min(up_kw, most_kw - baseline_kw)
         down_kw = min(forecast.down_kw(ENDURANCE_S, terms.lockout_s), baseline_kw - least_kw)
-        return Offer(start, *(round(max(kw, 0.0), 1) for kw in (baseline_kw, up_kw, down_kw)))
+        kws = _centred(baseline_kw, max(up_kw, 0.0), max(down_kw, 0.0))
+        return Offer(start, *(round(kw, 1) for kw in kws))
 
     def _trend_c(self, tick: int) -> float:
         """With no forecast, the weather goes on as it has been going."""
@@ -85,3 +95,18 @@ class Offers:
         steepest = _STEEPEST_C_PER_HOUR / TICKS_PER_HOUR
         slope = (last_c - first_c) / max(last - first, _TREND_TICKS / 2)
         return last_c + min(max(slope, -steepest), steepest) * (tick - last)
+
+
+def _jointly(homes_kw: float, feeder_kw: float) -> float:
+    """Less than either: a feeder near its limit holds some homes, and the rest run out sooner."""
+    return homes_kw * feeder_kw / math.hypot(homes_kw, feeder_kw) if feeder_kw > 0 else 0.0
+
+
+def _centred(baseline_kw: float, up_kw: float, down_kw: float) -> tuple[float, float, float]:
+    """The market buys the smaller way, so where that is up, a lower baseline sells more.
+
+    The top of the band stays where it was. The bottom pays for a whole half hour of the shift.
+    """
+    cost = PERIOD_TICKS * TICK_S / ENDURANCE_S
+    shift_kw = min(max(down_kw - up_kw, 0.0) / (1 + cost), _MOST_CENTRING * baseline_kw, up_kw)
+    return baseline_kw - shift_kw, up_kw + shift_kw, down_kw - cost * shift_kw

@@ -10,6 +10,8 @@ leaves a debt that an extra power X repays in
 import math
 from dataclasses import dataclass
 
+from pydantic import ConfigDict, with_config
+
 from aggregator_server.market.commitments import LONGEST_EVENT_TICKS, PeakEvent
 from aggregator_server.market.forecast import Forecast, mean_excess_c, mean_width_c
 from aggregator_server.market.terms import Situation, Terms
@@ -45,6 +47,7 @@ def most_reduction_kw(forecast: Forecast, ticks: int, terms: Terms, most_kw: flo
     return max(min(held_kw, spare_kw * repaid, baseline_kw - terms.least_kw), 0.0)
 
 
+@with_config(ConfigDict(extra="forbid", allow_inf_nan=False))
 @dataclass
 class Peak:
     """An event under way, from its descent to the end of its recovery. It is plain data."""

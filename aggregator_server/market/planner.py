@@ -6,6 +6,8 @@ In order of precedence: an event, an award, the hours around an event, and else 
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal, TypeVar
 
+from pydantic import TypeAdapter
+
 from aggregator_server.market.commitments import PERIOD_TICKS, Award, Offer, PeakEvent, Schedule
 from aggregator_server.market.forecast import Forecast
 from aggregator_server.market.offers import Offers
@@ -101,7 +103,8 @@ class Planner:
         return asdict(self._peak) if self._peak else None
 
     def restore(self, saved: dict[str, Any] | None) -> None:
-        self._peak = Peak(**saved) if saved else None
+        """Raises `ValueError` for anything that `snapshot` does not give."""
+        self._peak = TypeAdapter(Peak).validate_python(saved) if saved else None
 
     def plan(self, now: Situation) -> Plan:
         self._now = now

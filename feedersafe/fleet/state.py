@@ -59,6 +59,8 @@ class FleetState:
     foreseen: Floats = field(default_factory=unset)
     #: The longest that a message takes, as the reports' own stamps show it.
     max_delay_s: float = 0.0
+    #: A peak event has widened its range.
+    widened: Bools = field(default_factory=lambda: np.zeros(0, bool))
 
     #: The chance that it has reached the limit at which its thermostat ends its present mode.
     past_limit: Floats = field(init=False)
@@ -79,9 +81,10 @@ class FleetState:
             ("error_c", count),
             ("foreseen", count),
             ("lagged", (count, len(LAGS_S))),
+            ("widened", count),
         ):
-            if not getattr(self, name).size:
-                setattr(self, name, np.zeros(shape))
+            if not (given := getattr(self, name)).size:
+                setattr(self, name, np.zeros(shape, given.dtype))
         self.past_limit = np.empty(count)
         flags, sums = np.empty((4, count), bool), np.empty(2)
         absent = _conclude(self, flags, sums)

@@ -54,6 +54,7 @@ class _Columns:
     hold: Ints
     leased: Bools
     opted_out: Bools
+    widened: Bools
     #: The last tick's `FleetState.past_limit`, and the mode that it was for.
     foreseen: Floats
     foreseen_on: Bools
@@ -65,7 +66,7 @@ class _Columns:
         self.heard_tick, self.switched_tick = filled(_NEVER, _NEVER)
         self.expected_tick, self.expected_until = filled(_NEVER, _NEVER)
         self.reported_on, self.expected_on, self.foreseen_on = filled(False, False, False)
-        self.faulty, self.leased, self.opted_out = filled(False, False, False)
+        self.faulty, self.leased, self.opted_out, self.widened = filled(False, False, False, False)
         self.hold, self.unless_hold = filled(wire.FREE, wire.FREE)
         self.power_kw, self.unlocks_s, self.foreseen = filled(0.0, 0.0, 0.0)
         self.low_c, self.high_c = filled(21.0, 23.0)
@@ -180,6 +181,7 @@ class FleetView:
             lagged=belief.lagged,
             foreseen=columns.foreseen,
             max_delay_s=max_delay_s,
+            widened=columns.widened,
         )
         columns.foreseen = fleet.past_limit.copy()
         return fleet
@@ -255,6 +257,7 @@ def _store(
         columns.faulty[d] = flags & wire.FAULT > 0
         columns.leased[d] = flags & wire.LEASED > 0
         columns.opted_out[d] = flags & wire.OPTED_OUT > 0
+        columns.widened[d] = flags & wire.WIDENED > 0
         one_c, other_c = sign * report["low_uc"] / 1e6, sign * report["high_uc"] / 1e6
         columns.low_c[d], columns.high_c[d] = min(one_c, other_c), max(one_c, other_c)
         columns.start_above_c[d] = columns.low_c[d] + report["start_margin_mc"] / 1000

@@ -48,6 +48,7 @@ class Budgets:
         self.other, self.margin, self.room = np.zeros((3, len(point)))
         self.short = np.ones(len(point), bool)
         self._trapped = np.full(devices, NO_POINT)
+        self._after_event = np.zeros(devices, bool)
 
     def survey(self, record: LoadingRecord, other: Floats, usual: Floats, margin: Floats) -> None:
         """Call in each of the record's slots. `usual` stands in for a time that it lacks."""
@@ -59,7 +60,8 @@ class Budgets:
         """Per device: the transformer for whose sake it is left to its thermostat, or `NO_POINT`.
 
         Hovering is a trap for a home whose one run can fill the budget. If it opts out, that whole
-        run follows an hour with no long rest.
+        run follows an hour with no long rest. But a range that a peak event has widened makes every
+        run longer, so such a home is not left alone until the event is over and one run fits.
         """
         groups, duty = self.groups, fleet.duty()
         run_s = np.minimum(
@@ -69,6 +71,9 @@ class Budgets:
         # Models are rough at first, so a home is taken back only once it is well clear.
         doubt = np.where(self._trapped[groups.device] == NO_POINT, _DOUBT, _DOUBT**2)
         entries = doubt * swing > np.maximum(1 - usual, least_swing)[groups.group]
+        self._after_event[groups.device[swing < self.room[groups.group]]] = False
+        self._after_event |= fleet.widened
+        entries &= ~self._after_event[groups.device]
         self._trapped = np.full(len(fleet), NO_POINT)
         self._trapped[groups.device[entries]] = groups.point[groups.group[entries]]
         return self._trapped

@@ -125,7 +125,8 @@ class Thermostats:
         state.readings = self._in_force()
 
     def reports(self) -> Reports:
-        devices = self._reporters[: _choose_reporters(self._state, self._reporters)].copy()
+        count = _choose_reporters(self._state, self.widened_uc, self._reporters)
+        devices = self._reporters[:count].copy()
         records = np.empty(len(devices), RECORD)
         _write_reports(self._state, devices, records)
         return Reports(devices, records)
@@ -188,7 +189,7 @@ class Thermostats:
 
 
 @kernel
-def _choose_reporters(state: _State, reporters: Ints) -> int:
+def _choose_reporters(state: _State, widened_uc: Ints, reporters: Ints) -> int:
     count, beat = 0, -state.tick % state.setup.heartbeat_ticks
     for d in range(len(reporters)):
         flags = (
@@ -196,6 +197,7 @@ def _choose_reporters(state: _State, reporters: Ints) -> int:
             | (state.lease_ends[d] > state.tick) * wire.LEASED
             | state.readings.opted_out[d] * wire.OPTED_OUT
             | state.setup.heating * wire.HEATING
+            | (widened_uc[d] > 0) * wire.WIDENED
         )
         if state.report_wanted[d] | (flags != state.reported_flags[d]):
             state.reports_due[d] = 1 + state.setup.repeats
