@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from feedersafe.powerflow.meter_loads import kva_per_kw
-from operator_server.online.groups import ADMITTED
+from operator_server.online.groups import ADMITTED, Groups
 from operator_server.online.permits import Permits
 from operator_server.online.tuning import Tuning
 from tests.operator_server.online.parts import feeder_with, one_group
@@ -58,3 +58,20 @@ def test_a_stop_earns_no_room_for_a_start_since_it_may_not_be_made():
     verdict = one_group(4).admit(order[:0], order, change_kw, np.array([1.5]))
     assert verdict.tolist() == [ADMITTED, ADMITTED, 7, ADMITTED]
     assert one_group(4).admit(order[1:2], order[2:3], change_kw, np.array([1.5])).tolist() == [7]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_groups_admit_as_if_every_switch_were_tried_against_every_group(seed):
+    rng, count = np.random.default_rng(seed), 12
+    per_kw = rng.uniform(0.1, 0.3, (count, DEVICES)) * (rng.random((count, DEVICES)) < 0.3)
+    to_on, room = rng.random(count) < 0.5, rng.choice([0.0, 1.5, 2.5, 50.0, np.inf], count)
+    change_kw, turns = rng.choice([-5.0, 5.0], DEVICES), rng.permutation(DEVICES)
+    rows = [(np.flatnonzero(row), row[row > 0]) for row in per_kw]
+    groups = Groups(np.arange(count), to_on, rows, DEVICES)
+    verdict = groups.admit(turns[:2], turns[2:], change_kw, room)
+    harm = 5 * per_kw * (to_on[:, None] == (change_kw > 0))
+    left = room - harm[:, turns[:2]].sum(axis=1)
+    for device, point in zip(turns[2:], verdict, strict=True):
+        full = np.flatnonzero((harm[:, device] > 0) & (harm[:, device] > left))
+        assert point in (full if len(full) else [ADMITTED])
+        left = left - harm[:, device] * (point == ADMITTED)
