@@ -181,7 +181,8 @@ class Planner:
             heard = now.fleet is not None
             target = recovery_kw if heard else _bound(total_kw, 0.0, recovery_kw)
             return Plan("recovering", target, peak.baseline_kw)
-        if idle.baseline_kw and any(0 < e.start - tick <= PRECOOL_TICKS for e in self._events):
+        near = any(0 < event.start - tick <= PRECOOL_TICKS for event in self._events)
+        if near and idle.baseline_kw and self.ready:
             wanted_kw = idle.baseline_kw + extra_kw(idle.baseline_kw, self._most_kw)
             return Plan("pre-cooling", wanted_kw, idle.baseline_kw)
         return None
