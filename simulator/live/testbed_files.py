@@ -74,7 +74,8 @@ def write_testbed(
     }
     tables: dict[str, dict[str, Any]] = {
         "aggregator": aggregator_table(case)
-        | {"ramp_kw": terms.ramp_kw, "state": "state/aggregator", **server},
+        | asdict(terms)
+        | {"event_allowance_c": world.event_allowance_c, "state": "state/aggregator", **server},
         "metering": {},
         "operator": {
             "name": FEEDER,

@@ -31,6 +31,9 @@ _CONTROL_SETTINGS = frozenset(
     {"tracker", "gains", "transitions", "intervals", "safety", "comm", "amplitude", "contract_ramp"}
     | {"sets"}
 )
+_NO_ALLOWANCE = (
+    "no occupant lets the event widen a range, so little can be shed; set world.event_allowance_c"
+)
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,8 @@ class Case:
             feeders, population = fit_homes(feeders, population, scenario, outdoor_c, times)
         remarks = time_notes(feeders, time_0) if timed else []
         remarks += misfit_notes(feeders, population, outdoor_c, times, scenario.fit_homes)
+        if scenario.event and not scenario.conditions.event_allowance_c:
+            remarks.append(_NO_ALLOWANCE)
         enrolled = pick_enrolled(feeders, scenario)
         ours = population if enrolled.all() else population.take(enrolled.nonzero()[0])
         timeline = Timeline.of(signal.values, outdoor_c, ours, scenario.contract_amplitude)

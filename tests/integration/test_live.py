@@ -52,6 +52,15 @@ def assert_same_as_simulate(case, options=None):
     return live, expected
 
 
+@pytest.mark.parametrize(
+    "selling", [{"amplitude": "auto"}, {"event": {"start_min": 0.2, "minutes": 1}}], ids=str
+)
+def test_live_makes_the_same_offers_and_events_as_simulate(selling):
+    live, expected = assert_same_as_simulate(case_of(world={"event_allowance_c": 1}, **selling))
+    for name in ("target_kw", "baseline_kw", "assigned_kw"):
+        np.testing.assert_allclose(live.series(name), expected.series(name), err_msg=name)
+
+
 @pytest.mark.parametrize("tracker", ["none", "aggregate"])
 def test_live_has_the_same_metered_heat_pumps_as_simulate(tracker):
     settings = {"profile": "utility", "houses": {"mode": "heat"}, "safety": "none"}

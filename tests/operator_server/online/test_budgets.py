@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 
+from device import wire
+from operator_server.controller import NO_POINT
 from operator_server.online.budgets import Budgets, least_running_s
 from operator_server.online.loading_record import SLOT_TICKS, LoadingRecord
 from tests.operator_server.online.parts import TIMING, feeder_with, fleet_of, outlook_of
@@ -44,3 +46,16 @@ def test_cold_start_invents_no_past_and_meters_fill_it_in():
     record.revise(4999, 5449, np.array([np.nan, 1.0]))
     assert record.known_mean() == pytest.approx([0.8, 0.25])
     assert np.isnan(record.minutes()[:30]).all()
+
+
+def test_a_home_is_not_left_alone_from_an_event_until_its_run_fits_the_budget():
+    network, _, of = feeder_with((0,))
+    budgets = Budgets(of, network.points, TIMING)
+
+    def is_left_alone(flags, room):
+        budgets.room[:] = room
+        fleet = fleet_of([22.0], [False], flags=flags, rated_w=20_000)
+        return budgets.find_trapped(fleet, np.full(len(budgets.room), 0.95), 0.01)[0] != NO_POINT
+
+    steps = [(0, 0), (wire.WIDENED, 9), (0, 0), (0, 9), (0, 0)]
+    assert [is_left_alone(*step) for step in steps] == [True, False, False, True, True]

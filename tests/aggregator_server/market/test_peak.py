@@ -1,0 +1,91 @@
+import json
+from itertools import groupby
+
+import pytest
+
+from aggregator_server.market.commitments import Award, PeakEvent, Schedule
+from aggregator_server.market.planner import Planner
+from aggregator_server.market.terms import Call, Terms
+from tests.aggregator_server.market.situations import (
+    BASELINE_KW,
+    MINUTE,
+    fleet_at,
+    follow,
+    room_of,
+)
+
+START, END = 40 * MINUTE, 60 * MINUTE
+EVENT = PeakEvent(START, END, 50.0)
+#: Homes in the middle of a range that has been widened by 1 °C.
+WARM = {"temperature_c": 22.5, "high_uc": 24_000_000}
+
+
+def planner_for(*events, awards=(), allowance_c=2.0):
+    return Planner(Terms(event_allowance_c=allowance_c), Schedule(awards, events))
+
+
+def test_an_event_is_pre_cooled_for_held_steady_and_recovered_from():
+    plans = follow(planner_for(EVENT), range(130 * MINUTE))
+    phases = [phase for phase, _ in groupby(plan.phase for plan in plans)]
+    assert phases == ["idle", "pre-cooling", "event", "recovering", "leaving", "idle"]
+    assert plans[START - 5 * MINUTE].target_kw == pytest.approx(1.1 * BASELINE_KW, rel=0.01)
+    held_kw = [plan.target_kw for plan in plans[START:END]]
+    assert held_kw == pytest.approx([BASELINE_KW - 50] * (END - START), rel=0.01)
+
+
+def test_every_notice_names_the_same_end_and_none_comes_before_the_start():
+    plans = follow(planner_for(EVENT), range(END + 5))
+    notices = {tick: plan.notice for tick, plan in enumerate(plans) if plan.notice}
+    assert min(notices) == START
+    assert {tick + ticks for tick, (_, ticks, _) in notices.items() if ticks} == {END}
+
+
+@pytest.mark.parametrize(("room_kw", "extra_kw"), [(500, 0.15 * BASELINE_KW), (10, 10), (0, 0)])
+def test_warm_homes_recover_no_faster_than_the_ceiling_or_the_feeder_allows(room_kw, extra_kw):
+    planner, cool, warm = planner_for(EVENT), fleet_at(), fleet_at(**WARM)
+    follow(planner, range(START), cool, summary=room_of(cool, room_kw))
+    plans = follow(planner, range(START, END + 15 * MINUTE), warm, summary=room_of(warm, room_kw))
+    most_kw = max(plan.target_kw for plan in plans)
+    assert most_kw == pytest.approx(BASELINE_KW + extra_kw, rel=0.01)
+
+
+def test_a_cancelled_event_ends_at_once_for_the_thermostats_and_the_power_climbs_slowly():
+    planner, now = planner_for(EVENT), START + 5 * MINUTE + 1
+    follow(planner, range(now))
+    planner.schedule = Schedule(())
+    plans = follow(planner, range(now, now + 2 * MINUTE))
+    assert (plans[0].phase, plans[0].notice[1]) == ("recovering", 0)
+    assert plans[-1].target_kw < BASELINE_KW - 30
+
+
+def test_an_event_takes_the_fleet_from_an_award_which_is_still_owed():
+    planner = planner_for(EVENT, awards=(Award(0, END, 40.0),))
+    plan = follow(planner, range(START + 10), call=Call(-1.0))[-1]
+    assert plan.target_kw == pytest.approx(BASELINE_KW - 50, rel=0.01)
+    assert plan.assigned_kw == 40
+    assert planner.offer.regulation_kw == 0
+
+
+def test_it_can_keep_only_what_the_occupants_allow():
+    def can_keep(reduction_kw, allowance_c):
+        planner = planner_for(allowance_c=allowance_c)
+        follow(planner, range(10), fleet_at(low_uc=21_700_000, high_uc=22_300_000))
+        return planner.can_keep(PeakEvent(START, START + 60 * MINUTE, reduction_kw))
+
+    assert [can_keep(50, 2.0), can_keep(50, 0.0), can_keep(170, 2.0)] == [True, False, False]
+    assert not planner_for().can_keep(EVENT)
+
+
+def test_a_restart_in_mid_event_goes_on_from_the_ranges_as_they_were():
+    before, after, now = planner_for(EVENT), planner_for(EVENT), START + 10 * MINUTE
+    follow(before, range(now))
+    after.restore(json.loads(json.dumps(before.snapshot())))
+    ticks = range(now, now + 5 * MINUTE + 1)
+    one, other = (follow(each, ticks, fleet_at(**WARM))[-1] for each in (before, after))
+    assert (other.target_kw, other.notice) == (one.target_kw, one.notice)
+
+
+@pytest.mark.parametrize("damage", [{"end": "soon"}, {"most_kw": float("nan")}, {"other": 1}])
+def test_a_damaged_snapshot_is_refused(damage):
+    with pytest.raises(ValueError, match=next(iter(damage))):
+        Planner().restore({"start": 1, "end": 2, "most_kw": 3.0} | damage)
