@@ -1,10 +1,10 @@
 """The online operator against its targets, and beside other operators.
 
-python -m benchmarks.online [--start T] [--hours N] [--first-seed N] [--only TEXT ...]
+python -m benchmarks.online [--start T] [--hours N] [--first-seed N] [--only TEXT ...] [--twin]
 
 Each hour has a seed of its own. The defaults are the test hours: develop on others. Rows are chosen
-by a part of their name, such as `R2-12.47-2 utility`, `envelopes` or `capacity`. Exits with
-status 1 if a target is missed.
+by a part of their name, such as `R2-12.47-2 utility`, `envelopes` or `capacity`. `--twin` steps
+the quick twins of GridLAB-D's houses. Exits with status 1 if a target is missed.
 """
 
 import argparse
@@ -21,6 +21,7 @@ import numpy as np
 import feedersafe
 from benchmarks.envelopes import Envelopes
 from benchmarks.live import DATA
+from benchmarks.tracking import with_twins
 from feedersafe.powerflow.limits import KINDS
 from feedersafe.system.workers import local_processes
 from simulator.engine.recorded_plant import run_uncontrolled
@@ -63,6 +64,7 @@ class Job:
     pairs: tuple[str, ...]
     start: datetime
     seed: int
+    twin: bool = False
 
     def case(self) -> feedersafe.Case:
         scenario = feedersafe.load_scenario(
@@ -72,7 +74,8 @@ class Job:
             seed=self.seed,
             **WORLDS[self.world],
         )
-        return feedersafe.Case.prepare(scenario)
+        case = feedersafe.Case.prepare(scenario)
+        return with_twins(case) if self.twin else case
 
 
 def run_pair(
@@ -165,6 +168,7 @@ def main() -> int:
     parser.add_argument("--hours", type=int, default=10)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--only", nargs="+", default=[""])
+    parser.add_argument("--twin", action="store_true")
     options = parser.parse_args()
     jobs = []
     for world, feeder in ((world, feeder) for world in WORLDS for feeder in FEEDERS):
@@ -174,7 +178,7 @@ def main() -> int:
         )
         for hour in range(options.hours if chosen else 0):
             start, seed = options.start + timedelta(hours=hour), options.first_seed + hour
-            jobs.append(Job(options.data, feeder, world, chosen, start, seed))
+            jobs.append(Job(options.data, feeder, world, chosen, start, seed, options.twin))
     headings = (
         *("feeder", "world", "aggregator", "operator", "runs", "RMS, % (worst)", "held, %"),
         *(

@@ -26,6 +26,7 @@ from simulator.setup.timeline import LEAD_IN_TICKS
 WORLDS: dict[str, dict[str, Any]] = {
     "utility": {"profile": "utility"},
     "gridlabd": {"profile": "field", "houses": {"model": "gridlabd"}},
+    "gridlabd-no-gains": {"profile": "field", "houses": {"model": "gridlabd", "indoor_gains": 0}},
     "heating": {"profile": "utility", "houses": {"mode": "heat"}},
     "paper": {"profile": "paper"},
 }
@@ -47,6 +48,8 @@ ROWS = (
     Row("gridlabd", 0.33, "stack", most_rms_pct=1),
     Row("gridlabd", 0.33, "aggregate", most_rms_pct=3),
     Row("gridlabd", 0.2, "stack"),
+    Row("gridlabd-no-gains", 0.33, "stack"),
+    Row("gridlabd-no-gains", 0.33, "aggregate"),
     Row("heating", 0.2, "stack"),
     Row("heating", 0.2, "aggregate"),
     Row("paper", 0.33, "stack", most_rms_pct=0.045),
@@ -64,10 +67,14 @@ def prepare(world: str, start: datetime, twin: bool) -> Case:
         **WORLDS[world],
     )
     case = Case.prepare(scenario)
-    if twin and (two_mass := case.population.two_mass):
-        twins = replace(case.population, two_mass=replace(two_mass, gridlabd=None))
-        return replace(case, population=twins)
-    return case
+    return with_twins(case) if twin else case
+
+
+def with_twins(case: Case) -> Case:
+    if not (two_mass := case.population.two_mass):
+        return case
+    twins = replace(case.population, two_mass=replace(two_mass, gridlabd=None))
+    return replace(case, population=twins)
 
 
 def measure(case: Case, row: Row) -> tuple[float, float]:

@@ -71,6 +71,8 @@ class Houses(Settings):
     gains_share: _Range[Annotated[float, Field(ge=0, le=0.9)]] = (0.25, 0.45)
     coil_lag_s: _Range[_Lag] = (30.0, 60.0)
     sensor_lag_s: _Range[_Lag] = (60.0, 180.0)
+    #: GridLAB-D's houses get this multiple of the heat from indoors that its schedules give.
+    indoor_gains: float = Field(default=1.0, ge=0, le=3)
 
 
 class World(Settings):

@@ -250,7 +250,8 @@ def draw_population(
         parts = two_mass_parts(houses, seed, r, population.thermal_kw, setpoint_c, given)
         return replace(population, **parts)
     if houses.model == "gridlabd":
-        return replace(population, **gridlabd_parts(population.thermal_kw, population.units))
+        parts = gridlabd_parts(population.thermal_kw, population.units, houses.indoor_gains)
+        return replace(population, **parts)
     return population
 
 

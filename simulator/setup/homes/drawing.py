@@ -49,15 +49,16 @@ def two_mass_parts(
     }
 
 
-def gridlabd_parts(thermal_kw: Floats, units: Units) -> dict[str, Any]:
+def gridlabd_parts(thermal_kw: Floats, units: Units, indoor_gains: float) -> dict[str, Any]:
     """`thermal_kw` sets a house's floor area, and GridLAB-D all the rest."""
     floor_ft2 = np.round(thermal_kw * gridlabd.FT2_PER_KW)
     found = gridlabd.survey(floor_ft2, units.heating, CURVE_C)
     nameplate_kw = np.round(along(found.electric_kw, units.rated_c), 3)
     curves = Curves(found.electric_kw / nameplate_kw, found.heat_kw / thermal_kw)
     no_lag = np.zeros(len(floor_ft2))
-    plans = gridlabd.Plans(floor_ft2, found.gains_kw + found.mass_gains_kw)
-    masses = found.mass_kwh_per_c, found.coupling_kw_per_c, found.gains_kw, found.mass_gains_kw
+    gains_kw = indoor_gains * found.gains_kw, indoor_gains * found.mass_gains_kw
+    plans = gridlabd.Plans(floor_ft2, np.add(*gains_kw))
+    masses = found.mass_kwh_per_c, found.coupling_kw_per_c, *gains_kw
     return {
         "r_c_per_kw": np.round(found.r_c_per_kw, 6),
         "c_kwh_per_c": np.round(found.air_kwh_per_c, 6),

@@ -109,10 +109,11 @@ def test_some_houses_taken_or_resized_behave_as_they_did():
     assert changed.mean_kw(32) == pytest.approx(population.mean_kw(32)[some] / 2, rel=1e-3)
 
 
-@pytest.mark.parametrize("mode", ["cool", "heat"])
-def test_gridlabd_houses_do_what_their_survey_foretells(mode):
+@pytest.mark.parametrize(("mode", "gains"), [("cool", 1), ("cool", 0), ("heat", 1)])
+def test_gridlabd_houses_do_what_their_survey_foretells(mode, gains):
     pytest.importorskip("gridlabd")
-    population = fleet(8, houses={"model": "gridlabd", "mode": mode})
+    population = fleet(8, houses={"model": "gridlabd", "mode": mode, "indoor_gains": gains})
+    assert population.two_mass.gains_kw.any() == bool(gains)
     outdoor_c, plans = population.world.outdoor_c + 1.5, population.two_mass.gridlabd
     start = Cycles(population, outdoor_c, 0).start()
     model = Model(plans, *start.settled[[AIR, MASS]], outdoor_c - 5, mode == "heat")
