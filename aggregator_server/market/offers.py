@@ -14,9 +14,9 @@ from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
 #: An offer is made this long before its half hour.
 NOTICE_TICKS = TICKS_PER_HOUR // 12
 #: An offer is what the fleet could hold for this long. See docs/offers.md.
-ENDURANCE_S = 1000.0
+ENDURANCE_S = 1200.0
 #: The most by which the homes' present temperatures move the baseline, and a lopsided room does.
-_MOST_OWED, _MOST_CENTRING = 0.05, 0.03
+_MOST_OWED, _MOST_CENTRING = 0.05, 0.04
 #: A fleet is still coming into view while it has grown by this share in these many ticks.
 _GROWTH, _GROWTH_TICKS = 0.02, 5
 #: The operators' room is a mean over about this many ticks.

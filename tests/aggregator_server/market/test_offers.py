@@ -40,7 +40,7 @@ def test_the_top_of_the_band_stays_within_the_operators_room(room_kw):
     offer = offer_of(fleet, summary=room_of(fleet, room_kw))
     assert offer.baseline_kw + offer.up_kw <= BASELINE_KW + room_kw + 0.5
     assert offer.regulation_kw >= 0.9 * room_kw
-    assert offer.baseline_kw >= 0.965 * BASELINE_KW
+    assert offer.baseline_kw >= 0.955 * BASELINE_KW
 
 
 def test_an_offer_stays_within_the_contract():
