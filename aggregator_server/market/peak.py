@@ -30,8 +30,8 @@ _CEILING, _LEAST_CEILING = 1.15, 1.08
 #: It tapers off once the homes are this near to where they were.
 _TAPER_C = 0.15
 _FORECAST_EVERY_TICKS = 5
-#: A house's r c, for a tracker that hears no device.
-_USUAL_TIME_CONSTANT_S = 6 * 3600.0
+#: For a tracker that hears no device: a house's r c, and how far it would drift with no unit.
+_USUAL_TIME_CONSTANT_S, _USUAL_DRIFT_C = 6 * 3600.0, 12.0
 _FIRST_WIDENING_C, _WIDEST_C = 0.2, 4.0
 
 #: The fields of a `wire.EVENT`.
@@ -122,21 +122,22 @@ class Peak:
         )
         return held_kw + (self.baseline_kw + need * spare_kw - held_kw) * min(risen, 1.0)
 
-    def notice(self, now: Situation, terms: Terms) -> Notice | None:
+    def notice(self, now: Situation) -> Notice | None:
         """What to tell the thermostats: once a minute, and thrice at each end against loss."""
         tick = now.tick
         at_an_end = 0 <= tick - self.start < 3 or 0 <= tick - self.end < 3
         if not (at_an_end or (self.start <= tick and tick % _MINUTE == 0)):
             return None
         if tick < self.end and tick % _MINUTE == 0:
-            self._widen(now, terms)
+            self._widen(now)
         widen_mc = round(1000 * max(self.widened_c, _FIRST_WIDENING_C))
         return widen_mc, min(max(self.end - tick, 0), LONGEST_EVENT_TICKS), self.return_ticks
 
-    def _widen(self, now: Situation, terms: Terms) -> None:
+    def _widen(self, now: Situation) -> None:
         if now.fleet is None:
-            passed = (now.tick - self.start) / (self.end - self.start)
-            wanted_c = terms.event_allowance_c * (1 + 2 * passed) / 3
+            passed = -math.expm1(-(now.tick - self.start) * TICK_S / self.time_constant_s)
+            drift_c = _USUAL_DRIFT_C * passed * self.reduction_kw / max(self.baseline_kw, 1e-9)
+            wanted_c = _FIRST_WIDENING_C + 2 * drift_c
         else:
             wanted_c = max(self.widened_c, _FIRST_WIDENING_C) + mean_excess_c(now.fleet)
         self.widened_c = min(max(self.widened_c, wanted_c), _WIDEST_C)

@@ -119,7 +119,7 @@ class Planner:
             plan = self._around_event(now, plan) or self._leave(now, plan)
         plan = self._ease(now, plan)
         self._last = plan
-        return replace(plan, notice=peak.notice(now, self.terms)) if peak else plan
+        return replace(plan, notice=peak.notice(now)) if peak else plan
 
     @property
     def _events(self) -> tuple[PeakEvent, ...]:
@@ -178,8 +178,8 @@ class Planner:
         tick, total_kw = now.tick, now.total_kw
         if (peak := self._peak) and peak.end <= tick and total_kw is not None and self.ready:
             recovery_kw = peak.recovery_kw(tick, self._most_kw)
-            heard = now.fleet is not None
-            target = recovery_kw if heard else _bound(total_kw, 0.0, recovery_kw)
+            heard, least_kw = now.fleet is not None, min(peak.baseline_kw, recovery_kw)
+            target = recovery_kw if heard else _bound(total_kw, least_kw, recovery_kw)
             return Plan("recovering", target, peak.baseline_kw)
         near = any(0 < event.start - tick <= PRECOOL_TICKS for event in self._events)
         if near and idle.baseline_kw and self.ready:

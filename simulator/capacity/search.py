@@ -48,6 +48,8 @@ class Search:
             raise InputError(f"the score should be above 0 and at most 1, not {score:g}")
         if score_kind not in _LEAST_MINUTES:
             raise InputError(f"the kind of score should be current or composite, not {score_kind}")
+        if scenario.event:
+            raise InputError("event: capacity is of regulation; run a peak event with simulate")
         if scenario.safety == NO_OPERATOR:
             # No operator is the other half of every comparison.
             scenario = scenario.but(safety="online")
@@ -89,7 +91,7 @@ class Search:
         tried = {(point.safety, point.amplitude) for point in self._points}
         own = (
             {scenario.contract_amplitude} - {0}
-            if "amplitude" in scenario.model_fields_set
+            if "amplitude" in scenario.model_fields_set and not scenario.self_planned
             else set()
         )
         grid = [(safety, amplitude) for amplitude in sorted({*GRID, *own}) for safety in curves]

@@ -36,6 +36,8 @@ def run_study(
     out, variants = Path(out), tuple(variants or choose_variants())
     if show is not None and not 0 <= show <= trials:
         raise InputError(f"--show {show}: should be a trial from 1 to {trials}, or 0 for none")
+    if scenario.event:
+        raise InputError("event: a study is of regulation; run a peak event with simulate")
     signals, inputs = trial_signals(scenario, trials), Inputs.read(scenario)
     periods = [
         Trial(inputs, number, *with_outdoor(scenario, signal))

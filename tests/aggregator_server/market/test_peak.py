@@ -5,7 +5,7 @@ import pytest
 
 from aggregator_server.market.commitments import Award, PeakEvent, Schedule
 from aggregator_server.market.planner import Planner
-from aggregator_server.market.terms import Call, Terms
+from aggregator_server.market.terms import Call, Situation, Terms
 from tests.aggregator_server.market.situations import (
     BASELINE_KW,
     MINUTE,
@@ -89,3 +89,17 @@ def test_a_restart_in_mid_event_goes_on_from_the_ranges_as_they_were():
 def test_a_damaged_snapshot_is_refused(damage):
     with pytest.raises(ValueError, match=next(iter(damage))):
         Planner().restore({"start": 1, "end": 2, "most_kw": 3.0} | damage)
+
+
+def test_a_tracker_that_hears_no_device_widens_by_the_time_shed_and_bounds_the_recovery():
+    def plans(minutes, total_kw):
+        end = START + minutes * MINUTE
+        planner, call = planner_for(PeakEvent(START, end)), Call(baseline_kw=200.0)
+        ticks = range(START, end + 15 * MINUTE)
+        return [planner.plan(Situation(tick, call, total_kw)) for tick in ticks]
+
+    short, long = plans(10, 100.0), plans(60, 300.0)
+    widest_mc = [max(plan.notice[0] for plan in each if plan.notice) for each in (short, long)]
+    assert widest_mc[0] < 500 < 1000 < widest_mc[1] < 2000
+    assert (short[-1].target_kw, long[-1].target_kw) == pytest.approx((200, 230))
+    assert plans(10, 210.0)[-1].target_kw is None

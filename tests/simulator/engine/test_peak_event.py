@@ -1,11 +1,14 @@
 import numpy as np
 import pytest
 
+import feedersafe
+from feedersafe.errors import InputError
 from feedersafe_cli.console import describe
 from simulator.engine.simulation import make_controllers, make_loop, simulate
 from simulator.report.run_folder import write_run
 from simulator.scenario import load_scenario
 from simulator.setup.case import Case
+from simulator.study.runner import run_study
 from tests.simulator.report.pages import drawn, opened, rows
 
 pytestmark = pytest.mark.xdist_group("peak-event")
@@ -56,3 +59,11 @@ def test_a_run_that_ends_with_its_event_has_no_rebound_and_says_that_none_allowe
     assert run.summary["event"]["controlled"]["rebound_pct"] is None
     assert "rebound" not in describe(run.summary)
     assert any("world.event_allowance_c" in note for note in run.notes)
+
+
+def test_capacity_and_the_study_refuse_an_event(tmp_path):
+    scenario = load_scenario(event=EVENT)
+    with pytest.raises(InputError, match="run a peak event with simulate"):
+        feedersafe.find_capacity(scenario)
+    with pytest.raises(InputError, match="run a peak event with simulate"):
+        run_study(scenario, 1, tmp_path)
