@@ -2,8 +2,9 @@
 
     python -m benchmarks.events [--first-seed N] [--seeds N] [--only TEXT ...]
 
-Each run has half an hour before its event, and two hours after. Develop on other seeds than the
-default's. Exits with status 1 if a one-hour event of `stack` misses a target.
+Each run has half an hour before its event, and two hours after; the last two rows go on until the
+homes have long been let go. Develop on other seeds than the default's.
+Exits with status 1 if a one-hour event of `stack` misses a target.
 """
 
 import argparse
@@ -17,6 +18,8 @@ from benchmarks.live import DATA
 from benchmarks.offers import show
 
 LEAST_SHED_PCT, MOST_REBOUND_PCT = 30.0, 25.0
+#: For a long run, through which the profile's weather would warm by 1 °C an hour.
+_STEADY = {"world": {"outdoor_ramp_c_per_hour": 0}}
 #: A feeder, and what differs from a one-hour event of `stack` in summer.
 ROWS: dict[str, tuple[str, dict[str, Any]]] = {
     "R1-12.47-1": ("R1-12.47-1", {}),
@@ -24,8 +27,8 @@ ROWS: dict[str, tuple[str, dict[str, Any]]] = {
     "R2-12.47-2": ("R2-12.47-2", {}),
     "heating": ("R1-12.47-2", {"houses": {"mode": "heat"}}),
     "aggregate": ("R1-12.47-2", {"tracker": "aggregate"}),
-    # The profile's weather would warm by 6.5 °C in so long a run.
-    "4 hours": ("R1-12.47-2", {"event": {"minutes": 240}, "world": {"outdoor_ramp_c_per_hour": 0}}),
+    "to its end": ("R1-12.47-2", {"minutes": 420} | _STEADY),
+    "4 hours": ("R1-12.47-2", {"event": {"minutes": 240}, "minutes": 720} | _STEADY),
 }
 _FIGURES = "shed_pct", "rebound_pct", "harm"
 

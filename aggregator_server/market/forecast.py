@@ -93,6 +93,8 @@ def _excess_c(fleet: FleetState) -> Floats:
 
 
 def _mean(fleet: FleetState, values: Floats) -> float:
-    """Homes count by the power that they use, so one that never runs counts for nothing."""
-    weights = fleet.power_kw * fleet.duty() * fleet.present + 1e-9
-    return float(np.average(values, weights=weights))
+    """Homes count by the power that they use. One that never runs, or never stops, does not."""
+    duty = fleet.duty()
+    return float(
+        np.average(values, weights=fleet.power_kw * duty * (duty < 1) * fleet.present + 1e-9)
+    )

@@ -29,6 +29,8 @@ USUAL_SHARE, _EXTRA_SHARE = 0.36, 0.1
 _CEILING, _LEAST_CEILING = 1.15, 1.08
 #: It tapers off once the homes are this near to where they were.
 _TAPER_C = 0.15
+#: It ends once they are this near, or this long after their ranges are normal.
+_REPAID_C, _LONGEST_TAIL_TICKS = 0.06, 3 * TICKS_PER_HOUR
 _FORECAST_EVERY_TICKS = 5
 #: For a tracker that hears no device: a house's r c, and how far it would drift with no unit.
 _USUAL_TIME_CONSTANT_S, _USUAL_DRIFT_C = 6 * 3600.0, 12.0
@@ -41,7 +43,7 @@ Notice = tuple[int, int, int]
 def most_reduction_kw(forecast: Forecast, ticks: int, terms: Terms, most_kw: float) -> float:
     """What the homes can hold for so long, and the feeder lets them repay in time."""
     seconds, tau_s, baseline_kw = ticks * TICK_S, forecast.time_constant_s, forecast.baseline_kw
-    spare_kw = min((_CEILING - 1) * baseline_kw, max(most_kw - baseline_kw, 0.0))
+    spare_kw = extra_kw(baseline_kw, most_kw)
     repaid = math.expm1(LONGEST_RETURN_TICKS * TICK_S / tau_s) / -math.expm1(-seconds / tau_s)
     held_kw = forecast.down_kw(seconds, terms.lockout_s, terms.event_allowance_c)
     return max(min(held_kw, spare_kw * repaid, baseline_kw - terms.least_kw), 0.0)
@@ -87,7 +89,9 @@ class Peak:
         )
 
     def is_over(self, tick: int) -> bool:
-        return tick >= self.end + self.return_ticks
+        """Homes that are still warm once their ranges are normal would rebound if let go."""
+        late_ticks = tick - self.end - self.return_ticks
+        return late_ticks >= (_LONGEST_TAIL_TICKS if self.debt_c > _REPAID_C else 0)
 
     def follow(self, now: Situation) -> None:
         self.baseline_kw = now.call.baseline_kw or self.baseline_kw

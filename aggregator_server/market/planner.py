@@ -31,6 +31,8 @@ Phase = Literal["idle", "entering", "regulating", "leaving", "pre-cooling", "eve
 EASE_TICKS = TICKS_PER_HOUR // 60
 #: After an award the fleet is let go over this long, within bounds that open to this share.
 LEAVING_TICKS, _LEAVING_SHARE = TICKS_PER_HOUR // 12, 0.15
+#: The hours of an event leave the homes more in step, so then it takes about two of their cycles.
+_LEAVING_EVENT_TICKS = 3 * TICKS_PER_HOUR // 4
 #: With no reduction named, an event is worth taking for this share of the baseline.
 _LEAST_SHARE = 0.05
 
@@ -68,6 +70,7 @@ class Planner:
         self._last: Plan | None = None
         #: When the present phase began, and how far the power then was from its target.
         self._since, self._gap_kw = 0, 0.0
+        self._leaving_ticks = LEAVING_TICKS
 
     @property
     def ready(self) -> bool:
@@ -192,11 +195,15 @@ class Planner:
         last = self._last
         if last is None or last.phase == "idle" or not last.baseline_kw or now.total_kw is None:
             return idle
+        if last.phase != "leaving":
+            recovered = last.phase == "recovering"
+            self._leaving_ticks = _LEAVING_EVENT_TICKS if recovered else LEAVING_TICKS
         ticks = now.tick - self._since if last.phase == "leaving" else 0
-        if not 0 <= ticks < LEAVING_TICKS:
+        if not 0 <= ticks < self._leaving_ticks:
             return idle
-        baseline_kw = last.baseline_kw
-        spread_kw = _LEAVING_SHARE * baseline_kw * (ticks - EASE_TICKS) / LEAVING_TICKS
+        # The weather may move while it is long about it.
+        baseline_kw = (ticks >= LEAVING_TICKS and idle.baseline_kw) or last.baseline_kw
+        spread_kw = _LEAVING_SHARE * baseline_kw * (ticks - EASE_TICKS) / self._leaving_ticks
         bounds_kw = baseline_kw - spread_kw, baseline_kw + spread_kw
         wanted_kw = _bound(now.total_kw, *bounds_kw) if spread_kw > 0 else baseline_kw
         return Plan("leaving", wanted_kw, baseline_kw)

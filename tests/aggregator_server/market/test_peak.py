@@ -25,7 +25,7 @@ def planner_for(*events, awards=(), allowance_c=2.0):
 
 
 def test_an_event_is_pre_cooled_for_held_steady_and_recovered_from():
-    plans = follow(planner_for(EVENT), range(130 * MINUTE))
+    plans = follow(planner_for(EVENT), range(170 * MINUTE))
     phases = [phase for phase, _ in groupby(plan.phase for plan in plans)]
     assert phases == ["idle", "pre-cooling", "event", "recovering", "leaving", "idle"]
     assert plans[START - 5 * MINUTE].target_kw == pytest.approx(1.1 * BASELINE_KW, rel=0.01)
@@ -103,3 +103,10 @@ def test_a_tracker_that_hears_no_device_widens_by_the_time_shed_and_bounds_the_r
     assert widest_mc[0] < 500 < 1000 < widest_mc[1] < 2000
     assert (short[-1].target_kw, long[-1].target_kw) == pytest.approx((200, 230))
     assert plans(10, 210.0)[-1].target_kw is None
+
+
+def test_the_recovery_goes_on_while_the_homes_are_warm_but_not_for_ever():
+    planner, warm = planner_for(EVENT), fleet_at(22.5)
+    follow(planner, range(END))
+    plans = follow(planner, range(END, END + 6 * 60 * MINUTE, MINUTE), warm)
+    assert [plans[minute].phase for minute in (30, 180, -1)] == ["recovering", "recovering", "idle"]

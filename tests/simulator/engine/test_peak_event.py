@@ -66,4 +66,4 @@ def test_capacity_and_the_study_refuse_an_event(tmp_path):
     with pytest.raises(InputError, match="run a peak event with simulate"):
         feedersafe.find_capacity(scenario)
     with pytest.raises(InputError, match="run a peak event with simulate"):
-        run_study(scenario, 1, tmp_path)
+        run_study(scenario, tmp_path)
