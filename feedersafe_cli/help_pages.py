@@ -10,7 +10,7 @@ from typer.core import TyperCommand, TyperGroup
 COMMAND_GROUPS = {
     "Start here": ("demo", "data"),
     "Simulate": ("simulate", "live", "capacity", "study"),
-    "Look at inputs and results": ("feeder", "signal", "score"),
+    "Look at inputs and results": ("feeder", "signal", "schedule", "score"),
     "Fit the trackers to a fleet": ("tune", "identify"),
     "Deploy": ("broker", "aggregator", "intake", "metering", "operator", "dispatch", "device"),
     "Try a deployment on one machine": ("testbed", "fleet"),
