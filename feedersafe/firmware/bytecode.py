@@ -64,17 +64,18 @@ def compile_firmware(folder: Path = SOURCE) -> Bytecode:
     with tempfile.TemporaryDirectory() as scratch:
         return Bytecode(
             {
-                f"device/{source.stem}.mpy": _compile(source, Path(scratch) / "module.mpy")
+                f"device/{source.stem}.mpy": compile_module(source, Path(scratch) / "module.mpy")
                 for source in module_sources(folder)
             }
         )
 
 
-def _compile(source: Path, output: Path) -> bytes:
+def compile_module(source: Path, output: Path) -> bytes:
     import mpy_cross
 
     # The name given with -s appears in tracebacks, in place of this computer's path.
-    arguments = ("-s", source.name, "-o", str(output), str(source))
+    # -O3 leaves out line numbers, which would take heap in every function that is loaded.
+    arguments = ("-O3", "-s", source.name, "-o", str(output), str(source))
     process = mpy_cross.run(*arguments, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
     complaint, _ = process.communicate()
     if process.returncode:

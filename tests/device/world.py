@@ -16,10 +16,9 @@ import subprocess
 from pathlib import Path
 from typing import NamedTuple
 
-import mpy_cross
-
 from device import wire
 from device.topics import DeviceTopics
+from feedersafe.firmware.bytecode import compile_module
 from tests.device import servers
 from tests.device.certificates import write_certificates
 
@@ -27,7 +26,7 @@ ROOT = Path(__file__).parents[2]
 #: An ESP32's heap starts at half of this, and grows. A 64-bit MicroPython is given twice as much.
 HEAP_BYTES = 112 * 1024
 MAX_LIVE_BYTES = 80_000
-MAX_BYTECODE_BYTES = 58_000
+MAX_BYTECODE_BYTES = 56_000
 QUICK = {"min_off_s": 0, "boot_spread_s": 0}
 OPT_OUT, UP, DOWN, MODE = 27, 13, 14, 18
 BUTTONS = {"up_button": UP, "down_button": DOWN, "mode_button": MODE}
@@ -101,8 +100,7 @@ def install(folder):
 def _compile(sources, target):
     target.mkdir(parents=True)
     for source in sources:
-        output = str(target / f"{source.stem}.mpy")
-        assert mpy_cross.run("-s", source.name, "-o", output, str(source)).wait() == 0
+        compile_module(source, target / f"{source.stem}.mpy")
 
 
 def bytecode_bytes(folder):
