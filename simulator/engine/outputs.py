@@ -1,11 +1,18 @@
 """The tables of a run: enough for anyone to replay it and check it."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from device import wire
 from feedersafe.system.files import csv_text
 from feedersafe.ticks import TICK_S
 from simulator.engine.run import Run
+
+Columns = dict[str, ArrayLike]
+_ROWS_AT_ONCE = 4096
 
 
 def run_tables(run: Run) -> dict[str, str]:
@@ -19,64 +26,69 @@ def run_tables(run: Run) -> dict[str, str]:
     }
 
 
-def _by_columns(columns: dict[str, list[object]]) -> str:
-    return csv_text(list(columns), zip(*columns.values(), strict=True))
+def _by_columns(columns: Columns) -> str:
+    return csv_text(list(columns), _rows([np.asarray(column) for column in columns.values()]))
 
 
-def _trace(run: Run) -> dict[str, list[object]]:
+def _rows(columns: list[NDArray[Any]]) -> Iterator[tuple[object, ...]]:
+    """A few at a time, since a day's rows as Python's numbers take many times their text."""
+    for first in range(0, len(columns[0]), _ROWS_AT_ONCE):
+        some = (column[first : first + _ROWS_AT_ONCE].tolist() for column in columns)
+        yield from zip(*some, strict=True)
+
+
+def _trace(run: Run) -> Columns:
     series = run.recording.series
     return {
-        "time_s": run.time_s.astype(int).tolist(),
-        "signal": run.signal.round(6).tolist(),
-        "target_kw": run.target_kw.round(4).tolist(),
-        "power_kw": run.power_kw.round(3).tolist(),
-        "restricted": series("restricted").astype(int).tolist(),
-        "min_voltage_pu": series("min_voltage_pu").round(6).tolist(),
-        "max_voltage_pu": series("max_voltage_pu").round(6).tolist(),
-        "max_line_loading": series("max_line_loading").round(6).tolist(),
-        "baseline_kw": run.baseline_kw.tolist(),
-        "outdoor_c": run.outdoor_c.round(4).tolist(),
-        "assigned_kw": run.assigned_series_kw.round(4).tolist(),
+        "time_s": run.time_s.astype(int),
+        "signal": run.signal.round(6),
+        "target_kw": run.target_kw.round(4),
+        "power_kw": run.power_kw.round(3),
+        "restricted": series("restricted").astype(int),
+        "min_voltage_pu": series("min_voltage_pu").round(6),
+        "max_voltage_pu": series("max_voltage_pu").round(6),
+        "max_line_loading": series("max_line_loading").round(6),
+        "baseline_kw": run.baseline_kw,
+        "outdoor_c": run.outdoor_c.round(4),
+        "assigned_kw": run.assigned_series_kw.round(4),
     }
 
 
-def _fleet(run: Run) -> dict[str, list[object]]:
+def _fleet(run: Run) -> Columns:
     population, sites = run.case.population, run.case.sites
     places = [(site, meter) for site in sites for meter in population.meter[site.houses].tolist()]
     numbers = "r_c_per_kw c_kwh_per_c thermal_kw electric_kw low_c high_c baseload_kw"
     return {
         "device": list(population.names),
         "meter": [site.feeder.meters[meter].name for site, meter in places],
-        **{name: getattr(population, name).tolist() for name in numbers.split()},
-        "initial_c": run.recording.initial_c.round(9).tolist(),
-        "initial_on": run.recording.initial_on.astype(int).tolist(),
+        **{name: getattr(population, name) for name in numbers.split()},
+        "initial_c": run.recording.initial_c.round(9),
+        "initial_on": run.recording.initial_on.astype(int),
         "feeder": [site.name for site, _ in places],
     }
 
 
-def _houses(run: Run) -> dict[str, list[object]]:
+def _houses(run: Run) -> Columns:
     """What no list of devices holds, and no server is told."""
     population = run.case.population
     units, blank = population.units, [""] * len(population)
     parts = "mass_kwh_per_c coupling_kw_per_c gains_kw mass_gains_kw coil_lag_s sensor_lag_s"
     return {
         "device": list(population.names),
-        "rated_kw": population.running_kw(units.rated_c).round(6).tolist(),
-        "metered": units.metered.astype(int).tolist(),
+        "rated_kw": population.running_kw(units.rated_c).round(6),
+        "metered": units.metered.astype(int),
         **{
-            name: getattr(population.two_mass, name).round(6).tolist()
-            if population.two_mass
-            else blank
+            name: getattr(population.two_mass, name).round(6) if population.two_mass else blank
             for name in parts.split()
         },
     }
 
 
-def _switches(run: Run) -> dict[str, list[object]]:
+def _switches(run: Run) -> Columns:
     tick, house, on, cause = run.recording.switches
     return {
-        "time_s": (tick * int(TICK_S)).tolist(),
-        "device": np.array(run.case.population.names, object)[house].tolist(),
-        "on": on.tolist(),
-        "cause": [wire.CAUSES[code] for code in cause.tolist()],
+        "time_s": tick * int(TICK_S),
+        "device": np.array(run.case.population.names, object)[house],
+        "on": on,
+        "cause": np.array(wire.CAUSES, object)[cause],
     }

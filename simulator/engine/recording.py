@@ -102,7 +102,7 @@ class Recording:
         self.initial_c, self.initial_on = case.start.temperature_c, case.start.on
         self.asked = self.overridden = 0
         self.alarms: dict[tuple[int, str, str], AlarmSpell] = {}
-        self._switches: list[Ints] = []
+        self._switches = bytearray()
         self._reason = np.full(houses, NO_POINT)
         self._tally = _Tally(case)
         self._switched = np.empty((houses, 4), np.int64)
@@ -152,7 +152,7 @@ class Recording:
         if tick == 0:
             self.initial_c, self.initial_on = houses.temperature_c, outcome.on.copy()
         elif switches:
-            self._switches.append(self._switched[:switches].copy())
+            self._switches += self._switched[:switches].astype(np.int32).tobytes()
         if tick % _COMFORT_TICKS == 0:
             low_uc, high_uc = houses.own_range_uc
             sums = self._comfort[tick // _COMFORT_TICKS]
@@ -171,9 +171,9 @@ class Recording:
     @property
     def switches(self) -> Ints:
         """Four rows, with a column per switch after time 0: tick, house, new state, cause."""
-        switches = np.concatenate([np.zeros((0, 4), np.int64), *self._switches]).T
+        switches = np.frombuffer(self._switches, np.int32).reshape(-1, 4).T
         # Ctrl-C may have cut a tick short.
-        return switches[:, switches[0] < self.ticks]
+        return switches[:, switches[0] < self.ticks].astype(np.int64)
 
     def starts(self, ticks: int) -> int:
         """How many compressors started in the first `ticks`."""
