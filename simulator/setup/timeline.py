@@ -1,5 +1,6 @@
 """What comes from outside in each tick: the signal, the weather, and the target they make."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta, timezone
 
@@ -101,15 +102,21 @@ def with_outdoor(scenario: Scenario, signal: Signal) -> tuple[Signal, Floats]:
 def _weather(scenario: Scenario, signal: Signal) -> Weather:
     world, ticks = scenario.conditions, len(signal.values)
     if world.outdoor_file is not None:
-        return read_weather(world.outdoor_file, start=run_start(scenario, signal), ticks=ticks)
+        start = run_start(scenario, signal)
+        if start is None and scenario.start:
+            # A time of day places a run in its signal, but not in the weather. This says so.
+            start = parse_start(scenario.start)
+        return read_weather(world.outdoor_file, start=start, ticks=ticks)
     hours = (np.arange(ticks) - (ticks - 1) / 2) * TICK_S / 3600
     return Weather(world.outdoor_c + world.outdoor_ramp_c_per_hour * hours)
 
 
 def run_start(scenario: Scenario, signal: Signal) -> datetime | None:
-    """The zone of --start counts here, even if the signal's file names none."""
+    """None without a date. The zone of --start counts, even if the signal's file names none."""
     if signal.start is None:
-        return parse_start(scenario.start) if scenario.start else None
+        with suppress(InputError):
+            return parse_start(scenario.start or "")
+        return None
     stamp = parse_stamp(scenario.start or "")
     if signal.start.tzinfo or stamp is None or stamp.offset_s is None:
         return signal.start

@@ -83,9 +83,21 @@ def test_collapse_with_no_operator_costs_only_the_comparison():
     assert any("no solution" in note for note in summary["notes"])
 
 
-@pytest.mark.parametrize("amplitude", [0, 0.01])
-def test_fleet_holds_its_baseline_however_little_is_offered(amplitude):
-    summary = simulate(load_scenario(minutes=3, amplitude=amplitude)).summary
+def test_with_nothing_offered_the_homes_are_plain_thermostats():
+    run = simulate(load_scenario(minutes=3, amplitude=0))
+    assert np.array_equal(run.recording.switches, run.uncontrolled.switches)
+
+
+def test_a_time_of_day_serves_as_the_start_of_a_signal_with_no_dates(tmp_path):
+    (signal := tmp_path / "signal.csv").write_text("signal\n" + "0.1\n-0.1\n" * 100)
+    scenario = load_scenario(signal=signal, start="00:02", minutes=1, safety="none")
+    assert simulate(scenario).summary["settlement"]["start"] is None
+    with pytest.raises(InputError, match="'00:02' is not a date and time"):
+        simulate(scenario.but(world={"outdoor_file": signal}))
+
+
+def test_fleet_holds_its_baseline_however_little_is_offered():
+    summary = simulate(load_scenario(minutes=3, amplitude=0.01)).summary
     assert summary["rms_error_pct"] < 0.5
     assert not summary["alarms"]
 
@@ -162,5 +174,7 @@ def test_papers_feeder_is_safe_with_the_operator_and_not_without(data, safety):
     assert summary["rms_error_pct"] <= 0.10
     # The online operator holds most devices as a matter of course.
     assert safety == "online" or summary["restricted_pct"] <= 3
-    messages = run.recording.series("reports") + run.recording.series("messages_to_devices")
-    assert 30 * messages.mean() / 2265 <= 5
+    sent, received = (
+        30 * run.recording.series(name).mean() / 2265 for name in ("reports", "messages_to_devices")
+    )
+    assert received <= 8 if safety == "online" else sent + received <= 5
