@@ -208,11 +208,13 @@ async def test_wills_pass_only_where_their_owner_may_write(engine):
         by_twins = {row for row in ALLOWED if row[:2] not in own}
         assert await settled(clients, by_twins) == by_twins
 
-        for user, topic in own:
-            if user in clients:
-                await clients.pop(user).leave()
-            await die(deployment.credentials(user), user, topic)
+        for user in {user for user, _ in own} & clients.keys():
+            await clients.pop(user).leave()
         expected = {row for row in ALLOWED if row[2] in clients}
+        # NATS has once lost the will of a login that came and went just after its last connection.
+        for _ in range(2):
+            for user, topic in own:
+                await die(deployment.credentials(user), user, topic)
         assert await settled(clients, expected) == expected
 
 
