@@ -143,18 +143,26 @@ def read_table(
     return replace(table, notes=notes)
 
 
+def top_rows(sheets: Sequence[Sheet]) -> Iterator[tuple[Sheet, list[tuple[int, list[str]]]]]:
+    """Each way to read each sheet, with the rows among which its header may be."""
+    any_read = False
+    for sheet in (reading for each in sheets for reading in readings(each)):
+        try:
+            top = list(islice(sheet.rows(), _HEADER_WITHIN_ROWS))
+        except InputError:
+            if not any_read:
+                raise
+            continue  # Quotes that pair up under the right separator may not under this one.
+        any_read |= bool(top)
+        yield sheet, top
+
+
 def _find_header(
     sheets: Sequence[Sheet], names: Mapping[str, str], required: Sequence[str]
 ) -> tuple[Sheet, int, list[str]]:
     """The first row with every required name, or else the row that comes nearest."""
     best, best_score = None, (-1, False)
-    for sheet in (reading for each in sheets for reading in readings(each)):
-        try:
-            top = list(islice(sheet.rows(), _HEADER_WITHIN_ROWS))
-        except InputError:
-            if best is None:
-                raise
-            continue  # Quotes that pair up under the right separator may not under this one.
+    for sheet, top in top_rows(sheets):
         for index, (line, cells) in enumerate(top):
             found = {name for cell in cells[:200] if (name := column_named(cell, names))}
             as_wide_as_next = all(len(below) <= len(cells) for _, below in top[index + 1 :][:1])

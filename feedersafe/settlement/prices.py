@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
@@ -26,7 +25,8 @@ from feedersafe.inputs.series.model import DAY_S
 from feedersafe.inputs.series.stamps import DateOrder, parse_stamp
 from feedersafe.inputs.series.times import StampColumn, Times, numeric_times
 from feedersafe.inputs.series.zones import utc_offsets_s, zone_named
-from feedersafe.inputs.sheets import Sheet, is_comment, open_sheets, readings
+from feedersafe.inputs.sheets import Sheet, is_comment, open_sheets
+from feedersafe.inputs.tables import top_rows
 from feedersafe.inputs.text import listed, quoted, read_bytes
 from feedersafe.settlement.ledger_format import time_of
 from feedersafe.ticks import TICK_S
@@ -46,7 +46,6 @@ _FIGURES = ("capability", "performance", "mileage")
 _UNIT = re.compile(r"(?i)[ _]*[(\[]?(\$|usd)( ?(/|per) ?Δ?MW[- ]?h?)?[)\]]?\s*$")
 _TIME_WORDS = {"datetime", "time", "timestamp", "date", "start", "beginning", "hour", "utc", "ept"}
 _OTHER_TIMES = {"ending", "end", "modified"}
-_HEADER_WITHIN_ROWS = 50
 _MAX_FIGURE = 1e6
 # A spreadsheet counts days, and a larger number is a Unix time.
 _LAST_SERIAL_DAY = 80_000
@@ -145,13 +144,7 @@ def read_prices(path: Path, date_order: DateOrder | None = None) -> Prices:
 
 def _find_header(sheets: list[Sheet]) -> _Header:
     best: _Header | None = None
-    for sheet in (reading for each in sheets for reading in readings(each)):
-        try:
-            top = list(islice(sheet.rows(), _HEADER_WITHIN_ROWS))
-        except InputError:
-            if best is None:
-                raise
-            continue
+    for sheet, top in top_rows(sheets):
         for line, cells in top:
             roles = [_ROLES.get(column_key(_UNIT.sub("", cell[:80]))) for cell in cells[:200]]
             columns = {role: index for index, role in enumerate(roles) if role}
