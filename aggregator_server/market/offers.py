@@ -9,6 +9,7 @@ from aggregator_server.market.commitments import PERIOD_TICKS, Offer
 from aggregator_server.market.forecast import Forecast
 from aggregator_server.market.terms import Situation, Terms
 from feedersafe.fleet.state import FleetState
+from feedersafe.fleet.summary import NO_ROOM
 from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
 
 #: An offer is made this long before its half hour.
@@ -66,9 +67,8 @@ class Offers:
             return True
         if summary.suspended and not self._rooms_heard:
             return False
-        if summary.room or summary.suspended:
-            room = None if summary.suspended else summary.room
-            moves_kw = (-room.half_hour_down_kw, room.half_hour_up_kw) if room else (0.0, 0.0)
+        if room := NO_ROOM if summary.suspended else summary.room:
+            moves_kw = -room.half_hour_down_kw, room.half_hour_up_kw
             self._rooms_heard = min(self._rooms_heard + 1, _ROOM_TICKS)
             self._room_kw += (np.add(fleet.total_kw, moves_kw) - self._room_kw) / self._rooms_heard
         return True

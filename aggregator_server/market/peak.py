@@ -101,7 +101,7 @@ class Peak:
             self.baseline_kw = now.call.baseline_kw or own_kw
             self.debt_c = mean_excess_c(fleet) + (mean_width_c(fleet) - self.width_c) / 2
 
-    def hold_kw(self, event: PeakEvent, tick: int, most_kw: float) -> float:
+    def hold_kw(self, event: PeakEvent, most_kw: float) -> float:
         """The target while `event`, which may have been changed, is in force."""
         self.start, self.end = event.start, event.end
         baseline_kw = self.peak_baseline_kw = self.baseline_kw

@@ -35,6 +35,7 @@ LEAVING_TICKS, _LEAVING_SHARE = TICKS_PER_HOUR // 12, 0.15
 _LEAVING_EVENT_TICKS = 3 * TICKS_PER_HOUR // 4
 #: With no reduction named, an event is worth taking for this share of the baseline.
 _LEAST_SHARE = 0.05
+_SNAPSHOT = TypeAdapter(Peak)
 
 
 def target_kw(baseline_kw: _Value, amplitude: float, signal: _Value) -> _Value:
@@ -107,7 +108,7 @@ class Planner:
 
     def restore(self, saved: dict[str, Any] | None) -> None:
         """Raises `ValueError` for anything that `snapshot` does not give."""
-        self._peak = TypeAdapter(Peak).validate_python(saved) if saved else None
+        self._peak = _SNAPSHOT.validate_python(saved) if saved else None
 
     def plan(self, now: Situation) -> Plan:
         self._now = now
@@ -116,7 +117,7 @@ class Planner:
         peak = self._peak
         plan = self._regulate(now)
         if event and peak:
-            wanted_kw = peak.hold_kw(event, now.tick, self._most_kw)
+            wanted_kw = peak.hold_kw(event, self._most_kw)
             plan = Plan("event", wanted_kw, peak.baseline_kw, plan.assigned_kw)
         elif plan.phase == "idle":
             plan = self._around_event(now, plan) or self._leave(now, plan)

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from feedersafe.arrays import Floats
+from feedersafe.scores import FIVE_MINUTE_TICKS
 from feedersafe.system.progress import Progress, silent
-from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
+from feedersafe.ticks import TICK_S
 from simulator.engine.harm import total_harm
 from simulator.engine.recorded_plant import RecordedPlant, run_plain
 from simulator.engine.recording import Recording
@@ -17,8 +18,6 @@ from simulator.world.thermostats import Readings
 
 #: The usual way moves every setpoint this far, or as far as occupants allow if they allow any.
 USUAL_SETBACK_C = 2.0
-#: The rebound is the highest mean over this long.
-REBOUND_TICKS = TICKS_PER_HOUR // 12
 
 
 def setback_c(case: Case) -> float:
@@ -73,5 +72,5 @@ def event_figures(
 def _means(series: Floats) -> Floats:
     """Over every 5 minutes that fit in it."""
     sums = np.concatenate([[0.0], np.cumsum(series)])
-    means: Floats = (sums[REBOUND_TICKS:] - sums[:-REBOUND_TICKS]) / REBOUND_TICKS
+    means: Floats = (sums[FIVE_MINUTE_TICKS:] - sums[:-FIVE_MINUTE_TICKS]) / FIVE_MINUTE_TICKS
     return means
