@@ -2,16 +2,17 @@
 
 import inspect
 import pickle
+from collections import namedtuple
 from collections.abc import Callable, Mapping
 from functools import cache, partial, wraps
 from numbers import Real
 from operator import attrgetter
-from types import FunctionType, SimpleNamespace
+from types import SimpleNamespace
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from feedersafe.native.signature import Array, Shape, Signature, record_type
+from feedersafe.native.signature import Array, Shape, Signature
 from feedersafe.system.progress import Progress, silent
 
 P = ParamSpec("P")
@@ -52,7 +53,7 @@ class _Kernel:
             else:
                 kind = f"contiguous {shape.dtype}, {shape.dimensions}-dimensional"
                 raise TypeError(f"{name}: {path} must be {kind}") from None
-        return _writable(self.pack(*arguments)) if read_only else None
+        return tuple(map(_writable, self.pack(*arguments))) if read_only else None
 
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
@@ -91,19 +92,44 @@ def load_kernels(progress: Progress = silent) -> None:
 def _compile(signature: Signature) -> Callable[..., Any]:
     import numba
 
-    first, *called = signature.functions
-    for each in called:
+    for each in signature.functions[1:]:
         _register(each)
-    # numba names a cache file for the function, so under this name no stale one is found.
-    function = FunctionType(first.__code__, first.__globals__, closure=first.__closure__)
-    function.__qualname__ = f"{first.__name__}_{signature.digest()}"
-    kinds = tuple(_kind(shape) for shape in signature.parameters.values())
+    kinds = tuple(_kind(shape) for _, shape in signature.leaves())
     jit: Any = partial(numba.njit, kinds, **_OPTIONS)
+    function = _with_flat_parameters(signature)
     try:
         return jit(cache=True)(function)
     except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):
         # A cache that cannot be written, or is damaged, costs only time.
         return jit()(function)
+
+
+def _with_flat_parameters(signature: Signature) -> Callable[..., Any]:
+    """numba checks plain arguments three times as quickly as the fields of a named tuple."""
+    import numba
+
+    first = signature.functions[0]
+    scope = {"__name__": first.__module__, "inner": numba.njit(inline="always", **_OPTIONS)(first)}
+    names = {path: f"a{n}" for n, (path, _) in enumerate(signature.leaves())}
+
+    def gathered(path: str, shape: Shape) -> str:
+        if not isinstance(shape, dict):
+            return names[path]
+        scope[record := f"Record{len(scope)}"] = _record_type(*shape)
+        return f"{record}({', '.join(gathered(f'{path}.{k}', v) for k, v in shape.items())})"
+
+    arguments = ", ".join(gathered(*each) for each in signature.parameters.items())
+    source = f"lambda {', '.join(names.values())}: inner({arguments})"
+    function = eval(compile(source, inspect.getfile(first), "eval"), scope)
+    # numba names a cache file for the function, so under this name no stale one is found.
+    function.__qualname__ = f"{first.__name__}_{signature.digest()}"
+    return function
+
+
+@cache
+def _record_type(*attributes: str) -> Any:
+    """The named tuple as which a kernel sees an object with these attributes."""
+    return namedtuple("Record", attributes)
 
 
 @cache
@@ -113,40 +139,29 @@ def _register(function: Any) -> None:
     register_jitable(forceinline=True, **_OPTIONS)(function)
 
 
-def _kind(shape: Shape) -> Any:
+def _kind(shape: type | Array) -> Any:
     import numba
 
     if isinstance(shape, Array):
         return numba.types.Array(numba.from_dtype(shape.dtype), shape.dimensions, "C")
-    if isinstance(shape, dict):
-        parts = [_kind(part) for part in shape.values()]
-        return numba.types.BaseTuple.from_types(parts, record_type(*shape))
     return numba.typeof(shape())
 
 
 def _packer(signature: Signature) -> Callable[..., tuple[Any, ...]]:
     """Written out as one expression, it is several times quicker than a loop over the names."""
-    scope: dict[str, Any] = {"_new": tuple.__new__}
 
-    def packed(path: str, part: Shape) -> str:
-        if isinstance(part, Array):
-            # numba would read swapped bytes as they lie, but it refuses None.
-            return f"{path} if {path}.dtype.isnative else None" if part.dtype.itemsize > 1 else path
-        if not isinstance(part, dict):
-            return f"{part.__name__}({path})" if "." in path else path
-        record = record_type(*part)
-        scope[record.__name__] = record
-        fields = "".join(packed(f"{path}.{name}", each) + ", " for name, each in part.items())
-        return f"_new({record.__name__}, ({fields}))"
+    def packed(path: str, shape: type | Array) -> str:
+        if not isinstance(shape, Array):
+            return f"{shape.__name__}({path})" if "." in path else path
+        # numba would read swapped bytes as they lie, but it refuses None.
+        return f"{path} if {path}.dtype.isnative else None" if shape.dtype.itemsize > 1 else path
 
-    values = "".join(packed(*each) + ", " for each in signature.parameters.items())
-    return eval(f"lambda {', '.join(signature.parameters)}: ({values})", scope)
+    values = "".join(packed(*each) + ", " for each in signature.leaves())
+    return eval(f"lambda {', '.join(signature.parameters)}: ({values})")
 
 
 def _writable(value: Any) -> Any:
     """To numba a read-only array is of another type, so a copy goes in its place."""
-    if isinstance(value, tuple):
-        return tuple.__new__(type(value), map(_writable, value))
     return value.copy() if isinstance(value, np.ndarray) and not value.flags.writeable else value
 
 

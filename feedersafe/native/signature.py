@@ -2,16 +2,13 @@
 
 import hashlib
 import inspect
-from collections import namedtuple
 from collections.abc import Callable, Iterator
-from functools import cache, cached_property
+from functools import cached_property
 from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import Annotated, Any, NamedTuple, get_args, get_origin
 
 import numpy as np
-
-_RECORD = "Record"
 
 
 class Array(NamedTuple):
@@ -77,20 +74,6 @@ class Signature:
                 attributes[name] = getter.__annotations__["return"]
         # Only those that the code names are passed.
         return {name: self._shape(kind) for name, kind in attributes.items() if name in self._names}
-
-
-@cache
-def record_type(*attributes: str) -> Any:
-    """The named tuple as which a kernel sees an object with these attributes."""
-    return namedtuple("__".join([_RECORD, *attributes]), attributes)
-
-
-def __getattr__(name: str) -> Any:
-    """numba's cache pickles the record types, and pickle finds a class again by its name."""
-    prefix, *attributes = name.split("__")
-    if prefix != _RECORD:
-        raise AttributeError(name)
-    return record_type(*attributes)
 
 
 def _is_plain(value: object) -> bool:
