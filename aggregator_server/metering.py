@@ -46,9 +46,8 @@ class FleetMeter:
         order = order[(ticks[order] > self._tick[devices[order]]) & (ticks[order] <= now + 1)]
         self._tick[devices[order]] = ticks[order]
         readings_kw = rated_w[order] / 1000, measured_w[order] / 1000
-        _note(self._power, self._on, self._outdoor_c, devices[order], *readings_kw)
         power_kw = np.empty(len(self._on))
-        estimate_power(self._power, self._outdoor_c, power_kw)
+        _note(self._power, self._on, self._outdoor_c, devices[order], *readings_kw, power_kw)
         # Whole watts add up to the same in any order.
         return float(np.rint(power_kw * 1000) @ self._on) / 1000
 
@@ -68,9 +67,11 @@ def _note(
     devices: Ints,
     rated_kw: Floats,
     drawn_kw: Floats,
+    power_kw: Floats,
 ) -> None:
     mode = int(outdoor_c < HEATING_BELOW_C)
     for n in range(len(devices)):
         on[devices[n]] = rated_kw[n] > 0
         if rated_kw[n]:
             note_power(power, devices[n], mode, rated_kw[n], drawn_kw[n], outdoor_c)
+    estimate_power(power, outdoor_c, power_kw)

@@ -10,12 +10,14 @@ import numpy as np
 from device import wire
 from feedersafe.powerflow import Network
 from feedersafe.powerflow.limits import Limits
-from feedersafe.powerflow.radial import RadialModel, Sections
+from feedersafe.powerflow.radial import RadialModel
+from feedersafe.powerflow.sections import Sections
 from operator_server.controller import Decision, Situation
 from operator_server.online.constraints import Constraints
-from operator_server.online.groups import ADMITTED, Groups
+from operator_server.online.groups import Groups
 from operator_server.online.permits import Permits
 from operator_server.online.tuning import Tuning
+from operator_server.online.turns import Turns
 from operator_server.territory import Territory
 
 RENEWAL_TICKS = 150
@@ -58,12 +60,9 @@ class Envelopes:
             (wire.NO_ON, fleet.power_kw * (1 - duty), fleet.time_to_upper_limit_s()),
             (wire.NO_OFF, -fleet.power_kw * duty, fleet.time_to_lower_limit_s()),
         ):
-            order = due_s.argsort(kind="stable")
-            spare = 1 - values[self._transformers.point]
-            verdict = self._transformers.admit(order[:0], order, change_kw, spare)
-            fitting = verdict == ADMITTED
-            verdict[fitting] = self._permits.admit(order[fitting], change_kw, room)
-            refused = verdict != ADMITTED
-            decision.hold[order[refused]] |= bit
-            decision.reason[order[refused]] = verdict[refused]
+            turns = Turns(due_s.argsort(kind="stable"), change_kw, decision.reason)
+            fitting = np.ones(len(fleet), bool)
+            self._transformers.admit(turns, fitting, 1 - values[self._transformers.point])
+            self._permits.admit(turns, fitting, room)
+            decision.hold[~fitting] |= bit
         return decision

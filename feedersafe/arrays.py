@@ -18,6 +18,7 @@ Bits = NDArray[np.uint8]
 # A kernel must be told when an array has two dimensions.
 FloatRows = Annotated[Floats, 2]
 IntRows = Annotated[Ints, 2]
+IndexRows = Annotated[Indices, 2]
 BoolRows = Annotated[Bools, 2]
 
 

@@ -9,15 +9,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from device import wire
-from feedersafe.arrays import Bools, Ints
+from feedersafe.arrays import Ints
 from feedersafe.fleet.reports import Reports
 from feedersafe.fleet.state import FleetState
 from feedersafe.fleet.summary import NO_ROOM, Summary
 from feedersafe.fleet.view import FleetView
 from feedersafe.powerflow.measurement import Measurement
-from operator_server.controller import NO_POINT, Alarm, Decision, SafetyController, Situation
+from operator_server.controller import Alarm, Decision, SafetyController, Situation
 from operator_server.dispatch.intervention import Intervention
 from operator_server.estimation.estimator import Estimate, Estimator
+from operator_server.order_book import OrderBook
 
 #: A lease outlasts two lost renewals.
 LEASE_TICKS = 33
@@ -26,7 +27,6 @@ RENEW_TICKS = 10
 BLIND_TICKS = 5
 # When more than this share of the fleet needs word of the lease, one broadcast serves them all.
 _BROADCAST_SHARE = 0.1
-_REPEAT_TICKS = 3
 
 BLIND = Alarm("blind", "", "No fresh feeder measurements: the aggregator is suspended.")
 
@@ -66,12 +66,7 @@ class Operator:
         self.estimate: Estimate | None = None
         #: The tick that `measurement` is of.
         self.measured_tick = 0
-        self._sent_hold = np.zeros(len(view), np.int64)
-        self._reason = np.full(len(view), NO_POINT, np.int64)
-        #: When each device was last sent an order; and one that lifts `NO_ON`, or `NO_OFF`.
-        self._sent_tick = np.zeros(len(view), np.int64)
-        self._lifted_tick = np.zeros((2, len(view)), np.int64)
-        self._tick: int | None = None
+        self._book = OrderBook(len(view))
         self._renewed_tick: int | None = None
         self._suspended = False
 
@@ -95,7 +90,8 @@ class Operator:
 
     def tick(self, tick: int, *, outdoor_c: float, reports: Reports) -> Orders:
         fleet = self.observe(tick, outdoor_c, reports)
-        in_force = self._holds_in_force(tick, fleet)
+        book, fallible = self._book, self.view.patience_ticks > 0
+        in_force = book.in_force(tick, fleet, self.view.heard_tick) if fallible else None
         decision = self.decision = self.intervention.applied(self._decide(tick, fleet, in_force))
         switch, change_kw = np.zeros(len(fleet.on), np.int64), 0.0
         for devices, on in ((decision.switch_on, True), (decision.switch_off, False)):
@@ -103,18 +99,14 @@ class Operator:
                 self.view.expect(devices, on)
                 switch[devices] = wire.ON if on else wire.OFF
                 change_kw += float(fleet.power_kw[devices].sum()) * (1 if on else -1)
-        if self.view.patience_ticks:
+        if fallible:
             # A newer order replaces one still on its way, so it must repeat the switch.
             switch[self.view.unconfirmed(True)] = wire.ON
             switch[self.view.unconfirmed(False)] = wire.OFF
         lease = self._lease(tick, fleet, decision)
         granting = decision.renew and not decision.suspend
-        astray = decision.hold != fleet.hold
-        if in_force is not None:
-            astray |= decision.hold != decision.hold & in_force
-        if granting and lease is None:
-            astray |= ~fleet.leased
-        devices = self._address(tick, decision, switch, astray & fleet.present)
+        to_lease = granting and lease is None
+        devices = book.address(tick, fleet, decision, switch, in_force, to_lease=to_lease)
         room = NO_ROOM if decision.suspend and decision.room else decision.room
         held = int(np.count_nonzero(decision.hold))
         return Orders(
@@ -123,37 +115,10 @@ class Operator:
             hold=decision.hold[devices],
             switch=switch[devices],
             order_lease=LEASE_TICKS if granting else 0,
-            reason=self._reason[devices],
+            reason=book.reason[devices],
             summary=Summary(held, change_kw, decision.suspend, room),
             alarms=decision.alarms,
         )
-
-    def _holds_in_force(self, tick: int, fleet: FleetState) -> Ints | None:
-        """A hold counts once a report shows it, made after the last order that lifts it expired."""
-        if not self.view.patience_ticks:
-            return None
-        if self._tick is None or tick < self._tick:
-            # Orders from before a restart, or before the clock jumped, may still be on their way.
-            self._sent_tick[:] = self._lifted_tick[:] = tick - wire.MAX_AGE_TICKS
-        self._tick = tick
-        sure = self.view.heard_tick > self._lifted_tick + wire.MAX_AGE_TICKS
-        in_force = fleet.hold & (sure[0] * wire.NO_ON + sure[1] * wire.NO_OFF)
-        # One that has left the broker hears no aggregator, and reports as soon as it is back.
-        return np.where(self.view.heard_tick < 0, wire.BLOCKED, in_force)
-
-    def _address(self, tick: int, decision: Decision, switch: Ints, astray: Bools) -> Ints:
-        """The devices that need an order. One that is `astray` gets it again, after a pause."""
-        repeat = astray
-        if self.view.patience_ticks:
-            repeat = astray & (self._sent_tick <= tick - _REPEAT_TICKS)
-        news = (decision.hold != self._sent_hold) | (switch != wire.STAY)
-        devices = np.flatnonzero(news | repeat)
-        hold, reason = decision.hold[devices], decision.reason[devices]
-        self._sent_hold[devices], self._sent_tick[devices] = hold, tick
-        self._lifted_tick[0, devices[hold & wire.NO_ON == 0]] = tick
-        self._lifted_tick[1, devices[hold & wire.NO_OFF == 0]] = tick
-        self._reason[devices] = np.where(reason == NO_POINT, self._reason[devices], reason)
-        return devices
 
     def _decide(self, tick: int, fleet: FleetState, in_force: Ints | None) -> Decision:
         age = tick - self.measured_tick

@@ -53,9 +53,11 @@ def pass_tick(belief: Belief, d: int, on: bool, outdoor_c: float) -> None:
     end_c = heading_c(belief.models, d, on, outdoor_c)
     now_c = end_c + (belief.temperature_c[d] - end_c) * belief.keep[d]
     for k in range(len(LAGS_S)):
-        settles = (on - belief.lagged[d, k]) * _TICK_SETTLES[k]
-        belief.lagged[d, k] += settles
-        now_c -= belief.models.lag_c[d, k] * settles
+        # With rows of a length that is known beforehand, the houses go through vector registers.
+        at = len(LAGS_S) * d + k
+        settles = (on - belief.lagged.flat[at]) * _TICK_SETTLES[k]
+        belief.lagged.flat[at] += settles
+        now_c -= belief.models.lag_c.flat[at] * settles
     belief.temperature_c[d] = now_c
 
 

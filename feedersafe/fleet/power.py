@@ -13,7 +13,6 @@ import math
 import numpy as np
 
 from feedersafe.arrays import FloatRows, Floats, Ints
-from feedersafe.native import kernel
 
 #: The outdoor temperatures at which nameplates are rated, in cooling and in heating.
 RATED_C = (35.0, 8.3)
@@ -74,19 +73,21 @@ def _own_ratio(power: PowerEstimator, d: int, outdoor_c: float) -> float:
     return float(power.measured[d, 0] * math.exp(slope * (outdoor_c - power.measured[d, 1])))
 
 
-@kernel
 def estimate_power(power: PowerEstimator, outdoor_c: float, power_kw: Floats) -> None:
-    """Fill in each unit's power while it runs."""
+    """For kernels: fill in each unit's power while it runs."""
     ratios, counts = np.empty(2), np.full(2, _PRIOR_UNITS)
     for mode in range(2):
         ratios[mode] = _PRIOR_UNITS * math.exp(power.power_per_c * (outdoor_c - RATED_C[mode]))
+    metered = 0
     for d in range(len(power_kw)):
+        metered += power.measured.flat[2 * d] > 0
+    own = np.zeros(len(power_kw))
+    for d in range(len(power_kw) if metered else 0):
         if power.measured[d, 0]:
-            ratio = _own_ratio(power, d, outdoor_c)
-            power_kw[d] = power.rated_kw[d] * ratio
-            ratios[power.mode[d]] += ratio
+            own[d] = _own_ratio(power, d, outdoor_c)
+            ratios[power.mode[d]] += own[d]
             counts[power.mode[d]] += 1
     cooling, heating = ratios[0] / counts[0], ratios[1] / counts[1]
     for d in range(len(power_kw)):
-        if not power.measured[d, 0]:
-            power_kw[d] = power.rated_kw[d] * (heating if power.mode[d] else cooling)
+        usual = heating if power.mode[d] else cooling
+        power_kw[d] = power.rated_kw[d] * (own[d] if own[d] else usual)

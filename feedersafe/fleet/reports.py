@@ -75,7 +75,8 @@ class Reports:
 
     def __getitem__(self, which: Ints | Bools | slice) -> "Reports":
         # `take` copies whole records, where an index copies them field by field.
-        chosen = np.arange(len(self))[which]
+        listed = isinstance(which, np.ndarray) and which.dtype.kind == "i"
+        chosen = which if listed else np.arange(len(self))[which]
         return Reports(self.devices[chosen], self.records.take(chosen))
 
     def running(self) -> Bools:

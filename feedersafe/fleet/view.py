@@ -11,13 +11,14 @@ from feedersafe.arrays import Bools, Floats, Ints, check_indices
 from feedersafe.fleet.belief import Belief, pass_tick, pass_ticks, sign_of, take_readings
 from feedersafe.fleet.learning import ModelLearner, learn
 from feedersafe.fleet.power import PowerEstimator, estimate_power, note_power
-from feedersafe.fleet.reports import Reports
+from feedersafe.fleet.reports import RECORD, Records, Reports
 from feedersafe.fleet.state import FleetState
 from feedersafe.fleet.thermal import ThermalModels
 from feedersafe.native import kernel
 from feedersafe.ticks import TICK_S
 
 _NEVER = -(10**9)
+_UNKNOWN = -1
 # Reports older than this, or from the future, come from a wrong clock or a stuck queue.
 _MAX_AGE_TICKS = 15
 _MAX_LEAD_TICKS = 1
@@ -134,12 +135,12 @@ class FleetView:
     def unconfirmed(self, on: bool) -> Ints:
         """The devices that were told to switch this way, and have yet to say that they did."""
         columns = self._columns
-        waiting = columns.expected_until >= (self._tick or 0)
-        return np.flatnonzero(waiting & (columns.expected_on == on))
+        waiting = (columns.expected_until >= (self._tick or 0)).nonzero()[0]
+        return waiting[columns.expected_on[waiting] == on]
 
     def update(self, tick: int, outdoor_c: float, reports: Reports) -> FleetState:
         """Move on to `tick`, with the reports that have come since the last call."""
-        columns, belief = self._columns, self._belief
+        columns, belief, count = self._columns, self._belief, len(self)
         if self._tick is not None and 0 <= tick - self._tick <= self.silence_ticks:
             pass_ticks(belief, columns.reported_on, self._outdoor_c, tick - self._tick)
         else:
@@ -147,19 +148,16 @@ class FleetView:
             columns.heard_tick[:] = columns.expected_until[:] = _NEVER
         self._tick, self._outdoor_c = tick, outdoor_c
         commanded_change_kw = self._take(tick, reports)
-        estimate_power(self._power, outdoor_c, columns.power_kw)
         # Delays are taken to be spread evenly, so the longest is twice the mean.
-        max_delay_s = round(float(2 * self._delays[0] / self._delays[1]), 1)
+        sum_s, reported = self._delays.tolist()
+        max_delay_s = round(2 * sum_s / reported, 1)
         if self.patience_ticks:
             self.patience_ticks = max(self._least_patience_ticks, round_trip_ticks(max_delay_s))
 
-        on, switched_tick = columns.reported_on.copy(), columns.switched_tick
-        present, wait_s = np.empty(len(on), bool), np.empty(len(on))
-        _count_down(columns, tick, self.silence_ticks, present, wait_s)
-        if self.patience_ticks:
-            switched_tick = switched_tick.copy()
-            _assume_obeyed(columns, tick, self.patience_ticks, on, switched_tick, wait_s)
-        _keep_foreseen(columns, tick, on)
+        on, switched_tick = columns.reported_on.copy(), columns.switched_tick.copy()
+        present, wait_s = np.empty(count, bool), np.empty(count)
+        patience = self.silence_ticks, self.patience_ticks
+        _show(columns, tick, *patience, on, switched_tick, present, wait_s)
         fleet = FleetState(
             outdoor_c=outdoor_c,
             models=belief.models,
@@ -189,46 +187,61 @@ class FleetView:
     def _take(self, tick: int, reports: Reports) -> float:
         """Apply the reports. Returns the change of power in them that the aggregator caused."""
         columns, belief, outdoor_c = self._columns, self._belief, self._outdoor_c
-        check_indices(reports.devices, len(columns.hold))
-        fresh, elapsed_s = np.empty(len(reports), bool), np.empty(len(reports))
-        while not _are_news(columns, tick, self.silence_ticks, reports, fresh, elapsed_s):
-            reports = (reports if fresh.all() else reports[fresh]).newest()
-            fresh, elapsed_s = fresh[: len(reports)], elapsed_s[: len(reports)]
-        _time_reports(tick, reports, self._delays)
+        count = len(reports)
+        news, elapsed_s = (
+            Reports(np.empty(count, np.int64), np.empty(count, RECORD)),
+            np.empty(count),
+        )
+        heard = _sift(columns, tick, self.silence_ticks, reports, news, elapsed_s, self._delays)
+        if heard == _UNKNOWN:
+            check_indices(reports.devices, len(self))
+        if heard < count:
+            news, elapsed_s = Reports(news.devices[:heard], news.records[:heard]), elapsed_s[:heard]
         if self.learner is None:
-            take_readings(belief, reports, elapsed_s, tick)
+            take_readings(belief, news, elapsed_s, tick)
         else:
-            learn(self.learner, belief, reports, elapsed_s, outdoor_c)
-        return _store(columns, belief, self._power, tick, outdoor_c, self.patience_ticks, reports)
+            learn(self.learner, belief, news, elapsed_s, outdoor_c)
+        return _store(columns, belief, self._power, tick, outdoor_c, self.patience_ticks, news)
 
 
 @kernel
-def _are_news(
+def _sift(
     columns: _Columns,
     tick: int,
     silence_ticks: int,
     reports: Reports,
-    fresh: Bools,
+    news: Reports,
     elapsed_s: Floats,
-) -> bool:
-    """Mark the reports that tell something new. True if all do, in the devices' order."""
-    all_news = True
-    for n in range(len(fresh)):
-        device, sent = reports.devices[n], reports.records[n]["tick"]
-        elapsed = sent - columns.heard_tick[device]
-        followed = elapsed <= silence_ticks and not columns.faulty[device]
-        elapsed_s[n] = elapsed * TICK_S if followed else math.nan
-        fresh[n] = elapsed > 0 and tick - _MAX_AGE_TICKS <= sent <= tick + _MAX_LEAD_TICKS
-        all_news &= fresh[n] and (n == 0 or device > reports.devices[n - 1])
-    return all_news
+    delays: Floats,
+) -> int:
+    """Copy each device's newest report to `news`, if it is news, and time it. Returns how many."""
+    count, place = 0, np.full(len(columns.heard_tick), -1, np.int32)
+    for n in range(len(elapsed_s)):
+        d, sent = reports.devices[n], reports.records[n]["tick"]
+        if not 0 <= d < len(place):
+            return _UNKNOWN
+        elapsed = sent - columns.heard_tick[d]
+        if elapsed <= 0 or not tick - _MAX_AGE_TICKS <= sent <= tick + _MAX_LEAD_TICKS:
+            continue
+        if place[d] < 0:
+            place[d], count = count, count + 1
+        elif sent < news.records[place[d]]["tick"]:
+            continue
+        news.devices[place[d]], news.records[place[d]] = d, reports.records[n]
+        followed = elapsed <= silence_ticks and not columns.faulty[d]
+        elapsed_s[place[d]] = elapsed * TICK_S if followed else math.nan
+    _time(tick, news.records[:count], delays)
+    return count
 
 
-@kernel
-def _time_reports(tick: int, reports: Reports, delays: Floats) -> None:
-    for report in reports.records:
-        delay_s = max(min(tick - report["tick"], _LATEST_TICKS) - 0.5, 0.0) * TICK_S
-        delays[0] += delay_s - delays[0] / _DELAY_REPORTS
-        delays[1] += 1 - delays[1] / _DELAY_REPORTS
+def _time(tick: int, records: Records, delays: Floats) -> None:
+    """The reports of one tick weigh alike, whatever order they came in."""
+    kept, total_s = (1 - 1 / _DELAY_REPORTS) ** len(records), 0.0
+    for report in records:
+        total_s += max(min(tick - report["tick"], _LATEST_TICKS) - 0.5, 0.0) * TICK_S
+    weight = _DELAY_REPORTS * (1 - kept)
+    delays[0] = kept * delays[0] + weight * total_s / max(len(records), 1)
+    delays[1] = kept * delays[1] + weight
 
 
 @kernel
@@ -265,12 +278,29 @@ def _store(
         columns.unlocks_s[d] = sent * TICK_S + report["wait_s"]
         columns.switched_tick[d] = columns.heard_tick[d] - report["since_s"] // int(TICK_S)
         columns.hold[d] = report["hold"]
+    estimate_power(power, outdoor_c, columns.power_kw)
     return commanded_kw
 
 
 @kernel
-def _keep_foreseen(columns: _Columns, tick: int, on: Bools) -> None:
-    """What was foreseen stands, until the device switches or a wait that held it back ends."""
+def _show(
+    columns: _Columns,
+    tick: int,
+    silence_ticks: int,
+    patience_ticks: int,
+    on: Bools,
+    switched_tick: Ints,
+    present: Bools,
+    wait_s: Floats,
+) -> None:
+    """`on` and `switched_tick` come as they were reported."""
+    for d in range(len(on)):
+        present[d] = (columns.heard_tick[d] >= tick - silence_ticks) & (not columns.faulty[d])
+    for d in range(len(on)):
+        wait_s[d] = max(columns.unlocks_s[d] - tick * TICK_S, 0.0)
+    if patience_ticks:
+        _assume_obeyed(columns, tick, patience_ticks, on, switched_tick, wait_s)
+    # What was foreseen stands, until the device switches or a wait that held it back ends.
     for d in range(len(on)):
         freed = 0 <= tick * TICK_S - columns.unlocks_s[d] < TICK_S
         waited = columns.unlocks_s[d] > columns.heard_tick[d] * TICK_S
@@ -278,17 +308,6 @@ def _keep_foreseen(columns: _Columns, tick: int, on: Bools) -> None:
         columns.foreseen_on[d] = on[d]
 
 
-@kernel
-def _count_down(
-    columns: _Columns, tick: int, silence_ticks: int, present: Bools, wait_s: Floats
-) -> None:
-    for d in range(len(present)):
-        present[d] = (columns.heard_tick[d] >= tick - silence_ticks) & (not columns.faulty[d])
-    for d in range(len(wait_s)):
-        wait_s[d] = max(columns.unlocks_s[d] - tick * TICK_S, 0.0)
-
-
-@kernel
 def _assume_obeyed(
     columns: _Columns,
     tick: int,

@@ -110,11 +110,12 @@ def _with_flat_parameters(signature: Signature) -> Callable[..., Any]:
 
     first = signature.functions[0]
     scope = {"__name__": first.__module__, "inner": numba.njit(inline="always", **_OPTIONS)(first)}
+    scope["borrowed"] = _borrower()
     names = {path: f"a{n}" for n, (path, _) in enumerate(signature.leaves())}
 
     def gathered(path: str, shape: Shape) -> str:
         if not isinstance(shape, dict):
-            return names[path]
+            return f"borrowed({names[path]})" if isinstance(shape, Array) else names[path]
         scope[record := f"Record{len(scope)}"] = _record_type(*shape)
         return f"{record}({', '.join(gathered(f'{path}.{k}', v) for k, v in shape.items())})"
 
@@ -124,6 +125,18 @@ def _with_flat_parameters(signature: Signature) -> Callable[..., Any]:
     # numba names a cache file for the function, so under this name no stale one is found.
     function.__qualname__ = f"{first.__name__}_{signature.digest()}"
     return function
+
+
+@cache
+def _borrower() -> Any:
+    """A view with no owner, whose references numba need not count. Python holds the array."""
+    import numba
+
+    def borrowed(array: Any) -> Any:
+        pointer = array.ctypes.data
+        return numba.carray(pointer, array.shape, array.dtype)
+
+    return numba.njit(forceinline=True, locals={"pointer": numba.types.voidptr})(borrowed)
 
 
 @cache

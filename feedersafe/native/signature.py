@@ -3,12 +3,14 @@
 import hashlib
 import inspect
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import Annotated, Any, NamedTuple, get_args, get_origin
 
 import numpy as np
+
+_WRAPPING = str(Path(__file__).with_stem("kernel"))
 
 
 class Array(NamedTuple):
@@ -40,11 +42,9 @@ class Signature:
 
     def digest(self) -> str:
         """Of all that is compiled in. numba itself notices an edit only in the kernel's file."""
-        paths = sorted({inspect.getfile(each) for each in self.functions})
-        sources = [Path(path).read_bytes() for path in paths if Path(path).is_file()]
-        return hashlib.sha256(
-            repr((sources, self._constants, self.parameters)).encode()
-        ).hexdigest()[:16]
+        paths = {inspect.getfile(each) for each in self.functions} | {_WRAPPING}
+        compiled_in = sorted(map(_file_digest, paths)), self._constants, self.parameters
+        return hashlib.sha256(repr(compiled_in).encode()).hexdigest()[:16]
 
     def _scan(self, function: Any) -> None:
         names = function.__code__.co_names
@@ -74,6 +74,11 @@ class Signature:
                 attributes[name] = getter.__annotations__["return"]
         # Only those that the code names are passed.
         return {name: self._shape(kind) for name, kind in attributes.items() if name in self._names}
+
+
+@cache
+def _file_digest(path: str) -> str:
+    return hashlib.sha256(Path(path).read_bytes()).hexdigest() if Path(path).is_file() else ""
 
 
 def _is_plain(value: object) -> bool:

@@ -49,6 +49,14 @@ class Controls:
         #: Per control that is outside its band: its direction, and the time left until it acts.
         self._waiting: dict[int, tuple[int, float]] = {}
 
+    def follow(self, sensed: Measurement) -> None:
+        """Stand as the controls did in a measurement. Timers run on if none has moved."""
+        if (self.taps.tolist(), self.closed.tolist()) != (
+            sensed.taps.tolist(),
+            sensed.closed.tolist(),
+        ):
+            self.set(sensed.taps, sensed.closed)
+
     def copy(self) -> Self:
         twin = copy(self)
         twin._waiting = dict(self._waiting)
@@ -92,9 +100,14 @@ class Controls:
         self._move(due)
         return True
 
-    def wishes(self, sensed: Measurement) -> dict[int, int]:
-        """Per control that is outside its band and can move: +1 to raise or close, else -1."""
+    def wishes(self, sensed: Measurement, more: Sequence[float] = ()) -> dict[int, int]:
+        """Per control that is outside its band and can move: +1 to raise or close, else -1.
+
+        `more` is added to each control's reading.
+        """
         readings = sensed.regulator_v.tolist() + sensed.capacitor_reading.tolist()
+        if more:
+            readings = [reading + change for reading, change in zip(readings, more, strict=True)]
         return {
             index: when_low if readings[index] < low else -when_low
             for index, (low, high, when_low) in enumerate(self._bands)

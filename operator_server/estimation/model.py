@@ -8,7 +8,8 @@ import numpy as np
 from feedersafe.arrays import Bools, Complexes, Floats, Ints
 from feedersafe.powerflow import Measurement, Network
 from feedersafe.powerflow.controls import Controls
-from feedersafe.powerflow.radial import RadialModel, Sections
+from feedersafe.powerflow.radial import RadialModel
+from feedersafe.powerflow.sections import Sections
 from feedersafe.ticks import TICK_S
 from operator_server.estimation.history import Positions
 from operator_server.estimation.readings import Node

@@ -79,10 +79,14 @@ class Budgets:
         return self._trapped
 
     def spend(self, outlook: Outlook, record: LoadingRecord) -> Floats:
-        """Each one's room, as the loading that starts may add. With none, its devices stop."""
+        """Each one's `room_for_starts`, or infinity if all fit. With none, its devices stop."""
         self.past, self.ahead_s = self._before, record.left_s + SLOT_S * _CHECKED
         _spend(self, outlook, record.this_slot, np.empty(len(_CHECKED)))
-        return self.room * 3600 / self.start_s
+        return np.where(self.short, self.room_for_starts(), np.inf)
+
+    def room_for_starts(self) -> Floats:
+        """The loading that starts may add."""
+        return self.room * (3600 / self.start_s)
 
 
 def least_running_s(now_s: float, coast_s: float, run_s: float, duty: float, in_s: float) -> float:

@@ -18,8 +18,14 @@ class Constraints:
     inlets: Indices
     point: Ints
     sign: Floats
+    limit: Floats
+    reserve: Floats
+    margin: Floats
     #: Starts harm it. Stops harm an upper voltage limit, and a line whose flow is reversed.
     to_on: Bools
+    is_voltage: Bools
+    #: The limits that a few homes dominate.
+    local: Indices
 
     def __init__(
         self, model: RadialModel, limits: Limits, device_meters: Ints, tuning: Tuning
@@ -54,7 +60,7 @@ class Constraints:
         self.largest_per_kw = np.concatenate([abs(volts), flows])[self.point]
         #: The devices, from those whose load the feeder feels least.
         self.weakest_first = np.argsort(abs(volts)[device_meters], kind="stable")
-        #: The limits that a few homes dominate, and those homes.
+        #: `neighbours` are those homes.
         self.local, self.neighbours = self._find_neighbours()
 
     def signed(self, values: Floats) -> Floats:
@@ -92,7 +98,7 @@ class Constraints:
         phases = sections.meter_phase[self.device_meters[devices]]
         return devices, abs(self.model.flow_per_kw[flow, phases])
 
-    def _find_neighbours(self) -> tuple[Ints, Groups]:
+    def _find_neighbours(self) -> tuple[Indices, Groups]:
         sections, most = self.model.sections, self._tuning.most_neighbours
         meters = len(sections.meter_section)
         homes = self._homes
@@ -101,7 +107,7 @@ class Constraints:
         for k in range(2 * meters, len(self.point)):
             if 0 < homes[sections.flow_section[k - 2 * meters]] <= most:
                 rows[k] = self.below(self.point[k])
-        local = np.array(list(rows), np.int64)
+        local = np.array(list(rows), np.uint32)
         return local, Groups(
             self.point[local], self.to_on[local], list(rows.values()), len(self.device_meters)
         )

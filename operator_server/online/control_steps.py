@@ -27,30 +27,22 @@ class ControlSteps:
         self._controls = Controls(feeder.regulators, feeder.capacitors)
         delays_s = [each.delay_s for each in feeder.regulators]
         delays_s += [each.delay_s for each in feeder.capacitors]
-        self._swings = [np.zeros(len(delays_s))]
+        self._swings: list[list[float]] = [[]]
         if (quick := np.array(delays_s) <= lead_s).any():
             swing = exact.control_rows() @ swing_kw * quick
-            self._swings = [swing, -swing]
+            self._swings = [swing.tolist(), (-swing).tolist()]
         self._raised: dict[int, Floats] = {}
         self._moves: set[tuple[int, int]] = set()
-        self._allowance: Floats | float = 0.0
+        self._allowance = np.zeros(len(constraints.point))
 
-    def allowance(self, sensed: Measurement) -> Floats | float:
+    def allowance(self, sensed: Measurement) -> Floats:
         """Per limit: what all the steps that can come now would add."""
-        controls, count = self._controls, len(sensed.taps)
-        if (controls.taps != sensed.taps).any() or (controls.closed != sensed.closed).any():
-            controls.set(sensed.taps, sensed.closed)
-        moves: set[tuple[int, int]] = set()
-        for swing in self._swings:
-            volts, readings = (
-                sensed.regulator_v + swing[:count],
-                sensed.capacitor_reading + swing[count:],
-            )
-            swung = Measurement(sensed.values, sensed.taps, volts, sensed.closed, readings)
-            moves.update(controls.wishes(swung).items())
+        controls = self._controls
+        controls.follow(sensed)
+        moves = {move for swing in self._swings for move in controls.wishes(sensed, swing).items()}
         if moves != self._moves:
             added = (np.maximum(way * self._raising(n), 0) for n, way in sorted(moves))
-            self._moves, self._allowance = moves, sum(added, 0.0)
+            self._moves, self._allowance = moves, sum(added, np.zeros_like(self._allowance))
         return self._allowance
 
     def _raising(self, control: int) -> Floats:

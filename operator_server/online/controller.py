@@ -10,22 +10,25 @@ from feedersafe.errors import PowerFlowError
 from feedersafe.feeder.sources import collector_paused
 from feedersafe.fleet.state import FleetState
 from feedersafe.fleet.summary import Room
+from feedersafe.native import kernel
 from feedersafe.powerflow import Linearisation, Network
 from feedersafe.powerflow.limits import Limits
-from feedersafe.powerflow.radial import RadialModel, Sections
+from feedersafe.powerflow.radial import RadialModel
+from feedersafe.powerflow.sections import Sections
+from feedersafe.powerflow.sweep import add_load, change_at, sweep
 from feedersafe.ticks import TICKS_PER_HOUR
 from operator_server.controller import Alarm, Decision, Situation
 from operator_server.online.budgets import Budgets
 from operator_server.online.constraints import Constraints
 from operator_server.online.contract_watch import ContractWatch, Suspension
 from operator_server.online.control_steps import ControlSteps
-from operator_server.online.groups import ADMITTED
 from operator_server.online.holds import Holds
 from operator_server.online.loading_record import LoadingRecord
 from operator_server.online.outlook import Outlook, Timing, settled
 from operator_server.online.permits import Permits
 from operator_server.online.rooms import Rooms
 from operator_server.online.tuning import Tuning
+from operator_server.online.turns import Turns
 from operator_server.territory import Territory
 
 # Where loads and PV follow the time, flows can turn round, and the model is made again this often.
@@ -93,31 +96,31 @@ class OnlineController:
         for revision in situation.revisions:
             self._record.revise(*revision)
         values, sigma = self._settled_values(situation), situation.sigma
-        sigma = np.zeros(len(values)) if sigma is None else sigma
         if surveying:
             self._survey(fleet, values, sigma)
         outlook = Outlook(fleet, self._duty, self._timing, self._alone_for)
         if surveying:
-            self._rooms.survey(outlook, of.signed(values))
+            self._rooms.survey(outlook, values)
 
         budget_room = self._budgets.spend(outlook, self._record)
-        # An occupant, or a home with no device of ours, can switch with no warning.
-        error = tuning.sigmas * sigma[of.point] + self._one_device * self._occupied
+        error = (
+            self._unwarned if sigma is None else tuning.sigmas * sigma[of.point] + self._unwarned
+        )
         steps = self._steps.allowance(measurement)
-        rooms, near_room = self._rooms.make(outlook, of.signed(values), error, steps)
+        rooms, near_room = self._rooms.make(outlook, values, error, steps)
         local = (of.neighbours, near_room), (self._budgets.groups, budget_room)
         self._holds.settle(fleet, outlook, situation.hold_in_force, (self._permits, rooms), local)
         # A thermostat could add one device anyway, so no lease would keep that out.
-        assured = (self._holds.at_stake <= rooms[0] + of.reserve + self._one_device).all()
+        at_stake = self._holds.at_stake
+        assured = at_stake is None or (at_stake <= rooms.full + self._one_device).all()
         if self._age == 1 or self._age % _OUTLOOK_TICKS == _OUTLOOK_TICKS // 6:
-            self._sustained_kw = self._sustained(outlook, budget_room)
+            self._sustained_kw = self._sustained(outlook)
 
         breach = self._watch.observe(situation.tick, fleet)
         return Decision(
             self._holds.hold.copy(),
             self._holds.reason.copy(),
-            outlook.switches(True),
-            outlook.switches(False),
+            *outlook.switches(),
             suspend=breach is not None,
             alarms=(*([breach] if breach else []), *self._alarms()),
             renew=bool(assured),
@@ -131,9 +134,9 @@ class OnlineController:
         exact = self._linearise(tick, homes)
         model = RadialModel(self._sections, exact, np.maximum(homes, 1))
         of = self._constraints = Constraints(model, self._limits, territory.device_meters, tuning)
-        self._rooms = Rooms(of, territory.contract, tuning)
         self._budgets = Budgets(of, self._limits.points, self._timing)
         self._permits = Permits(of, tuning)
+        self._rooms = Rooms(of, self._permits.reach_per_kw(), territory.contract, tuning)
         swing_kw = homes * territory.contract.ramp_kw / homes.sum()
         self._steps = ControlSteps(territory.feeder, exact, of, swing_kw, self._timing.lead_s)
         wander_kw = territory.baseload_wander * territory.baseload_kw
@@ -154,20 +157,22 @@ class OnlineController:
 
     def _settled_values(self, situation: Situation) -> Floats:
         """The measurement, carried on to when this tick's thermostats have acted."""
-        fleet, of = situation.fleet, self._constraints
         measured_tick = situation.tick - situation.measurement_age_ticks
-        measured_on = fleet.on ^ (fleet.switched_tick >= measured_tick)
-        since_kw = fleet.power_kw * (settled(fleet).astype(float) - measured_on)
-        return situation.measurement.values + of.model.apply(of.by_meter(since_kw))
+        values = situation.measurement.values.astype(float)
+        _carry_on(self._constraints, situation.fleet, measured_tick, values)
+        return values
 
-    def _survey(self, fleet: FleetState, values: Floats, sigma: Floats) -> None:
+    def _survey(self, fleet: FleetState, values: Floats, sigma: Floats | None) -> None:
         """What changes slowly."""
         budgets, tuning, groups = self._budgets, self._tuning, self._budgets.groups
         self._duty = fleet.duty()
         self._one_device = self._constraints.largest_per_kw * fleet.power_kw.max()
+        # An occupant, or a home with no device of ours, can switch with no warning.
+        self._unwarned = self._one_device * self._occupied
         other = values[groups.point] - groups.total(fleet.power_kw * settled(fleet))
         usual = other + groups.total(fleet.power_kw * self._duty)
-        doubt = np.maximum(tuning.hourly_sigmas * sigma, self._wander)[groups.point]
+        doubt = 0.0 if sigma is None else tuning.hourly_sigmas * sigma
+        doubt = np.maximum(doubt, self._wander)[groups.point]
         margin = tuning.transformer_margin + _HOURLY_SPREAD * doubt
         budgets.survey(self._record, other, usual, margin)
         if self._territory.opt_outs:
@@ -175,7 +180,7 @@ class OnlineController:
         over = groups.point[self._record.known_mean() > 1]
         self._overloads = [self._alarm(point, True) for point in over.tolist()]
 
-    def _sustained(self, outlook: Outlook, budget_room: Floats) -> tuple[float, float]:
+    def _sustained(self, outlook: Outlook) -> tuple[float, float]:
         """The least and the most that the feeder can carry of the fleet for half an hour."""
         rooms, duty, power_kw = self._rooms, outlook.duty, outlook.power_kw
         # A budget's room is for one lockout, and a home can run on for only so long.
@@ -183,29 +188,45 @@ class OnlineController:
         room = np.maximum(rooms.limit - rooms.at_mean, 0) + self._constraints.reserve
         found = []
         for change_kw in (-power_kw * duty, power_kw * (1 - duty)):
-            order = self._constraints.weakest_first
-            paid = self._budgets.groups.admit(order[:0], order, change_kw, budget_room / runs)
-            order = order[paid == ADMITTED]
-            order = order[self._permits.admit(order, change_kw, room) == ADMITTED]
-            found.append(float(power_kw @ duty + change_kw[order].sum()))
+            turns = Turns(self._constraints.weakest_first, change_kw, np.empty(len(duty), np.int64))
+            fitting = np.ones(len(duty), bool)
+            self._budgets.groups.admit(turns, fitting, self._budgets.room_for_starts() / runs)
+            self._permits.admit(turns, fitting, room)
+            found.append(float((power_kw * duty + change_kw * fitting).sum()))
         return found[0], found[1]
 
     def _room(self, fleet: FleetState) -> Room:
-        usable_kw, (least_kw, most_kw) = self._holds.usable_kw, self._sustained_kw
-        up_kw = float(np.maximum(usable_kw, 0).sum())
+        (down_kw, up_kw), (least_kw, most_kw) = self._holds.usable_kw.tolist(), self._sustained_kw
         return Room(
             up_kw=up_kw,
-            down_kw=up_kw - float(usable_kw.sum()),
+            down_kw=down_kw,
             half_hour_up_kw=max(most_kw - fleet.total_kw, 0.0),
             half_hour_down_kw=max(fleet.total_kw - least_kw, 0.0),
         )
 
     def _alarms(self) -> list[Alarm]:
         of, rooms = self._constraints, self._rooms
-        unmet = np.flatnonzero(rooms.out_of_reach | rooms.broken).tolist()
-        return self._overloads + [self._alarm(of.point[k], of.sign[k] > 0) for k in unmet]
+        unmet = (rooms.out_of_reach | rooms.broken).nonzero()[0]
+        above = (of.sign[unmet] > 0).tolist()
+        return [*self._overloads, *map(self._alarm, of.point[unmet].tolist(), above)]
 
     def _make_alarm(self, point: int, above: bool) -> Alarm:
         name = self._limits.points.names[point]
         what = _WHAT[self._limits.kind(point, above)].format(name)
         return Alarm("comfort", name, f"{what} without breaking a home's range or lockout.")
+
+
+@kernel
+def _carry_on(of: Constraints, fleet: FleetState, measured_tick: int, values: Floats) -> None:
+    tree = of.model.product
+    if len(values) != len(tree.inlet) + len(tree.flow_nodes) or len(fleet.on) != len(of.inlets):
+        raise ValueError("this situation is not of the controller's territory")
+    tree.through.fill(0.0)
+    for d in range(len(fleet.on)):
+        switching = fleet.starting[d] | fleet.stopping[d]
+        if switching != (fleet.switched_tick[d] >= measured_tick):
+            way = 1.0 if fleet.on[d] ^ switching else -1.0
+            add_load(tree, of.inlets[d], way * fleet.power_kw[d], 0.0)
+    sweep(tree, False)
+    for point in range(len(values)):
+        values[point] += change_at(tree, point, False)[0]

@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from feedersafe.arrays import Bools, FloatRows, Floats, Indices, Ints
+from feedersafe.arrays import Bools, Floats, Indices, Ints
 from feedersafe.native import kernel
+from operator_server.online.turns import Turns, in_turn
 
-#: In place of the point that has no room for a device.
-ADMITTED = -2
+_NOBODY = np.zeros(0, bool)
 
 
 class Groups:
@@ -24,6 +24,8 @@ class Groups:
     start: Indices
     device: Indices
     per_kw: Floats
+    #: What each group gains when all its devices draw a kW more.
+    whole_per_kw: Floats
 
     def __init__(
         self, point: Ints, to_on: Bools, rows: Sequence[tuple[Ints, Floats]], devices: int
@@ -34,16 +36,15 @@ class Groups:
         self.device = np.concatenate([[], *(members for members, _ in rows)]).astype(np.uint32)
         self.per_kw = np.concatenate([[], *(per_kw for _, per_kw in rows)])
         self.group = np.repeat(np.arange(len(point), dtype=np.uint32), sizes)
+        self.whole_per_kw = np.bincount(self.group, abs(self.per_kw), len(point)).astype(float)
 
     def total(self, device_kw: Floats) -> Floats:
         sums = np.bincount(self.group, self.per_kw * device_kw[self.device], len(self.point))
         return sums.astype(float, copy=False)
 
-    def admit(self, taken: Ints, order: Ints, change_kw: Floats, room: Floats) -> Ints:
-        """The rule of `Permits.admit`, for the room that the switches of `taken` leave."""
-        verdict = np.empty(len(order), np.int64)
-        _admit(self, self._harms, taken, order, change_kw, np.maximum(room, 0), verdict)
-        return verdict
+    def admit(self, turns: Turns, asking: Bools, room: Floats, taken: Bools = _NOBODY) -> None:
+        """As `Permits.admit`, in the room left by those that are `taken` and not asking."""
+        _admit(self, self._harms, turns, asking, taken, room)
 
     @cached_property
     def _harms(self) -> "_Harms":
@@ -64,45 +65,27 @@ class _Harms:
 
 @kernel
 def _admit(
-    groups: Groups,
-    harms: _Harms,
-    taken: Ints,
-    order: Ints,
-    change_kw: Floats,
-    room: Floats,
-    verdict: Ints,
+    groups: Groups, harms: _Harms, turns: Turns, asking: Bools, taken: Bools, given: Floats
 ) -> None:
-    asked_kw = np.zeros((2, len(change_kw)))
-    for devices in (taken, order):
-        for d in devices:
-            asked_kw[int(change_kw[d] > 0), d] += abs(change_kw[d])
-    contested = _find_contested(groups, asked_kw, room)
-    start, group, per_kw = harms.start, harms.group, harms.per_kw
-    verdict.fill(ADMITTED)
-    for n in range(-len(taken), len(order)):
-        d, refused = taken[-1 - n] if n < 0 else order[n], ADMITTED
-        switch, size = 2 * d + (change_kw[d] > 0), abs(change_kw[d])
-        if not contested[switch]:
-            continue
-        if n >= 0:
-            for entry in range(start[switch], start[switch + 1]):
-                if per_kw[entry] * size > room[group[entry]]:
-                    refused = verdict[n] = groups.point[group[entry]]
-        if refused == ADMITTED:
-            for entry in range(start[switch], start[switch + 1]):
-                room[group[entry]] -= per_kw[entry] * size
-
-
-def _find_contested(groups: Groups, asked_kw: FloatRows, room: Floats) -> Bools:
-    """The switches, as in `_Harms`, that harm a group with no room for all that is asked of it."""
-    contested = np.zeros(asked_kw.size, np.bool_)
+    room, contested = np.empty(len(given)), np.zeros(len(asking), np.bool_)
     for g in range(len(room)):
+        room[g] = max(given[g], 0.0)
         if room[g] == math.inf:
             continue
-        way, total = int(groups.to_on[g]), 0.0
+        way, asked = 1.0 if groups.to_on[g] else -1.0, 0.0
         for entry in range(groups.start[g], groups.start[g + 1]):
-            total += max(groups.per_kw[entry], 0.0) * asked_kw[way, groups.device[entry]]
-        if total > room[g]:
-            for entry in range(groups.start[g], groups.start[g + 1]):
-                contested[2 * groups.device[entry] + way] = True
-    return contested
+            d = groups.device[entry]
+            harm = max(groups.per_kw[entry], 0.0) * max(way * turns.change_kw[d], 0.0)
+            asked += harm * asking[d]
+            room[g] -= harm * (len(taken) > 0 and taken[d] > asking[d])
+        # Only the devices of a group that cannot take them all need be tried in turn.
+        for entry in range(groups.start[g], groups.start[g + 1] if asked > room[g] else 0):
+            d = groups.device[entry]
+            contested[d] |= asking[d] & (way * turns.change_kw[d] > 0)
+    for d in in_turn(turns, contested):
+        switch, size = 2 * d + (turns.change_kw[d] > 0), abs(turns.change_kw[d])
+        for entry in range(harms.start[switch], harms.start[switch + 1]):
+            if harms.per_kw[entry] * size > room[harms.group[entry]]:
+                asking[d], turns.reason[d] = False, groups.point[harms.group[entry]]
+        for entry in range(harms.start[switch], harms.start[switch + 1] if asking[d] else 0):
+            room[harms.group[entry]] -= harms.per_kw[entry] * size

@@ -11,6 +11,7 @@ from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
 SLOTS = 120
 SLOT_TICKS = TICKS_PER_HOUR // SLOTS
 SLOT_S = SLOT_TICKS * TICK_S
+_SHARE = 1 / SLOTS
 
 
 class LoadingRecord:
@@ -62,20 +63,20 @@ class LoadingRecord:
 
     def remaining(self, ahead: Ints, usual: Floats) -> Floats:
         """[transformers, ahead]: the whole slots' part of the hour that ends `ahead` slots on."""
-        return np.ascontiguousarray(self._since(usual)[ahead + 1].T)
+        return np.ascontiguousarray(self._since(ahead + 1, usual).T)
 
     def known_mean(self) -> Floats:
         """The least that the hourly average can be: what is unknown counts as nothing."""
-        return np.asarray(self._since(np.zeros(len(self.this_slot)))[0])
+        return np.asarray(self._since(np.zeros(1, np.int64), 0.0)[0])
 
     def minutes(self) -> Floats:
         """What `earlier` takes."""
         return self.slots.reshape(60, SLOTS // 60, -1).mean(axis=1)
 
-    def _since(self, unknown: Floats) -> Floats:
-        """For each slot, and one after the last: the hour's part from there on."""
-        parts = np.zeros((SLOTS + 1, len(self.this_slot)))
-        _add_from_newest(self.slots, np.full(len(self.this_slot), unknown), parts)
+    def _since(self, firsts: Ints, unknown: Floats | float) -> Floats:
+        """The hour's part from each of these slots on. They are in order."""
+        parts = np.zeros((len(firsts), len(self.this_slot)))
+        _add_from_newest(self.slots, firsts, np.full(len(self.this_slot), unknown), parts)
         return parts
 
     def _close(self, mean: Floats | float) -> None:
@@ -84,8 +85,12 @@ class LoadingRecord:
 
 
 @kernel
-def _add_from_newest(slots: FloatRows, unknown: Floats, parts: FloatRows) -> None:
-    for n in range(SLOTS - 1, -1, -1):
-        for t in range(len(unknown)):
-            loading = unknown[t] if math.isnan(slots[n, t]) else slots[n, t]
-            parts[n, t] = parts[n + 1, t] + loading / SLOTS
+def _add_from_newest(slots: FloatRows, firsts: Ints, unknown: Floats, parts: FloatRows) -> None:
+    end = SLOTS
+    for row in range(len(firsts) - 1, -1, -1):
+        for t in range(len(unknown) if row + 1 < len(firsts) else 0):
+            parts[row, t] = parts[row + 1, t]
+        for n in range(firsts[row], end):
+            for t in range(len(unknown)):
+                parts[row, t] += (unknown[t] if math.isnan(slots[n, t]) else slots[n, t]) * _SHARE
+        end = firsts[row]

@@ -49,6 +49,8 @@ def settled(fleet: FleetState) -> Bools:
 class Outlook:
     timing: Timing
     power_kw: Floats
+    #: The largest of those.
+    most_kw: float
     duty: Floats
     #: The mode as `settled`; and after the operator's switches too.
     settled: Bools
@@ -78,19 +80,19 @@ class Outlook:
         """`alone_for` has the point for whose sake each device is left alone, or `NO_POINT`."""
         count = len(fleet)
         self.timing, self.power_kw, self.duty = timing, fleet.power_kw, duty
-        self.settled = settled(fleet)
-        self.on, self.settled_kw = self.settled.copy(), self.power_kw * self.settled
         self.reason = np.full(count, NO_POINT) if alone_for is None else alone_for.copy()
-        self.alone = self.reason != NO_POINT
-        self.switchable = (fleet.can_start | fleet.can_stop) & (self.on == fleet.on) & ~self.alone
-        self.spare = self.switchable.copy()
-        self.bound_s, self.imminent = np.empty(count), np.empty(count)
-        self.able = np.empty(count, bool)
+        self.settled, self.on, self.alone = (np.empty(count, bool) for _ in range(3))
+        self.switchable, self.spare, self.able = (np.empty(count, bool) for _ in range(3))
+        self.settled_kw, self.bound_s, self.imminent = (np.empty(count) for _ in range(3))
         self.due_s = np.empty((2, count))
-        _look_ahead(fleet, self)
+        #: The fleet's power as `settled`.
+        self.total_kw, self.most_kw = _look_ahead(fleet, self)
 
-    def switches(self, to_on: bool) -> Ints:
-        return np.flatnonzero((self.on != self.settled) & (self.on == to_on))
+    def switches(self) -> tuple[Ints, Ints]:
+        """The devices that the operator starts, and those that it stops."""
+        devices = (self.on != self.settled).nonzero()[0]
+        started = self.on[devices]
+        return devices[started], devices[~started]
 
 
 def switch(outlook: Outlook, d: int, point: int) -> None:
@@ -118,19 +120,34 @@ def is_waiting(outlook: Outlook, d: int, to_on: bool) -> bool:
 
 
 @kernel
-def _look_ahead(fleet: FleetState, outlook: Outlook) -> None:
-    timing = outlook.timing
-    for d in range(len(fleet.on)):
-        on, error_c = outlook.on[d], timing.sigmas * fleet.error_c[d]
-        outlook.due_s[0, d] = min(due_s(fleet, d, False, error_c), _NEVER_S)
-        outlook.due_s[1, d] = min(due_s(fleet, d, True, error_c), _NEVER_S)
-        first_s, outlook.imminent[d] = outlook.due_s[int(not on), d], 0.0
+def _look_ahead(fleet: FleetState, outlook: Outlook) -> tuple[float, float]:
+    """Several plain loops run in vector registers, where one loop that did it all would not."""
+    timing, count, total_kw, largest_kw = outlook.timing, len(fleet.on), 0.0, 0.0
+    for d in range(count):
+        outlook.on[d] = outlook.settled[d] = fleet.on[d] ^ (fleet.starting[d] | fleet.stopping[d])
+    for d in range(count):
+        outlook.settled_kw[d] = fleet.power_kw[d] * outlook.on[d]
+        total_kw += outlook.settled_kw[d]
+    for d in range(count):
+        outlook.alone[d] = outlook.reason[d] != NO_POINT
+    for d in range(count):
+        obeys = (fleet.can_start[d] | fleet.can_stop[d]) & (outlook.on[d] == fleet.on[d])
+        outlook.switchable[d] = outlook.spare[d] = obeys & (not outlook.alone[d])
+    for way in range(2):
+        for d in range(count):
+            time_s = due_s(fleet, d, way > 0, timing.sigmas * fleet.error_c[d])
+            outlook.due_s[way, d] = min(time_s, _NEVER_S)
+    for d in range(count):
+        on, largest_kw = outlook.on[d], max(largest_kw, fleet.power_kw[d])
+        first_s, outlook.imminent[d] = outlook.due_s[1 - on, d], 0.0
         if first_s <= timing.lead_s:
-            last_s = due_s(fleet, d, not on, -error_c)
+            last_s = due_s(fleet, d, not on, -timing.sigmas * fleet.error_c[d])
             outlook.imminent[d] = min((timing.lead_s - first_s) / max(last_s - first_s, 1e-9), 1.0)
         outlook.bound_s[d] = fleet.wait_s[d] if on == fleet.on[d] else timing.lockout_s
-        if fleet.opted_out[d] or outlook.alone[d] or not fleet.present[d]:
+        if fleet.opted_out[d] | outlook.alone[d] | (not fleet.present[d]):
             outlook.bound_s[d] = first_s
-        now_c = fleet.temperature_c[d]
-        clear = now_c < fleet.stop_below_c[d] if on else now_c > fleet.start_above_c[d]
+    for d in range(count):
+        on, now_c = outlook.on[d], fleet.temperature_c[d]
+        clear = (now_c < fleet.stop_below_c[d]) & on | ((now_c > fleet.start_above_c[d]) > on)
         outlook.able[d] = clear & (outlook.bound_s[d] <= timing.lead_s)
+    return total_kw, largest_kw

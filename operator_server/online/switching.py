@@ -23,7 +23,8 @@ def make_room(
     """Switch what each group needs. Returns its room for permits, and its load over its mean.
 
     `now` and `later` are the room in the next tick and during a lockout, with the devices as they
-    were `settled`. Among `few` devices, one that may be about to switch counts as if it had.
+    were `settled`. Among `few` devices, one that may be about to switch counts as if it had. A
+    group with room for any load has an infinite room, and is infinitely far under its mean.
     """
     results = np.empty((2, len(now)))
     _make_room(outlook, groups, now, later, few, results)
@@ -35,6 +36,9 @@ def _make_room(
     outlook: Outlook, groups: Groups, now: Floats, later: Floats, few: bool, results: FloatRows
 ) -> None:
     for g in range(len(now)):
+        results[0, g], results[1, g] = math.inf, -math.inf
+        if min(now[g], later[g]) >= groups.whole_per_kw[g] * outlook.most_kw:
+            continue
         settled = mean = whole = 0.0
         for entry in range(groups.start[g], groups.start[g + 1]):
             d, per_kw = groups.device[entry], groups.per_kw[entry]
@@ -44,7 +48,7 @@ def _make_room(
         if not groups.to_on[g]:
             settled, mean = whole - settled, whole - mean
         most_now, most_later = now[g] + settled, later[g] + settled
-        results[0, g], results[1, g] = math.inf, settled - mean
+        results[1, g] = settled - mean
         if min(most_now, most_later) < whole:
             load, committed, waiting, largest = _loads(outlook, groups, g, few)
             # No schedule keeps a few devices below their mean load, rounded up to whole ones.

@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from device import wire
-from feedersafe.arrays import Bools, Floats, IntRows, Ints
+from feedersafe.arrays import Bools, Floats, IntRows, Ints, check_indices
 from feedersafe.native import kernel
 from feedersafe.powerflow import Measurement
 from feedersafe.powerflow.limits import HourlyAverage, Violation, ViolationLog, remaining
 from feedersafe.ticks import TICK_S
-from operator_server.controller import NO_POINT, Alarm
+from operator_server.controller import Alarm
+from simulator.engine.restriction_log import RestrictionLog
 from simulator.engine.run_prices import prices_for
 from simulator.setup.case import Case
 from simulator.setup.loaded_feeder import LoadedFeeder
@@ -81,13 +82,12 @@ class _Tally:
 
     lockout_ticks: int
     locked_until: Ints
-    held_ticks: Ints
-    unleased_ticks: Ints
+    log: RestrictionLog
 
     def __init__(self, case: Case) -> None:
         self.lockout_ticks = round(case.conditions.lockout_s / TICK_S)
         self.locked_until = np.full(len(case.population), -LEAD_IN_TICKS)
-        self.held_ticks, self.unleased_ticks = np.zeros((2, len(case.population)), np.int64)
+        self.log = RestrictionLog(len(case.population))
 
 
 class Recording:
@@ -103,11 +103,10 @@ class Recording:
         self.asked = self.overridden = 0
         self.alarms: dict[tuple[int, str, str], AlarmSpell] = {}
         self._switches = bytearray()
-        self._reason = np.full(houses, NO_POINT)
         self._tally = _Tally(case)
         self._switched = np.empty((houses, 4), np.int64)
         self._figures = np.empty((ticks, len(_FIGURES)))
-        self._restrictions: Counter[tuple[int, int]] = Counter()
+        self._restrictions = 0, Counter[tuple[int, int]]()
         self._comfort = np.empty((math.ceil(ticks / _COMFORT_TICKS), len(Discomfort._fields)))
         #: Read now, so that a bad file ends a run before its first tick.
         self.prices = prices_for(case)
@@ -130,10 +129,13 @@ class Recording:
     ) -> None:
         """Why the operator gave this tick's orders, and its alarms. `devices` are the feeder's."""
         if len(devices):
-            self._note_reasons(devices + self._first_houses[feeder], reasons)
+            houses = devices + self._first_houses[feeder]
+            check_indices(houses, len(self.initial_on))
+            self._tally.log.note(houses, reasons)
         for alarm in alarms if tick >= 0 else ():
-            spell = AlarmSpell(feeder, alarm, tick * TICK_S)
-            self.alarms.setdefault((feeder, alarm.kind, alarm.element), spell).seconds += TICK_S
+            if (key := (feeder, alarm.kind, alarm.element)) not in self.alarms:
+                self.alarms[key] = AlarmSpell(feeder, alarm, tick * TICK_S)
+            self.alarms[key].seconds += TICK_S
 
     def add(
         self, tick: int, houses: Houses, outcome: Outcome, measurements: list[Measurement]
@@ -160,13 +162,6 @@ class Recording:
         self.asked += outcome.asked
         self.overridden += outcome.overridden
         self.ticks = tick + 1
-
-    def _note_reasons(self, houses: Ints, reasons: Ints) -> None:
-        held_ticks, changed = self._tally.held_ticks, houses[self._reason[houses] != reasons]
-        for house in changed[held_ticks[changed] > 0].tolist():
-            self._restrictions[house, int(self._reason[house])] += int(held_ticks[house])
-        held_ticks[changed] = 0
-        self._reason[houses] = reasons
 
     @property
     def switches(self) -> Ints:
@@ -196,12 +191,9 @@ class Recording:
     @property
     def restrictions(self) -> Counter[tuple[int, int]]:
         """Ticks restricted, by house and its feeder's point. `NO_POINT` is time with no lease."""
-        ticks = self._restrictions.copy()
-        for house in self._tally.held_ticks.nonzero()[0].tolist():
-            ticks[house, int(self._reason[house])] += int(self._tally.held_ticks[house])
-        for house in self._tally.unleased_ticks.nonzero()[0].tolist():
-            ticks[house, NO_POINT] += int(self._tally.unleased_ticks[house])
-        return ticks
+        if self._restrictions[0] != self.ticks:
+            self._restrictions = self.ticks, self._tally.log.ticks()
+        return self._restrictions[1].copy()
 
     def cost(self, uncontrolled: "Recording") -> dict[str, dict[str, float]] | None:
         """`cost` in summary.json: these ticks against the same with no control, if it has them."""
@@ -257,10 +249,9 @@ def _count(
                 tally.locked_until[d] = tick + tally.lockout_ticks
     for d in range(len(outcome.on) if tick >= 0 else 0):
         held = outcome.held[d] | (tally.locked_until[d] > tick)
-        if held | outcome.unleased[d]:
-            tally.held_ticks[d] += held
-            tally.unleased_ticks[d] += not held
-            restricted += 1
+        tally.log.held_ticks[d] += held
+        tally.log.unleased_ticks[d] += outcome.unleased[d] > held
+        restricted += held | outcome.unleased[d]
     for d in range(len(outcome.on)):
         power_kw += electric_kw[d] * outcome.on[d]
     figures[0], figures[1] = power_kw, restricted

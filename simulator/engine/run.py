@@ -16,7 +16,6 @@ from feedersafe.powerflow.limits import KINDS, Kind, Violation
 from feedersafe.scores import pjm_scores, rms_error_pct
 from feedersafe.settlement.revenue import Settlement, settle
 from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
-from operator_server.controller import NO_POINT
 from operator_server.offline.safety_plan import SafetyPlan
 from simulator.engine.harm import WORSENED_SHARE, Harm, Worsened, harm_by_kind, total_harm
 from simulator.engine.peak_event import event_figures
@@ -156,13 +155,19 @@ class Run:
 
     def restrictions(self) -> list[tuple[str, str, float]]:
         """Each restricted device, the constraint that caused it, and the seconds."""
-        sites, rows = self.case.sites, []
-        for (house, point), ticks in sorted(self.recording.restrictions.items()):
-            feeder = next(n for n, site in enumerate(sites) if house < site.houses.stop)
-            cause = "no lease" if point == NO_POINT else sites[feeder].limits.points.names[point]
-            name = self.case.population.names[house]
-            rows.append((name, self.element(feeder, cause), ticks * TICK_S))
-        return rows
+        return list(self._restrictions)
+
+    @cached_property
+    def _restrictions(self) -> list[tuple[str, str, float]]:
+        names, causes = self.case.population.names, []
+        for feeder, site in enumerate(self.case.sites):
+            # `NO_POINT` counts from the end.
+            own = [self.element(feeder, name) for name in (*site.limits.points.names, "no lease")]
+            causes += [own] * site.feeder.houses
+        return [
+            (names[house], causes[house][point], ticks * TICK_S)
+            for (house, point), ticks in self.recording.restrictions.items()
+        ]
 
     @cached_property
     def summary(self) -> dict[str, Any]:

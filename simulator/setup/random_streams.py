@@ -1,10 +1,12 @@
 """Random numbers that depend on the seed and their purpose, never on the order of events."""
 
 from enum import IntEnum
+from functools import lru_cache
 
 import numpy as np
 
 from feedersafe.arrays import Floats, Ints
+from feedersafe.native import kernel
 
 
 class Purpose(IntEnum):
@@ -38,21 +40,39 @@ def stream(seed: int, purpose: Purpose) -> np.random.Generator:
 
 def uniform(seed: int, purpose: Purpose, tick: int, devices: Ints) -> Floats:
     """A number in [0, 1) for each device, the same whichever other devices are asked for."""
-    key = _mix(_mix(_mix(seed) + purpose) + tick)
-    bits = devices.astype(np.uint64) * np.uint64(_GOLDEN) + np.uint64(key)
-    for shift, factor in _ROUNDS:
-        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
-    return (bits >> np.uint64(11)) / 2.0**53
+    draws = np.empty(len(devices))
+    _fill_uniform(key_of(seed, purpose, tick), np.ascontiguousarray(devices, np.int64), draws)
+    return draws
+
+
+def key_of(seed: int, purpose: Purpose, tick: int) -> int:
+    """What `draw` takes. Its 64 bits are given with a sign."""
+    return (_mix(_mix(_mix(seed) + purpose) + tick) ^ 2**63) - 2**63
+
+
+def draw(key: int, device: int) -> float:
+    """For kernels: one device's `uniform`."""
+    bits = np.uint64(device) * np.uint64(_GOLDEN) + np.uint64(key)
+    bits = (bits ^ (bits >> np.uint64(_SHIFTS[0]))) * np.uint64(_FACTORS[0])
+    bits = (bits ^ (bits >> np.uint64(_SHIFTS[1]))) * np.uint64(_FACTORS[1])
+    return float(bits >> np.uint64(11)) / 2.0**53
+
+
+@kernel
+def _fill_uniform(key: int, devices: Ints, draws: Floats) -> None:
+    for n in range(len(draws)):
+        draws[n] = draw(key, devices[n])
 
 
 # SplitMix64's constants.
 _GOLDEN = 0x9E3779B97F4A7C15
-_ROUNDS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
+_SHIFTS, _FACTORS = (30, 27), (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 _MASK = 2**64 - 1
 
 
+@lru_cache(64)
 def _mix(value: int) -> int:
     value = (value + _GOLDEN) & _MASK
-    for shift, factor in _ROUNDS:
+    for shift, factor in zip(_SHIFTS, _FACTORS, strict=True):
         value = ((value ^ (value >> shift)) * factor) & _MASK
     return value ^ (value >> 31)

@@ -1,5 +1,6 @@
 """Loss and delay between the servers and the field."""
 
+import math
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,9 +11,10 @@ import numpy as np
 from device import wire
 from feedersafe.arrays import Ints
 from feedersafe.fleet.thermal import EVERY
+from feedersafe.native import kernel
 from feedersafe.ticks import TICK_S
 from simulator.setup.case import Case
-from simulator.setup.random_streams import Purpose, uniform
+from simulator.setup.random_streams import Purpose, draw, key_of
 
 LOST = -1
 
@@ -44,12 +46,11 @@ class Links:
 
     def lateness(self, purpose: Purpose, tick: int, devices: Ints) -> Ints:
         """By how many ticks each device's message of this tick is late, or `LOST`."""
-        if self.perfect:
-            return np.zeros(len(devices), np.int64)
-        draw = uniform(self.seed, purpose, tick, devices)
-        delay_s = (draw - self.loss) / max(1 - self.loss, 1e-12) * self.max_delay_s
-        late = np.ceil((delay_s - _SLACK_MS[purpose] / 1000) / TICK_S).astype(np.int64)
-        return np.where(draw < self.loss, LOST, np.maximum(late, 0))
+        late = np.zeros(len(devices), np.int64)
+        if not self.perfect:
+            key, slack_s = key_of(self.seed, purpose, tick), _SLACK_MS[purpose] / 1000
+            _draw_lateness(self, key, slack_s, np.ascontiguousarray(devices), late)
+        return late
 
     def split(self, purpose: Purpose, tick: int, devices: Ints) -> list[tuple[int, Ints | slice]]:
         """For each tick in which some arrive, their positions in `devices`."""
@@ -58,8 +59,16 @@ class Links:
         if self.perfect:
             return [(tick, EVERY)]
         late = self.lateness(purpose, tick, devices)
-        arrivals = ((tick + n, (late == n).nonzero()[0]) for n in range(int(late.max()) + 1))
+        arrivals = ((tick + n, (late == n).nonzero()[0]) for n in range(late[late.argmax()] + 1))
         return [(arrival, positions) for arrival, positions in arrivals if len(positions)]
+
+
+@kernel
+def _draw_lateness(links: Links, key: int, slack_s: float, devices: Ints, late: Ints) -> None:
+    for n in range(len(late)):
+        chance = draw(key, devices[n])
+        delay_s = (chance - links.loss) / max(1 - links.loss, 1e-12) * links.max_delay_s
+        late[n] = LOST if chance < links.loss else max(math.ceil((delay_s - slack_s) / TICK_S), 0)
 
 
 T = TypeVar("T")

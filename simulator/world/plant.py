@@ -1,5 +1,7 @@
 """Houses on feeders: all that is physical in a run, but for the thermostats."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from feedersafe.arrays import Bools, Complexes, Floats
@@ -73,10 +75,10 @@ class Plant:
         pairs = zip(self._networks, self._meter_kva, strict=True)
         self.measurements = [network.step(kva, TICK_S) for network, kva in pairs]
 
-    def metered(self, feeder: int) -> tuple[Measurement, Head, Floats]:
+    def metered(self, feeder: int) -> tuple[Measurement, Callable[[], Head], Floats]:
         """What instruments could read of a feeder: its points, its head, and each meter's kW."""
         return (
             self.measurements[feeder],
-            self._networks[feeder].head(),
+            self._networks[feeder].head,
             self._meter_kva[feeder].real,
         )

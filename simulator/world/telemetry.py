@@ -1,6 +1,7 @@
 """What a utility really measures of a feeder, as the messages that its operator would get."""
 
 from collections import defaultdict
+from collections.abc import Callable
 
 import numpy as np
 
@@ -18,7 +19,8 @@ from simulator.setup.timeline import FIRST_TICK
 SCADA_TICKS, SCADA_DELAY_S, SCADA_ERROR = 2, (2.0, 6.0), 0.005
 #: This share of the meters, of the operator's choice, give their voltage every minute.
 WATCHED_SHARE, WATCHED_TICKS = 0.02, 30
-_VOLTAGE_DIGITS = 3
+#: Of a meter's voltage in p.u., and of its energy in kWh.
+_DIGITS = 3
 
 
 class UtilityTelemetry:
@@ -27,7 +29,7 @@ class UtilityTelemetry:
     def __init__(self, case: Case, number: int, watched: Ints) -> None:
         self._case, self._number, self._feeder = case, number, case.sites[number].feeder
         self._names = [meter.name for meter in self._feeder.meters]
-        self._watched = watched.tolist()
+        self._watched = watched
         self._rng = np.random.default_rng([case.scenario.seed, Purpose.TELEMETRY, number])
         self._on_the_way: defaultdict[int, list[MeasurementsMessage]] = defaultdict(list)
         self._sums = np.zeros((2, len(self._names)))
@@ -36,19 +38,21 @@ class UtilityTelemetry:
             self._send_interval(interval, past_meter_kw(case, number, interval), None)
 
     def messages(
-        self, step: int, feeder: Measurement, head: Head, meter_kw: Floats
+        self, step: int, feeder: Measurement, head: Callable[[], Head], meter_kw: Floats
     ) -> list[MeasurementsMessage]:
         """Measure the feeder as it stands before this step's switches. Returns what arrives."""
         voltage_pu = feeder.values[: len(self._names)]
-        self._sums += (meter_kw, voltage_pu) if step else 0
+        if step:
+            self._sums[0] += meter_kw
+            self._sums[1] += voltage_pu
         if step and step % INTERVAL_TICKS == 0:
             self._send_interval(step // INTERVAL_TICKS - 1, *self._sums / INTERVAL_TICKS)
             self._sums[:] = 0
         tick = FIRST_TICK + step
         if step % SCADA_TICKS == 0:
-            self._send_soon(step, self._scada(tick, feeder, head))
-        if step % WATCHED_TICKS == 0 and self._watched:
-            read = {self._names[m]: round(voltage_pu[m], _VOLTAGE_DIGITS) for m in self._watched}
+            self._send_soon(step, self._scada(tick, feeder, head()))
+        if step % WATCHED_TICKS == 0 and len(self._watched):
+            read = self._rounded(self._watched, voltage_pu)
             self._send_soon(step, MeasurementsMessage(tick=tick, voltage_pu=read))
         return self._on_the_way.pop(step, [])
 
@@ -77,16 +81,15 @@ class UtilityTelemetry:
         arrival = end + interval_delays(self._case, self._number, interval)
         hours = INTERVAL_TICKS * TICK_S / 3600
         for step in np.unique(arrival[np.isfinite(arrival) & (arrival >= 0)]).tolist():
-            names = {m: self._names[m] for m in np.flatnonzero(arrival == step).tolist()}
-            volts = (
-                {}
-                if voltage_pu is None
-                else {name: round(voltage_pu[m], _VOLTAGE_DIGITS) for m, name in names.items()}
-            )
+            meters = np.flatnonzero(arrival == step)
             message = MeasurementsMessage(
                 tick=FIRST_TICK + end,
                 interval_s=INTERVAL_TICKS * TICK_S,
-                energy_kwh={name: round(meter_kw[m] * hours, 3) for m, name in names.items()},
-                voltage_pu=volts,
+                energy_kwh=self._rounded(meters, meter_kw * hours),
+                voltage_pu={} if voltage_pu is None else self._rounded(meters, voltage_pu),
             )
             self._on_the_way[int(step)].append(message)
+
+    def _rounded(self, meters: Ints, values: Floats) -> dict[str, float | None]:
+        names = (self._names[meter] for meter in meters.tolist())
+        return dict(zip(names, values[meters].round(_DIGITS).tolist(), strict=True))

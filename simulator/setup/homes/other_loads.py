@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from feedersafe.arrays import Floats, Ints
+from feedersafe.native import kernel
 from feedersafe.ticks import TICK_S
 from simulator.setup.homes.household_file import HouseholdLoads
 from simulator.setup.homes.per_house import PerHouse
@@ -102,12 +103,10 @@ class Appliances:
         self._hours: dict[int, _Runs] = {}
 
     def varying_kw(self, from_s: float, seconds: float) -> Floats:
-        to_s, kws = from_s + seconds, np.zeros(len(self.standing_kw))
+        to_s, mean_kw = from_s + seconds, np.zeros(len(self.standing_kw))
         for hour in range(int((from_s - APPLIANCE_RUN_S[1]) // _HOUR_S), int(to_s // _HOUR_S) + 1):
-            runs = self._runs(hour)
-            overlap_s = np.minimum(runs.end_s, to_s) - np.maximum(runs.start_s, from_s)
-            kws += np.bincount(runs.home, runs.kw * np.maximum(overlap_s, 0), len(kws))
-        return kws / seconds
+            _add_runs(self._runs(hour), from_s, to_s, mean_kw)
+        return mean_kw
 
     def _runs(self, hour: int) -> _Runs:
         """Those that start in an hour, the same whenever they are asked for."""
@@ -122,3 +121,11 @@ class Appliances:
             kw = rng.uniform(*APPLIANCE_KW, len(home))
             self._hours[hour] = _Runs(home, kw, start_s, start_s + run_s)
         return self._hours[hour]
+
+
+@kernel
+def _add_runs(runs: _Runs, from_s: float, to_s: float, mean_kw: Floats) -> None:
+    for n in range(len(runs.kw)):
+        overlap_s = min(runs.end_s[n], to_s) - max(runs.start_s[n], from_s)
+        if overlap_s > 0:
+            mean_kw[runs.home[n]] += runs.kw[n] * overlap_s / (to_s - from_s)

@@ -3,7 +3,8 @@ import pytest
 
 from feedersafe.feeder import read_feeder
 from feedersafe.powerflow import Network
-from feedersafe.powerflow.radial import RadialModel, Sections
+from feedersafe.powerflow.radial import RadialModel
+from feedersafe.powerflow.sections import Sections
 
 
 def models(feeder):

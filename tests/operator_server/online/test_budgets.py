@@ -15,7 +15,7 @@ def spend(past, on):
     record = LoadingRecord(count, np.full((1, count), past))
     budgets.survey(record, np.full(count, 0.3), np.full(count, 0.6), np.full(count, 0.01))
     budgets.spend(outlook, record)
-    return budgets.room[budgets.groups.group[0]], outlook.switches(False).tolist()
+    return budgets.room[budgets.groups.group[0]], outlook.switches()[1].tolist()
 
 
 def test_room_is_what_the_past_hour_leaves_at_its_worst_moment():

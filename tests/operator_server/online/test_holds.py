@@ -3,6 +3,7 @@ import numpy as np
 from device import wire
 from operator_server.online.holds import Holds
 from operator_server.online.permits import Permits
+from operator_server.online.rooms import Shared
 from operator_server.online.tuning import Tuning
 from tests.operator_server.online.parts import feeder_with, fleet_of, one_group, outlook_of
 
@@ -11,7 +12,7 @@ FREE, HELD = wire.FREE, wire.NO_ON
 
 def settler():
     holds, of = Holds(3, 10.0, Tuning()), feeder_with((0, 1, 2))[2]
-    shared = Permits(of, Tuning()), np.ones((2, len(of.point)))
+    shared = Permits(of, Tuning()), Shared.unbounded(len(of.point))
 
     def settle(temperature_c, room, in_force=None, **fields):
         fleet = fleet_of(temperature_c, [0, 0, 0], **fields)

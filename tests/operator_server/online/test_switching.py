@@ -8,7 +8,7 @@ def switched(temperature_c, on, room, to_on=True, **fields):
     outlook = outlook_of(fleet_of(temperature_c, on, **fields))
     rooms = np.array([room], float), np.array([room], float)
     left, _ = make_room(outlook, one_group(len(on), to_on), *rooms, few=False)
-    return outlook.switches(True).tolist(), outlook.switches(False).tolist(), round(left[0], 6)
+    return *(devices.tolist() for devices in outlook.switches()), round(left[0], 6)
 
 
 def test_nothing_is_switched_while_there_is_room():
