@@ -104,14 +104,16 @@ def lagged_travel_s(
     time_constant_s: float, gap_now_c: float, gap_then_c: float, quick_c: float, slow_c: float
 ) -> float:
     """`travel_s` for a house that its lags have yet to carry `quick_c` and `slow_c` that way."""
-    short_c, before_s = gap_now_c - gap_then_c, 0.0
-    if short_c <= 0 or (quick_c == 0 and slow_c == 0):
+    if gap_now_c <= gap_then_c or (quick_c == 0 and slow_c == 0):
         return travel_s(time_constant_s, gap_now_c, gap_then_c)
+    # How far short it is at each time, as a fraction, since dividing is slow.
+    short, per, before_s = gap_now_c - gap_then_c, 1.0, 0.0
     for n in range(len(_PATH_S)):
         lagged_c = quick_c * _SETTLED[n, 0] + slow_c * _SETTLED[n, 1]
-        slow_part_c = gap_now_c * _PATH_S[n] / (time_constant_s + _PATH_S[n] / 2)
-        left_c = gap_now_c - gap_then_c - lagged_c - slow_part_c
-        if left_c <= 0:
-            return float(before_s + (_PATH_S[n] - before_s) * short_c / (short_c - left_c))
-        short_c, before_s = left_c, _PATH_S[n]
-    return before_s + travel_s(time_constant_s, gap_then_c + short_c, gap_then_c)
+        next_per = time_constant_s + _PATH_S[n] / 2
+        left = (gap_now_c - gap_then_c - lagged_c) * next_per - gap_now_c * _PATH_S[n]
+        if left <= 0:
+            share = short * next_per / (short * next_per - left * per)
+            return float(before_s + (_PATH_S[n] - before_s) * share)
+        short, per, before_s = left, next_per, _PATH_S[n]
+    return before_s + travel_s(time_constant_s, gap_then_c + short / per, gap_then_c)

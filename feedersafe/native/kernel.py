@@ -18,8 +18,9 @@ from feedersafe.system.progress import Progress, silent
 P = ParamSpec("P")
 R = TypeVar("R")
 
-# A sum whose terms may be regrouped runs in vector registers. Division by zero gives infinity.
-_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc"}}
+# A sum whose terms may be regrouped runs in vector registers, and a product may be fused with a
+# sum. Division by zero gives infinity.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 _kernels: list["_Kernel"] = []
 
 

@@ -4,8 +4,9 @@ from collections import deque
 
 import numpy as np
 
-from feedersafe.arrays import Floats
+from feedersafe.arrays import Floats, Ints
 from feedersafe.fleet.state import FleetState
+from feedersafe.native import kernel
 from feedersafe.powerflow.meter_loads import MeterLoads
 from feedersafe.ticks import TICKS_PER_HOUR
 
@@ -25,15 +26,19 @@ class History:
         self._kw = np.zeros((KEPT_TICKS, meters), np.float32)
         self._row_tick = np.full(KEPT_TICKS, np.iinfo(np.int64).min)
         self._moves: deque[tuple[int, Positions]] = deque()
-        self._now = 0
+        self._now, self._duty = 0, np.zeros(len(loads.device_meters))
         self._fleet: FleetState | None = None
 
     def advance(self, tick: int, fleet: FleetState) -> None:
+        if len(fleet) != len(self._duty):
+            raise ValueError(f"expected {len(self._duty)} devices, got {len(fleet)}")
         self._now, self._fleet = tick, fleet
-        silent = np.flatnonzero(~fleet.present)
-        self._silent = silent, fleet.duty(silent) if len(silent) else 0.0
+        silent = (~fleet.present).nonzero()[0]
+        if len(silent):
+            self._duty[silent] = fleet.duty(silent)
         settled = tick - _SETTLING_TICKS
-        self.write(settled - 1, settled, self._recent_kw(settled))
+        row = settled % KEPT_TICKS
+        self._kw[row], self._row_tick[row] = self._recent_kw(settled), settled
         while len(self._moves) > 1 and self._moves[1][0] < tick - KEPT_TICKS:
             self._moves.popleft()
 
@@ -56,8 +61,7 @@ class History:
 
     def move(self, tick: int, changes: dict[int, int]) -> None:
         """From this tick on, these controls stand so."""
-        moves = self._moves
-        before = next((at for when, at in reversed(moves) if when <= tick), moves[0][1])
+        moves, before = self._moves, self.positions_at(tick)
         if all(before[control] == position for control, position in changes.items()):
             return
 
@@ -71,9 +75,11 @@ class History:
     def begin(self, tick: int, positions: Positions) -> None:
         self._moves = deque([(tick - KEPT_TICKS, positions)])
 
-    @property
-    def positions(self) -> Positions:
-        return self._moves[-1][1]
+    def positions_at(self, tick: int) -> Positions:
+        for when, positions in reversed(self._moves):
+            if when <= tick:
+                return positions
+        return self._moves[0][1]
 
     def shares(self, from_tick: int, to_tick: int) -> dict[Positions, float]:
         """For how much of a span the controls stood each way."""
@@ -88,8 +94,20 @@ class History:
         return {positions: count / (to_tick - from_tick) for positions, count in ticks.items()}
 
     def _recent_kw(self, tick: int) -> Floats:
-        fleet = self._fleet
-        assert fleet is not None
-        running = (fleet.on ^ (fleet.switched_tick >= tick)).astype(float)
-        running[self._silent[0]] = self._silent[1]
-        return self._loads.by_meter(fleet.power_kw * running)
+        assert self._fleet is not None
+        meter_kw = np.zeros(self._kw.shape[1])
+        _add_devices(self._fleet, self._loads.device_meters, self._duty, tick, meter_kw)
+        return meter_kw
+
+
+@kernel
+def _add_devices(
+    fleet: FleetState, meters: Ints, duty: Floats, tick: int, meter_kw: Floats
+) -> None:
+    """As they ran in a recent tick. A silent device counts at its duty."""
+    drawn_kw = np.empty(len(meters))
+    for d in range(len(meters)):
+        ran = 1.0 * (fleet.on[d] ^ (fleet.switched_tick[d] >= tick))
+        drawn_kw[d] = fleet.power_kw[d] * (ran if fleet.present[d] else duty[d])
+    for d in range(len(meters)):
+        meter_kw[np.uint32(meters[d])] += drawn_kw[d]

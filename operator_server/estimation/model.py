@@ -1,18 +1,23 @@
 """The operator's model of its feeder, as the estimator asks things of it."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from itertools import groupby
 
 import numpy as np
 
-from feedersafe.arrays import Bools, Complexes, Floats, Ints
+from feedersafe.arrays import Bools, Complexes, FloatRows, Floats, Ints
+from feedersafe.fleet.reports import Reports
+from feedersafe.native import kernel
 from feedersafe.powerflow import Measurement, Network
 from feedersafe.powerflow.controls import Controls
 from feedersafe.powerflow.radial import RadialModel
 from feedersafe.powerflow.sections import Sections
 from feedersafe.ticks import TICK_S
 from operator_server.estimation.history import Positions
-from operator_server.estimation.readings import Node
+from operator_server.estimation.readings import PLAUSIBLE_PU, Node
 from operator_server.territory import Territory
 
 # A device's own meter may be across one leg, two phases, or both legs.
@@ -54,8 +59,6 @@ class Model:
         self.network.settle(usual_kva)
         exact = self.network.linearise(usual_kva, territory.baseload_power_factor)
         self.radial = RadialModel(sections, exact, np.maximum(homes, 1.0))
-        #: What a kW at each meter does to its own voltage.
-        self.own_per_kw = self.radial.own_per_kw
         self._usual_pu = exact.base.values[: len(homes)]
         self._meters, self._phases = len(homes), np.array(sections.phases)[sections.meter_phase]
         self._spans_v = np.outer([meter.base_v for meter in feeder.meters], _SPANS)
@@ -68,7 +71,7 @@ class Model:
     def weakest_meters(self, count: int) -> Ints:
         """Those whose voltage is best worth reading often: the lowest, with their devices on."""
         devices_kw = self.territory.loads.by_meter(np.full(len(self.territory.device_meters), 3.0))
-        lowest_pu = self._usual_pu + self.own_per_kw * devices_kw
+        lowest_pu = self._usual_pu + self.radial.own_per_kw * devices_kw
         return np.argsort(np.where(self._usual_pu > 0.1, lowest_pu, np.inf), kind="stable")[:count]
 
     def at_rest(self, tick: int, devices_kw: Floats) -> Positions:
@@ -83,14 +86,12 @@ class Model:
         """With the controls standing each way for its share of the time."""
         kva = self.territory.meter_kva(tick, devices_kw) + more_kva
         self.network.set_time(self.territory.time_at(tick))
-        solved = {
-            each: self._solve_at(each, kva) for each in sorted(shares, key=shares.__getitem__)
-        }
-        *others, longest = solved.values()
-        if others:
-            mean = sum(shares[each] * found.values for each, found in solved.items())
-            longest = replace(longest, values=np.asarray(mean))
-        return Solution(longest, kva, self.network)
+        if len(shares) == 1:
+            return Solution(self._solve_at(next(iter(shares)), kva), kva, self.network)
+        solved = {at: self._solve_at(at, kva) for at in sorted(shares, key=shares.__getitem__)}
+        mean = sum(shares[at] * found.values for at, found in solved.items())
+        *_, longest = solved.values()
+        return Solution(replace(longest, values=np.asarray(mean)), kva, self.network)
 
     def _solve_at(self, positions: Positions, kva: Complexes) -> Measurement:
         if positions != self._placed:
@@ -105,16 +106,23 @@ class Model:
 
     def control_moves(self, sensed: Measurement) -> dict[int, int]:
         """Let a tick pass for the controls. Gives the new position of each that moves."""
-        controls, before = self._controls, _positions(sensed.taps, sensed.closed)
-        if _positions(controls.taps, controls.closed) != before:
-            controls.set(sensed.taps, sensed.closed)
+        controls = self._controls
+        controls.follow(sensed)
+        taps, before = controls.taps, _positions(sensed.taps, sensed.closed)
         controls.advance(sensed, TICK_S)
-        after = _positions(controls.taps, controls.closed)
+        after = before if controls.taps is taps else _positions(controls.taps, controls.closed)
         return {control: at for control, at in enumerate(after) if at != before[control]}
 
-    def per_unit(self, meters: Ints, volts: Floats) -> Floats:
-        ways = volts[:, None] / self._spans_v[meters]
-        return ways[np.arange(len(ways)), np.fmin(abs(ways - 1), np.inf).argmin(axis=1)]
+    def device_voltages(self, reports: Reports) -> Iterator[tuple[int, Ints, Floats]]:
+        """For each tick in which devices read any, oldest first: the meters, and the p.u."""
+        keys, voltage_pu = np.empty(len(reports), np.int64), np.empty(len(reports))
+        meters = self.territory.device_meters
+        keys = keys[: _list_voltages(reports, meters, self._spans_v, keys, voltage_pu)]
+        # A meter counts once in a tick.
+        places = dict(zip(keys.tolist(), voltage_pu.tolist(), strict=False))
+        for tick, own in groupby(sorted(places), lambda key: key // self._meters):
+            read = list(own)
+            yield tick, np.array(read) % self._meters, np.array([places[key] for key in read])
 
     def _meters_below_node(self, node: Node) -> Ints:
         return self._on_phase(self.sections.of_bus.get(node.bus), node.phase)[0]
@@ -147,3 +155,20 @@ class Model:
 
 def _positions(taps: Ints, closed: Bools) -> Positions:
     return (*taps.tolist(), *map(int, closed.tolist()))
+
+
+@kernel
+def _list_voltages(
+    reports: Reports, device_meters: Ints, spans_v: FloatRows, keys: Ints, voltage_pu: Floats
+) -> int:
+    """List the plausible ones, each with one number for its tick and meter. Returns how many."""
+    count = 0
+    for n in range(len(keys)):
+        volts, pu = reports.records[n]["voltage_dv"] / 10, math.inf
+        meter = device_meters[reports.devices[n]]
+        for way in range(spans_v.shape[1] if volts else 0):
+            if abs(volts / spans_v[meter, way] - 1) < abs(pu - 1):
+                pu = volts / spans_v[meter, way]
+        keys[count], voltage_pu[count] = reports.records[n]["tick"] * len(spans_v) + meter, pu
+        count += PLAUSIBLE_PU[0] < pu < PLAUSIBLE_PU[1]
+    return count

@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from feedersafe.arrays import Floats, Ints
+from feedersafe.native import kernel
 from feedersafe.ticks import TICK_S
 
 #: How long an appliance's step is remembered.
@@ -27,16 +28,22 @@ _MOST_SPREADS = 6.0
 
 
 class OtherLoads:
+    #: The model's own figure for each meter, and what is on top of it.
+    usual_kw: Floats
+    learned_kw: Floats
+    excess_kw: Floats
+    excess_kvar: Floats
+    variance_kw2: Floats
+
     def __init__(self, usual_kw: Floats, prior_variance_kw2: Floats) -> None:
-        #: On top of the model's own figure for each meter, which `usual_kw` is.
         self.learned_kw, self.excess_kw, self.excess_kvar = np.zeros((3, len(usual_kw)))
-        self._usual_kw = usual_kw
+        self.usual_kw = usual_kw
         self._prior_kw2 = _PRIOR_SPREAD**2 * prior_variance_kw2 + _LEAST_SPREAD_KW**2
         self.variance_kw2 = self._prior_kw2.copy()
         self.intervals = np.zeros(len(usual_kw))
 
     def pass_ticks(self, ticks: int) -> None:
-        keep = math.exp(-ticks * TICK_S / MEMORY_S)
+        keep = share_kept(ticks)
         self.excess_kw *= keep
         self.excess_kvar *= keep
 
@@ -50,52 +57,71 @@ class OtherLoads:
         seen_kw2 = ((_INSTANT * surprise_kw) ** 2 + self._prior_kw2[meters]) / 2
         self.variance_kw2[meters] += weight * (seen_kw2 - self.variance_kw2[meters])
 
-    def floor_kw(self, meters: Ints) -> Floats:
-        """No reading takes an excess below that which leaves its meter no other load."""
-        return np.minimum(-self._usual_kw[meters] - self.learned_kw[meters], self.excess_kw[meters])
+
+def share_kept(age_ticks: int) -> float:
+    """How much of an excess still stands after this long."""
+    return math.exp(-max(age_ticks, 0) * TICK_S / MEMORY_S)
 
 
 class Correction:
-    """The readings of one time, `age_ticks` ago, each against the same solution of that time.
+    """The flows read at one time, `age_ticks` ago, each against the same solution of that time.
 
     A residual is a reading less that solution. What the readings before it have already explained
     is taken from it, and the rest is shared among the meters that it sees.
     """
 
+    other: OtherLoads
+    kvar_per_kw: float
+    kept: float
+    #: What `real` and `reactive` have added at each meter.
+    added_kw: Floats
+    added_kvar: Floats
+
     def __init__(self, other: OtherLoads, age_ticks: int, kvar_per_kw: float) -> None:
-        self._other, self._kvar_per_kw = other, kvar_per_kw
-        #: The share of an excess of that time that still stands.
-        self.kept = math.exp(-max(age_ticks, 0) * TICK_S / MEMORY_S)
-        #: What `real` and `reactive` have added at each meter.
-        self.added_kw, self._added_kvar = np.zeros((2, len(other.excess_kw)))
+        self.other, self.kvar_per_kw, self.kept = other, kvar_per_kw, share_kept(age_ticks)
+        self.added_kw, self.added_kvar = np.zeros((2, len(other.excess_kw)))
 
     def real(self, meters: Ints, per_kw: Floats, residual: float, noise: float) -> None:
-        excess_kw = self._other.excess_kw
-        change_kw = self._shared(meters, per_kw, residual, noise, self.added_kw)
-        after_kw = np.maximum(excess_kw[meters] + change_kw, self._other.floor_kw(meters))
-        self.added_kw[meters] += after_kw - excess_kw[meters]
-        excess_kw[meters] = after_kw
+        _share(self, meters, per_kw, residual, noise, False)
 
     def reactive(self, meters: Ints, per_kvar: Floats, residual: float, noise: float) -> None:
-        added_kvar = self.added_kw * self._kvar_per_kw + self._added_kvar
-        change_kvar = self._shared(meters, per_kvar, residual, noise, added_kvar)
-        self._added_kvar[meters] += change_kvar
-        self._other.excess_kvar[meters] += change_kvar
+        _share(self, meters, per_kvar, residual, noise, True)
 
-    def each(self, meters: Ints, per_kw: Floats, unexplained: Floats, noise: float) -> Floats:
-        """Last of all, for readings that each see one meter. Returns what that explains."""
-        other = self._other
-        before_kw, variance_kw2 = other.excess_kw[meters], other.variance_kw2[meters]
-        spread = per_kw * variance_kw2
-        after_kw = before_kw + self.kept * spread / (per_kw * spread + noise**2) * unexplained
-        most_kw = np.maximum(_MOST_SPREADS * variance_kw2**0.5, before_kw)
-        after_kw = np.minimum(np.maximum(after_kw, other.floor_kw(meters)), most_kw)
-        other.excess_kw[meters] = after_kw
-        return per_kw * (after_kw - before_kw)
 
-    def _shared(
-        self, meters: Ints, per_unit: Floats, residual: float, noise: float, added: Floats
-    ) -> Floats:
-        spread = per_unit * self._other.variance_kw2[meters]
-        unexplained = residual - per_unit @ added[meters]
-        return spread * (self.kept * unexplained / (per_unit @ spread + noise**2 + 1e-30))
+def explain(
+    other: OtherLoads, m: int, per_kw: float, residual: float, noise: float, kept: float
+) -> float:
+    """For kernels: take a reading that sees one meter alone. Returns what its load explains."""
+    before_kw, spread = other.excess_kw[m], per_kw * other.variance_kw2[m]
+    after_kw = before_kw + kept * spread / (per_kw * spread + noise**2) * residual
+    most_kw = max(_MOST_SPREADS * math.sqrt(other.variance_kw2[m]), before_kw)
+    other.excess_kw[m] = min(max(after_kw, _floor_kw(other, m)), most_kw)
+    return float(per_kw * (other.excess_kw[m] - before_kw))
+
+
+def _floor_kw(other: OtherLoads, m: int) -> float:
+    """No reading takes an excess below that which leaves its meter no other load."""
+    return float(min(-other.usual_kw[m] - other.learned_kw[m], other.excess_kw[m]))
+
+
+@kernel
+def _share(
+    so_far: Correction, meters: Ints, per_unit: Floats, residual: float, noise: float, kvar: bool
+) -> None:
+    other, variance = so_far.other, noise**2 + 1e-30
+    for n, m in enumerate(meters):
+        added = so_far.added_kw[m]
+        residual -= per_unit[n] * (
+            added * so_far.kvar_per_kw + so_far.added_kvar[m] if kvar else added
+        )
+        variance += per_unit[n] ** 2 * other.variance_kw2[m]
+    gain = so_far.kept * residual / variance
+    for n, m in enumerate(meters):
+        change = gain * per_unit[n] * other.variance_kw2[m]
+        if kvar:
+            so_far.added_kvar[m] += change
+            other.excess_kvar[m] += change
+        else:
+            change = max(change, _floor_kw(other, m) - other.excess_kw[m])
+            so_far.added_kw[m] += change
+            other.excess_kw[m] += change

@@ -53,6 +53,8 @@ class Readings:
 
 def by_time(all_readings: list[Readings]) -> list[Readings]:
     """Oldest first, with those of one time together, since each time costs a power flow."""
+    if len(all_readings) < 2:
+        return all_readings
     merged: dict[tuple[int, int], Readings] = {}
     for each in all_readings:
         key = each.tick, each.tick if each.from_tick is None else each.from_tick

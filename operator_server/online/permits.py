@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from feedersafe.arrays import Bools, FloatRows, Floats, Indices, IntRows, Ints
+from feedersafe.arrays import Bools, Floats, Indices, Ints
 from feedersafe.native import kernel
 from feedersafe.powerflow.sections import Sections
 from feedersafe.powerflow.sweep import Sweep, add_load, change_at, sweep
@@ -44,12 +44,6 @@ class Permits:
     tightest: Ints
     harm: Floats
     ahead: Indices
-    #: For the walk that is under way, per channel: the least room so far, and whose it is.
-    left: Floats
-    whose: Ints
-    #: And per step: its place and `tightest`, and its `least` and `harm`, if the switch fits.
-    trail_places: IntRows
-    trail_rooms: FloatRows
 
     def __init__(self, constraints: Constraints, tuning: Tuning) -> None:
         of, model = constraints, constraints.model
@@ -58,11 +52,9 @@ class Permits:
         self.allowance, self.route = tuning.model_allowance, Route(of, tuning.model_allowance)
         self.tree = model.product
         self.fed_at = self.tree.node[of.section * ~of.is_voltage, of.phase]
-        channels, places = self.route.per_kw.shape
+        places = len(self.route.section)
         self.least, self.harm = np.empty((2, places))
         self.tightest, self.ahead = np.empty(places, np.int64), np.empty(places, np.uint32)
-        self.left, self.whose = np.empty(channels), np.empty(channels, np.int64)
-        self.trail_places, self.trail_rooms = np.empty((places, 2), np.int64), np.empty((places, 2))
 
     def admit(self, turns: Turns, asking: Bools, room: Floats) -> None:
         """Try those that are `asking` in turn. One that does not fit is struck off, with why."""
@@ -114,10 +106,6 @@ def _expose(permits: Permits, room: Floats, most: Floats) -> bool:
 
 @kernel
 def _admit(permits: Permits, turns: Turns, asking: Bools, room: Floats, standing: bool) -> None:
-    """Walk from each device to the source, carrying the least room that it would leave below.
-
-    The walk is written in place: numba would count references to every array at each call.
-    """
     order, most = in_turn(turns, asking), np.empty(len(room))
     if not len(order):
         return
@@ -127,39 +115,49 @@ def _admit(permits: Permits, turns: Turns, asking: Bools, room: Floats, standing
     if _expose(permits, room, most) and standing:
         return
     _find_least(permits, room, most)
-    sections, route, ahead = permits.sections, permits.route, permits.ahead
-    least, tightest, harm = permits.least, permits.tightest, permits.harm
-    left, whose = permits.left, permits.whose
-    places, rooms = permits.trail_places, permits.trail_rooms
-    refusals = np.zeros((len(left), len(sections.end)), np.int8)
+    sections, route, channels = permits.sections, permits.route, permits.route.first.shape[1]
+    refusals = np.zeros((channels, len(sections.end)), np.int8)
     closed = np.full(refusals.shape, _FITS, np.int32)
     for d in order:
-        meter, kw = permits.device_meters[d], abs(turns.change_kw[d])
-        own = sections.meter_section[meter]
-        move = 2 * sections.meter_phase[meter] + (turns.change_kw[d] >= 0)
-        refused, n, steps = closed[move, own], route.first[own], 0
-        left.fill(math.inf)
-        while refused == _FITS and route.section[n] > 0:
-            c, below, point = route.channel[n], least[n], tightest[n]
-            if left[c] < below and not route.is_line[n]:
-                below, point = left[c], whose[c]
-            across = harm[n] + route.per_kw[move, n] * kw
-            if below - across <= left[c]:
-                left[c], whose[c] = below - across, point
-            if below - across < route.kept[move, n] and (kw > 0 or not route.is_line[n]):
-                refused, s = point, route.section[n]
+        meter, kw = permits.device_meters[d], turns.change_kw[d]
+        move, row = 2 * sections.meter_phase[meter] + (kw > 0), 2 * meter + (kw > 0)
+        refused = closed[move, sections.meter_section[meter]] if kw else _FITS
+        # The channel that it loads directly is the likeliest to refuse it.
+        for turn in range(channels if kw and refused == _FITS else 0):
+            channel = move ^ 1 if turn == 0 else turn - (turn <= move ^ 1)
+            refused, s = _walk(permits, route.first[row, channel], move, abs(kw), False)
+            if refused != _FITS:
                 refusals[move, s] += 1
                 if refusals[move, s] == _MOST_REFUSALS:
-                    closed[move, s : sections.end[s]] = point
-            places[steps, 0], places[steps, 1] = n, point
-            rooms[steps, 0], rooms[steps, 1] = below, across
-            n, steps = ahead[n], steps + 1
+                    closed[move, s : sections.end[s]] = refused
+                break
         if refused != _FITS:
-            asking[d], turns.reason[d], steps = False, refused, 0
-        for step in range(steps):
-            place = places[step, 0]
-            tightest[place] = places[step, 1]
-            least[place], harm[place] = rooms[step, 0], rooms[step, 1]
+            asking[d], turns.reason[d] = False, refused
+            continue
+        for channel in range(channels):
+            _walk(permits, route.first[row, channel], move, abs(kw), True)
+
+
+def _walk(permits: Permits, n: int, move: int, kw: float, taking: bool) -> tuple[int, int]:
+    """Go from a place to the source, carrying the least room that a switch would leave below.
+
+    Unless it is `taking` that room, it gives the point that has too little, and the section where
+    that shows.
+    """
+    route, left, whose = permits.route, math.inf, _FITS
+    while n < len(route.section) - 1:
+        below, point = permits.least[n], permits.tightest[n]
+        if (left < below) > route.is_line[n]:
+            below, point = left, whose
+        across = permits.harm[n] + route.per_kw[move, n] * kw
+        if taking:
+            permits.least[n], permits.tightest[n], permits.harm[n] = below, point, across
+        elif below - across < route.kept[move, n]:
+            return point, route.section[n]
+        if below - across <= left:
+            left, whose = below - across, point
+        n = permits.ahead[n]
+    return _FITS, 0
 
 
 def _find_least(permits: Permits, room: Floats, most: Floats) -> None:
@@ -170,11 +168,9 @@ def _find_least(permits: Permits, room: Floats, most: Floats) -> None:
     permits.harm.fill(0.0)
     for k in range(len(room)):
         n, own = route.of_limit[k], max(room[k], 0.0)
-        if own - most[k] < permits.reserve[k] + permits.reserve[0] + ROUNDING and own < least[n]:
-            least[n], tightest[n] = own, permits.point[k]
-    for n in range(len(least)):
-        if least[n] < least[route.above[n]]:
-            least[route.above[n]], tightest[route.above[n]] = least[n], tightest[n]
+        if own - most[k] < permits.reserve[k] + permits.reserve[0] + ROUNDING:
+            while own < least[n]:
+                least[n], tightest[n], n = own, permits.point[k], route.above[n]
     for n in range(len(least) - 1, -1, -1):
         onward = route.onward[n]
         ahead[n] = onward if least[onward] < math.inf else ahead[onward]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from feedersafe.arrays import Bools, FloatRows, Indices
+from feedersafe.arrays import BoolRows, Bools, FloatRows, IndexRows, Indices, IntRows, Ints
 from operator_server.online.constraints import Constraints
 
 ROUNDING = 1e-12
@@ -18,14 +18,14 @@ class Route:
     """
 
     section: Indices
-    channel: Indices
     is_line: Bools
-    #: The next place on the way, and the next that is a section in the same channel.
+    #: In the same channel: the next place on the way, and the next that is a section.
     onward: Indices
     above: Indices
-    #: Each section's first place, and each limit's own.
-    first: Indices
+    #: Each limit's own place.
     of_limit: Indices
+    #: A row for each meter's stop and then its start: in each channel, the first place harmed.
+    first: IndexRows
     #: By move and place: the harm that a kW does there, and the room that it must leave.
     per_kw: FloatRows
     kept: FloatRows
@@ -36,7 +36,9 @@ class Route:
         spans = np.argwhere(sections.carried.repeat(2, axis=1)).T
         section = np.r_[of.section[~of.is_voltage], spans[0], 0]
         channel = np.r_[2 * of.phase[~of.is_voltage], spans[1], 0]
-        order = np.argsort(-section, kind="stable")
+        order = np.argsort(
+            -section * 2 * len(sections.phases) + channel * (section > 0), kind="stable"
+        )
         places, source = np.argsort(order), len(order) - 1
         at = np.full((len(sections), 2 * len(sections.phases)), source)
         at[*spans] = places[len(flows) : -1]
@@ -54,10 +56,25 @@ class Route:
         self.per_kw, self.kept = per_kw.take(order, axis=1), kept.take(order, axis=1)
 
         section, channel, self.is_line = section[order], channel[order], order < len(flows)
-        first = np.r_[source, np.searchsorted(-section, -np.arange(1, len(sections)))]
-        last = np.diff(section, append=-1) != 0
-        onward = np.where(last, first[sections.parent[section]], np.arange(1, source + 2))
+        leading = np.r_[True, (np.diff(section) != 0) | (np.diff(channel) != 0)] & (section > 0)
+        entry = np.full(at.shape, source)
+        entry[section[leading], channel[leading]] = leading.nonzero()[0]
+        # From a section with no place in a channel, the way starts at the next that has one.
+        entry = np.take_along_axis(entry, _skip(sections.parent, source > entry.T).T, axis=0)
+        last = np.r_[leading[1:] | (section[1:] == 0), True]
+        onward = np.where(last, entry[sections.parent[section], channel], np.arange(1, source + 2))
         above = at[np.where(self.is_line, section, sections.parent[section]), channel]
-        self.section, self.channel, self.onward, self.above, self.first, self.of_limit = (
-            each.astype(np.uint32) for each in (section, channel, onward, above, first, of_limit)
+        harmed = _skip(onward, self.per_kw > 0)
+        own_moves = (2 * sections.meter_phase[:, None] + np.arange(2)).reshape(-1, 1)
+        first = harmed[own_moves, entry[sections.meter_section.repeat(2)]]
+        self.section, self.onward, self.above, self.first, self.of_limit = (
+            each.astype(np.uint32) for each in (section, onward, above, first, of_limit)
         )
+
+
+def _skip(following: Ints, wanted: BoolRows) -> IntRows:
+    """For each row of `wanted`, and from each node: the first on the way that is, or the last."""
+    nearest = np.where(wanted, np.arange(len(following)), following)
+    while ((further := np.take_along_axis(nearest, nearest, axis=1)) != nearest).any():
+        nearest = further
+    return nearest
