@@ -37,7 +37,7 @@ class Offers:
         self.ready = False
         self._counts: deque[int] = deque(maxlen=_GROWTH_TICKS)
         self._weather: deque[tuple[int, float]] = deque(maxlen=_TREND_TICKS)
-        self._room_kw, self._rooms_heard = np.zeros(2), 0
+        self._room_kw, self._rooms_heard = [0.0, 0.0], 0
 
     def observe(self, now: Situation, terms: Terms) -> None:
         if (fleet := now.fleet) is None:
@@ -58,7 +58,7 @@ class Offers:
         """The least and the most power that the contracts and the feeders allow."""
         if not self._rooms_heard:
             return terms.least_kw, terms.most_kw
-        least_kw, most_kw = self._room_kw.tolist()
+        least_kw, most_kw = self._room_kw
         return max(terms.least_kw, least_kw), min(terms.most_kw, most_kw)
 
     def _hears_room(self, now: Situation, fleet: FleetState) -> bool:
@@ -70,7 +70,9 @@ class Offers:
         if room := NO_ROOM if summary.suspended else summary.room:
             moves_kw = -room.half_hour_down_kw, room.half_hour_up_kw
             self._rooms_heard = min(self._rooms_heard + 1, _ROOM_TICKS)
-            self._room_kw += (np.add(fleet.total_kw, moves_kw) - self._room_kw) / self._rooms_heard
+            for way, move_kw in enumerate(moves_kw):
+                news_kw = fleet.total_kw + move_kw - self._room_kw[way]
+                self._room_kw[way] += news_kw / self._rooms_heard
         return True
 
     def _offer(self, now: Situation, fleet: FleetState, terms: Terms, start: int) -> Offer:
@@ -83,7 +85,7 @@ class Offers:
         baseline_kw += min(max(owed_kw, -_MOST_OWED * baseline_kw), _MOST_OWED * baseline_kw)
         up_kw = forecast.up_kw(ENDURANCE_S, terms.lockout_s)
         if self._rooms_heard:
-            up_kw = _jointly(up_kw, float(self._room_kw[1]) - baseline_kw)
+            up_kw = _jointly(up_kw, self._room_kw[1] - baseline_kw)
         up_kw = min(up_kw, most_kw - baseline_kw)
         down_kw = min(forecast.down_kw(ENDURANCE_S, terms.lockout_s), baseline_kw - least_kw)
         kws = _centred(baseline_kw, max(up_kw, 0.0), max(down_kw, 0.0))

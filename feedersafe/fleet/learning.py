@@ -247,9 +247,9 @@ def _correct(learner: ModelLearner, d: int, reading_c: float, spread: Floats) ->
     for i in range(_SIZE):
         spread[i] = learner.covariance[d, i]
     for i in range(_SIZE):
-        learner.estimate[d, i] += spread[i] / variance * miss_c
+        learner.estimate[d, i] += spread[i] * (miss_c / variance)
         for j in range(_SIZE):
-            learner.covariance[d, i * _SIZE + j] -= spread[i] * spread[j] / variance
+            learner.covariance[d, i * _SIZE + j] -= spread[i] * spread[j] * (1 / variance)
     for i in (_LOSS, _COOLING):
         _bound(learner, d, i)
 

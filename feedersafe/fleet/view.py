@@ -184,6 +184,11 @@ class FleetView:
         columns.foreseen = fleet.past_limit.copy()
         return fleet
 
+    def learn_from(self, tick: int, outdoor_c: float, reports: Reports) -> None:
+        """In place of `update`, where only the models matter. It gives no picture of the tick."""
+        self._tick, self._outdoor_c = tick, outdoor_c
+        self._take(tick, reports)
+
     def _take(self, tick: int, reports: Reports) -> float:
         """Apply the reports. Returns the change of power in them that the aggregator caused."""
         columns, belief, outdoor_c = self._columns, self._belief, self._outdoor_c

@@ -8,5 +8,6 @@ Types are checked at every call. **Indices are not**, so check any that come fro
 """
 
 from feedersafe.native.kernel import bind, kernel, load_kernels
+from feedersafe.native.numbers import greater, lesser
 
-__all__ = ["bind", "kernel", "load_kernels"]
+__all__ = ["bind", "greater", "kernel", "lesser", "load_kernels"]

@@ -1,7 +1,9 @@
 """Running many independent jobs: in this process, in local processes, or on a Dask cluster."""
 
+import mmap
 import multiprocessing
 import os
+import pickle
 import signal
 import sys
 import threading
@@ -10,7 +12,7 @@ from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, as_completed
 from contextlib import contextmanager, suppress
 from functools import cache
 from multiprocessing.connection import Connection
-from typing import Any, Protocol, TypeVar
+from typing import Any, BinaryIO, Protocol, TypeVar
 
 from feedersafe import __version__
 from feedersafe.errors import InputError, RunError
@@ -19,6 +21,7 @@ Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 CONNECT_TIMEOUT_S = 10
+_ALIGNMENT = 64
 _MOST_ON_WINDOWS = 61  # The limit of its process pool.
 
 # A Dask worker may have several threads, and the power flow's engines are not made for that.
@@ -95,23 +98,25 @@ def in_background(work: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
     A fork needs no imports and no copy of its inputs, but is safe only on Linux and with no other
     thread running. Otherwise, or if the worker dies, that function does the work here.
     """
-    can_fork = sys.platform == "linux" and hasattr(os, "fork")
+    can_fork = sys.platform == "linux" and hasattr(os, "fork") and hasattr(os, "memfd_create")
     if not can_fork or usable_cores() < 2 or threading.active_count() > 1:
         yield work
         return
     context = multiprocessing.get_context("fork")
     ours, theirs = context.Pipe()
+    # A result's large arrays come through shared memory, where they are neither copied nor read.
+    memory = os.fdopen(os.memfd_create("feedersafe"), "r+b")
 
     def serve() -> None:
         ours.close()
         _end_with(theirs)
         # Done again in the parent, work that fails raises its error there.
         with suppress(Exception):
-            theirs.send(work())
+            theirs.send(_pickled(work(), memory))
 
     def result() -> Result:
         try:
-            return ours.recv()
+            return _unpickled(*ours.recv(), memory)
         except EOFError:
             return work()
 
@@ -124,6 +129,27 @@ def in_background(work: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
         worker.kill()
         worker.join()
         ours.close()
+        memory.close()
+
+
+def _pickled(value: object, memory: BinaryIO) -> tuple[bytes, list[slice]]:
+    """The value but for its arrays, and where in `memory` those are."""
+    spans: list[slice] = []
+
+    def put(buffer: pickle.PickleBuffer) -> None:
+        start = memory.seek(-(-memory.tell() // _ALIGNMENT) * _ALIGNMENT)
+        spans.append(slice(start, start + memory.write(buffer.raw())))
+
+    rest = pickle.dumps(value, 5, buffer_callback=put)
+    # An empty file cannot be mapped.
+    memory.write(b"\0")
+    memory.flush()
+    return rest, spans
+
+
+def _unpickled(rest: bytes, spans: list[slice], memory: BinaryIO) -> Any:
+    mapped = memoryview(mmap.mmap(memory.fileno(), 0, access=mmap.ACCESS_COPY))
+    return pickle.loads(rest, buffers=[mapped[span] for span in spans])
 
 
 @contextmanager

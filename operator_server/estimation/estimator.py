@@ -59,9 +59,9 @@ class Estimator:
 
     @collector_paused()
     def __init__(self, territory: Territory, required: Sequence[str] = ()) -> None:
-        self._territory, self._model = territory, Model(territory)
-        self._points = points = self._model.network.points
-        self._names = Names(self._model.network)
+        self._territory, self.model = territory, Model(territory)
+        self._points = points = self.model.network.points
+        self._names = Names(self.model.network)
         self._required = [points.names.index(name) for name in required]
         loads, baseload_kw = territory.loads, territory.baseload_kw
         usual_kw = loads.other_kva(baseload_kw).real
@@ -77,9 +77,9 @@ class Estimator:
     def forget(self) -> None:
         """Drop all that has a time, as when the clock has jumped."""
         self._history = History(self._territory.loads, self._points.meters.stop)
-        self._intervals = MeterIntervals(self._model, self._history, self.other)
-        self._solutions = Solutions(self._model, self._history, self.other)
-        self._offsets = Offsets(self._model.radial, self.other)
+        self._intervals = MeterIntervals(self.model, self._history, self.other)
+        self._solutions = Solutions(self.model, self._history, self.other)
+        self._offsets = Offsets(self.model.radial, self.other)
         self._flow_tick: dict[int | str, int] = {}
         self._control_tick: dict[int, int] = {}
         self._heard_tick = NEVER
@@ -136,7 +136,7 @@ class Estimator:
         if self._now is None:
             devices_kw = self._history.devices_kw(tick - 1, tick)
             assert devices_kw is not None
-            self._history.begin(tick, self._model.at_rest(tick, devices_kw))
+            self._history.begin(tick, self.model.at_rest(tick, devices_kw))
         ticks = 0 if self._now is None else max(tick - self._now, 0)
         self._now = tick
         self._intervals.recall(fleet)
@@ -150,7 +150,7 @@ class Estimator:
         """Returns the present, as `Solutions.near` gives it."""
         for readings in by_time(waiting):
             self._assimilate(now, readings)
-        for sent, meters, read in self._model.device_voltages(reports):
+        for sent, meters, read in self.model.device_voltages(reports):
             tick = min(sent, now)
             if then := self._solutions.near(tick):
                 solved, more_kw = then
@@ -184,7 +184,7 @@ class Estimator:
         self._take_values(tick, readings, then, correction)
 
     def _take_primary(self, node: Node, ratio: float) -> None:
-        meters = self._model.meters_below_node(node)
+        meters = self.model.meters_below_node(node)
         if len(meters) and PLAUSIBLE_PU[0] < ratio < PLAUSIBLE_PU[1]:
             self._offsets.take_primary(meters, ratio)
 
@@ -192,7 +192,7 @@ class Estimator:
         for place in dict.fromkeys([*readings.kw, *readings.kvar]):
             if readings.tick < self._flow_tick.get(place, NEVER):
                 continue
-            meters, shares = self._model.meters_below_flow(place)
+            meters, shares = self.model.meters_below_flow(place)
             modelled = then.kva(place)
             noise = _SCADA_ERROR * abs(modelled)
             # A transducer that has failed reads exactly nothing.
@@ -210,7 +210,7 @@ class Estimator:
         news = {p: v for p, v in readings.values.items() if v > 0 and tick >= offsets.read_tick[p]}
         if not news:
             return
-        model, points, read = self._model, np.array(list(news)), np.array(list(news.values()))
+        model, points, read = self.model, np.array(list(news)), np.array(list(news.values()))
         residual = read - offsets.corrected(solved, points)
         # Flows first, from the narrowest: what they explain is no longer a voltage's to explain.
         for n in model.narrowest_first(points):
@@ -225,13 +225,13 @@ class Estimator:
 
     def _follow_controls(self, tick: int, sensed: Measurement) -> None:
         """A control that nobody reports moves as the model's own would."""
-        moves = self._model.control_moves(sensed)
+        moves = self.model.control_moves(sensed)
         silent = (c for c in moves if tick - self._control_tick.get(c, NEVER) > 20 * FRESH_TICKS)
         self._history.move(tick + 1, {control: moves[control] for control in silent})
 
     def _survey(self, tick: int, fleet: FleetState) -> Floats:
         """Each point's variance, but for its own readings."""
-        other, radial, loads = self.other, self._model.radial, self._territory.loads
+        other, radial, loads = self.other, self.model.radial, self._territory.loads
         # A silent device may be on or off.
         error_kw = fleet.power_kw * np.where(fleet.present, _POWER_ERROR * fleet.on, 0.5)
         meter_kw2 = other.variance_kw2 + loads.by_meter(error_kw**2)
@@ -239,7 +239,7 @@ class Estimator:
         for phase in "ABC":
             if tick - self._flow_tick.get(phase, NEVER) <= FRESH_TICKS:
                 # What the head's reading pins down of each point: cov² / var.
-                meters, shares = self._model.meters_below_flow(phase)
+                meters, shares = self.model.meters_below_flow(phase)
                 weighed = np.bincount(meters, shares * meter_kw2[meters], len(meter_kw2))
                 variance -= radial.apply(weighed.astype(float)) ** 2 / max(weighed.sum(), 1e-9)
         variance = np.maximum(variance, 0) + (_MISPLACED * radial.apply(other.excess_kw)) ** 2

@@ -11,7 +11,7 @@ import numpy as np
 
 from feedersafe.arrays import Bools, FloatRows, Floats, Ints
 from feedersafe.fleet.state import FleetState
-from feedersafe.native import kernel
+from feedersafe.native import greater, kernel
 from feedersafe.powerflow.measurement import Points
 from operator_server.controller import NO_POINT
 from operator_server.online.constraints import Constraints
@@ -115,7 +115,7 @@ def _spend(budgets: Budgets, outlook: Outlook, this_slot: Floats, used: Floats) 
             whole += weight
         worst = -math.inf
         for n in range(len(used)):
-            worst = max(worst, used[n])
+            worst = greater(worst, used[n])
         budgets.room[g] = 1 - budgets.margin[g] - worst
         budgets.short[g] = budgets.room[g] < whole * (budgets.start_s + 2 * SLOT_S)
         for entry in range(groups.start[g], groups.start[g + 1] if budgets.short[g] else 0):

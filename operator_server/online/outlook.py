@@ -11,7 +11,7 @@ import numpy as np
 
 from feedersafe.arrays import Bools, FloatRows, Floats, Ints
 from feedersafe.fleet.state import FleetState, due_s
-from feedersafe.native import kernel
+from feedersafe.native import greater, kernel, lesser
 from feedersafe.ticks import TICK_S
 from operator_server.controller import NO_POINT
 from operator_server.online.tuning import Tuning
@@ -136,9 +136,9 @@ def _look_ahead(fleet: FleetState, outlook: Outlook) -> tuple[float, float]:
     for way in range(2):
         for d in range(count):
             time_s = due_s(fleet, d, way > 0, timing.sigmas * fleet.error_c[d])
-            outlook.due_s[way, d] = min(time_s, _NEVER_S)
+            outlook.due_s[way, d] = lesser(time_s, _NEVER_S)
     for d in range(count):
-        on, largest_kw = outlook.on[d], max(largest_kw, fleet.power_kw[d])
+        on, largest_kw = outlook.on[d], greater(largest_kw, fleet.power_kw[d])
         first_s, outlook.imminent[d] = outlook.due_s[1 - on, d], 0.0
         if first_s <= timing.lead_s:
             last_s = due_s(fleet, d, not on, -timing.sigmas * fleet.error_c[d])

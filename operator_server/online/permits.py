@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from feedersafe.arrays import Bools, Floats, Indices, Ints
-from feedersafe.native import kernel
+from feedersafe.native import kernel, lesser
 from feedersafe.powerflow.sections import Sections
 from feedersafe.powerflow.sweep import Sweep, add_load, change_at, sweep
 from operator_server.online.constraints import Constraints
@@ -146,16 +146,15 @@ def _walk(permits: Permits, n: int, move: int, kw: float, taking: bool) -> tuple
     """
     route, left, whose = permits.route, math.inf, _FITS
     while n < len(route.section) - 1:
-        below, point = permits.least[n], permits.tightest[n]
-        if (left < below) > route.is_line[n]:
-            below, point = left, whose
+        # A line's own room is all that counts at its place, and its harm is its own.
+        own, carried = permits.least[n], left + route.barrier[n]
+        below, point = lesser(carried, own), permits.tightest[n] if own <= carried else whose
         across = permits.harm[n] + route.per_kw[move, n] * kw
         if taking:
             permits.least[n], permits.tightest[n], permits.harm[n] = below, point, across
         elif below - across < route.kept[move, n]:
             return point, route.section[n]
-        if below - across <= left:
-            left, whose = below - across, point
+        left, whose = lesser(left, below - across), point if below - across <= left else whose
         n = permits.ahead[n]
     return _FITS, 0
 

@@ -182,12 +182,12 @@ def _foresee(rooms: Rooms, outlook: Outlook, shared: Shared) -> bool:
 
 
 def _within_reach(rooms: Rooms, most_kw: float) -> Indices:
-    """The limits that could bind, if every device counted twice: once for its thermostat."""
+    """The limits that would break if every device made the worst switch for them."""
     of, live, count = rooms.of, np.empty(len(rooms.limit), np.uint32), 0
     for k in range(len(live)):
         room = rooms.settled_room[k] - max(rooms.limit[k] - of.limit[k], 0.0)
         live[count] = k
-        count += (room < 2 * rooms.reach_per_kw[k] * most_kw + of.reserve[k]) > rooms.dead[k]
+        count += (room < rooms.reach_per_kw[k] * most_kw + of.reserve[k]) > rooms.dead[k]
     return live[:count]
 
 

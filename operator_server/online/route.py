@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from feedersafe.arrays import BoolRows, Bools, FloatRows, IndexRows, Indices, IntRows, Ints
+from feedersafe.arrays import BoolRows, FloatRows, Floats, IndexRows, Indices, IntRows, Ints
 from operator_server.online.constraints import Constraints
 
 ROUNDING = 1e-12
@@ -18,7 +18,8 @@ class Route:
     """
 
     section: Indices
-    is_line: Bools
+    #: Infinite at a line, and 0 at a section.
+    barrier: Floats
     #: In the same channel: the next place on the way, and the next that is a section.
     onward: Indices
     above: Indices
@@ -55,7 +56,8 @@ class Route:
         kept[:, lines][per_kw[:, lines] == 0] = -np.inf
         self.per_kw, self.kept = per_kw.take(order, axis=1), kept.take(order, axis=1)
 
-        section, channel, self.is_line = section[order], channel[order], order < len(flows)
+        section, channel, is_line = section[order], channel[order], order < len(flows)
+        self.barrier = np.where(is_line, np.inf, 0.0)
         leading = np.r_[True, (np.diff(section) != 0) | (np.diff(channel) != 0)] & (section > 0)
         entry = np.full(at.shape, source)
         entry[section[leading], channel[leading]] = leading.nonzero()[0]
@@ -63,7 +65,7 @@ class Route:
         entry = np.take_along_axis(entry, _skip(sections.parent, source > entry.T).T, axis=0)
         last = np.r_[leading[1:] | (section[1:] == 0), True]
         onward = np.where(last, entry[sections.parent[section], channel], np.arange(1, source + 2))
-        above = at[np.where(self.is_line, section, sections.parent[section]), channel]
+        above = at[np.where(is_line, section, sections.parent[section]), channel]
         harmed = _skip(onward, self.per_kw > 0)
         own_moves = (2 * sections.meter_phase[:, None] + np.arange(2)).reshape(-1, 1)
         first = harmed[own_moves, entry[sections.meter_section.repeat(2)]]

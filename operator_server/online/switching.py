@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from feedersafe.arrays import FloatRows, Floats
-from feedersafe.native import kernel
+from feedersafe.native import greater, kernel
 from operator_server.online.groups import Groups
 from operator_server.online.outlook import Outlook, is_committed, is_waiting, pushing, switch
 
@@ -100,7 +100,7 @@ def _loads(
         load += weight * (math.ceil(chance) if few else chance)
         committed += weight * is_committed(outlook, d, to_on)
         waiting += weight * is_waiting(outlook, d, to_on)
-        largest = max(largest, weight)
+        largest = greater(largest, weight)
     return load, committed, waiting, largest
 
 

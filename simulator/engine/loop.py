@@ -21,7 +21,7 @@ from feedersafe.server.messages import MessageError
 from operator_server.controller import NoSafety, SafetyController
 from operator_server.estimation.estimator import Estimator
 from operator_server.operator import Operator, Orders
-from simulator.engine.measurement_feed import MeasurementFeed
+from simulator.engine.measurement_feed import MeasurementFeed, is_estimated
 from simulator.engine.recorded_plant import RecordedPlant
 from simulator.engine.tick import one_tick
 from simulator.engine.warm_up import taught_view
@@ -46,14 +46,14 @@ class Loop:
             tracker, taught_view(case), Planner(terms(case), schedule(case))
         )
         guarded = not all(isinstance(controller, NoSafety) for controller in controllers)
-        self._feed = MeasurementFeed(case, guarded=guarded)
+        estimated = case.sites if is_estimated(case, guarded) else ()
+        estimators = [Estimator(territory(case, site)) for site in estimated]
+        self._feed = MeasurementFeed(case, guarded=guarded, estimators=estimators)
         self.operators = [
-            Operator(
-                controller,
-                taught_view(case, site.houses),
-                None if self._feed.whole else Estimator(territory(case, site)),
+            Operator(controller, taught_view(case, site.houses), estimator)
+            for site, controller, estimator in zip(
+                case.sites, controllers, estimators or [None] * len(case.sites), strict=True
             )
-            for site, controller in zip(case.sites, controllers, strict=True)
         ]
         #: What each operator sent in the last step.
         self.orders: list[Orders] = []

@@ -1,9 +1,12 @@
 """What each operator is sent about its feeder, and when it arrives."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from feedersafe.powerflow import Measurement
 from feedersafe.server.messages import MeasurementsMessage
+from operator_server.estimation.estimator import Estimator
 from operator_server.estimation.model import Model
 from simulator.setup.case import Case
 from simulator.setup.party_inputs import territory
@@ -17,19 +20,27 @@ from simulator.world.telemetry import WATCHED_SHARE, UtilityTelemetry
 Arrival = tuple[int, int, Measurement | MeasurementsMessage]
 
 
-class MeasurementFeed:
-    """Unless the feeders are `guarded`, no estimate would be read, and none is asked for."""
+def is_estimated(case: Case, guarded: bool) -> bool:
+    """Otherwise every point is sent in every tick, in place of a utility's telemetry."""
+    return guarded and case.conditions.telemetry != "whole"
 
-    def __init__(self, case: Case, *, guarded: bool = True) -> None:
-        #: Every point is sent in every tick, in place of a utility's telemetry.
-        self.whole = not guarded or case.conditions.telemetry == "whole"
+
+class MeasurementFeed:
+    """Unless the feeders are `guarded`, no estimate would be read, and none is asked for.
+
+    Each operator chooses the meters to watch by its model. Its `estimators` have that already.
+    """
+
+    def __init__(
+        self, case: Case, *, guarded: bool = True, estimators: Sequence[Estimator] = ()
+    ) -> None:
         self._links, self._feeders = Links.of(case), np.arange(len(case.sites))
         self._on_the_way = InTransit[Arrival]()
         self._telemetry = []
-        for number, site in enumerate(() if self.whole else case.sites):
+        for number, site in enumerate(case.sites if is_estimated(case, guarded) else ()):
             count = round(WATCHED_SHARE * len(site.feeder.meters))
-            watched = Model(territory(case, site)).weakest_meters(count)
-            self._telemetry.append(UtilityTelemetry(case, number, watched))
+            model = estimators[number].model if estimators else Model(territory(case, site))
+            self._telemetry.append(UtilityTelemetry(case, number, model.weakest_meters(count)))
 
     def arriving(self, step: int, plant: Plant) -> list[Arrival]:
         """Call once in each step, before its switches."""

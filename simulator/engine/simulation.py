@@ -98,6 +98,8 @@ def simulate(
         )
         return before.run(case, recording, plug_ins=plug_ins)
 
+    # What is learned before the fork serves both processes.
+    taught_facts(case)
     alone = nullcontext(partial(rehearsal, progress=progress))
     with in_background(rehearsal) if parallel else alone as rehearsed:
         if controller is None:

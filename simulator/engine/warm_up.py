@@ -20,7 +20,7 @@ from simulator.scenario import Houses as HouseSettings
 from simulator.setup.case import Case
 from simulator.setup.device_setup import DeviceSetup
 from simulator.setup.party_inputs import fleet_facts, fleet_view, is_untold
-from simulator.setup.population import Cycles, Population
+from simulator.setup.population import Cycles
 from simulator.setup.random_streams import Purpose
 from simulator.setup.timeline import FIRST_TICK
 from simulator.world.houses import Houses
@@ -84,16 +84,20 @@ def _lessons_of(case: Case) -> Lessons:
     """Worked out once for all the passes and trials that share a population."""
     outdoor_c = float(case.timeline.outdoor_c[0])
     hours = _HOURS_TO_FORECAST if case.scenario.self_planned else _HOURS
-    key = id(case.population), outdoor_c, case.scenario.intervals, hours
+    intervals = case.scenario.intervals * (case.scenario.tracker == "aggregate")
+    key = id(case.population), outdoor_c, intervals, hours
     if key not in _lessons:
-        _lessons[key] = watch(case, outdoor_c, hours * TICKS_PER_HOUR)
+        _lessons[key] = watch(case, outdoor_c, hours * TICKS_PER_HOUR, counting=intervals > 0)
         finalize(case.population, _lessons.pop, key)
     return _lessons[key]
 
 
-def watch(case: Case, outdoor_c: float, ticks: int) -> Lessons:
-    """Leave the case's houses to their thermostats, and listen as a server does."""
-    population, seed = _without_extras(case.population), case.scenario.seed + 1
+def watch(case: Case, outdoor_c: float, ticks: int, *, counting: bool = True) -> Lessons:
+    """Leave the case's houses to their thermostats, and listen as a server does.
+
+    Unless `counting`, the lessons have no `moves`.
+    """
+    population, seed = case.population.as_reported(), case.scenario.seed + 1
     world, start = population.world, Cycles(population, outdoor_c, seed).start()
     houses = Houses(population, start, world, seed)
     thermostats = Thermostats(DeviceSetup.of(population, start, world, outdoor_c, seed), FIRST_TICK)
@@ -104,8 +108,11 @@ def watch(case: Case, outdoor_c: float, ticks: int) -> Lessons:
         sent = thermostats.reports()
         for arrival, which in links.split(Purpose.REPORT, tick, sent.devices):
             reports.put(arrival, sent[which])
-        fleet = view.update(tick, outdoor_c, Reports.join(reports.take(tick)))
-        counter.count(fleet)
+        heard = Reports.join(reports.take(tick))
+        if counting or tick == FIRST_TICK + ticks - 1:
+            counter.count(fleet := view.update(tick, outdoor_c, heard))
+        else:
+            view.learn_from(tick, outdoor_c, heard)
         houses.advance(thermostats.act().on, outdoor_c)
     heard_kw = fleet.power_kw[fleet.power_kw > 0]
     return Lessons(
@@ -114,10 +121,3 @@ def watch(case: Case, outdoor_c: float, ticks: int) -> Lessons:
         max_delay_s=fleet.max_delay_s,
         mean_power_kw=float(np.mean(heard_kw if len(heard_kw) else population.electric_kw)),
     )
-
-
-def _without_extras(population: Population) -> Population:
-    """No report shows a home's other load. GridLAB-D's houses give way to their quicker twins."""
-    world = population.world.model_copy(update={"appliances": False, "baseload_wander": 0.0})
-    two_mass = population.two_mass and replace(population.two_mass, gridlabd=None)
-    return replace(population, world=world, two_mass=two_mass, households=None)

@@ -77,6 +77,14 @@ class Population(PerHouse):
             two_mass=self.two_mass and self.two_mass.scaled(factor),
         )
 
+    def as_reported(self) -> "Population":
+        """No report shows a home's other load. GridLAB-D's houses give way to quicker twins."""
+        world = self.world.model_copy(update={"appliances": False, "baseload_wander": 0.0})
+        two_mass = self.two_mass and replace(self.two_mass, gridlabd=None)
+        plain = replace(self, world=world, two_mass=two_mass, households=None)
+        plain._cycles.update(self._cycles)
+        return plain
+
     @property
     def heating(self) -> bool:
         return self.units.heating
@@ -292,7 +300,8 @@ class Cycles:
     def mean_kw(self, from_s: float, seconds: float) -> Floats:
         """Each air conditioner's mean power over a span of time, past or to come."""
         ends_s = np.array([[from_s], [from_s + seconds]])
-        cycles, rest_s = np.divmod(self._phase_s + ends_s, self._period_s)
+        cycles = np.floor((self._phase_s + ends_s) / self._period_s)
+        rest_s = self._phase_s + ends_s - cycles * self._period_s
         before_s, after_s = cycles * self._on_s + np.minimum(rest_s, self._on_s)
         mean_kw: Floats = (after_s - before_s) / seconds * self.running_kw
         return mean_kw

@@ -10,7 +10,7 @@ from feedersafe.feeder.notes import Notes
 from feedersafe.feeder.sources import Place, Sources, find_file, require_file, shown
 
 # `://` belongs to an address, as in `#set stylesheet=http://...`.
-_COMMENT = re.compile(r'("[^"\n]*")|(?<!:)//.*')
+_COMMENT = re.compile(r'("[^"\n]*")|//(?<!://).*')
 _MACRO = re.compile(r"^[ \t]*#[ \t]*(\w*)(.*)$", re.MULTILINE)
 _VARIABLE = re.compile(r"\$\{([^${}\n]*)\}")
 _COMPARISONS = {

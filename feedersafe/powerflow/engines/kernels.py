@@ -9,8 +9,10 @@ Parameters are named for the fields of `Matrices`, `Ordering` and `Gauges` that 
 
 import math
 
+import numpy as np
+
 from feedersafe.arrays import Complexes, Floats, Indices
-from feedersafe.native import kernel
+from feedersafe.native import greater, kernel
 from feedersafe.powerflow.engines.gauges import COLLAPSE_PU, DEAD_PU
 
 MAX_ITERATIONS = 4000
@@ -66,7 +68,7 @@ def solve(
     """
     moved = moved_once = moved_twice = 0.0
     for iteration in range(MAX_ITERATIONS):
-        for i in range(active, size):
+        for i in range(np.uint32(active), np.uint32(size)):
             x[i] = reduced[i]
         bridge_pu = _BRIDGE_PU * (iteration >= _WHOLE_STEPS)
         for port in range(ports):
@@ -85,7 +87,7 @@ def solve(
             move = _square(u - port_v[port]) / (_square(u) + _TINY)
             if move != move:
                 return 0
-            moved = max(moved, move)
+            moved = greater(moved, move)
             port_v[port] = _next_guess(port_v[port], u, iteration)
         if iteration > 2:
             # Errors alternate in sign, so compare moves two iterations apart. A quick fall may
@@ -217,18 +219,22 @@ def _forward(
     factor: Complexes, x: Complexes,
 ) -> None:
     # One flat loop: columns hold one to a few entries, too few for a loop of their own.
+    lower = factor[size:]
     for k in range(column_start[first], column_start[end]):
-        x[below[k]] -= factor[size + k] * x[column[k]]
+        x[below[k]] -= lower[k] * x[column[k]]
 
 
 def _backward(
     first: int, end: int, size: int, column_start: Indices, below: Indices, column: Indices,
     factor: Complexes, forwarded: Complexes, x: Complexes,
 ) -> None:
-    for i in range(first, end):
+    # An unsigned index saves the test for one that counts from the end.
+    for i in range(np.uint32(first), np.uint32(end)):
         x[i] = forwarded[i] * factor[i]
-    for k in range(int(column_start[end]) - 1, int(column_start[first]) - 1, -1):
-        x[column[k]] -= factor[size + k] * x[below[k]]
+    lower = factor[size:]
+    for entry in range(int(column_start[end]) - 1, int(column_start[first]) - 1, -1):
+        k = np.uint32(entry)
+        x[column[k]] -= lower[k] * x[below[k]]
     x[size] = 0
 
 
@@ -246,7 +252,7 @@ def _volts_and_amps(
 
 
 def _meter_admittance(kva: complex, square_v: float, sag_v: float) -> complex:
-    return _scaled(kva.conjugate(), 1000 / max(square_v, sag_v**2))
+    return _scaled(kva.conjugate(), 1000 / greater(square_v, sag_v**2))
 
 
 def _admittance(
@@ -275,7 +281,10 @@ def _admittance(
     elif v > most:
         y = _scaled(current, 1 / most) + _scaled(power, 1 / most**2)
     else:
-        watts, vars_ = _power(v, watt_exponent), _power(v, var_exponent)
+        watts = vars_ = 1.0
+        if watt_exponent or var_exponent:
+            log_v = math.log(v)
+            watts, vars_ = math.exp(watt_exponent * log_v), math.exp(var_exponent * log_v)
         beyond = max(bridge_pu - min(v - least, most - v), 0.0) / _BRIDGE_PU
         watts, vars_ = watts + beyond * (1 - watts), vars_ + beyond * (1 - vars_)
         y = _scaled(current, 1 / v)
@@ -284,10 +293,6 @@ def _admittance(
     if cutoff > 0:
         y = _scaled(y, 1 / (1 + math.exp(1000 * (cutoff - v))))
     return y
-
-
-def _power(base: float, exponent: float) -> float:
-    return 1.0 if exponent == 0 else math.pow(base, exponent)
 
 
 def _scaled(z: complex, by: float) -> complex:

@@ -25,6 +25,8 @@ AIR, MASS, COIL, SENSOR = range(4)
 _LOSS, _TO_AIR, _TO_MASS, _AIR_PER_KW, _AIR_GAIN, _MASS_GAIN, _COIL_STEP, _SENSOR_STEP = range(8)
 #: With the mass corrected after each, this many cycles repeat to within a tick or two.
 _SETTLING_CYCLES = 4
+#: The equations are linear, so this many ticks are one product, until a limit is near.
+_LEAP_TICKS = 16
 _LONGEST_TICKS = 24 * TICKS_PER_HOUR
 
 
@@ -123,12 +125,40 @@ def _at_rest(k: FloatRows, d: int, heat_kw: float, outdoor_c: float) -> _State:
     return air, air + above_c, heat_kw, air
 
 
-def _run(cycles: LimitCycles, d: int, state: _State, on: bool) -> tuple[_State, int]:
+def _find_leap(k: FloatRows, d: int, leap: FloatRows) -> None:
+    """A row for each number of a state: what is left after a leap of being 1 away from rest."""
+    rest = _at_rest(k, d, 0.0, 0.0)
+    for i in range(4):
+        state = rest[0] + (i == 0), rest[1] + (i == 1), rest[2] + (i == 2), rest[3] + (i == 3)
+        for _ in range(_LEAP_TICKS):
+            state = _tick(k, d, state, 0.0, 0.0)
+        for j in range(4):
+            leap[i, j] = state[j] - rest[j]
+
+
+def _leap(leap: FloatRows, rest: _State, state: _State) -> _State:
+    air, mass, coil, sensor = rest
+    for i in range(4):
+        away = state[i] - rest[i]
+        air, mass = air + away * leap[i, AIR], mass + away * leap[i, MASS]
+        coil, sensor = coil + away * leap[i, COIL], sensor + away * leap[i, SENSOR]
+    return air, mass, coil, sensor
+
+
+def _run(
+    cycles: LimitCycles, d: int, leap: FloatRows, state: _State, on: bool
+) -> tuple[_State, int]:
     """Stay in one mode until the thermostat leaves it."""
     heat_kw, ticks = cycles.heat_kw[d] * on, 0
     limit_c = cycles.stop_c[d] if on else cycles.start_c[d]
     heading = cycles.heat_kw[d] if on else -cycles.heat_kw[d]
     least = max(cycles.min_on_ticks if on else cycles.min_off_ticks, 1)
+    rest = _at_rest(cycles.per_tick, d, heat_kw, cycles.outdoor_c)
+    while ticks < _LONGEST_TICKS:
+        ahead = _leap(leap, rest, state)
+        if (limit_c - ahead[SENSOR]) * heading <= 0:
+            break
+        state, ticks = ahead, ticks + _LEAP_TICKS
     while ticks < least or ((limit_c - state[SENSOR]) * heading > 0 and ticks < _LONGEST_TICKS):
         state = _tick(cycles.per_tick, d, state, heat_kw, cycles.outdoor_c)
         ticks += 1
@@ -138,7 +168,7 @@ def _run(cycles: LimitCycles, d: int, state: _State, on: bool) -> tuple[_State, 
 @kernel
 def _settle(cycles: LimitCycles, states: FloatRows, ticks: FloatRows) -> None:
     """Each house's state as its unit starts, and its ticks on and off."""
-    k = cycles.per_tick
+    k, leap = cycles.per_tick, np.empty((4, 4))
     for d in range(len(cycles.heat_kw)):
         heat_kw, start_c, stop_c = cycles.heat_kw[d], cycles.start_c[d], cycles.stop_c[d]
         idle = _at_rest(k, d, 0.0, cycles.outdoor_c)
@@ -149,10 +179,11 @@ def _settle(cycles: LimitCycles, states: FloatRows, ticks: FloatRows) -> None:
             state, ticks[0, d], ticks[1, d] = flat_out, math.inf, 0.0
         else:
             state = start_c, (start_c + stop_c) / 2 + idle[MASS] - idle[AIR], 0.0, start_c
+            _find_leap(k, d, leap)
             for _ in range(_SETTLING_CYCLES):
                 mass_c = state[MASS]
-                state, ticks[0, d] = _run(cycles, d, state, True)
-                state, ticks[1, d] = _run(cycles, d, state, False)
+                state, ticks[0, d] = _run(cycles, d, leap, state, True)
+                state, ticks[1, d] = _run(cycles, d, leap, state, False)
                 # The mass's drift shrinks geometrically from cycle to cycle: jump to its end.
                 to_come = 1 / math.expm1(k[_TO_MASS, d] * (ticks[0, d] + ticks[1, d]))
                 air, mass, coil, sensor = state
