@@ -13,14 +13,21 @@ from feedersafe.errors import InputError
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def write_atomic(path: Path, content: str | bytes, *, private: bool = False) -> None:
-    """Replace `path` whole or not at all. A private file is readable by its owner alone."""
-    data = content.encode() if isinstance(content, str) else content
+def write_atomic(
+    path: Path, content: str | bytes | Iterable[str], *, private: bool = False
+) -> None:
+    """Replace `path` whole or not at all. A private file is readable by its owner alone.
+
+    Text may come in pieces, so that a long file is never all in memory.
+    """
+    pieces = [content] if isinstance(content, str | bytes) else content
+    data = (piece.encode() if isinstance(piece, str) else piece for piece in pieces)
     mode = 0o600 if private else 0o666
     try:
         if path.exists() and not path.is_file():
             # A pipe or a device, such as /dev/stdout, must be written to, never replaced.
-            path.write_bytes(data)
+            with path.open("wb") as file:
+                file.writelines(data)
             return
         # A link stays, and what it points to is replaced.
         target = path.resolve()
@@ -28,7 +35,7 @@ def write_atomic(path: Path, content: str | bytes, *, private: bool = False) -> 
         scratch = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
         try:
             with open(scratch, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-                file.write(data)
+                file.writelines(data)
                 file.flush()
                 os.fsync(file.fileno())
             scratch.replace(target)
@@ -48,11 +55,15 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]
 
 
 def csv_text(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
+    return csv_lines([header]) + csv_lines(map(defused, row) for row in rows)
+
+
+def csv_lines(rows: Iterable[Iterable[object]]) -> str:
+    """Any text of a user's in these rows must have been `defused`."""
     text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(header)
-    writer.writerows(
-        [f"'{c}" if isinstance(c, str) and c.startswith(_FORMULA_STARTS) else c for c in row]
-        for row in rows
-    )
+    csv.writer(text, lineterminator="\n").writerows(rows)
     return text.getvalue()
+
+
+def defused(cell: object) -> object:
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell

@@ -1,13 +1,13 @@
 """The tables of a run: enough for anyone to replay it and check it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from device import wire
-from feedersafe.system.files import csv_text
+from feedersafe.system.files import csv_lines, csv_text, defused
 from feedersafe.ticks import TICK_S
 from simulator.engine.run import Run
 
@@ -15,26 +15,29 @@ Columns = dict[str, ArrayLike]
 _ROWS_AT_ONCE = 4096
 
 
-def run_tables(run: Run) -> dict[str, str]:
-    """Each CSV file's name and text."""
+def run_tables(run: Run) -> dict[str, Iterable[str]]:
+    """Each CSV file's name, and its text in pieces."""
     return {
         "trace.csv": _by_columns(_trace(run)),
         "fleet.csv": _by_columns(_fleet(run)),
         "houses.csv": _by_columns(_houses(run)),
-        "switches.csv": _by_columns(_switches(run)),
-        "restrictions.csv": csv_text(("device", "constraint", "seconds"), run.restrictions()),
+        "switches.csv": _switches(run),
+        "restrictions.csv": [csv_text(("device", "constraint", "seconds"), run.restrictions())],
     }
 
 
-def _by_columns(columns: Columns) -> str:
-    return csv_text(list(columns), _rows([np.asarray(column) for column in columns.values()]))
+def _by_columns(columns: Columns) -> Iterator[str]:
+    """A few rows at a time, since a day's rows as Python's numbers take many times their text."""
+    yield csv_lines([columns])
+    arrays = [np.asarray(column) for column in columns.values()]
+    for first in range(0, len(arrays[0]), _ROWS_AT_ONCE):
+        yield csv_lines(
+            zip(*(_cells(a[first : first + _ROWS_AT_ONCE]) for a in arrays), strict=True)
+        )
 
 
-def _rows(columns: list[NDArray[Any]]) -> Iterator[tuple[object, ...]]:
-    """A few at a time, since a day's rows as Python's numbers take many times their text."""
-    for first in range(0, len(columns[0]), _ROWS_AT_ONCE):
-        some = (column[first : first + _ROWS_AT_ONCE].tolist() for column in columns)
-        yield from zip(*some, strict=True)
+def _cells(column: NDArray[Any]) -> Iterable[object]:
+    return column.tolist() if column.dtype.kind in "iuf" else map(defused, column.tolist())
 
 
 def _trace(run: Run) -> Columns:
@@ -84,11 +87,11 @@ def _houses(run: Run) -> Columns:
     }
 
 
-def _switches(run: Run) -> Columns:
-    tick, house, on, cause = run.recording.switches
-    return {
-        "time_s": tick * int(TICK_S),
-        "device": np.array(run.case.population.names, object)[house],
-        "on": on,
-        "cause": np.array(wire.CAUSES, object)[cause],
-    }
+def _switches(run: Run) -> Iterator[str]:
+    yield csv_lines([("time_s", "device", "on", "cause")])
+    names = np.array([defused(name) for name in run.case.population.names], object)
+    causes = np.array(wire.CAUSES, object)
+    for first in range(0, run.recording.switch_count, _ROWS_AT_ONCE):
+        tick, house, on, cause = run.recording.some_switches(first, first + _ROWS_AT_ONCE)
+        columns = tick * int(TICK_S), names[house], on, causes[cause]
+        yield csv_lines(zip(*(column.tolist() for column in columns), strict=True))

@@ -10,27 +10,27 @@ from typing import NamedTuple
 import numpy as np
 
 from device import wire
-from feedersafe.arrays import Bools, Floats, IntRows, Ints, check_indices
+from feedersafe.arrays import Bools, Floats, Ints, check_indices
 from feedersafe.native import kernel
 from feedersafe.powerflow import Measurement
-from feedersafe.powerflow.limits import HourlyAverage, Violation, ViolationLog, remaining
+from feedersafe.powerflow.limits import Violation
 from feedersafe.ticks import TICK_S
 from operator_server.controller import Alarm
+from simulator.engine.feeder_recording import FeederRecording
 from simulator.engine.restriction_log import RestrictionLog
 from simulator.engine.run_prices import prices_for
 from simulator.setup.case import Case
-from simulator.setup.loaded_feeder import LoadedFeeder
 from simulator.setup.timeline import LEAD_IN_TICKS
 from simulator.world.houses import Houses
 from simulator.world.thermostats import Outcome
 
-#: A feeder's history keeps at most this many numbers, by keeping only every so many ticks.
-_HISTORY_NUMBERS = 8_000_000
 _FIGURES = ("power_kw", "restricted", "min_voltage_pu", "max_voltage_pu", "max_line_loading")
 #: A home is away from its setpoint, the middle of its occupant's range, when further than this.
 AWAY_C = 0.5
 #: Temperatures move slowly, so comfort is judged in one tick of this many.
 _COMFORT_TICKS = 5
+#: A switch is kept as one number. From the top: its tick, its house, its cause, and its new state.
+_TICK_BIT, _HOUSE_BIT = 36, 4
 
 
 class Discomfort(NamedTuple):
@@ -48,33 +48,6 @@ class AlarmSpell:
     alarm: Alarm
     first_s: float
     seconds: float = 0.0
-
-
-class FeederRecording:
-    def __init__(self, site: LoadedFeeder, number: int, ticks: int) -> None:
-        self.log = ViolationLog(site.limits, number)
-        self._points = site.limits.points
-        self._hourly = HourlyAverage(site.earlier_loading)
-        count = len(self._points.names)
-        self.stride = math.ceil(ticks * count / _HISTORY_NUMBERS)
-        self._history = np.empty((math.ceil(ticks / self.stride), count), np.float32)
-        self._kept = 0
-        self._judged = np.empty(count)
-
-    def add(self, tick: int, values: Floats) -> None:
-        self._hourly.add(values[self._points.transformers])
-        if tick < 0:
-            return
-        _judge(values, self._hourly, self._judged)
-        self.log.add(tick, self._judged)
-        if tick % self.stride == 0:
-            self._history[self._kept] = self._judged
-            self._kept += 1
-
-    def history(self, point: int) -> tuple[Floats, Floats]:
-        """Times in seconds, and the point's value as it is judged."""
-        time_s = np.arange(self._kept, dtype=np.float64) * self.stride * TICK_S
-        return time_s, self._history[: self._kept, point].astype(np.float64)
 
 
 class _Tally:
@@ -102,9 +75,8 @@ class Recording:
         self.initial_c, self.initial_on = case.start.temperature_c, case.start.on
         self.asked = self.overridden = 0
         self.alarms: dict[tuple[int, str, str], AlarmSpell] = {}
-        self._switches = bytearray()
+        self._switches, self._switches_kept = np.empty(0, np.int64), 0
         self._tally = _Tally(case)
-        self._switched = np.empty((houses, 4), np.int64)
         self._figures = np.empty((ticks, len(_FIGURES)))
         self._restrictions = 0, Counter[tuple[int, int]]()
         self._comfort = np.empty((math.ceil(ticks / _COMFORT_TICKS), len(Discomfort._fields)))
@@ -141,7 +113,11 @@ class Recording:
         self, tick: int, houses: Houses, outcome: Outcome, measurements: list[Measurement]
     ) -> None:
         figures = self._figures[max(tick, 0)]
-        switches = _count(self._tally, tick, outcome, houses.electric_kw, self._switched, figures)
+        kept, most = self._switches_kept, len(outcome.on)
+        if kept + most > len(self._switches):
+            self._switches = np.append(self._switches, np.empty(kept // 4 + most, np.int64))
+        switched = self._switches[kept:]
+        switches = _count(self._tally, tick, outcome, houses.electric_kw, switched, figures)
         for number, (feeder, measurement) in enumerate(
             zip(self.feeders, measurements, strict=True)
         ):
@@ -153,8 +129,8 @@ class Recording:
             return
         if tick == 0:
             self.initial_c, self.initial_on = houses.temperature_c, outcome.on.copy()
-        elif switches:
-            self._switches += self._switched[:switches].astype(np.int32).tobytes()
+        else:
+            self._switches_kept += switches
         if tick % _COMFORT_TICKS == 0:
             low_uc, high_uc = houses.own_range_uc
             sums = self._comfort[tick // _COMFORT_TICKS]
@@ -166,14 +142,27 @@ class Recording:
     @property
     def switches(self) -> Ints:
         """Four rows, with a column per switch after time 0: tick, house, new state, cause."""
-        switches = np.frombuffer(self._switches, np.int32).reshape(-1, 4).T
+        return self.some_switches(0, self.switch_count)
+
+    @property
+    def switch_count(self) -> int:
         # Ctrl-C may have cut a tick short.
-        return switches[:, switches[0] < self.ticks].astype(np.int64)
+        return self._switches_before(self.ticks)
+
+    def some_switches(self, first: int, end: int) -> Ints:
+        """These columns of `switches`."""
+        packed = self._switches[first : min(end, self.switch_count)]
+        house = (packed >> _HOUSE_BIT) % 2 ** (_TICK_BIT - _HOUSE_BIT)
+        return np.array([packed >> _TICK_BIT, house, packed & 1, packed % 2**_HOUSE_BIT >> 1])
 
     def starts(self, ticks: int) -> int:
         """How many compressors started in the first `ticks`."""
-        tick, _, on, _ = self.switches
-        return int(on[tick < ticks].sum())
+        packed = self._switches[: self._switches_before(ticks)]
+        return int(np.count_nonzero(packed.astype(np.uint8) & 1))
+
+    def _switches_before(self, tick: int) -> int:
+        first = min(tick, self.ticks) << _TICK_BIT
+        return int(self._switches[: self._switches_kept].searchsorted(first))
 
     def discomfort(self, ticks: int) -> Discomfort:
         """In the first `ticks`."""
@@ -233,7 +222,7 @@ def _count(
     tick: int,
     outcome: Outcome,
     electric_kw: Floats,
-    switched: IntRows,
+    switched: Ints,
     figures: Floats,
 ) -> int:
     """Tally a tick, and give the fleet's figures. Returns how many switches it has listed."""
@@ -241,8 +230,7 @@ def _count(
     for d in range(len(outcome.on)):
         cause = outcome.cause[d]
         if cause != wire.NOBODY:
-            switched[switches, 0], switched[switches, 1] = tick, d
-            switched[switches, 2], switched[switches, 3] = outcome.on[d], cause
+            switched[switches] = tick << _TICK_BIT | d << _HOUSE_BIT | cause << 1 | outcome.on[d]
             switches += 1
             if cause == wire.OPERATOR:
                 # That takes the device from the aggregator until its lockout ends.
@@ -270,16 +258,6 @@ def _judge_comfort(temperature_c: Floats, low_uc: Ints, high_uc: Ints, sums: Flo
         from_setpoint_c += distance_c
         beyond_c += excess_c
     sums[0], sums[1], sums[2], sums[3] = away, from_setpoint_c, beyond, beyond_c
-
-
-@kernel
-def _judge(values: Floats, hourly: HourlyAverage, judged: Floats) -> None:
-    """The values, with the hourly averages in place of the transformers', which come last."""
-    first = len(values) - hourly.sums.shape[1]
-    for point in range(first):
-        judged[point] = values[point]
-    for column in range(hourly.sums.shape[1]):
-        judged[first + column] = remaining(hourly, column, 0)
 
 
 @kernel

@@ -296,7 +296,7 @@ class Run:
 
 def _switches_per_device_hour(recording: Recording) -> float:
     device_ticks = len(recording.initial_on) * max(recording.ticks, 1)
-    return int(recording.switches.shape[1]) * TICKS_PER_HOUR / device_ticks
+    return recording.switch_count * TICKS_PER_HOUR / device_ticks
 
 
 def _key(violation: Violation) -> tuple[int, int, str]:

@@ -10,7 +10,7 @@ from operator_server.offline.distance_sets import DistanceOrder
 from operator_server.offline.hindsight import Constraint, Forecast
 from operator_server.offline.safety_search import SafetySearch
 from operator_server.offline.safety_sets import contribution_order, nearby
-from simulator.engine import recording as recordings
+from simulator.engine import feeder_recording
 from simulator.engine.recorded_plant import run_uncontrolled
 from simulator.engine.run import Run
 from simulator.engine.safety_planning import foresight, plan_safety
@@ -84,7 +84,7 @@ def test_search_repeats_exactly_and_returns_the_recording_of_its_plan():
 
 
 def test_each_feeder_gets_its_own_plan_from_a_thinned_history(monkeypatch):
-    monkeypatch.setattr(recordings, "_HISTORY_NUMBERS", 30_000)
+    monkeypatch.setattr(feeder_recording, "_HISTORY_NUMBERS", 30_000)
 
     run = simulate(load_scenario(feeder=["builtin", "builtin"], minutes=12, safety="mode-count"))
 
