@@ -58,9 +58,11 @@ class Territory:
     past_intervals: PastIntervals | None = None
 
     def time_at(self, tick: int) -> datetime | None:
+        if self.tick_zero is None:
+            return None
         since = timedelta(seconds=tick * TICK_S)
-        if self.tick_zero is None or self.tick_zero.tzinfo is None:
-            return self.tick_zero and self.tick_zero + since
+        if self.tick_zero.tzinfo is None:
+            return self.tick_zero + since
         return (self.tick_zero.astimezone(UTC) + since).astimezone(self.tick_zero.tzinfo)
 
     @cached_property

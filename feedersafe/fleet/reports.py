@@ -49,7 +49,12 @@ class Reports:
 
     @classmethod
     def none(cls) -> "Reports":
-        return cls(np.zeros(0, np.int64), np.zeros(0, RECORD))
+        return cls.empty(0)
+
+    @classmethod
+    def empty(cls, count: int) -> "Reports":
+        """For a kernel to fill."""
+        return cls(np.empty(count, np.int64), np.empty(count, RECORD))
 
     @classmethod
     def parse(cls, devices: Sequence[int], payloads: Sequence[bytes]) -> "Reports":
@@ -75,8 +80,7 @@ class Reports:
 
     def __getitem__(self, which: Ints | Bools | slice) -> "Reports":
         # `take` copies whole records, where an index copies them field by field.
-        listed = isinstance(which, np.ndarray) and which.dtype.kind == "i"
-        chosen = which if listed else np.arange(len(self))[which]
+        chosen = np.arange(len(self))[which]
         return Reports(self.devices[chosen], self.records.take(chosen))
 
     def running(self) -> Bools:

@@ -12,7 +12,8 @@ from feedersafe.fleet.thermal import (
     Selection,
     ThermalModels,
     heading_c,
-    lagged_travel_s,
+    lagged_path,
+    travel_s,
     unset,
 )
 from feedersafe.native import kernel
@@ -120,16 +121,40 @@ class FleetState:
 
 def due_s(fleet: FleetState, device: int, to_on: bool, sooner_c: float) -> float:
     """For kernels: one device's t_UL, or else its t_LL, with the limit `sooner_c` nearer."""
-    models, on, way = fleet.models, not to_on, 1.0 if to_on else -1.0
-    end_c = heading_c(models, device, on, fleet.outdoor_c)
-    limit_c = fleet.high_c[device] if to_on else fleet.low_c[device]
-    return lagged_travel_s(
-        models.time_constant_s[device],
-        way * (end_c - fleet.temperature_c[device]),
-        way * (end_c - limit_c) + sooner_c,
-        way * models.lag_c[device, 0] * (fleet.lagged[device, 0] - on),
-        way * models.lag_c[device, 1] * (fleet.lagged[device, 1] - on),
-    )
+    gap_now_c, gap_then_c = _gaps_c(fleet, device, to_on, sooner_c)
+    lagging_s, time_constant_s = 0.0, fleet.models.time_constant_s[device]
+    if fleet.models.lag_c[device, 0] or fleet.models.lag_c[device, 1]:
+        lagging_s, gap_now_c = _lagged_path(fleet, device, to_on, sooner_c)
+    return lagging_s + travel_s(time_constant_s, gap_now_c, gap_then_c)
+
+
+def all_due_s(fleet: FleetState, to_on: bool, sigmas: float, times_s: Floats) -> None:
+    """For kernels: every device's `due_s`, with its limit so many of its errors nearer."""
+    gaps_c, lags = np.empty((2, len(times_s))), 0
+    for d in range(len(times_s)):
+        gaps_c[0, d], gaps_c[1, d] = _gaps_c(fleet, d, to_on, sigmas * fleet.error_c[d])
+    for n in range(fleet.models.lag_c.size):
+        lags += fleet.models.lag_c.flat[n] != 0
+    times_s[:] = 0.0
+    for d in range(len(times_s) if lags else 0):
+        times_s[d], gaps_c[0, d] = _lagged_path(fleet, d, to_on, sigmas * fleet.error_c[d])
+    for d in range(len(times_s)):
+        times_s[d] += travel_s(fleet.models.time_constant_s[d], gaps_c[0, d], gaps_c[1, d])
+
+
+def _gaps_c(fleet: FleetState, d: int, to_on: bool, sooner_c: float) -> tuple[float, float]:
+    """To where the house heads: from where it is, and from its limit."""
+    way, end_c = 1.0 if to_on else -1.0, heading_c(fleet.models, d, not to_on, fleet.outdoor_c)
+    limit_c = fleet.high_c[d] if to_on else fleet.low_c[d]
+    return way * (end_c - fleet.temperature_c[d]), way * (end_c - limit_c) + sooner_c
+
+
+def _lagged_path(fleet: FleetState, d: int, to_on: bool, sooner_c: float) -> tuple[float, float]:
+    way, lag_c, lagged = 1.0 if to_on else -1.0, fleet.models.lag_c.flat, fleet.lagged.flat
+    quick_c = way * lag_c[2 * d] * (lagged[2 * d] - (not to_on))
+    slow_c = way * lag_c[2 * d + 1] * (lagged[2 * d + 1] - (not to_on))
+    gap_now_c, gap_then_c = _gaps_c(fleet, d, to_on, sooner_c)
+    return lagged_path(fleet.models.time_constant_s[d], gap_now_c, gap_then_c, quick_c, slow_c)
 
 
 @kernel

@@ -100,20 +100,27 @@ def heading_c(models: ThermalModels, d: int, on: bool, outdoor_c: float) -> floa
     return float(models.sign[d] * outdoor_c + models.gain_c[d] - models.cooling_c[d] * on)
 
 
-def lagged_travel_s(
+def lagged_path(
     time_constant_s: float, gap_now_c: float, gap_then_c: float, quick_c: float, slow_c: float
-) -> float:
-    """`travel_s` for a house that its lags have yet to carry `quick_c` and `slow_c` that way."""
-    if gap_now_c <= gap_then_c or (quick_c == 0 and slow_c == 0):
-        return travel_s(time_constant_s, gap_now_c, gap_then_c)
-    # How far short it is at each time, as a fraction, since dividing is slow.
-    short, per, before_s = gap_now_c - gap_then_c, 1.0, 0.0
+) -> tuple[float, float]:
+    """For a house that its lags have yet to carry `quick_c` and `slow_c` the way that it heads.
+
+    Gives the time until it arrives or its lags have settled, and the gap from which `travel_s` then
+    goes on. It has no branch and one division, so that many houses go through vector registers.
+    """
+    # How far short it is, as a fraction: before the first time at which it has arrived, and then.
+    short, per, from_s = gap_now_c - gap_then_c, 1.0, 0.0
+    left, left_per, to_s = short, per, from_s
     for n in range(len(_PATH_S)):
-        lagged_c = quick_c * _SETTLED[n, 0] + slow_c * _SETTLED[n, 1]
-        next_per = time_constant_s + _PATH_S[n] / 2
-        left = (gap_now_c - gap_then_c - lagged_c) * next_per - gap_now_c * _PATH_S[n]
-        if left <= 0:
-            share = short * next_per / (short * next_per - left * per)
-            return float(before_s + (_PATH_S[n] - before_s) * share)
-        short, per, before_s = left, next_per, _PATH_S[n]
-    return before_s + travel_s(time_constant_s, gap_then_c + short / per, gap_then_c)
+        if left > 0:
+            short, per, from_s = left, left_per, to_s
+            lagged_c = quick_c * _SETTLED[n, 0] + slow_c * _SETTLED[n, 1]
+            left_per, to_s = time_constant_s + _PATH_S[n] / 2, _PATH_S[n]
+            left = (gap_now_c - gap_then_c - lagged_c) * left_per - gap_now_c * to_s
+    arrived = left <= 0
+    share = (short * left_per if arrived else left) / (
+        short * left_per - left * per + 1e-300 if arrived else left_per
+    )
+    if (quick_c == 0) & (slow_c == 0) | (gap_now_c <= gap_then_c):
+        return 0.0, gap_now_c
+    return (from_s + (to_s - from_s) * share, gap_then_c) if arrived else (to_s, gap_then_c + share)

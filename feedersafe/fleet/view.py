@@ -11,7 +11,7 @@ from feedersafe.arrays import Bools, Floats, Ints, check_indices
 from feedersafe.fleet.belief import Belief, pass_tick, pass_ticks, sign_of, take_readings
 from feedersafe.fleet.learning import ModelLearner, learn
 from feedersafe.fleet.power import PowerEstimator, estimate_power, note_power
-from feedersafe.fleet.reports import RECORD, Records, Reports
+from feedersafe.fleet.reports import Records, Reports
 from feedersafe.fleet.state import FleetState
 from feedersafe.fleet.thermal import ThermalModels
 from feedersafe.native import kernel
@@ -150,7 +150,7 @@ class FleetView:
         commanded_change_kw = self._take(tick, reports)
         # Delays are taken to be spread evenly, so the longest is twice the mean.
         sum_s, reported = self._delays.tolist()
-        max_delay_s = round(2 * sum_s / reported, 1)
+        max_delay_s = round(20 * sum_s / reported) / 10
         if self.patience_ticks:
             self.patience_ticks = max(self._least_patience_ticks, round_trip_ticks(max_delay_s))
 
@@ -193,10 +193,7 @@ class FleetView:
         """Apply the reports. Returns the change of power in them that the aggregator caused."""
         columns, belief, outdoor_c = self._columns, self._belief, self._outdoor_c
         count = len(reports)
-        news, elapsed_s = (
-            Reports(np.empty(count, np.int64), np.empty(count, RECORD)),
-            np.empty(count),
-        )
+        news, elapsed_s = Reports.empty(count), np.empty(count)
         heard = _sift(columns, tick, self.silence_ticks, reports, news, elapsed_s, self._delays)
         if heard == _UNKNOWN:
             check_indices(reports.devices, len(self))
@@ -219,22 +216,25 @@ def _sift(
     elapsed_s: Floats,
     delays: Floats,
 ) -> int:
-    """Copy each device's newest report to `news`, if it is news, and time it. Returns how many."""
-    count, place = 0, np.full(len(columns.heard_tick), -1, np.int32)
-    for n in range(len(elapsed_s)):
-        d, sent = reports.devices[n], reports.records[n]["tick"]
-        if not 0 <= d < len(place):
+    """Copy each device's newest report to `news`, if it is news, and time it. Returns how many.
+
+    They go in the devices' order, so that no sum depends on the order in which they came.
+    """
+    records, newest = reports.records, np.full(len(columns.heard_tick), -1, np.int32)
+    for n, d in enumerate(reports.devices):
+        if not 0 <= d < len(newest):
             return _UNKNOWN
-        elapsed = sent - columns.heard_tick[d]
-        if elapsed <= 0 or not tick - _MAX_AGE_TICKS <= sent <= tick + _MAX_LEAD_TICKS:
-            continue
-        if place[d] < 0:
-            place[d], count = count, count + 1
-        elif sent < news.records[place[d]]["tick"]:
-            continue
-        news.devices[place[d]], news.records[place[d]] = d, reports.records[n]
-        followed = elapsed <= silence_ticks and not columns.faulty[d]
-        elapsed_s[place[d]] = elapsed * TICK_S if followed else math.nan
+        sent = records[n]["tick"]
+        timely = tick - _MAX_AGE_TICKS <= sent <= tick + _MAX_LEAD_TICKS
+        if timely and sent > columns.heard_tick[d]:
+            newest[d] = n if newest[d] < 0 or sent >= records[newest[d]]["tick"] else newest[d]
+    count = 0
+    for d in range(len(newest)):
+        if newest[d] >= 0:
+            news.devices[count], news.records[count] = d, records[newest[d]]
+            elapsed = records[newest[d]]["tick"] - columns.heard_tick[d]
+            followed = elapsed <= silence_ticks and not columns.faulty[d]
+            elapsed_s[count], count = elapsed * TICK_S if followed else math.nan, count + 1
     _time(tick, news.records[:count], delays)
     return count
 

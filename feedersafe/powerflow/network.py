@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from copy import copy
+from dataclasses import replace
 from datetime import datetime
 from functools import cached_property
 from typing import Literal, Protocol, Self
@@ -10,7 +11,7 @@ import numpy as np
 
 from feedersafe.arrays import Bools, Complexes, Floats, Ints
 from feedersafe.errors import InputError
-from feedersafe.feeder.model import Feeder
+from feedersafe.feeder.model import Capacitor, Feeder
 from feedersafe.feeder.profiles import Timetable
 from feedersafe.powerflow.controls import Controls
 from feedersafe.powerflow.engines.fast import FastEngine
@@ -143,6 +144,13 @@ class Network:
         twin = copy(self)
         twin._engine = self._engine.fresh()
         twin._controls = self._controls.copy()
+        return twin
+
+    def with_capacitor_ranges(self, capacitors: Sequence[Capacitor]) -> Self:
+        """A copy whose capacitors switch at other readings, with the controls where they start."""
+        twin = self.copy()
+        twin.feeder = replace(self.feeder, capacitors=tuple(capacitors))
+        twin._controls, twin._sensed = Controls(self.feeder.regulators, capacitors), None
         return twin
 
     def linearise(self, meter_kva: Complexes, power_factor: float) -> Linearisation:

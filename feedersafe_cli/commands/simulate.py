@@ -1,5 +1,6 @@
 """`feedersafe simulate`."""
 
+import gc
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -12,6 +13,8 @@ from feedersafe_cli.scenario_options import takes_scenario
 if TYPE_CHECKING:
     from simulator.scenario import Scenario
 
+_OBJECTS_PER_COLLECTION = 1_000_000
+
 app = typer.Typer()
 
 
@@ -22,6 +25,8 @@ def simulate(
     out: Annotated[Path, typer.Option(help="The folder for the results.")] = Path("run"),
 ) -> None:
     """Run the control loop in one process, fast."""
+    # A run keeps nearly all that it makes, so a search for garbage would find little.
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     from feedersafe.native import load_kernels
     from simulator.engine import simulation
     from simulator.setup.case import Case

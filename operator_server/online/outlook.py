@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from feedersafe.arrays import Bools, FloatRows, Floats, Ints
-from feedersafe.fleet.state import FleetState, due_s
+from feedersafe.fleet.state import FleetState, all_due_s, due_s
 from feedersafe.native import greater, kernel, lesser
 from feedersafe.ticks import TICK_S
 from operator_server.controller import NO_POINT
@@ -134,9 +134,9 @@ def _look_ahead(fleet: FleetState, outlook: Outlook) -> tuple[float, float]:
         obeys = (fleet.can_start[d] | fleet.can_stop[d]) & (outlook.on[d] == fleet.on[d])
         outlook.switchable[d] = outlook.spare[d] = obeys & (not outlook.alone[d])
     for way in range(2):
+        all_due_s(fleet, way > 0, timing.sigmas, outlook.due_s[way])
         for d in range(count):
-            time_s = due_s(fleet, d, way > 0, timing.sigmas * fleet.error_c[d])
-            outlook.due_s[way, d] = lesser(time_s, _NEVER_S)
+            outlook.due_s[way, d] = lesser(outlook.due_s[way, d], _NEVER_S)
     for d in range(count):
         on, largest_kw = outlook.on[d], greater(largest_kw, fleet.power_kw[d])
         first_s, outlook.imminent[d] = outlook.due_s[1 - on, d], 0.0

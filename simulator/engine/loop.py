@@ -29,7 +29,7 @@ from simulator.setup.case import Case
 from simulator.setup.party_inputs import power_per_c, schedule, terms, territory, told_baseline_kw
 from simulator.setup.random_streams import Purpose
 from simulator.setup.timeline import FIRST_TICK
-from simulator.world.links import InTransit, Links
+from simulator.world.links import InTransit, Links, ReportsInTransit
 from simulator.world.thermostats import Thermostats
 
 
@@ -60,7 +60,7 @@ class Loop:
         self._links = Links.of(case)
         self._everyone = np.arange(len(case.population))
         self._meter = FleetMeter(len(case.population), power_per_c(case))
-        self._reports = InTransit[Reports]()
+        self._reports = ReportsInTransit(self._links)
         self._deliveries = InTransit[Callable[[], None]]()
 
     def step(self) -> None:
@@ -74,7 +74,7 @@ class Loop:
 
     def _gather(self, tick: int) -> Reports:
         """Send the reports and measurements, and take those that arrive."""
-        links, sent = self._links, self.thermostats.reports()
+        sent = self.thermostats.reports()
         self.plant.note("reports", len(sent.devices))
         for feeder, measured_tick, found in self._feed.arriving(self.plant.step, self.plant):
             operator = self.operators[feeder]
@@ -84,11 +84,7 @@ class Loop:
                 # As a server does, it goes on with the readings that it can use.
                 with suppress(MessageError):
                     operator.estimator.take(measured_tick, found)
-        if links.perfect:
-            return sent
-        for arrival, which in links.split(Purpose.REPORT, tick, sent.devices):
-            self._reports.put(arrival, sent[which])
-        return Reports.join(self._reports.take(tick))
+        return self._reports.pass_on(tick, sent)
 
     def _operate(self, tick: int, feeder: int, reports: Reports) -> Orders:
         houses, plant = self.case.sites[feeder].houses, self.plant

@@ -67,7 +67,7 @@ class Recording:
     """Tick 0 is the first scored. It is whole after every `add`, so a run can stop early."""
 
     def __init__(self, case: Case) -> None:
-        houses, ticks = len(case.population), len(case.timeline) - LEAD_IN_TICKS
+        ticks = len(case.timeline) - LEAD_IN_TICKS
         self._first_houses = [site.houses.start for site in case.sites]
         self.ticks = 0
         self.feeders = [FeederRecording(site, n, ticks) for n, site in enumerate(case.sites)]

@@ -12,7 +12,6 @@ from aggregator_server.tracking.histories import MoveCounter, internal_transitio
 from aggregator_server.tracking.tracker import FleetFacts
 from aggregator_server.tracking.transitions import Identified, Transitions
 from feedersafe.arrays import Ints
-from feedersafe.fleet.reports import Reports
 from feedersafe.fleet.thermal import EVERY
 from feedersafe.fleet.view import FleetView
 from feedersafe.ticks import TICKS_PER_HOUR
@@ -21,10 +20,9 @@ from simulator.setup.case import Case
 from simulator.setup.device_setup import DeviceSetup
 from simulator.setup.party_inputs import fleet_facts, fleet_view, is_untold
 from simulator.setup.population import Cycles
-from simulator.setup.random_streams import Purpose
 from simulator.setup.timeline import FIRST_TICK
 from simulator.world.houses import Houses
-from simulator.world.links import InTransit, Links
+from simulator.world.links import Links, ReportsInTransit
 from simulator.world.thermostats import Thermostats
 
 
@@ -101,14 +99,11 @@ def watch(case: Case, outdoor_c: float, ticks: int, *, counting: bool = True) ->
     world, start = population.world, Cycles(population, outdoor_c, seed).start()
     houses = Houses(population, start, world, seed)
     thermostats = Thermostats(DeviceSetup.of(population, start, world, outdoor_c, seed), FIRST_TICK)
-    links, reports = replace(Links.of(case), seed=seed), InTransit[Reports]()
+    reports = ReportsInTransit(replace(Links.of(case), seed=seed))
     view, counter = fleet_view(case), MoveCounter(case.scenario.intervals)
     for tick in range(FIRST_TICK, FIRST_TICK + ticks):
         thermostats.begin(tick, houses.read())
-        sent = thermostats.reports()
-        for arrival, which in links.split(Purpose.REPORT, tick, sent.devices):
-            reports.put(arrival, sent[which])
-        heard = Reports.join(reports.take(tick))
+        heard = reports.pass_on(tick, thermostats.reports())
         if counting or tick == FIRST_TICK + ticks - 1:
             counter.count(fleet := view.update(tick, outdoor_c, heard))
         else:

@@ -14,7 +14,7 @@ import numpy as np
 
 from feedersafe.arrays import Complexes, Floats
 from feedersafe.errors import PowerFlowError
-from feedersafe.feeder.model import Branch, Feeder
+from feedersafe.feeder.model import Branch, Capacitor, Feeder
 from feedersafe.powerflow import EngineName, Network
 from feedersafe.powerflow.banks import split_banks
 from feedersafe.powerflow.engines.gauges import DEAD_PU, SAG_PU, any_below
@@ -177,28 +177,27 @@ def _shift_capacitors(
     """The least shift of every voltage range that brings the meters nearest to their limits."""
     if not any(capacitor.control == "voltage" for capacitor in feeder.capacitors):
         return feeder, []
-    voltage_pu = _meter_voltages(network_of(feeder), samples_kva)
+    network = network_of(feeder)
+    voltage_pu = _meter_voltages(network.copy(), samples_kva)
     if not any(_excursions(voltage_pu)):
         return feeder, []
     # Every trial shift replays the period, so keep only the samples that decide.
     lowest = np.argsort(voltage_pu.min(axis=1))[:_TELLING_SAMPLES]
     highest = np.argsort(-voltage_pu.max(axis=1))[:_TELLING_SAMPLES]
     telling = sorted({*lowest.tolist(), *highest.tolist()})
-    under_pu, over_pu = _excursions(_meter_voltages(network_of(feeder), samples_kva, telling))
+    under_pu, over_pu = _excursions(_meter_voltages(network.copy(), samples_kva, telling))
     best, best_pu, best_shift = feeder, under_pu + over_pu, 0.0
     for steps in range(1, _SHIFT_STEPS + 1):
         if best_pu == 0:
             break
         shift = math.copysign(steps * _SHIFT_STEP, under_pu - over_pu)
-        candidate = _shifted(feeder, shift)
+        candidate = network.with_capacitor_ranges(_shifted(feeder, shift))
         try:
-            excursion_pu = sum(
-                _excursions(_meter_voltages(network_of(candidate), samples_kva, telling))
-            )
+            excursion_pu = sum(_excursions(_meter_voltages(candidate, samples_kva, telling)))
         except PowerFlowError:
             break
         if excursion_pu == 0 or excursion_pu < best_pu - _WORTHWHILE_PU:
-            best, best_pu, best_shift = candidate, excursion_pu, shift
+            best, best_pu, best_shift = candidate.feeder, excursion_pu, shift
     return best, [
         f"Capacitor {old.name}'s range moves by {best_shift:+.1%}, from {old.low:.0f}-"
         f"{old.high:.0f} V to {new.low:.0f}-{new.high:.0f} V."
@@ -207,7 +206,7 @@ def _shift_capacitors(
     ]
 
 
-def _shifted(feeder: Feeder, shift: float) -> Feeder:
+def _shifted(feeder: Feeder, shift: float) -> list[Capacitor]:
     capacitors = list(feeder.capacitors)
     for index, capacitor in enumerate(capacitors):
         if capacitor.control == "voltage":
@@ -215,7 +214,7 @@ def _shifted(feeder: Feeder, shift: float) -> Feeder:
             capacitors[index] = replace(
                 capacitor, low=capacitor.low + volts, high=capacitor.high + volts
             )
-    return replace(feeder, capacitors=tuple(capacitors))
+    return capacitors
 
 
 def _meter_voltages(

@@ -8,7 +8,6 @@ from aggregator_server.metering import FleetMeter
 from aggregator_server.tracking.tracker import FleetFacts, Observation, Tracker
 from device.inbox import MAX_LEASE_TICKS
 from feedersafe.arrays import Floats, Ints
-from feedersafe.fleet.reports import Reports
 from feedersafe.fleet.summary import Summary
 from simulator.engine.tick import one_tick
 from simulator.engine.warm_up import taught_facts
@@ -20,7 +19,7 @@ from simulator.setup.population import Cycles, Population
 from simulator.setup.random_streams import Purpose
 from simulator.setup.timeline import FIRST_TICK, Timeline
 from simulator.world.houses import Houses
-from simulator.world.links import InTransit, Links
+from simulator.world.links import InTransit, Links, ReportsInTransit
 from simulator.world.thermostats import Outcome, Readings, Thermostats
 
 
@@ -85,17 +84,13 @@ class _Metering:
     """The total as the metering service has it."""
 
     def __init__(self, plate: CopperPlate, links: Links) -> None:
-        self._links = links
         self._rated_w = np.rint(plate.population.electric_kw * 1000)
         self._plain = links.perfect and not (plate.power_per_c or plate.world.metered_share)
         self._meter = FleetMeter(len(plate.population), plate.power_per_c)
-        self._reports = InTransit[Reports]()
+        self._reports = ReportsInTransit(links)
 
     def total_kw(self, tick: int, outdoor_c: float, thermostats: Thermostats) -> float:
         if self._plain:
             return float(self._rated_w @ thermostats.on) / 1000
         self._meter.take_weather(outdoor_c)
-        sent = thermostats.reports()
-        for arrival, which in self._links.split(Purpose.REPORT, tick, sent.devices):
-            self._reports.put(arrival, sent[which])
-        return self._meter.total_of_kw(tick, Reports.join(self._reports.take(tick)))
+        return self._meter.total_of_kw(tick, self._reports.pass_on(tick, thermostats.reports()))

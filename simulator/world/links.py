@@ -9,7 +9,8 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from device import wire
-from feedersafe.arrays import Ints
+from feedersafe.arrays import Ints, no_indices
+from feedersafe.fleet.reports import Reports
 from feedersafe.fleet.thermal import EVERY
 from feedersafe.native import kernel
 from feedersafe.ticks import TICK_S
@@ -69,6 +70,45 @@ def _draw_lateness(links: Links, key: int, slack_s: float, devices: Ints, late: 
         chance = draw(key, devices[n])
         delay_s = (chance - links.loss) / max(1 - links.loss, 1e-12) * links.max_delay_s
         late[n] = LOST if chance < links.loss else max(math.ceil((delay_s - slack_s) / TICK_S), 0)
+
+
+class ReportsInTransit:
+    """Call `pass_on` once in each tick."""
+
+    def __init__(self, links: Links) -> None:
+        self._links, self._waiting, self._due = links, Reports.none(), no_indices()
+
+    def pass_on(self, tick: int, sent: Reports) -> Reports:
+        """Take this tick's reports, and give those that arrive in it."""
+        if self._links.perfect:
+            return sent
+        late, count = self._links.lateness(Purpose.REPORT, tick, sent.devices), len(sent)
+        pool, due = (
+            Reports.empty(count + len(self._due)),
+            np.empty(count + len(self._due), np.int64),
+        )
+        arrived, first = _sort_out(self._waiting, self._due, sent, late, pool, due)
+        self._waiting, self._due = Reports(pool.devices[first:], pool.records[first:]), due[first:]
+        return Reports(pool.devices[:arrived], pool.records[:arrived])
+
+
+@kernel
+def _sort_out(
+    waiting: Reports, waiting_ticks: Ints, sent: Reports, late: Ints, pool: Reports, ticks: Ints
+) -> tuple[int, int]:
+    """Those that arrive fill `pool` from its start, and those that wait from its end.
+
+    Returns where the first end, and where the others start.
+    """
+    arrived, first = 0, len(ticks)
+    for reports, left in ((waiting, waiting_ticks), (sent, late)):
+        for n in range(len(left)):
+            if left[n] != LOST:
+                arrived, first = arrived + (left[n] == 0), first - (left[n] > 0)
+                at = first if left[n] else arrived - 1
+                pool.devices[at], pool.records[at] = reports.devices[n], reports.records[n]
+                ticks[at] = left[n] - 1
+    return arrived, first
 
 
 T = TypeVar("T")

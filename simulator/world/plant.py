@@ -54,8 +54,8 @@ class Plant:
         if when := self._case.time_at(self._steps):
             for network in self._networks:
                 network.set_time(when)
-            self._loads = [site.loads.at(when) for site in self._case.sites]
-            self._baseload_kw = None
+            if (loads := [site.loads.at(when) for site in self._case.sites]) != self._loads:
+                self._loads, self._baseload_kw = loads, None
 
     def solve(self, on: Bools) -> None:
         """Pass one tick on the feeders, with these air conditioners running."""
