@@ -80,7 +80,7 @@ def estimate_power(power: PowerEstimator, outdoor_c: float, power_kw: Floats) ->
         ratios[mode] = _PRIOR_UNITS * math.exp(power.power_per_c * (outdoor_c - RATED_C[mode]))
     metered = 0
     for d in range(len(power_kw)):
-        metered += power.measured.flat[2 * d] > 0
+        metered += int(power.measured.flat[2 * d] > 0)
     own = np.zeros(len(power_kw))
     for d in range(len(power_kw) if metered else 0):
         if power.measured[d, 0]:

@@ -20,7 +20,7 @@ R = TypeVar("R")
 
 # A sum whose terms may be regrouped runs in vector registers, and a product may be fused with a
 # sum. Division by zero gives infinity.
-_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 _kernels: list["_Kernel"] = []
 
 
@@ -135,7 +135,7 @@ def _borrower() -> Any:
 
     def borrowed(array: Any) -> Any:
         pointer = array.ctypes.data
-        return numba.carray(pointer, array.shape, array.dtype)
+        return numba.carray(pointer, array.shape, array.dtype)  # type: ignore[attr-defined]
 
     return numba.njit(forceinline=True, locals={"pointer": numba.types.voidptr})(borrowed)
 

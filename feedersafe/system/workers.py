@@ -116,9 +116,10 @@ def in_background(work: Callable[[], Result]) -> Iterator[Callable[[], Result]]:
 
     def result() -> Result:
         try:
-            return _unpickled(*ours.recv(), memory)
+            rest, spans = ours.recv()
         except EOFError:
             return work()
+        return _unpickled(rest, spans, memory)
 
     worker = context.Process(target=serve)
     worker.start()

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from feedersafe.arrays import Floats
 from feedersafe.powerflow import Measurement
 from feedersafe.powerflow.meter_loads import kva_per_kw
@@ -35,7 +37,7 @@ class Solutions:
         if devices_kw is None:
             return None
         more_kw, shares = other.learned_kw + other.excess_kw, self._history.shares(from_tick, tick)
-        more_kva = more_kw * self._kva_per_kw
+        more_kva = np.multiply(more_kw, self._kva_per_kw, dtype=np.complex128)
         more_kva.imag += other.excess_kvar
         solution = self._model.solve(tick, devices_kw, more_kva, shares)
         if from_tick + 1 == tick:

@@ -76,7 +76,8 @@ class Permits:
     def reach_per_kw(self) -> Floats:
         """The most that all devices can add to each limit, if each draws a kW."""
         everyone, room = np.ones(len(self.inlets), bool), np.zeros(len(self.point))
-        return sum(self.exposure(way * everyone, everyone, room) for way in (-1.0, 1.0))
+        stops, starts = (self.exposure(way * everyone, everyone, room) for way in (-1.0, 1.0))
+        return stops + starts
 
 
 @kernel

@@ -50,10 +50,10 @@ class Loop:
         estimators = [Estimator(territory(case, site)) for site in estimated]
         self._feed = MeasurementFeed(case, guarded=guarded, estimators=estimators)
         self.operators = [
-            Operator(controller, taught_view(case, site.houses), estimator)
-            for site, controller, estimator in zip(
-                case.sites, controllers, estimators or [None] * len(case.sites), strict=True
+            Operator(
+                controller, taught_view(case, site.houses), estimators[n] if estimated else None
             )
+            for n, (site, controller) in enumerate(zip(case.sites, controllers, strict=True))
         ]
         #: What each operator sent in the last step.
         self.orders: list[Orders] = []
