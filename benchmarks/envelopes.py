@@ -10,12 +10,11 @@ import numpy as np
 from device import wire
 from feedersafe.powerflow import Network
 from feedersafe.powerflow.limits import Limits
-from feedersafe.powerflow.radial import RadialModel
-from feedersafe.powerflow.sections import Sections
+from feedersafe.powerflow.radial import RadialModel, Sections
 from operator_server.controller import Decision, Situation
 from operator_server.online.constraints import Constraints
 from operator_server.online.groups import Groups
-from operator_server.online.permits import Permits
+from operator_server.online.permits.rule import Permits
 from operator_server.online.tuning import Tuning
 from operator_server.online.turns import Turns
 from operator_server.territory import Territory

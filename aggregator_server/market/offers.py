@@ -44,14 +44,21 @@ class Offers:
             return
         self._weather.append((now.tick, fleet.outdoor_c))
         self._counts.append(count := int(np.count_nonzero(fleet.present)))
-        steady = len(self._counts) == _GROWTH_TICKS and count <= (1 + _GROWTH) * self._counts[0]
+        growing = count > (1 + _GROWTH) * self._counts[0]
+        steady = len(self._counts) == _GROWTH_TICKS and not growing
+        if growing or not count:
+            # A room that was given for part of the fleet says nothing of the whole.
+            self._rooms_heard = 0
         self.ready = self._hears_room(now, fleet) and steady and count > 0
         start = now.tick - (now.tick - terms.origin) % PERIOD_TICKS
         made = {offer.start: offer for offer in (self.present, self.next) if offer and steady}
         self.present, self.next = made.get(start), made.get(start + PERIOD_TICKS)
-        if self.ready and not self.present:
+        # A server that takes the lead forgets its devices, until they answer its roll call.
+        if not self.ready or (1 + _GROWTH) * count < max(self._counts):
+            return
+        if not self.present:
             self.present = self._offer(now, fleet, terms, start)
-        if self.ready and not self.next and now.tick >= start + PERIOD_TICKS - NOTICE_TICKS:
+        if not self.next and now.tick >= start + PERIOD_TICKS - NOTICE_TICKS:
             self.next = self._offer(now, fleet, terms, start + PERIOD_TICKS)
 
     def limits_kw(self, terms: Terms) -> tuple[float, float]:

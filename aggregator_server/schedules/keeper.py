@@ -17,6 +17,7 @@ from aggregator_server.schedules.table import read_schedule
 from aggregator_server.schedules.topic import decode_schedule
 from feedersafe.errors import InputError
 from feedersafe.server.state_folder import StateFolder
+from feedersafe.system.files import file_stamp
 
 FILE = "schedule.json"
 # One that is dated far ahead would shut out all that are issued until then.
@@ -208,11 +209,4 @@ def _read(setting: Setting) -> MarketPart | None:
 
 
 def _signature(setting: Setting) -> _Signature:
-    """What changes whenever the file does."""
-    if not isinstance(setting, Path):
-        return None
-    try:
-        found = setting.stat()
-    except OSError:
-        return ()
-    return found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
+    return file_stamp(setting) if isinstance(setting, Path) else None

@@ -31,7 +31,7 @@ from feedersafe.errors import InputError
 from feedersafe.inputs.text import quoted
 from feedersafe.server.credentials import Address
 from feedersafe.server.logs import configure_logs
-from feedersafe.system.files import write_atomic, write_json
+from feedersafe.system.files import file_stamp, write_atomic, write_json
 
 USER = "gatekeeper"
 ACCOUNT = "FLEET"
@@ -238,15 +238,6 @@ class Gatekeeper:
 
     def _request(self, verb: str, options: dict[str, Any], purpose: str) -> None:
         self._link.request(f"$SYS.REQ.SERVER.{self._link.server_id}.{verb}", options, purpose)
-
-
-def file_stamp(path: Path) -> tuple[int, int, int] | None:
-    """A value that changes whenever the file is replaced or edited."""
-    try:
-        status = path.stat()
-    except OSError:
-        return None
-    return status.st_ino, status.st_mtime_ns, status.st_size
 
 
 def _permission(filters: tuple[str, ...]) -> dict[str, list[str]]:

@@ -9,9 +9,10 @@ from pathlib import Path
 from broker.access import Party
 from broker.deployment import Deployment
 from broker.engines import mosquitto
-from broker.engines.gatekeeper import POLL_S, file_stamp
+from broker.engines.gatekeeper import POLL_S
 from broker.engines.warden import Allowances, Warden
 from feedersafe.errors import InputError
+from feedersafe.system.files import file_stamp
 
 log = logging.getLogger(__name__)
 

@@ -45,6 +45,15 @@ def write_atomic(
         raise InputError(f"{path}: cannot be written: {error.strerror}") from error
 
 
+def file_stamp(path: Path) -> tuple[int, ...]:
+    """A value that changes whenever the file is replaced or edited. Empty if it is absent."""
+    try:
+        found = path.stat()
+    except OSError:
+        return ()
+    return found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
+
+
 def write_json(path: Path, value: object, *, private: bool = False) -> None:
     write_atomic(path, json.dumps(value, indent=2, allow_nan=False) + "\n", private=private)
 

@@ -150,6 +150,8 @@ class Estimator:
         """Returns the present, as `Solutions.near` gives it."""
         for readings in by_time(waiting):
             self._assimilate(now, readings)
+        # What those showed may be too large for the sensitivities, or reactive.
+        self._solutions.solve(now - 1, now)
         for sent, meters, read in self.model.device_voltages(reports):
             tick = min(sent, now)
             if then := self._solutions.near(tick):

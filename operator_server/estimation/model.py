@@ -8,13 +8,12 @@ from itertools import groupby
 
 import numpy as np
 
-from feedersafe.arrays import Bools, Complexes, FloatRows, Floats, Ints
+from feedersafe.arrays import Bools, Complexes, FloatRows, Floats, Ints, check_indices
 from feedersafe.fleet.reports import Reports
 from feedersafe.native import kernel
 from feedersafe.powerflow import Measurement, Network
 from feedersafe.powerflow.controls import Controls
-from feedersafe.powerflow.radial import RadialModel
-from feedersafe.powerflow.sections import Sections
+from feedersafe.powerflow.radial import RadialModel, Sections
 from feedersafe.ticks import TICK_S
 from operator_server.estimation.history import Positions
 from operator_server.estimation.readings import PLAUSIBLE_PU, Node
@@ -117,6 +116,7 @@ class Model:
         """For each tick in which devices read any, oldest first: the meters, and the p.u."""
         keys, voltage_pu = np.empty(len(reports), np.int64), np.empty(len(reports))
         meters = self.territory.device_meters
+        check_indices(reports.devices, len(meters))
         keys = keys[: _list_voltages(reports, meters, self._spans_v, keys, voltage_pu)]
         # A meter counts once in a tick.
         places = dict(zip(keys.tolist(), voltage_pu.tolist(), strict=False))

@@ -12,7 +12,7 @@ import numpy as np
 from feedersafe.arrays import Floats, Ints
 from feedersafe.native import kernel
 from feedersafe.powerflow.radial import RadialModel
-from feedersafe.powerflow.sweep import Sweep, add_load, change_at, sweep
+from feedersafe.powerflow.radial.sweep import Sweep, add_load, change_at, sweep
 from feedersafe.ticks import TICK_S
 from operator_server.estimation.other_loads import MEMORY_S, OtherLoads, explain
 

@@ -13,19 +13,18 @@ from feedersafe.fleet.summary import Room
 from feedersafe.native import kernel
 from feedersafe.powerflow import Linearisation, Network
 from feedersafe.powerflow.limits import Limits
-from feedersafe.powerflow.radial import RadialModel
-from feedersafe.powerflow.sections import Sections
-from feedersafe.powerflow.sweep import add_load, change_at, sweep
+from feedersafe.powerflow.radial import RadialModel, Sections
+from feedersafe.powerflow.radial.sweep import add_load, change_at, sweep
 from feedersafe.ticks import TICKS_PER_HOUR
 from operator_server.controller import Alarm, Decision, Situation
 from operator_server.online.budgets import Budgets
 from operator_server.online.constraints import Constraints
 from operator_server.online.contract_watch import ContractWatch, Suspension
 from operator_server.online.control_steps import ControlSteps
-from operator_server.online.holds import Holds
 from operator_server.online.loading_record import LoadingRecord
 from operator_server.online.outlook import Outlook, Timing, settled
-from operator_server.online.permits import Permits
+from operator_server.online.permits.holds import Holds
+from operator_server.online.permits.rule import Permits
 from operator_server.online.rooms import Rooms
 from operator_server.online.tuning import Tuning
 from operator_server.online.turns import Turns
@@ -34,8 +33,8 @@ from operator_server.territory import Territory
 # Where loads and PV follow the time, flows can turn round, and the model is made again this often.
 _MODEL_TICKS = TICKS_PER_HOUR // 2
 _HALF_HOUR_S = 1800.0
-# The half hour ahead is worked out this often, the first time once the devices have been heard.
-_OUTLOOK_TICKS = 60
+# The half hour ahead is worked out this often, and whenever this share more devices are heard.
+_OUTLOOK_TICKS, _GROWTH = 60, 0.02
 # A load that wanders over some ten minutes keeps this share of its spread in an hour's mean.
 _HOURLY_SPREAD = 0.55
 # The variance of a home that cycles unseen: 5.6 kW for a third of the time.
@@ -67,6 +66,8 @@ class OnlineController:
         self._unseen = np.array([meter.unseen_homes for meter in territory.feeder.meters])
         self._occupied = territory.setpoint_step_c > 0 or territory.opt_outs or self._unseen.any()
         self._alone_for: Ints | None = None
+        #: How many devices the last survey knew of.
+        self._surveyed = -1
         self._age, self._alarm = 0, cache(self._make_alarm)
         self._network.settle(territory.meter_kva(None, territory.usual_devices_kw))
         self._build_model(None)
@@ -92,7 +93,9 @@ class OnlineController:
             self._build_model(situation.tick)
         self._age += 1
         of, transformers = self._constraints, self._limits.points.transformers
-        surveying = self._record.add(situation.tick, measurement.values[transformers]) or fresh
+        grown = int(np.count_nonzero(fleet.present)) > (1 + _GROWTH) * self._surveyed
+        surveying = self._record.add(situation.tick, measurement.values[transformers])
+        surveying |= fresh or grown
         for revision in situation.revisions:
             self._record.revise(*revision)
         values, sigma = self._settled_values(situation), situation.sigma
@@ -113,7 +116,7 @@ class OnlineController:
         # A thermostat could add one device anyway, so no lease would keep that out.
         at_stake = self._holds.at_stake
         assured = at_stake is None or (at_stake <= rooms.full + self._one_device).all()
-        if self._age == 1 or self._age % _OUTLOOK_TICKS == _OUTLOOK_TICKS // 6:
+        if grown or self._age % _OUTLOOK_TICKS == 0:
             self._sustained_kw = self._sustained(outlook)
 
         breach = self._watch.observe(situation.tick, fleet)
@@ -165,7 +168,7 @@ class OnlineController:
     def _survey(self, fleet: FleetState, values: Floats, sigma: Floats | None) -> None:
         """What changes slowly."""
         budgets, tuning, groups = self._budgets, self._tuning, self._budgets.groups
-        self._duty = fleet.duty()
+        self._duty, self._surveyed = fleet.duty(), int(np.count_nonzero(fleet.present))
         self._one_device = self._constraints.largest_per_kw * fleet.power_kw.max()
         # An occupant, or a home with no device of ours, can switch with no warning.
         self._unwarned = self._one_device * self._occupied

@@ -10,7 +10,7 @@ import numpy as np
 from feedersafe.arrays import Bools, FloatRows, Floats, Indices
 from feedersafe.fleet.contract import Contract
 from feedersafe.native import kernel
-from feedersafe.powerflow.sweep import add_load, change_at, sweep
+from feedersafe.powerflow.radial.sweep import add_load, change_at, sweep
 from operator_server.online.constraints import Constraints
 from operator_server.online.outlook import Outlook, is_committed, is_waiting, pushing
 from operator_server.online.switching import make_room

@@ -1,6 +1,5 @@
 """The prices that a run is settled at, and where the run lies among them."""
 
-from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -10,6 +9,7 @@ import numpy as np
 from feedersafe.inputs.series.stamps import DateOrder
 from feedersafe.scores import FIVE_MINUTE_TICKS
 from feedersafe.settlement.prices import NO_ZONE, Prices, market_tick, read_prices
+from feedersafe.system.files import file_stamp
 from simulator.setup.case import Case
 from simulator.setup.timeline import run_start
 
@@ -24,10 +24,7 @@ def prices_for(case: Case) -> Prices | None:
     """The scenario's prices, or an `InputError` unless they cover the whole run."""
     if (path := case.scenario.prices) is None:
         return None
-    changed_ns = None
-    with suppress(OSError):
-        changed_ns = path.stat().st_mtime_ns
-    prices = _read(path.absolute(), case.scenario.date_order, changed_ns)
+    prices = _read(path.absolute(), case.scenario.date_order, file_stamp(path))
     start = run_start(case.scenario, case.signal)
     first = market_tick(start) if start else int(prices.ticks[0])
     end = first + len(case.signal.values)
@@ -36,6 +33,6 @@ def prices_for(case: Case) -> Prices | None:
 
 
 @lru_cache(maxsize=1)
-def _read(path: Path, date_order: DateOrder | None, changed_ns: int | None) -> Prices:
+def _read(path: Path, date_order: DateOrder | None, stamp: tuple[int, ...]) -> Prices:
     """Each pass through the period asks again."""
     return read_prices(path, date_order)

@@ -1,3 +1,6 @@
+from dataclasses import replace
+
+import numpy as np
 import pytest
 
 from aggregator_server.market.commitments import PERIOD_TICKS
@@ -63,3 +66,20 @@ def test_an_offer_is_made_before_its_half_hour_and_then_stands():
     plans = follow(planner, range(notice + 1, PERIOD_TICKS + 1), fleet_at(outdoor_c=36.0))
     assert plans[-2].baseline_kw == first.baseline_kw > offer.baseline_kw == plans[-1].baseline_kw
     assert plans[-1].assigned_kw == pytest.approx(offer.regulation_kw)
+
+
+def test_no_offer_is_made_in_a_tick_in_which_most_devices_have_gone_unheard():
+    planner, fleet = Planner(Terms(amplitude=None)), fleet_at()
+    follow(planner, range(4), fleet)
+    follow(planner, [4], replace(fleet, present=np.arange(len(fleet)) < 2))
+    assert planner.offer is None
+    follow(planner, [5], fleet)
+    assert planner.offer == offer_of()
+
+
+def test_a_room_that_was_given_for_a_few_devices_does_not_shrink_the_offer():
+    planner, fleet = Planner(Terms(amplitude=None)), fleet_at()
+    few = replace(fleet, present=np.arange(len(fleet)) < 2)
+    follow(planner, range(2), few, summary=room_of(few, -100.0))
+    follow(planner, range(2, 10), fleet, summary=room_of(fleet, 40.0))
+    assert planner.offer == offer_of(fleet, summary=room_of(fleet, 40.0))

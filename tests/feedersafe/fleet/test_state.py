@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from feedersafe.fleet.belief import Belief, pass_tick
-from feedersafe.fleet.state import due_s
+from feedersafe.fleet.state import all_due_s, due_s
 from feedersafe.fleet.thermal import ThermalModels
 from tests.aggregator_server.fleets import reports, view
 
@@ -55,3 +55,14 @@ def test_state_made_from_another_draws_its_own_conclusions():
     assert fleet.total_kw == 35
     assert fleet.stopping.tolist() == [True, True] + [False] * 5
     assert fleet.internal_change_kw == -10
+
+
+@pytest.mark.parametrize("to_on", [True, False])
+def test_all_devices_times_together_are_each_ones_own(to_on):
+    lag_c = np.array([[-1.5, 3], [0, 0], [-0.1, 0.2], [0, 0], [2, 1], [-1.5, 3], [1, 1.0]])
+    models = ThermalModels(np.full(7, 50_000.0), np.full(7, 40.0), lag_c=lag_c)
+    fleet = replace(state(), models=models, lagged=np.full((7, 2), 0.4), error_c=np.full(7, 0.05))
+    times_s = np.empty(7)
+    all_due_s(fleet, to_on, 2.0, times_s)
+    assert times_s == pytest.approx([due_s(fleet, d, to_on, 0.1) for d in range(7)])
+    assert times_s.min() == 0 and times_s.max() > 1500

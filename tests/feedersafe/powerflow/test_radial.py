@@ -3,8 +3,7 @@ import pytest
 
 from feedersafe.feeder import read_feeder
 from feedersafe.powerflow import Network
-from feedersafe.powerflow.radial import RadialModel
-from feedersafe.powerflow.sections import Sections
+from feedersafe.powerflow.radial import RadialModel, Sections
 
 
 def models(feeder):

@@ -36,3 +36,11 @@ def test_link_is_written_through(tmp_path):
     write_atomic(link, "new")
     assert link.is_symlink()
     assert (tmp_path / "file").read_text() == "new"
+
+
+def test_text_in_pieces_that_fails_midway_leaves_the_old_file(tmp_path):
+    path = tmp_path / "table.csv"
+    write_atomic(path, iter(["o", "ld"]))
+    with pytest.raises(ZeroDivisionError):
+        write_atomic(path, (str(1 / n) for n in (1, 0)))
+    assert [each.read_text() for each in tmp_path.iterdir()] == ["old"]

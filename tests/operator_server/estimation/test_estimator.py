@@ -37,7 +37,7 @@ class Feeder:
         self.operator = Operator(NoSafety(), FleetView(count), self.estimator)
         self.network, self.names = self.site.network.copy(), self.site.limits.points.names
         self.other_kw = other * case().population.baseload_kw
-        self.on, self.tick, self._switched = case().start.on, 10_000, np.full(count, 9000)
+        self.on, self.tick, self.switched = case().start.on, 10_000, np.full(count, 9000)
 
     def kva(self):
         return self.site.loads.kva(5.0 * self.on, self.other_kw)
@@ -66,14 +66,14 @@ class Feeder:
         self.estimator.take(tick or self.tick, MeasurementsMessage.decode(payload, 10**6))
 
     def switch(self, on):
-        self._switched[on != self.on] = self.tick - 1
+        self.switched[on != self.on] = self.tick - 1
         self.on = on
 
     def run(self, ticks=1, scada=True):
         for _ in range(ticks):
             if scada:
                 self.send(**self.scada())
-            since_s = 2 * (self.tick - self._switched)
+            since_s = 2 * (self.tick - self.switched)
             told = reports(self.tick, np.full(len(self.on), 22.0), self.on, since_s=since_s)
             self.orders = self.operator.tick(self.tick, outdoor_c=32.0, reports=told)
             self.tick += 1
@@ -212,6 +212,31 @@ def test_a_devices_own_voltage_counts_for_its_meter():
     one = reports(feeder.tick, [22.0], feeder.on[:1], voltage_dv=2160)
     feeder.operator.tick(feeder.tick, outdoor_c=32.0, reports=Reports(one.devices, one.records))
     assert feeder.value(feeder.names[0]) == pytest.approx(0.9, abs=0.002)
+
+
+@pytest.mark.parametrize("moved", ["devices", "taps"])
+def test_a_devices_late_voltage_meets_what_has_since_been_learned_of_its_tick(moved):
+    feeder, device = Feeder(), len(case().population) - 1
+    feeder.run(3)
+    if moved == "taps":
+        feeder.network.set_controls(feeder.network.taps - 2, feeder.network.closed)
+    on, then = feeder.on | (np.arange(device + 1) % 10 == 0) * (moved == "devices"), feeder.tick
+    # The operator solves this tick, and hears of the change only in the next.
+    feeder.run(scada=False)
+    feeder.switch(on)
+    feeder.switched[feeder.switched == then] -= 1
+    feeder.send(then, taps=feeder.scada()["taps"])
+    meter, since_s = case().population.meter[device], 2 * (feeder.tick - feeder.switched)
+    told = reports(feeder.tick, np.full(len(on), 22.0), on, since_s=since_s)
+    late = reports(then, [22.0], on[-1:], voltage_dv=round(2400 * feeder.truth()[meter]))
+    both = Reports.join([told, Reports(np.array([device]), late.records)])
+    stale_pu = feeder.operator.measurement.values[meter]
+    feeder.operator.tick(feeder.tick, outdoor_c=32.0, reports=both)
+    assert abs(stale_pu - feeder.truth()[meter]) > 0.003
+    assert feeder.operator.estimate.age_s[meter] == 2
+    assert feeder.operator.measurement.values[meter] == pytest.approx(
+        feeder.truth()[meter], abs=7e-4
+    )
 
 
 def test_in_the_utility_world_errors_are_within_the_uncertainty_and_nothing_else_is_known():

@@ -7,8 +7,7 @@ import numpy as np
 from feedersafe.feeder import read_feeder
 from feedersafe.powerflow import Network
 from feedersafe.powerflow.limits import Limits
-from feedersafe.powerflow.radial import RadialModel
-from feedersafe.powerflow.sections import Sections
+from feedersafe.powerflow.radial import RadialModel, Sections
 from operator_server.online.constraints import Constraints
 from operator_server.online.groups import Groups
 from operator_server.online.outlook import Outlook, Timing

@@ -181,3 +181,17 @@ def test_room_that_the_aggregator_is_told_is_what_its_devices_will_obey():
     assert 0 < room.up_kw < fleet.power_kw @ fleet.can_start
     assert 0 < room.half_hour_up_kw < fleet.power_kw.sum() - fleet.total_kw
     assert 0 < room.half_hour_down_kw <= fleet.total_kw
+
+
+def test_the_half_hours_room_is_worked_out_again_as_soon_as_the_devices_are_heard():
+    loop = make_loop(case(), make_controllers(case()))
+    loop.step()
+    operator, whole = loop.operators[0], loop.orders[0].summary.room
+    fleet, controller = operator.fleet, make_controllers(case())[0]
+    unheard = replace(fleet, present=~fleet.present, power_kw=0 * fleet.power_kw)
+    rooms = [
+        controller.decide(Situation(FIRST_TICK + n, each, operator.measurement)).room
+        for n, each in enumerate((unheard, fleet))
+    ]
+    assert rooms[0].half_hour_up_kw == 0
+    assert rooms[1].half_hour_up_kw == pytest.approx(whole.half_hour_up_kw, rel=0.05)

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
+from feedersafe.fleet.reports import Reports
 from simulator.setup.random_streams import Purpose
-from simulator.world.links import LOST, Links
+from simulator.world.links import LOST, Links, ReportsInTransit
 
 DEVICES = np.arange(200_000)
 
@@ -21,3 +22,19 @@ def test_fate_of_a_message_depends_on_its_tick_and_not_on_other_messages():
     assert np.array_equal(links.lateness(Purpose.ORDER, 7, DEVICES[::9]), now[::9])
     assert abs(np.corrcoef(now, then)[0, 1]) < 0.01
     assert abs(np.corrcoef(now[1:], now[:-1])[0, 1]) < 0.01
+
+
+def test_each_report_arrives_once_and_when_its_fate_says():
+    links, devices = Links(1, loss=0.2, max_delay_s=5), DEVICES[:50]
+    transit, expected, arrived = ReportsInTransit(links), [], []
+    for tick in range(10):
+        sent = Reports.empty(50 * (tick < 5))
+        sent.devices[:], sent.records["tick"] = devices[: len(sent)], tick
+        late = links.lateness(Purpose.REPORT, tick, sent.devices)
+        expected += [(tick, d, tick + late[d]) for d in sent.devices if late[d] != LOST]
+        heard = transit.pass_on(tick, sent)
+        arrived += [
+            (*each, tick) for each in zip(heard.records["tick"], heard.devices, strict=True)
+        ]
+    assert sorted(arrived) == expected
+    assert 150 < len(expected) < 250

@@ -17,7 +17,7 @@ def test_an_operator_gets_late_scada_a_few_voltages_and_later_intervals():
     scada = [(tick - m.tick, m) for tick, m in sent if m.taps]
     assert 695 < len(scada) <= 700
     assert {late for late, _ in scada} == {2, 3}
-    errors = np.array([m.power_kw["head.B"] for _, m in scada]) / true[1].kva.real[1] - 1
+    errors = np.array([m.power_kw["head.B"] for _, m in scada]) / true[1]().kva.real[1] - 1
     assert 0.004 < abs(errors).max() <= 0.005
     watched = [m for _, m in sent if m.voltage_pu and not m.interval_s]
     assert (len(watched), len(watched[0].voltage_pu)) == (47, 6)

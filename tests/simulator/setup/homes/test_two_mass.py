@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from simulator.setup.homes.two_mass import AIR, LimitCycles, TwoMass, pass_tick
+from simulator.setup.homes.two_mass import AIR, SENSOR, LimitCycles, TwoMass, pass_tick
 
 R, AIR_C, MASS_C, H, GAINS, MASS_GAINS, COIL_S, SENSOR_S = 3.0, 0.7, 4.0, 6.0, 1.5, 0.5, 45.0, 120.0
 HOUSE = TwoMass(*np.array([[MASS_C], [H], [GAINS], [MASS_GAINS], [COIL_S], [SENSOR_S]]))
@@ -50,3 +50,15 @@ def test_a_house_that_reaches_no_limit_rests_where_its_heat_balances(outdoor_c, 
     found = cycles(outdoor_c)
     assert np.ravel(found.seconds).tolist() == list(seconds)
     assert found.state(np.zeros(1))[AIR] == pytest.approx(air_c)
+
+
+@pytest.mark.parametrize("outdoor_c", [18.0, 32.0, 40.0])
+def test_a_cycles_length_is_that_of_single_ticks(outdoor_c):
+    found = cycles(outdoor_c)
+    state, lengths_s = found.state(np.zeros(1)), []
+    for on, way, limit_c in ((True, 1, 21.5), (False, -1, 22.5)):
+        lengths_s.append(0)
+        while way * (state[SENSOR, 0] - limit_c) > 0:
+            pass_tick(state, PER_TICK, COOLING, np.array([on]), outdoor_c)
+            lengths_s[-1] += 2
+    assert lengths_s == pytest.approx(np.ravel(found.seconds), abs=4)

@@ -12,10 +12,10 @@ import numpy as np
 
 from feedersafe.arrays import Bools, Floats, Indices, Ints
 from feedersafe.native import kernel, lesser
-from feedersafe.powerflow.sections import Sections
-from feedersafe.powerflow.sweep import Sweep, add_load, change_at, sweep
+from feedersafe.powerflow.radial import Sections
+from feedersafe.powerflow.radial.sweep import Sweep, add_load, change_at, sweep
 from operator_server.online.constraints import Constraints
-from operator_server.online.route import ROUNDING, Route
+from operator_server.online.permits.route import ROUNDING, Route
 from operator_server.online.tuning import Tuning
 from operator_server.online.turns import Turns, in_turn
 

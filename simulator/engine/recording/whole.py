@@ -1,4 +1,4 @@
-"""What happened in a run, kept tick by tick."""
+"""One pass through a run: the fleet, its switches, its homes and its feeders."""
 
 import math
 from collections import Counter, defaultdict
@@ -16,8 +16,8 @@ from feedersafe.powerflow import Measurement
 from feedersafe.powerflow.limits import Violation
 from feedersafe.ticks import TICK_S
 from operator_server.controller import Alarm
-from simulator.engine.feeder_recording import FeederRecording
-from simulator.engine.restriction_log import RestrictionLog
+from simulator.engine.recording.feeder import FeederRecording
+from simulator.engine.recording.restrictions import RestrictionLog
 from simulator.engine.run_prices import prices_for
 from simulator.setup.case import Case
 from simulator.setup.timeline import LEAD_IN_TICKS

@@ -1,4 +1,4 @@
-"""The way from each meter to the source, laid out for the walk that `permits` makes."""
+"""The way from each meter to the source, laid out for the walk that `rule` makes."""
 
 import numpy as np
 

@@ -1,8 +1,8 @@
 import numpy as np
 
 from device import wire
-from operator_server.online.holds import Holds
-from operator_server.online.permits import Permits
+from operator_server.online.permits.holds import Holds
+from operator_server.online.permits.rule import Permits
 from operator_server.online.rooms import Shared
 from operator_server.online.tuning import Tuning
 from tests.operator_server.online.parts import feeder_with, fleet_of, one_group, outlook_of

@@ -7,7 +7,7 @@ import pytest
 
 from feedersafe.powerflow.meter_loads import kva_per_kw
 from operator_server.online.groups import Groups
-from operator_server.online.permits import Permits
+from operator_server.online.permits.rule import Permits
 from operator_server.online.tuning import Tuning
 from operator_server.online.turns import Turns
 from tests.operator_server.online.parts import feeder_with, one_group

@@ -12,8 +12,8 @@ from feedersafe.ticks import TICK_S
 from operator_server.controller import NO_POINT
 from operator_server.online.groups import Groups
 from operator_server.online.outlook import Outlook
-from operator_server.online.permits import Permits
-from operator_server.online.queueing import LONG_AGO, Queue
+from operator_server.online.permits.queueing import LONG_AGO, Queue
+from operator_server.online.permits.rule import Permits
 from operator_server.online.rooms import Shared
 from operator_server.online.tuning import Tuning
 from operator_server.online.turns import Turns

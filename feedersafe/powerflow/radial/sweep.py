@@ -9,7 +9,7 @@ import numpy as np
 
 from feedersafe.arrays import FloatRows, Floats, IndexRows, Indices
 from feedersafe.native import kernel
-from feedersafe.powerflow.sections import Sections
+from feedersafe.powerflow.radial.sections import Sections
 
 PhaseMatrices = Annotated[Floats, 3]
 

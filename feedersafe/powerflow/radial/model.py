@@ -1,4 +1,4 @@
-"""A feeder's sensitivities, kept on its tree so that their size and cost are linear in its own.
+"""The sensitivities of every voltage and flow to the load at each meter.
 
 A kW at meter m moves the voltage at meter j by what it does to the sections that they share:
 
@@ -12,8 +12,8 @@ import numpy as np
 from feedersafe.arrays import FloatRows, Floats, Ints
 from feedersafe.native import kernel
 from feedersafe.powerflow.linear import Linearisation
-from feedersafe.powerflow.sections import Sections
-from feedersafe.powerflow.sweep import PhaseMatrices, Sweep
+from feedersafe.powerflow.radial.sections import Sections
+from feedersafe.powerflow.radial.sweep import PhaseMatrices, Sweep
 
 
 class RadialModel:
