@@ -42,16 +42,22 @@ def with_ratings(feeder: Feeder, path: Path) -> Feeder:
     by_name |= {branch.name.lower(): branch for branch in ratable}
     named: dict[str, float] = {}
     filled: dict[str, float] = {}
+    notes = [*feeder.notes, *table.notes]
     for row in table:
         if branch := by_name.get(row.text("element").lower()):
             if branch.name in named:
                 raise row.error("element", f"{quoted(branch.name)} is rated twice; keep one")
             named[branch.name] = _rating(row, branch)
-        else:
-            filled |= {b.name: _rating(row, b) for b in _matching(row, ratable) if b.rating is None}
+        elif gaps := [branch for branch in _matching(row, ratable) if branch.rating is None]:
+            filled |= {branch.name: _rating(row, branch) for branch in gaps}
+        elif row.text("element").lower() not in _KINDS:
+            notes.append(
+                f"{row.place}: {quoted(row.text('element'))} changes nothing, since it matches no"
+                " unrated element. To replace a rating, give the element's own name"
+            )
     ratings = filled | named
     branches = (replace(b, rating=ratings.get(b.name, b.rating)) for b in feeder.branches)
-    return replace(feeder, branches=tuple(branches), notes=feeder.notes + table.notes)
+    return replace(feeder, branches=tuple(branches), notes=tuple(notes))
 
 
 def _matching(row: Row, branches: list[Branch]) -> list[Branch]:

@@ -10,7 +10,7 @@ from typing import Annotated, Any, NamedTuple, get_args, get_origin
 
 import numpy as np
 
-_WRAPPING = str(Path(__file__).with_stem("kernel"))
+_WRAPPING = str(Path(__file__).with_stem("compiling"))
 
 
 class Array(NamedTuple):

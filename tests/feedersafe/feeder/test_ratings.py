@@ -41,3 +41,9 @@ def test_a_name_overrides_and_a_kind_or_pattern_fills_gaps(tmp_path, rows, ratin
 def test_a_mistake_is_named(tmp_path, rows, message):
     with pytest.raises(InputError, match=rf"ratings.csv:\d: .*{message}"):
         rated(tmp_path, rows)
+
+
+def test_a_pattern_that_matches_only_rated_elements_is_noted(tmp_path):
+    feeder = rated(tmp_path, "element,rating\n*main*,200\n")
+    assert feeder.branches[0].rating == 530
+    assert "ratings.csv:2: '*main*' changes nothing" in notes(feeder)
