@@ -18,7 +18,6 @@ from feedersafe.native import kernel
 from feedersafe.ticks import TICK_S
 
 _NEVER = -(10**9)
-_UNKNOWN = -1
 # Reports older than this, or from the future, come from a wrong clock or a stuck queue.
 _MAX_AGE_TICKS = 15
 _MAX_LEAD_TICKS = 1
@@ -192,11 +191,10 @@ class FleetView:
     def _take(self, tick: int, reports: Reports) -> float:
         """Apply the reports. Returns the change of power in them that the aggregator caused."""
         columns, belief, outdoor_c = self._columns, self._belief, self._outdoor_c
+        check_indices(reports.devices, len(self))
         count = len(reports)
         news, elapsed_s = Reports.empty(count), np.empty(count)
         heard = _sift(columns, tick, self.silence_ticks, reports, news, elapsed_s, self._delays)
-        if heard == _UNKNOWN:
-            check_indices(reports.devices, len(self))
         if heard < count:
             news, elapsed_s = Reports(news.devices[:heard], news.records[:heard]), elapsed_s[:heard]
         if self.learner is None:
@@ -222,8 +220,6 @@ def _sift(
     """
     records, newest = reports.records, np.full(len(columns.heard_tick), -1, np.int32)
     for n, d in enumerate(reports.devices):
-        if not 0 <= d < len(newest):
-            return _UNKNOWN
         sent = records[n]["tick"]
         timely = tick - _MAX_AGE_TICKS <= sent <= tick + _MAX_LEAD_TICKS
         if timely and sent > columns.heard_tick[d]:

@@ -37,8 +37,7 @@ class History:
         if len(silent):
             self._duty[silent] = fleet.duty(silent)
         settled = tick - _SETTLING_TICKS
-        row = settled % KEPT_TICKS
-        self._kw[row], self._row_tick[row] = self._recent_kw(settled), settled
+        self.write(settled - 1, settled, self._recent_kw(settled))
         while len(self._moves) > 1 and self._moves[1][0] < tick - KEPT_TICKS:
             self._moves.popleft()
 

@@ -6,13 +6,14 @@ The shift is that of the primary voltage above a meter.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from feedersafe.arrays import Floats, Ints
 from feedersafe.native import kernel
 from feedersafe.powerflow.radial import RadialModel
-from feedersafe.powerflow.radial.sweep import Sweep, add_load, change_at, sweep
+from feedersafe.powerflow.radial.sweep import Sweep, change_at, sweep_meters
 from feedersafe.ticks import TICK_S
 from operator_server.estimation.other_loads import MEMORY_S, OtherLoads, explain
 
@@ -45,7 +46,7 @@ class Offsets:
         self.offset *= math.exp(-ticks * TICK_S / _OFFSET_MEMORY_S)
 
     def corrected(self, solved: Floats, points: Ints) -> Floats:
-        return solved[points] * (1 + self.shift[points]) + self.offset[points]
+        return _corrected(self, solved, points)
 
     def take_primary(self, meters: Ints, ratio: float) -> None:
         """A primary voltage above these meters was so many times the model's."""
@@ -76,11 +77,9 @@ class Offsets:
         return values, sigma, age_s
 
 
-def _sweep(tree: Sweep, meter_kw: Floats) -> None:
-    tree.through.fill(0.0)
-    for meter in range(len(meter_kw)):
-        add_load(tree, tree.inlet[meter], meter_kw[meter], 0.0)
-    sweep(tree, False)
+def _corrected(offsets: Offsets, solved: Floats, points: Any) -> Any:
+    """At one point in a kernel, or at several."""
+    return solved[points] * (1 + offsets.shift[points]) + offsets.offset[points]
 
 
 @kernel
@@ -93,11 +92,11 @@ def _take(
     points: Ints,
     read: Floats,
 ) -> None:
-    _sweep(offsets.tree, more_kw)
+    sweep_meters(offsets.tree, more_kw)
     for n, p in enumerate(points):
         if tick < offsets.read_tick[p]:
             continue
-        expected = solved[p] * (1 + offsets.shift[p]) + offsets.offset[p]
+        expected = _corrected(offsets, solved, p)
         residual = read[n] - expected - change_at(offsets.tree, p, False)[0]
         if p < len(more_kw):
             per_kw = offsets.own_per_kw[p]
@@ -117,9 +116,9 @@ def _estimate(
     sigma: Floats,
     age_s: Floats,
 ) -> None:
-    _sweep(offsets.tree, more_kw)
+    sweep_meters(offsets.tree, more_kw)
     for p in range(len(values)):
-        value = solved[p] * (1 + offsets.shift[p]) + offsets.offset[p]
+        value = _corrected(offsets, solved, p)
         values[p] = max(value + change_at(offsets.tree, p, False)[0], 0.0)
     for p in range(len(values)):
         last_tick = max(offsets.read_tick[p], offsets.metered_tick[p])

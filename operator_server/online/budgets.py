@@ -53,7 +53,7 @@ class Budgets:
     def survey(self, record: LoadingRecord, other: Floats, usual: Floats, margin: Floats) -> None:
         """Call in each of the record's slots. `usual` stands in for a time that it lacks."""
         self.other, self.margin = other, margin
-        self._before = record.remaining(_CHECKED, usual)
+        self.past = record.remaining(_CHECKED, usual)
         self.short[:] = True
 
     def find_trapped(self, fleet: FleetState, usual: Floats, least_swing: float) -> Ints:
@@ -80,7 +80,7 @@ class Budgets:
 
     def spend(self, outlook: Outlook, record: LoadingRecord) -> Floats:
         """Each one's `room_for_starts`, or infinity if all fit. With none, its devices stop."""
-        self.past, self.ahead_s = self._before, record.left_s + SLOT_S * _CHECKED
+        self.ahead_s = record.left_s + SLOT_S * _CHECKED
         _spend(self, outlook, record.this_slot, np.empty(len(_CHECKED)))
         return np.where(self.short, self.room_for_starts(), np.inf)
 

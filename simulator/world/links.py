@@ -60,7 +60,7 @@ class Links:
         if self.perfect:
             return [(tick, EVERY)]
         late = self.lateness(purpose, tick, devices)
-        arrivals = ((tick + n, (late == n).nonzero()[0]) for n in range(late[late.argmax()] + 1))
+        arrivals = ((tick + n, (late == n).nonzero()[0]) for n in range(int(late.max()) + 1))
         return [(arrival, positions) for arrival, positions in arrivals if len(positions)]
 
 

@@ -18,7 +18,7 @@ class Sweep:
     """A node is one phase of a section. Node 0 is the grid, and the meters' own come last.
 
     The others go by depth, since nodes at one depth do not wait for each other in the processor.
-    Two products, in two lanes, cost little more than one.
+    Two products share one sweep, in two lanes, which costs less than a sweep for each.
     """
 
     #: Per node, in each lane by turns: the load through it, and the change of voltage below it.
@@ -100,11 +100,16 @@ def change_at(tree: Sweep, point: int, sizes: bool) -> tuple[float, float]:
     return first, second
 
 
-@kernel
-def _multiply(tree: Sweep, meter_kw: Floats, changes: Floats) -> None:
+def sweep_meters(tree: Sweep, meter_kw: Floats) -> None:
+    """For kernels: a whole sweep, with these loads in the first lane."""
     tree.through.fill(0.0)
     for meter in range(len(meter_kw)):
         add_load(tree, tree.inlet[meter], meter_kw[meter], 0.0)
     sweep(tree, False)
+
+
+@kernel
+def _multiply(tree: Sweep, meter_kw: Floats, changes: Floats) -> None:
+    sweep_meters(tree, meter_kw)
     for point in range(len(changes)):
         changes[point] = change_at(tree, point, False)[0]

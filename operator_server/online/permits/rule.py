@@ -47,7 +47,7 @@ class Permits:
 
     def __init__(self, constraints: Constraints, tuning: Tuning) -> None:
         of, model = constraints, constraints.model
-        self.point, self.sign, self.reserve, self.to_on = of.point, of.sign, of.reserve, of.to_on
+        self.point, self.sign, self.reserve = of.point, of.sign, of.reserve
         self.sections, self.device_meters, self.inlets = model.sections, of.device_meters, of.inlets
         self.allowance, self.route = tuning.model_allowance, Route(of, tuning.model_allowance)
         self.tree = model.product
