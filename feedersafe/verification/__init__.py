@@ -1,0 +1,1 @@
+"""Measuring what a demand response event shed, from interval meter data alone."""
