@@ -131,6 +131,15 @@ class Deployment:
             0
         ]
 
+    def add_utility(self, feeder: str, system: str) -> Credentials:
+        """Add a login for one more of the utility's systems that publish a feeder's readings.
+
+        A broker keeps one connection for a login, so systems that share one evict each other.
+        """
+        check_name("system", system)
+        check_feeder(feeder, self.feeders())
+        return self.add_parties([Party(f"utility@{feeder}@{system}", Role.UTILITY, feeder)])[0]
+
     def add_intake(self, name: str) -> Credentials:
         """Add a process that reads reports for the aggregator."""
         check_name("intake", name)

@@ -155,6 +155,20 @@ def add_dispatcher(
 
 
 @app.command()
+def add_utility(
+    folder: Folder,
+    feeder: Annotated[str, typer.Argument(help="The feeder's name.")],
+    system: Annotated[str, typer.Argument(help="A name for the system, such as scada or ami.")],
+) -> None:
+    """Add a login for another system that publishes a feeder's measurements.
+
+    Each system needs its own: two that share a login disconnect each other.
+    """
+    deployment = _open(folder)
+    print(f"Wrote {deployment.credentials_file(deployment.add_utility(feeder, system).user)}")
+
+
+@app.command()
 def add_intake(folder: Folder, name: str) -> None:
     """Add a process that reads reports for a large aggregator."""
     deployment = _open(folder)

@@ -153,6 +153,21 @@ async def test_the_shared_weather_is_a_utilitys_only_while_there_is_one_feeder(e
 
 
 @in_event_loop
+async def test_scada_and_the_meter_system_both_publish_for_one_feeder(engine):
+    with temporary_deployment(FEEDERS, engine=engine) as deployment:
+        deployment.add_feeder("south")
+        deployment.add_utility("north", "ami")
+        async with start_broker(deployment):
+            users = "utility@north", "utility@north@ami", "operator@north", "operator@south"
+            scada, meters, north, south = await connect(deployment, *users)
+            await north.subscribe("fs/north/measurements")
+            await south.subscribe("fs/south/measurements")
+            for system in (scada, meters, scada):
+                assert await carries(system, north, "fs/north/measurements")
+            assert not await carries(meters, south, "fs/south/measurements")
+
+
+@in_event_loop
 async def test_passwords_and_the_authority_are_replaced_and_nobody_is_cut_off(engine, tmp_path):
     with temporary_deployment(FEEDERS, engine=engine, tls=True) as deployment:
         async with start_broker(deployment):
