@@ -27,7 +27,7 @@ class Gauge(NamedTuple):
 
 class Dashboard(ABC):
     party: ClassVar[str]
-    #: The folder with `index.html` and `page.js`, if the party has a page.
+    #: The folder with `content.html` and `page.js`, if the party has a page.
     page: ClassVar[Path | None] = None
 
     def __init__(self) -> None:

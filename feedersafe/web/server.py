@@ -5,6 +5,7 @@ import logging
 from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
 from pathlib import Path
+from string import Template
 
 from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
@@ -15,6 +16,7 @@ from feedersafe.web.dashboard import Dashboard, to_json
 from feedersafe.web.metrics import registry_of
 
 _SHARED = Path(__file__).parent / "static"
+_FRAME = Path(__file__).parent / "frame.html"
 _TYPES = {
     ".html": "text/html",
     ".css": "text/css",
@@ -63,9 +65,7 @@ async def listen(
 
 def _application(dashboard: Dashboard, names: set[str]) -> web.Application:
     registry = registry_of(dashboard)
-    folders = [_SHARED, dashboard.page] if dashboard.page else []
-    paths = [path for folder in folders for path in folder.iterdir() if path.suffix in _TYPES]
-    files = {path.name: path.read_bytes() for path in paths}
+    files = _page_files(dashboard.party, dashboard.page) if dashboard.page else {}
 
     async def state(_: web.Request) -> web.Response:
         return _reply(to_json(dashboard.state()), _TYPES[".json"])
@@ -95,6 +95,17 @@ def _application(dashboard: Dashboard, names: set[str]) -> web.Application:
     app.router.add_get("/metrics", metrics)
     app.router.add_get("/{name:[^/]*}", file)
     return app
+
+
+def _page_files(party: str, own: Path) -> dict[str, bytes]:
+    """By name. The party's `content.html` is set in the frame that all pages share."""
+    paths = [path for folder in (_SHARED, own) for path in folder.iterdir()]
+    files = {path.name: path.read_bytes() for path in paths if path.suffix in _TYPES}
+    if content := files.pop("content.html", None):
+        frame = Template(_FRAME.read_text(encoding="utf-8"))
+        page = frame.substitute(party=party.capitalize(), content=content.decode())
+        files["index.html"] = page.encode()
+    return files
 
 
 def _host_check(names: set[str]) -> Middleware:

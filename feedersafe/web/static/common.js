@@ -31,6 +31,15 @@ export function tile(id, value, note, level = "") {
   byId(id).querySelector("span").textContent = note;
 }
 
+// The one sentence at the top of the page. `level` is "good", "near" or "broken".
+export function headline(text, detail, level) {
+  const node = byId("headline");
+  node.className = level;
+  for (const [tag, wanted] of [["strong", text], ["span", detail]]) {
+    if (node.querySelector(tag).textContent !== wanted) node.querySelector(tag).textContent = wanted;
+  }
+}
+
 // Unchanged content is left alone, so that a selection survives and a screen reader is not told twice.
 function replace(parent, children) {
   const next = parent.cloneNode();
