@@ -34,6 +34,7 @@ CLOCK = 9
 METERED_REPORT = 10
 METERED_POWER = 11
 EVENT = 12
+SLOW_REPORT = 13
 
 # Holds: the ways in which the aggregator may not switch a device.
 FREE = 0
@@ -60,6 +61,13 @@ OPTED_OUT = 4
 FAULT = 8
 HEATING = 16
 WIDENED = 32
+# The occupant has overridden the event in progress. `OPTED_OUT` is then set too.
+OVERRIDDEN = 64
+# In a `SLOW_REPORT`: the thermostat does not show when it runs, so `RUNNING` means nothing.
+UNOBSERVED = 128
+
+# A slow device's margins, which no switch can meet, and its `wait_s` while no step back is due.
+NEVER = 0xFFFF
 
 # The two phases of a tick on the clock topic.
 REPORT_PHASE = 0
@@ -79,6 +87,8 @@ _BODIES = {
     REPORT: "iiiHHHHHBBB",
     # the same, then power_w and voltage_dv, in tenths of a volt
     METERED_REPORT: "iiiHHHHHBBBHH",
+    # the same, from a device that takes peak events and no switches
+    SLOW_REPORT: "iiiHHHHHBBBHH",
     # power_w
     POWER: "H",
     # the same, which is the rating while it runs; then the power as measured

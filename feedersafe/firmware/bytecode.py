@@ -17,7 +17,7 @@ OLDEST_MICROPYTHON = (1, 23)
 
 SOURCE = Path(device.__file__).parent
 LOADER = SOURCE / "main.py"
-_NOT_MODULES = ("main.py", "host.py", "cpython.py")
+_NOT_MODULES = ("main.py", "host.py", "cpython.py", "setback.py")
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,8 @@ from device import wire
 from feedersafe.arrays import Bools, Ints
 from feedersafe.fleet.contract import MAX_RATED_W
 
-#: The bytes of a `wire.METERED_REPORT`. A `wire.REPORT` lacks the last two fields, read as 0.
+#: The bytes of a `wire.METERED_REPORT` or `SLOW_REPORT`. A `wire.REPORT` lacks the last two
+#: fields, read as 0.
 RECORD = np.dtype(
     [
         ("version", "u1"),
@@ -36,7 +37,11 @@ Records = Annotated[NDArray[np.void], RECORD]
 PLAIN_BYTES = RECORD.itemsize - 4
 REPORT_SIZES = (PLAIN_BYTES, RECORD.itemsize)
 
-_KINDS = {PLAIN_BYTES: bytes([wire.REPORT]), RECORD.itemsize: bytes([wire.METERED_REPORT])}
+_SIZE_OF_KIND = {
+    bytes([wire.REPORT]): PLAIN_BYTES,
+    bytes([wire.METERED_REPORT]): RECORD.itemsize,
+    bytes([wire.SLOW_REPORT]): RECORD.itemsize,
+}
 _COLDEST_UC = -40_000_000
 _HOTTEST_UC = 80_000_000
 
@@ -60,7 +65,9 @@ class Reports:
     def parse(cls, devices: Sequence[int], payloads: Sequence[bytes]) -> "Reports":
         """The reports among `payloads` that are well formed and physically possible."""
         sized = [
-            i for i, payload in enumerate(payloads) if _KINDS.get(len(payload)) == payload[1:2]
+            i
+            for i, payload in enumerate(payloads)
+            if _SIZE_OF_KIND.get(payload[1:2]) == len(payload)
         ]
         padded = [payloads[i].ljust(RECORD.itemsize, b"\0") for i in sized]
         records = np.frombuffer(bytearray().join(padded), RECORD)
@@ -85,6 +92,17 @@ class Reports:
 
     def running(self) -> Bools:
         return np.asarray(self.records["flags"] & wire.RUNNING > 0)
+
+    def slow(self) -> Bools:
+        """From a device that takes peak events, and that no server can switch."""
+        return np.asarray(self.records["kind"] == wire.SLOW_REPORT)
+
+    def overridden(self) -> Bools:
+        return np.asarray(self.records["flags"] & wire.OVERRIDDEN > 0)
+
+    def unobserved(self) -> Bools:
+        """From a device that cannot tell whether its compressor runs."""
+        return np.asarray(self.records["flags"] & wire.UNOBSERVED > 0)
 
     def newest(self) -> "Reports":
         """Each device's latest report, in the devices' order, whatever order they came in."""

@@ -46,7 +46,7 @@ asyncio.create_task(virtual.run())
 main.main()
 virtual.show()
 """
-_NOT_MODULES = ("cpython", "host", "main")
+_NOT_MODULES = ("cpython", "host", "main", "setback")
 _PASS_FOR = """
 import sys
 class Sys:

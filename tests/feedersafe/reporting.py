@@ -24,6 +24,12 @@ def payload(tick, **fields):
     return wire.encode(kind, tick, *(values[name] for name in RECORD.names if name in values))
 
 
+def slow_payload(tick, **fields):
+    never = dict.fromkeys(("start_margin_mc", "stop_margin_mc", "wait_s"), wire.NEVER)
+    values = DEFAULTS | never | {"power_w": 0, "voltage_dv": 0} | fields
+    return wire.encode(wire.SLOW_REPORT, tick, *(values[name] for name in RECORD.names[3:]))
+
+
 def reports(tick, devices, **fields):
     devices = list(devices)
     return Reports.parse(devices, [payload(tick, **fields)] * len(devices))
