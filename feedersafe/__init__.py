@@ -6,7 +6,7 @@ below hold what several parts need.
 
 from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from simulator.api import *  # noqa: F403

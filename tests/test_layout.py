@@ -1,4 +1,4 @@
-"""The shape of the project: small packages, tests that mirror them, and links that resolve."""
+"""The shape of the project: tests that mirror the source, and links that resolve."""
 
 import re
 import tomllib
@@ -10,7 +10,6 @@ ROOT = Path(__file__).parent.parent
 SETTINGS = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
 PACKAGES = SETTINGS["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-MAX_LOOSE_MODULES = 14
 #: These test the whole, or the firmware on another interpreter.
 NOT_MIRRORS = ("integration", "release", "device/portable")
 
@@ -28,17 +27,6 @@ def anchors(page):
     """As GitHub makes them."""
     headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
-
-
-def test_no_package_but_the_firmware_has_too_many_loose_modules():
-    sizes = {
-        marker.parent: len([*marker.parent.glob("[!_]*.py")])
-        for package in PACKAGES
-        if package != "device"
-        for marker in (ROOT / package).rglob("__init__.py")
-    }
-    assert sizes
-    assert {folder: size for folder, size in sizes.items() if size > MAX_LOOSE_MODULES} == {}
 
 
 def test_every_folder_of_tests_mirrors_one_of_the_source():

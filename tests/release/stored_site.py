@@ -1,4 +1,4 @@
-"""The deployment that the release made, brought back to life with new keys and free ports."""
+"""The deployment that a release made, brought back to life with new keys and free ports."""
 
 import json
 import random
@@ -18,13 +18,14 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 FROZEN = Path(__file__).parent / "frozen"
+RELEASES = FIRST, SECOND = "10b6236", "b8f2de8"
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 _PEM = serialization.Encoding.PEM
 
 
 class Site:
-    def __init__(self, scratch):
-        self.folder = shutil.copytree(FROZEN / "stored", scratch / "stored") / "site"
+    def __init__(self, scratch, release):
+        self.folder = shutil.copytree(FROZEN / release / "stored", scratch / "stored") / "site"
         self._running = {}
         changes = _new_ports(self.folder) | _new_keys(self.folder / "tls")
         old = re.compile("|".join(map(re.escape, changes)))

@@ -1,4 +1,4 @@
-"""The release's broker folder, credentials, settings, state and firmware, under today's servers."""
+"""The releases' broker folders, credentials, settings, state and firmware, on today's servers."""
 
 import json
 import re
@@ -8,8 +8,9 @@ from contextlib import ExitStack, contextmanager
 
 import pytest
 
+from device import host
 from simulator.live.testbed import Testbed
-from tests.release.stored_site import Site
+from tests.release.stored_site import FIRST, SECOND, Site
 
 FEEDERSAFE = sys.executable, "-m", "feedersafe_cli"
 # Neither PYTHONPATH nor what is installed: only the `device/` in the working folder.
@@ -17,8 +18,8 @@ ALONE = sys.executable, "-E", "-S"
 
 
 @pytest.fixture
-def site(tmp_path):
-    return Site(tmp_path)
+def site(release, tmp_path):
+    return Site(tmp_path, release)
 
 
 @contextmanager
@@ -41,8 +42,22 @@ def did(site, device, **state):
     return any(state.items() <= json.loads(line).items() for line in lines if line.startswith("{"))
 
 
-def test_a_stored_site_runs_with_released_thermostats_in_its_fleet(site, programs, micropython):
-    state = {path: path.read_text() for path in site.folder.glob("state/*/*")}
+def resume_after_stored_orders(site, command):
+    """The second release's site has a schedule, and was stopped under a dispatcher's orders."""
+    login = site.folder / "credentials" / "dispatcher@f1@ann.toml"
+    site.wait_until(lambda: site.state("operator"), "the operator")
+    status = command(f"dispatch status {login}")
+    assert "storm" in status and re.search("d01 is excluded.*oxygen", status)
+    assert "oxygen" in command(f"dispatch resume {login}")
+    site.wait_until(lambda: site.state("aggregator").get("award"), "the stored schedule")
+    shown = site.state("aggregator")
+    assert (shown["award"]["assigned_kw"], shown["event"]["name"]) == (30, "evening")
+
+
+def test_a_stored_site_runs_with_released_thermostats_in_its_fleet(
+    release, site, programs, micropython, command
+):
+    state = {path: path.read_text() for path in site.folder.glob("state/**/*.*")}
     upgraded, *released = sorted(path.name for path in (site.folder / "devices").iterdir())
 
     with serving(site, "broker", "aggregator", "operator", "fleet") as stack:
@@ -55,6 +70,8 @@ def test_a_stored_site_runs_with_released_thermostats_in_its_fleet(site, program
         def all_did(devices, **state):
             site.wait_until(lambda: all(did(site, d, **state) for d in devices), state)
 
+        if release != FIRST:
+            resume_after_stored_orders(site, command)
         site.wait_until(lambda: site.state("fleet").get("leased"), "the emulated thermostats")
         start(upgraded, sys.executable)
         start(released[0], micropython, cwd=programs)
@@ -72,15 +89,17 @@ def test_a_stored_site_runs_with_released_thermostats_in_its_fleet(site, program
             counters = site.state(server)["counters"]
             assert not counters.get("dropped_malformed") and not counters.get("dropped_version")
 
+    assert list(site.folder.glob("state/*/*.damaged-*")) == []
     for path, before in state.items():
         if path.name == "models.json":
             assert (
                 json.loads(path.read_text())["models"].keys() >= json.loads(before)["models"].keys()
             )
-        elif path.suffix == ".jsonl":
+        elif path.suffix in (".jsonl", ".csv"):
             assert path.read_text().startswith(before)
 
 
+@pytest.mark.parametrize("release", [FIRST])
 def test_the_released_feeds_reach_both_servers(site, programs):
     examples, logins = programs / "examples" / "mqtt", site.folder / "credentials"
     grid = examples / "publish_signal.py", logins / "grid.toml"
@@ -109,6 +128,7 @@ def test_a_stored_broker_folder_is_still_managed(site, command, monkeypatch):
     assert command("broker list .").splitlines() == before
 
 
+@pytest.mark.parametrize("release", [FIRST])
 def test_released_thermostats_are_metered_and_obey_a_broadcast(site, programs):
     devices = ["d03", "d06", "d09", "d12"]
     options = {"tracker": "pi", "safety": "none", "amplitude": 0.8}
@@ -125,3 +145,12 @@ def test_released_thermostats_are_metered_and_obey_a_broadcast(site, programs):
         bed.fleet.signal = -1.0
         bed.wait_until(lambda: bed.state("metering").get("devices") == 12, "all to be metered")
         bed.wait_until(lambda: any(did(site, d, cause="aggregator") for d in devices), "a switch")
+
+
+@pytest.mark.parametrize("release", [SECOND])
+@pytest.mark.parametrize(
+    ("board", "key", "value"), [("d03", "setpoint_c", 21), ("d06", "event_allowance_c", 1.5)]
+)
+def test_an_occupants_choices_outlast_new_firmware(site, board, key, value):
+    firmware = host.build([str(site.folder / "devices" / board / "settings.json")])
+    assert firmware.occupant.values[key] == value

@@ -1,4 +1,4 @@
-"""The release's examples, and the code on its pages, unchanged."""
+"""The releases' examples, and the code on their pages, unchanged."""
 
 import re
 import runpy
@@ -13,13 +13,14 @@ from feedersafe.feeder import read_feeder
 from feedersafe.native import kernel
 from feedersafe.powerflow import Network
 from operator_server.packed import Packing
+from tests.release.stored_site import FIRST, SECOND
 
 
 @pytest.mark.parametrize(
     ("name", "last_line", "written"),
     [
         ("own_files", r"Violations with the operator: \d+", ["run/summary.json"]),
-        ("custom_tracker", r"Warmest first: RMS error [01]\.\d\d %", []),
+        ("custom_tracker", r"Warmest first: RMS error [01]\.\d+ %", []),
         ("custom_controller", r"Line guard: highest line loading 0\.\d+", ["report.html"]),
     ],
 )
@@ -31,9 +32,16 @@ def test_an_example_of_the_api(programs, tmp_path, monkeypatch, capsys, name, la
     assert all(Path(file).is_file() for file in written)
 
 
+@pytest.mark.parametrize("release", [FIRST])
 def test_the_example_of_the_fixture(programs, feedersafe_testbed):
     example = runpy.run_path(programs / "examples" / "test_own_aggregator.py")
     example["test_my_aggregator_starts_an_air_conditioner"](feedersafe_testbed)
+
+
+@pytest.mark.parametrize("release", [SECOND])
+def test_the_example_of_a_schedule(programs, command):
+    shown = command(f"schedule {programs / 'examples' / 'schedules' / 'day.csv'}")
+    assert shown.splitlines()[-1] == "awards: 2, for 2.025 MW·h; events: 2"
 
 
 def test_a_power_flow_is_solved_linearised_and_packed():

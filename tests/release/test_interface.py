@@ -9,12 +9,13 @@ from pathlib import Path
 import pytest
 
 import device
+import feedersafe
 from simulator import api
 from tests.release.interface import commands, members, parameters
-from tests.release.stored_site import FROZEN
+from tests.release.stored_site import FROZEN, RELEASES
 
-NAMES = json.loads((FROZEN / "names.json").read_text())
-MODULES = sorted({name.partition(":")[0] for name in NAMES})
+NAMES = {release: json.loads((FROZEN / release / "names.json").read_text()) for release in RELEASES}
+MODULES = sorted({name.partition(":")[0] for names in NAMES.values() for name in names})
 
 
 def takes_the_same_calls(now, released):
@@ -44,8 +45,8 @@ def test_the_comparison_of_signatures(now, fits):
 
 
 @pytest.mark.parametrize("module", MODULES)
-def test_names_and_signatures_stay(module):
-    for key, released in NAMES.items():
+def test_names_and_signatures_stay(release, module):
+    for key, released in NAMES[release].items():
         if not key.startswith(f"{module}:"):
             continue
         *owners, name = key.partition(":")[2].split(".")
@@ -56,11 +57,13 @@ def test_names_and_signatures_stay(module):
             assert takes_the_same_calls(now, released), f"{key} took {released}, and takes {now}"
         elif released is not None:
             assert getattr(owner, name) == released, key
+        if key.startswith("simulator.api:") and not owners:
+            assert getattr(feedersafe, name) is getattr(api, name)
 
 
-def test_commands_and_options_stay():
+def test_commands_and_options_stay(release):
     today = commands()
-    for name, released in json.loads((FROZEN / "commands.json").read_text()).items():
+    for name, released in json.loads((FROZEN / release / "commands.json").read_text()).items():
         options, arguments = today[name]["options"], today[name]["arguments"]
         gone = [o for o in released["options"] if not {o, o.rstrip("!")} & {*options}]
         assert gone == [], name
@@ -77,7 +80,9 @@ def test_every_choice_of_a_scenario_stays():
         "engine": ["fast", "opendss"],
     }
     mixes = [dict(zip(choices, mix, strict=True)) for mix in product(*choices.values())]
-    for settings in [*mixes, {"safety": "mode-count"}, {"date_order": "day-first"}]:
+    others = [{"safety": "mode-count"}, {"date_order": "day-first"}, {"profile": "utility"}]
+    others += [{"tracker": "none"}, {"amplitude": "auto"}, {"sets": "distance"}]
+    for settings in mixes + others:
         assert settings.items() <= dict(api.load_scenario(**settings)).items()
 
 

@@ -1,8 +1,9 @@
-"""Scenarios, runs, studies, capacities, gains and A_s, as the release stored them."""
+"""Scenarios, runs, studies, capacities, gains and A_s, as the releases stored them."""
 
 import csv
 import json
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +12,7 @@ import pytest
 
 import feedersafe
 from simulator import api
+from tests.release.stored_site import FIRST, FROZEN, RELEASES, SECOND
 
 pytestmark = pytest.mark.usefixtures("stored")
 
@@ -42,7 +44,10 @@ def assert_has_the_released_layout(folder, released):
 
 
 @pytest.mark.parametrize("scenario", ["{}.toml", "{}-run/summary.json"])
-@pytest.mark.parametrize("profile", ["paper", "field"])
+@pytest.mark.parametrize(
+    ("release", "profile"),
+    [(FIRST, "paper"), (FIRST, "field"), (SECOND, "utility"), (SECOND, "event")],
+)
 def test_a_scenario_draws_the_same_houses(command, profile, scenario):
     command(f"simulate {scenario.format(profile)} --out again")
     assert_has_the_released_layout("again", f"{profile}-run")
@@ -56,6 +61,7 @@ def test_a_scenario_draws_the_same_houses(command, profile, scenario):
     assert now["baseline_kw"] == pytest.approx(then["baseline_kw"])
 
 
+@pytest.mark.parametrize("release", [FIRST])
 def test_the_stack_with_no_operator_tracks_the_same_target(command):
     command("simulate --tracker stack --safety none --profile paper --minutes 2 --seed 3 --out now")
     then, now = (
@@ -71,6 +77,15 @@ def test_a_runs_folder_is_scored_as_it_was(command):
     released = read("paper-run/summary.json")
     assert figures["rms_error_pct"] == pytest.approx(released["rms_error_pct"], abs=0.01)
     assert len(api.read_trace("paper-run/trace.csv").power_kw) == released["ticks"]
+
+
+@pytest.mark.parametrize("release", [SECOND])
+def test_a_ledger_is_settled_as_it_was(command):
+    then, now = read("ledger-score.json"), json.loads(command("score site/state/aggregator --json"))
+    assert keys(then) <= keys(now)
+    assert now["rms_error_pct"] == pytest.approx(then["rms_error_pct"])
+    for key in ("start", "awarded_s", "outage_s", "rolling_score"):
+        assert now["settlement"][key] == then["settlement"][key]
 
 
 @pytest.mark.parametrize(
@@ -105,9 +120,11 @@ def test_a_capacitys_settings_are_a_scenario():
     assert (scenario.seed, scenario.minutes, scenario.safety) == (3, 5, "online")
 
 
-def test_the_example_of_capacity_writes_the_released_layout(programs):
-    Path("capacity").rename("released")
+@pytest.mark.parametrize("release", [FIRST])
+def test_the_example_of_capacity_writes_the_released_layouts(programs):
+    shutil.rmtree("capacity")
     command = [sys.executable, programs / "examples" / "api" / "capacity.py"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=600)
     assert re.match(r"With the operator: [1-9]\d* kW\n  limited by \w", done.stdout), done.stderr
-    assert_has_the_released_layout("capacity", "released")
+    for release in RELEASES:
+        assert_has_the_released_layout("capacity", FROZEN / release / "stored" / "capacity")
