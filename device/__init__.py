@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     T = TypeVar("T")
 
 #: A board takes an update over the network only if this is higher than its own.
-VERSION = 3
+VERSION = 4
 
 
 def const(value: "T") -> "T":

@@ -54,9 +54,10 @@ def _thermostat(settings: "dict[str, Any]", has_compressor: bool, relays: "Any")
         limits["min_on_s"],
     )
     # The compressor may have been running a moment ago, and so may every other in the street.
-    spread_ms = port.random_below(limits["boot_spread_s"] * 1000 + 1)
-    protection.rest_ms = limits["min_off_s"] * 1000 + spread_ms
-    thermostat = Hvac(settings, protection, port.random_below, has_compressor, relays)
+    span_ms = limits["boot_spread_s"] * 1000 + 1
+    protection.rest_ms = limits["min_off_s"] * 1000 + port.random_below(span_ms)
+    spread_ms = port.random_below(span_ms)
+    thermostat = Hvac(settings, protection, port.random_below, has_compressor, relays, spread_ms)
     thermostat.heartbeat_ticks = settings["heartbeat_ticks"]
     thermostat.heartbeat_offset = port.random_below(thermostat.heartbeat_ticks)
     thermostat.repeats = settings["repeats"]

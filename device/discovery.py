@@ -15,8 +15,10 @@ _ENTITY = const(
     '{"~":"%s","availability_topic":"%s","unique_id":"feedersafe_%s",'
     '"device":{"identifiers":["feedersafe_%s"],"name":"%s"},%s}'
 )
+# Without "precision", a Home Assistant in °F rounds setpoints and limits to whole degrees.
 _CLIMATE = const(
-    '"name":null,"modes":%s,"temperature_unit":"C","temp_step":0.5,"min_temp":%s,"max_temp":%s,'
+    '"name":null,"modes":%s,"temperature_unit":"C","precision":0.1,"temp_step":0.5,'
+    '"min_temp":%s,"max_temp":%s,'
     '"current_temperature_topic":"~/state",'
     '"current_temperature_template":"{{value_json.temperature_c}}",'
     '"action_topic":"~/state","action_template":"{{value_json.action}}",'
@@ -54,9 +56,11 @@ def _config(home: "Home", number: int, topic: str) -> bytes:
 
 def _climate(home: "Home") -> str:
     unit = home.thermostat
-    lowest = OCCUPANT["heat_setpoint_c" if unit.can_heat else "setpoint_c"][2]
-    climate = _CLIMATE % (json.dumps(unit.modes()), lowest, OCCUPANT["setpoint_c"][3])
-    controls = [("mode", "mode", "mode"), ("temperature", "target_c", "target_c")]
+    # The limits are those of the dials that this mode shows.
+    lowest = OCCUPANT["heat_setpoint_c" if unit.mode in ("heat", "auto") else "setpoint_c"][2]
+    highest = OCCUPANT["heat_setpoint_c" if unit.mode == "heat" else "setpoint_c"][3]
+    climate = _CLIMATE % (json.dumps(unit.modes()).replace("auto", "heat_cool"), lowest, highest)
+    controls = [("mode", "mode", "hvac_mode"), ("temperature", "target_c", "target_c")]
     if "auto" in unit.modes():
         controls += [
             ("temperature_low", "heat_setpoint_c", "low_c"),

@@ -2,7 +2,7 @@
 
 import asyncio
 
-from device import const
+from device import const, port
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ class Firmware:
         pacer.on_tick = self._ticked
         client.on_message = self._receive
         client.on_connect = self._connected
-        client.on_failure = lambda reason: print("broker:", reason)
+        client.on_failure = lambda reason: print("broker:", reason, port.free_memory())
 
     async def run(self) -> None:
         helpers = self.helpers + ([self.client.run] if self.client.host else [])

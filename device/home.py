@@ -21,6 +21,7 @@ class Home(Part):
         self.thermostat = firmware.thermostat
         self.metered = metered
         self._announced: int | None = 0
+        self._announced_mode = self.thermostat.mode
         self._shown: object = None
         self._age_ticks = 0
         device.client.subscriptions.append(device.topics.home_set + "/+")
@@ -39,7 +40,8 @@ class Home(Part):
             self.device.dropped["retained"] += 1
         else:
             occupant = self.occupant
-            occupant.change(occupant.target() if key == "target_c" else key, _parse(payload))
+            value = "auto" if (key, payload) == ("mode", b"heat_cool") else _parse(payload)
+            occupant.change(occupant.target() if key == "target_c" else key, value)
             # Also after a refusal, so that Home Assistant's control springs back.
             self._show()
         return True
@@ -48,6 +50,9 @@ class Home(Part):
         self._age_ticks = min(self._age_ticks + 1, _SLOW_TICKS)
         if not self.device.client.ready.is_set():
             return
+        if self._announced_mode != self.thermostat.mode:
+            # Each mode has limits of its own.
+            self._announced, self._announced_mode = 0, self.thermostat.mode
         if self._announced is not None:
             from device.discovery import announce
 
@@ -86,6 +91,8 @@ class Home(Part):
         state = dict(
             occupant.values,
             action=self._action(),
+            # To Home Assistant, `auto` means a schedule.
+            hvac_mode="heat_cool" if auto else unit.mode,
             # Home Assistant shows one dial or two, by which of these are null.
             target_c=None if auto else occupant.values[occupant.target()],
             low_c=occupant.values["heat_setpoint_c"] if auto else None,

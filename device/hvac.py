@@ -1,6 +1,8 @@
 """The rest of a wall thermostat, around the compressor's rules: modes, heater, fan and valve.
 
-The heater is a furnace, or a heat pump's backup. No server can switch it.
+The heater is a furnace, or a heat pump's backup. No server can switch it. Electric backup heat runs
+beside the heat pump. A furnace (dual fuel) takes its place, since its hot air would blow over the
+heat pump's indoor coil and drive the compressor's pressure up.
 """
 
 from device import const
@@ -25,13 +27,19 @@ _PATIENCE_MS = const(1_800_000)
 # After a peak event, the heat pump has this long to bring the room back before backup heat may.
 _RECOVERY_MS = const(7_200_000)
 _VALVE_MS = const(10_000)
+# With dual fuel, the furnace starts this long after the compressor has stopped.
+_HANDOVER_MS = const(10_000)
 # A meter's reading is of the time before a switch for about this long after it.
 _METER_LAG_MS = const(6000)
 _LONG_AGO_MS = const(86_400_000)
 
 
 class Hvac(Thermostat):
-    """`relays` are any of `fan_relay`, `heat_relay` and `valve_relay`. Call `choose` first."""
+    """`relays` are any of `fan_relay`, `heat_relay` and `valve_relay`. Call `choose` first.
+
+    `spread_ms` is this home's random addition to each wait that a whole street may begin together,
+    as after an outage or a peak event.
+    """
 
     def __init__(
         self,
@@ -40,6 +48,7 @@ class Hvac(Thermostat):
         draw: "Callable[[], int]",
         has_compressor: bool,
         relays: "dict[str, Callable[[bool], object]]",
+        spread_ms: int = 0,
     ) -> None:
         super().__init__(0, 0, settings["rated_w"], protection, draw)
         self.relays = relays
@@ -56,7 +65,13 @@ class Hvac(Thermostat):
         self._changeover_ms = settings["protection"]["changeover_s"] * 1000
         self._valve_in_heat = settings["pins"]["valve_terminal"] == "B"
         self._fan_with_heat = settings["pins"]["fan_with_heat"]
-        self._idle_ms = self._heater_ms = self._cold_ms = 0
+        self._dual_fuel = self.is_heat_pump and settings["pins"]["dual_fuel"]
+        #: With dual fuel: the room needs the furnace, which may be waiting for the compressor.
+        self._furnace_called = False
+        self._spread_ms = spread_ms
+        #: Since anything ran, and since the heater switched. They start below 0 after a boot.
+        self._idle_ms = self._heater_ms = -spread_ms
+        self._cold_ms = 0
         #: How far below its range a peak event excuses the room, and for how much longer.
         self._setback_uc = self._recovery_ms = 0
 
@@ -106,9 +121,17 @@ class Hvac(Thermostat):
     def act(self) -> int:
         cause, protection = super().act(), self.protection
         least_s = protection.min_on_s if self.heater else protection.min_off_s
-        if self._needs_heater() != self.heater and self._heater_ms >= least_s * 1000:
-            self.heater, self._heater_ms = not self.heater, 0
-        self.fan = self._fan_on or self.on or (self.heater and self._fan_with_heat)
+        if self._dual_fuel:
+            wanted = self._furnace_called and not self.on and protection.since_ms >= _HANDOVER_MS
+        else:
+            wanted = self._needs_heater()
+        if wanted != self.heater and self._heater_ms >= least_s * 1000:
+            self.heater, self._heater_ms = wanted, 0
+        if self._dual_fuel and self.heater:
+            # The coil must cool before the compressor starts again.
+            protection.rest_ms = max(protection.rest_ms, self._changeover_ms)
+        has_booted = self._heater_ms >= 0
+        self.fan = (self._fan_on and has_booted) or self.on or (self.heater and self._fan_with_heat)
         # The valve stays put between runs, and is let go only when the system is off.
         valve = self.warming == self._valve_in_heat and (
             self.mode != "off" or self.frost or self.on
@@ -130,7 +153,8 @@ class Hvac(Thermostat):
     def _track_setback(self, elapsed_ms: int) -> None:
         """A room that lags the narrowing range would otherwise call in backup heat."""
         widened_uc, reading = self.widening.uc, self.temperature_uc
-        self._recovery_ms = _RECOVERY_MS if widened_uc else max(self._recovery_ms - elapsed_ms, 0)
+        left_ms = max(self._recovery_ms - elapsed_ms, 0)
+        self._recovery_ms = _RECOVERY_MS + self._spread_ms if widened_uc else left_ms
         lags = self.heating and self._recovery_ms and (reading is None or reading <= self._heat[0])
         self._setback_uc = min(max(widened_uc, self._setback_uc if lags else 0), self._allowed_uc())
 
@@ -152,6 +176,9 @@ class Hvac(Thermostat):
         self.halted = self.response.pause_ms > 0
         suits = self.has_compressor and self.heating == self.warming
         self.enabled = suits and self._is_active() and not self.halted
+        if self._dual_fuel:
+            self._furnace_called = self._needs_heater()
+            self.enabled = self.enabled and not (self._furnace_called or self.heater)
         self.opted_out = self._withdrawn or self.frost or self.heater or bool(self.response.fault)
 
     def _needs_heater(self) -> bool:
@@ -162,9 +189,11 @@ class Hvac(Thermostat):
             self.halted and self.response.fault == STUCK
         ):
             return False
+        if self._furnace_called:
+            return reading < high_uc
         if self.enabled:
             # The heat pump is at work, and is far cheaper to run.
             reading += max(self._setback_uc, self.widening.uc)
             high_uc = (low_uc + high_uc) // 2
-            low_uc -= _DROOP_UC if self._cold_ms < _PATIENCE_MS else 0
+            low_uc -= _DROOP_UC if self._cold_ms < _PATIENCE_MS + self._spread_ms else 0
         return reading < high_uc if self.heater else reading <= low_uc

@@ -1,6 +1,6 @@
 """Which pins a chip can spare. The board asks at boot, and the host tools before they write it."""
 
-# By chip: the pins that it has free, as spans; those of USB; of the boot log; and for strapping.
+# By chip: the pins that it has free, as spans; those of USB; of the console; and for strapping.
 # Not free are the pins of its flash memory, and inputs with no pull-up.
 _CHIPS = {
     "": (((0, 5), (12, 23), (25, 27), (32, 33)), (), (1, 3), (0, 2, 5, 12, 15)),
@@ -9,6 +9,8 @@ _CHIPS = {
     "C3": (((0, 11), (18, 21)), (18, 19), (20, 21), (2, 8, 9)),
     "C6": (((0, 23),), (12, 13), (16, 17), (4, 5, 8, 9, 15)),
 }
+# By chip: the word in the description of MicroPython's build for PSRAM, and the pins that it takes.
+_PSRAM = {"": ("SPIRAM", (16, 17)), "S3": ("OCT", (33, 34, 35, 36, 37))}
 
 
 def family(machine: str) -> "str | None":
@@ -24,13 +26,19 @@ def refusal(machine: str, use: str, pin: int) -> str:
     chip = family(machine)
     if chip is None:
         return ""
-    spans, usb, log, strapping = _CHIPS[chip]
+    spans, usb, console, strapping = _CHIPS[chip]
+    build, psram = _PSRAM.get(chip, ("", ()))
     if not any(first <= pin <= last for first, last in spans):
         return f"which an esp32{chip.lower()} cannot use for that"
     if pin in usb:
         return "which carries USB"
-    # These move while the chip starts, before any firmware runs.
-    if use.endswith("relay") and pin in log + strapping:
-        kind = "carries the boot log" if pin in log else "is a strapping pin"
-        return f"which {kind}, and may close a relay at boot"
-    return ""
+    if pin in psram and build in machine.upper():
+        return "which carries the PSRAM"
+    if pin in console:
+        return "which carries the boot log and the console"
+    # The chip moves and reads these as it starts. A button or an LED adds no pull-up to them.
+    if pin not in strapping or use == "led" or use.endswith("button"):
+        return ""
+    if use.endswith("relay"):
+        return "which is a strapping pin, and may close a relay at boot"
+    return "which is a strapping pin, where a sensor's pull-up may stop the boot"

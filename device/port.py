@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import gc
 import os
 import socket
 import sys
@@ -25,6 +26,7 @@ _TCP_NODELAY = const(1)
 # Only one interpreter's standard library can be type-checked at a time.
 _time: "Any" = time
 _asyncio: "Any" = asyncio
+_gc: "Any" = gc
 
 
 class Clock:
@@ -49,6 +51,20 @@ class Clock:
 def random_below(limit: int = wire.CERTAIN) -> int:
     """From the hardware's generator, so that boards which boot together still differ."""
     return int.from_bytes(os.urandom(4), "big") % limit
+
+
+def free_memory() -> str:
+    """For the log of a failure. Wi-Fi and TLS take their buffers from outside Python's heap."""
+    if not MICROPYTHON:
+        return ""
+    gc.collect()
+    text = f"(free memory: {_gc.mem_free()} bytes of heap"
+    try:
+        esp32: Any = __import__("esp32")
+    except ImportError:
+        return text + ")"
+    _, free, largest, _ = zip(*esp32.idf_heap_info(esp32.HEAP_DATA))
+    return text + f"; {sum(free)} outside it, at most {max(largest)} in one block)"
 
 
 class Resolver:

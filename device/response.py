@@ -15,6 +15,8 @@ _LEVEL_MS = const(5_400_000)
 _POWER_ON_UC = const(25_000_000)
 
 _WINDOW_MS = const(1_200_000)
+# A heat pump that defrosts cools the room for up to 10 minutes, which spares a quarter of a window.
+_QUARTER_MS = const(300_000)
 _LEAST_WINDOW_MS = const(170_000)
 # In a window, a run may lose this much more than the idle house did, counted up to a limit.
 _TOLERANCE_UC = const(500_000)
@@ -41,6 +43,8 @@ class Response:
         self._window_ms = self._start_uc = 0
         self._drift_uc = _TOLERANCE_UC
         self._lost_uc: int | None = None
+        #: The reading as this quarter began, and the least that a quarter of the window has lost.
+        self._quarter_uc = self._least_uc = 0
 
     def watch(
         self, elapsed_ms: int, reading_uc: "int | None", compressor: bool, heater: bool
@@ -51,6 +55,9 @@ class Response:
             self._mark_uc, self._window_ms = None, 0
         else:
             self._watch_stillness(elapsed_ms, reading_uc, compressor or heater)
+            if self._window_ms % _QUARTER_MS < elapsed_ms:
+                self._least_uc = min(self._least_uc, reading_uc - self._quarter_uc)
+                self._quarter_uc = reading_uc
             # Only a compressor can work in the wrong direction.
             self._watch_direction(reading_uc, compressor)
 
@@ -85,15 +92,20 @@ class Response:
             return
         elif not running:
             self._drift_uc = rise_uc
-        elif (
-            rise_uc > min(max(self._drift_uc, 0), _MAX_DRIFT_UC) + _TOLERANCE_UC
-            or reading_uc - self._start_uc >= _MAX_LOSS_UC
-        ):
+        else:
+            self._judge_window(reading_uc, rise_uc)
+        self._mark_uc = self._quarter_uc = reading_uc
+        self._window_ms, self._least_uc = 0, _MAX_LOSS_UC
+
+    def _judge_window(self, reading_uc: int, rise_uc: int) -> None:
+        idle_uc = min(max(self._drift_uc, 0), _MAX_DRIFT_UC)
+        lost_ground = rise_uc > idle_uc + _TOLERANCE_UC
+        throughout = 4 * self._least_uc > idle_uc + _TOLERANCE_UC // 2
+        if (lost_ground and throughout) or reading_uc - self._start_uc >= _MAX_LOSS_UC:
             self._lost_uc = rise_uc
             self._stop(WRONG_WAY)
-        else:
+        elif not lost_ground:
             self._clear(WRONG_WAY)
-        self._mark_uc, self._window_ms = reading_uc, 0
 
     def _stop(self, fault: str) -> None:
         print("fault:", fault)

@@ -41,6 +41,7 @@ _PINS.update(
         "relay": (26, int, 0, MAX_PIN, None),
         "valve_terminal": ("O", ("O", "B")),
         "fan_with_heat": (True, FLAG),
+        "dual_fuel": (None, FLAG),
         "relay_active_low": (False, FLAG),
         "sensor": ("ds18b20", ("ds18b20", "sht3x")),
         "onewire": (4, int, 0, MAX_PIN),
@@ -87,6 +88,9 @@ def check(given: object) -> "dict[str, Any]":
     protection, pins, broker = settings["protection"], settings["pins"], settings["broker"]
     if protection["min_on_s"] is None:
         protection["min_on_s"] = min(protection["min_off_s"], _MIN_ON_S)
+    if pins["dual_fuel"] is None:
+        # Backup heat that runs its own fan is a furnace.
+        pins["dual_fuel"] = not pins["fan_with_heat"]
     if broker:
         addresses(broker)
         if broker["tls"] and PEM_BEGIN not in (broker["ca"] or ""):

@@ -1,6 +1,6 @@
 """Keeps Wi-Fi joined and the clock set, for ever. No failure here reboots the board."""
 
-from device import const, unload
+from device import const, port, unload
 from device.backoff import Backoff
 
 TYPE_CHECKING = False
@@ -54,7 +54,7 @@ class Uplink:
                 backoff.reset()
             # The ESP32's driver raises RuntimeError for codes that it has no name for.
             except (OSError, RuntimeError) as error:
-                print("network:", error)
+                print("network:", error, port.free_memory())
                 wait_ms = backoff.wait_ms()
             sync_in_ms = max(sync_in_ms - wait_ms, 0)
             while wait_ms > 0 and not self.portal_wanted:

@@ -28,6 +28,7 @@ _ENTRY_MAGIC = b"\xaa\x50"
 _MD5_MAGIC = b"\xeb\xeb"
 _APPLICATION = 0
 _BANNER = re.compile(rb"MicroPython v(\d{1,3})\.(\d{1,3})")
+_PSRAM_BUILD = re.compile(rb"module with (?:Octal-)?SPIRAM")
 _ADVICE = "download the .bin for your board from micropython.org/download"
 _OTHER_FORMATS = {b"UF2\n": "a .uf2 file", b"\x7fELF": "an .elf file", b"PK\x03\x04": "an archive"}
 
@@ -53,6 +54,12 @@ class EspBinary:
     partitions: tuple[Partition, ...]
     #: The flash from address 0.
     content: bytes
+
+    @property
+    def machine(self) -> str:
+        """What `device.pins` needs of the board's description: the chip, and any PSRAM."""
+        build = _PSRAM_BUILD.search(self.content)
+        return f"{build[0].decode()} with {self.chip}" if build else self.chip
 
 
 def read_binary(path: Path) -> EspBinary:

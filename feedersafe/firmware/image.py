@@ -49,7 +49,7 @@ def build_image(
     files = {f"a/{path}": content for path, content in bytecode.files.items()}
     files |= {"slot": b"a", LOADER.name: LOADER.read_bytes(), **date_file()}
     if settings is not None:
-        check_pins(settings, binary.chip)
+        check_pins(settings, binary.machine)
         files[FILE_NAME] = encode_settings(settings)
     content = bytearray(binary.content.ljust(partition.end, ERASED))
     content[partition.address : partition.end] = _littlefs(files, partition.size)

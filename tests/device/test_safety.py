@@ -1,6 +1,7 @@
 """Faults that could harm a house or its equipment. Each test boots `main.py`."""
 
 import json
+import re
 from datetime import UTC, datetime, timedelta
 from itertools import groupby
 
@@ -171,6 +172,29 @@ async def test_relay_on_an_unsafe_pin_is_refused_with_the_reason(world, machine,
     await world.step(1)
     assert f"pins.relay is {pin}, which {reason}" in world.log[0]
     assert world.log[-1] == "changes 0\n"
+
+
+@scenario
+async def test_sensor_on_a_strapping_pin_is_refused_and_nothing_runs(world):
+    world.configure(pins={"onewire": 12}, protection=QUICK, **OFFLINE)
+    world.room_c = 26
+    await world.power_on(prelude=passing_for("Generic ESP32 module with ESP32"))
+    await world.wait_s(6)
+    assert "pins.onewire is 12, which is a strapping pin" in world.log[0]
+    assert world.board.relay_changes == 0
+
+
+@scenario
+async def test_failed_connection_is_logged_with_the_free_memory(world):
+    regions = [(9000, 5000, 4000, 0), (90_000, 20_000, 12_000, 0)]
+    (world.folder / "fakes" / "esp32.py").write_text(
+        f"HEAP_DATA = 4\nidf_heap_info = lambda _: {regions}"
+    )
+    world.broker.refusal = 5
+    await world.power_on()
+    await world.until(lambda: "refused the name" in "".join(world.log), 60)
+    line = next(line for line in world.log if "refused the name" in line)
+    assert re.search(r": \d+ bytes of heap; 25000 outside it, at most 12000 in one block", line)
 
 
 @scenario

@@ -26,7 +26,7 @@ ROOT = Path(__file__).parents[2]
 #: An ESP32's heap starts at half of this, and grows. A 64-bit MicroPython is given twice as much.
 HEAP_BYTES = 112 * 1024
 MAX_LIVE_BYTES = 80_000
-MAX_BYTECODE_BYTES = 56_000
+MAX_BYTECODE_BYTES = 72_000
 QUICK = {"min_off_s": 0, "boot_spread_s": 0}
 OPT_OUT, UP, DOWN, MODE = 27, 13, 14, 18
 BUTTONS = {"up_button": UP, "down_button": DOWN, "mode_button": MODE}

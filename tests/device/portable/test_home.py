@@ -58,7 +58,7 @@ def test_switch_opts_out_and_number_sets_the_range(folder):
 def test_heat_pump_shows_one_dial_or_two_and_only_the_parts_that_it_has():
     rig = Rig(pins={"fan_relay": 25, "heat_relay": 33, "valve_relay": 32})
     config = discovered(rig, TOPICS.discovery)
-    assert config["modes"] == ["off", "cool", "heat", "auto"]
+    assert config["modes"] == ["off", "cool", "heat", "heat_cool"]
     kinds = [topic.split("/")[1] for topic in TOPICS.discoveries() if rig.payloads(topic)]
     assert kinds == [
         "climate",
@@ -77,9 +77,26 @@ def test_heat_pump_shows_one_dial_or_two_and_only_the_parts_that_it_has():
 
     assert after("mode", b"heat") == [20, None, None, "auto"]
     assert after("temperature", b"19.5") == [19.5, None, None, "auto"]
-    assert after("mode", b"auto") == [None, 19.5, 24, "auto"]
+    assert after("mode", b"heat_cool") == [None, 19.5, 24, "auto"]
+    assert shown(rig, config, "mode_state_topic", "mode_state_template") == "heat_cool"
     assert after("temperature_low", b"18") == [None, 18, 24, "auto"]
     assert after("fan_mode", b"on") == [None, 18, 24, "on"]
+
+
+def test_each_mode_advertises_limits_that_it_accepts():
+    rig = Rig(pins={"heat_relay": 33})
+    for mode, keys in (
+        (b"heat", ("target_c", "target_c")),
+        (b"cool", ("target_c", "target_c")),
+        (b"auto", ("heat_setpoint_c", "setpoint_c")),
+    ):
+        rig.client.on_message(TOPICS.home_set + "/mode", mode, False)
+        rig.run_s(3)
+        config = json.loads(rig.payloads(TOPICS.discovery)[-1])
+        for key, limit in zip(keys, ("min_temp", "max_temp")):
+            rig.client.on_message(TOPICS.home_set + "/" + key, str(config[limit]).encode(), False)
+            state = json.loads(rig.payloads(TOPICS.home_state)[-1])
+            assert abs(state[key] - config[limit]) < 0.02, (mode, limit)
 
 
 def test_bad_or_retained_choice_is_counted_and_changes_nothing():

@@ -3,6 +3,7 @@ from tests.device.portable.support import PLAIN, TOPICS, Random, Rig, refusal
 
 FURNACE = {"fan_relay": 25, "heat_relay": 33}
 HEAT_PUMP = {"fan_relay": 25, "heat_relay": 33, "valve_relay": 32}
+DUAL_FUEL = dict(HEAT_PUMP, fan_with_heat=False)
 REAL = {"boot_spread_s": 0}
 ON, OFF = ((TOPICS.command, wire.COMMAND, switch) for switch in (wire.ON, wire.OFF))
 
@@ -84,6 +85,47 @@ def test_backup_heat_takes_over_from_a_heat_pump_that_cools():
     assert after(rig, 20.9) == "GW"
 
 
+def test_furnace_takes_a_heat_pumps_place_for_a_whole_run_and_then_hands_back():
+    for pins, furnace in ((DUAL_FUEL, "W"), (dict(HEAT_PUMP, dual_fuel=True), "GW")):
+        rig = system(pins, "heat", REAL)
+        assert after(rig, 18.5, 190) == "YG"
+        assert after(rig, 17.4, 160) == "YG"
+        assert after(rig, 17.4, 16) == ""
+        assert after(rig, 17.4, 10) == furnace
+        assert after(rig, 20.5, 400, ON) == furnace
+        assert after(rig, 21) == ""
+        assert after(rig, 18.9, 290, ON) == ""
+        assert after(rig, 18.9, 20) == "YG"
+
+
+def test_after_an_outage_each_home_starts_each_load_at_a_time_of_its_own():
+    def start_s(terminal, pins, room_c, from_s, occupant):
+        rig = Rig(pins=pins, occupant=occupant, protection={"boot_spread_s": 120})
+        assert terminal not in after(rig, room_c, from_s - 4)
+        return next(s for s in range(0, 140, 2) if terminal in after(rig, room_c))
+
+    for case in (
+        ("W", HEAT_PUMP, 15, 180, {"mode": "heat"}),
+        ("W", HEAT_PUMP, 18.5, 1800, {"mode": "heat"}),
+        ("W", FURNACE, 3, 300, {"mode": "off"}),
+        ("Y", HEAT_PUMP, 18.5, 300, {"mode": "auto"}),
+        ("G", FURNACE, 22, 0, {"fan": "on"}),
+    ):
+        starts_s = [start_s(*case) for _ in range(12)]
+        # By chance this fails once in ten million times.
+        assert max(starts_s) - min(starts_s) > 18, case
+
+
+def test_defrost_is_no_fault_whenever_it_comes():
+    for first_min in range(0, 20, 3):
+        rig, room_c = system(dict(HEAT_PUMP, heat_relay=None), "heat"), 18.9
+        for minute in range(61):
+            defrosts = minute >= first_min and (minute - first_min) % 30 < 8
+            room_c += -0.25 if defrosts else 0.03
+            assert after(rig, room_c, 60) == "YG"
+            assert not rig.thermostat.fault()
+
+
 def test_frost_guard_heats_when_off_or_cooling_and_obeys_no_server():
     for pins, mode, heating in ((FURNACE, "off", "GW"), (HEAT_PUMP, "cool", "YG")):
         rig = system(pins, mode)
@@ -112,7 +154,7 @@ def test_auto_keeps_the_ranges_apart_by_moving_the_other_setpoint():
 
 
 def test_whatever_happens_heating_and_cooling_keep_their_interlock_and_least_times():
-    for pins in (FURNACE, HEAT_PUMP):
+    for pins in (FURNACE, HEAT_PUMP, DUAL_FUEL):
         random, rig, room_c = Random(5), system(pins, "auto", REAL), 22
         ran_s, changed_s, before = {}, {"Y": 0, "W": 0}, ""
         for now_s in range(2, 12_000, 2):
@@ -123,8 +165,8 @@ def test_whatever_happens_heating_and_cooling_keep_their_interlock_and_least_tim
             live = after(rig, room_c, 2, (ON, OFF)[random.below(2)])
             cools = "Y" in live and ("V" in live or pins is FURNACE)
             if "Y" in live or "W" in live:
-                assert "G" in live
-                assert not (cools and "W" in live)
+                assert "G" in live or (pins is DUAL_FUEL and "Y" not in live)
+                assert not ("W" in live and (cools or (pins is DUAL_FUEL and "Y" in live)))
                 assert now_s - ran_s.get(not cools, -300) >= 300
                 ran_s[cools] = now_s
             if "Y" in live and "Y" in before:

@@ -14,7 +14,7 @@ from feedersafe.errors import InputError
 from feedersafe.firmware.image import build_image
 from tests.device.servers import HOST, TimeServer
 from tests.feedersafe.firmware.bench import SETTINGS, Board, files_on
-from tests.feedersafe.firmware.binaries import CHIPS, NO_FILESYSTEM, binary, program
+from tests.feedersafe.firmware.binaries import BANNER, CHIPS, NO_FILESYSTEM, binary, program
 
 MEGABYTE = 1 << 20
 
@@ -122,6 +122,31 @@ def test_wrong_binary_is_refused_with_its_cause(build, case):
 def test_relay_on_a_pin_that_the_chip_cannot_drive_is_refused(build, name, pin):
     with pytest.raises(InputError, match=f"pins.relay is {pin}, which an {name} cannot"):
         build(binary(name), {**SETTINGS, "pins": {"relay": pin}})
+
+
+@pytest.mark.parametrize(
+    ("name", "board", "pins", "cause"),
+    [
+        ("esp32", b"", {"onewire": 12}, "strapping pin"),
+        ("esp32", b"", {"sensor": "sht3x", "scl": 15}, "strapping pin"),
+        ("esp32", b"", {"meter_tx": 17, "meter_rx": 2}, "strapping pin"),
+        ("esp32", b"", {"led": 1}, "the console"),
+        ("esp32c3", b"", {"relay": 5, "button": 20}, "the console"),
+        ("esp32", b"ESP32 module with SPIRAM", {"meter_tx": 17, "meter_rx": 23}, "the PSRAM"),
+        ("esp32s3", b"ESP32S3 module with Octal-SPIRAM", {"relay": 35}, "the PSRAM"),
+    ],
+)
+def test_pin_that_the_board_needs_for_itself_is_refused(build, name, board, pins, cause):
+    with pytest.raises(InputError, match=f"{cause}.*; choose from"):
+        build(binary(name, banner=BANNER + board), {**SETTINGS, "pins": pins})
+
+
+def test_pins_of_the_guide_suit_the_build_for_psram(build):
+    relays = {"relay": 26, "fan_relay": 25, "heat_relay": 33, "valve_relay": 32}
+    panel = {"button": 27, "up_button": 13, "down_button": 14, "mode_button": 18, "led": 2}
+    pins = relays | panel | {"meter_tx": 19, "meter_rx": 23}
+    content = binary(banner=BANNER + b"ESP32 module with SPIRAM")
+    assert build(content, {**SETTINGS, "pins": pins}).chip == "esp32"
 
 
 def test_command_overwrites_no_file_unasked(cli, tmp_path):
