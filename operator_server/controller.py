@@ -4,10 +4,12 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
-from feedersafe.arrays import Floats, Ints, as_indices, check_indices, no_indices
+from feedersafe.arrays import Bools, Floats, Ints, as_indices, check_indices, no_indices
 from feedersafe.fleet.state import FleetState
 from feedersafe.fleet.summary import Room
+from feedersafe.powerflow.limits import KINDS, Kind
 from feedersafe.powerflow.measurement import Measurement
 
 #: In place of a point, for a restriction that no one constraint caused.
@@ -37,6 +39,8 @@ class Situation:
     revisions: tuple[Revision, ...] = ()
     #: The holds that devices have confirmed and no order can lift; None if orders cannot fail.
     hold_in_force: Ints | None = None
+    #: Per meter: its readings keep contradicting the records of its transformer or its phase.
+    doubtful_meters: Bools | None = None
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,40 @@ class Alarm:
     #: The constraint's element, or empty.
     element: str
     message: str
+    #: Every element that this one cause touches, the worst first.
+    elements: tuple[str, ...] = ()
+
+
+class Explanation(NamedTuple):
+    """The limit that a device is held or switched for, as it stood when that was decided.
+
+    The numbers are in p.u. for a voltage, and are shares of the rating otherwise.
+    """
+
+    kind: Kind
+    value: float
+    #: How far control may take the value.
+    bound: float
+    #: What was left under the bound for all permits together.
+    headroom: float
+
+
+#: An `Explanation` in an array. Its kind is a place in `KINDS`, or -1 where there is none.
+EXPLANATION = np.dtype([("kind", "i8"), ("value", "f8"), ("bound", "f8"), ("headroom", "f8")])
+Explanations = NDArray[np.void]
+
+
+def unexplained(count: int) -> Explanations:
+    explanations = np.zeros(count, EXPLANATION)
+    explanations["kind"] = -1
+    return explanations
+
+
+def explanation(explanations: Explanations | None, index: int) -> Explanation | None:
+    if explanations is None:
+        return None
+    kind, value, bound, headroom = explanations[index].item()
+    return None if kind < 0 else Explanation(KINDS[kind], value, bound, headroom)
 
 
 @dataclass(frozen=True)
@@ -65,6 +103,10 @@ class Decision:
     renew: bool = True
     #: What the aggregator is told of how far it may move the fleet.
     room: Room | None = None
+    #: Limits that are broken with no control. They stand as notes, and are no alarms of control.
+    notes: tuple[Alarm, ...] = ()
+    #: For every device, the terms behind its `reason`. Read one with `explanation`.
+    explanations: Explanations | None = None
 
     def __post_init__(self) -> None:
         for name in ("switch_on", "switch_off"):

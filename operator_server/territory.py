@@ -56,6 +56,8 @@ class Territory:
     #: The feeder's own clock at tick 0, for the model's load shapes. None leaves them unused.
     tick_zero: datetime | None = None
     past_intervals: PastIntervals | None = None
+    #: Whether to use the fleet against overloads that exist with no control, too.
+    relief: bool = False
 
     def time_at(self, tick: int) -> datetime | None:
         if self.tick_zero is None:
