@@ -1,5 +1,9 @@
 """The aggregator's tick, with no I/O and no clock. `simulate` and the service both call it."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
+from aggregator_server.market.control_group import ControlGroup
 from aggregator_server.market.planner import Plan, Planner, band_kw, target_kw
 from aggregator_server.market.terms import Call, Situation
 from aggregator_server.tracking.tracker import UNBOUNDED, Commands, Observation, Tracker
@@ -9,17 +13,28 @@ from feedersafe.fleet.reports import Reports
 from feedersafe.fleet.state import FleetState
 from feedersafe.fleet.summary import Summary
 from feedersafe.fleet.view import FleetView
+from feedersafe.ticks import TICKS_PER_HOUR
 
 __all__ = ["Aggregator", "band_kw", "target_kw"]
 
 
 class Aggregator:
-    """Shows a tracker what it may see. `view` is used only if the tracker sees devices."""
+    """Shows a tracker what it may see. `view` is used only if the tracker sees devices.
 
-    def __init__(self, tracker: Tracker, view: FleetView, planner: Planner | None = None) -> None:
+    `names` are those of the view's devices, by which a control group is drawn.
+    """
+
+    def __init__(
+        self,
+        tracker: Tracker,
+        view: FleetView,
+        planner: Planner | None = None,
+        names: Sequence[str] = (),
+    ) -> None:
         self.tracker = tracker
         self.view = view
         self.planner = planner or Planner()
+        self.control_group = ControlGroup(names)
         #: What the tracker saw last, or None if it was not asked.
         self.observation: Observation | None = None
 
@@ -36,7 +51,13 @@ class Aggregator:
     ) -> tuple[Plan, Commands]:
         """A tick whose target the planner sets. Unless `acting`, it only keeps up."""
         fleet, total_kw = self._observe(tick, outdoor_c, reports, metered_kw)
+        group, event = self.control_group, self.planner.event_in_hand(tick)
+        if fleet is not None:
+            group.follow(event.start if event else None, self.planner.terms, tick, fleet)
+            fleet = group.shown(fleet)
         plan = self.planner.plan(Situation(tick, call, total_kw, fleet, summary))
+        if event and tick < event.end and (plan.notice or tick % (TICKS_PER_HOUR // 60) == 0):
+            plan = replace(plan, sit_out=tuple(group.members.nonzero()[0].tolist()))
         wanted_kw = plan.target_kw if acting else None
         return plan, self._track(tick, wanted_kw, total_kw, outdoor_c, summary, fleet, plan.band_kw)
 

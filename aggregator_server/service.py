@@ -18,6 +18,7 @@ from aggregator_server.fleet_history import FleetHistory
 from aggregator_server.health import FleetStatus
 from aggregator_server.intake import Intakes
 from aggregator_server.market.commitments import Schedule
+from aggregator_server.market.control_group import SIT_OUT_TICKS
 from aggregator_server.market.planner import Plan, Planner
 from aggregator_server.market.terms import Call, Terms
 from aggregator_server.roster import Roster
@@ -87,7 +88,7 @@ class AggregatorService(Service[AggregatorSettings]):
         self._view = settings.fleet.view(len(self._roster), enrolment.models)
         self._terms = enrolment.terms
         self._planner = Planner(self._terms or settings.terms, enrolment.schedule)
-        self._aggregator = Aggregator(tracker, self._view, self._planner)
+        self._aggregator = Aggregator(tracker, self._view, self._planner, self._roster.names)
         self._models = ModelStore(state, settings.max_devices, enrolment.learned)
         self._models.restore(self._view.learner, self._roster.names)
         self._mailbox, self._intakes = Mailbox(), Intakes(settings.intakes, self._roster)
@@ -187,7 +188,7 @@ class AggregatorService(Service[AggregatorSettings]):
         return DoneMessage(
             tick=tick,
             seconds=seconds,
-            devices=(*commands.switch_on.tolist(), *commands.switch_off.tolist()),
+            devices=(*commands.switch_on.tolist(), *commands.switch_off.tolist(), *plan.sit_out),
             broadcasts=broadcasts,
             plan=(plan.target_kw, plan.baseline_kw, plan.assigned_kw),
             warmest_bin_count=None if estimated is None else float(estimated),
@@ -222,6 +223,9 @@ class AggregatorService(Service[AggregatorSettings]):
 
     def _announce(self, tick: int, plan: Plan) -> int:
         """Tell the thermostats of an event. Returns the number of broadcasts."""
+        payload = wire.encode(wire.SIT_OUT, tick, SIT_OUT_TICKS)
+        for device in plan.sit_out:
+            self.connection.publish(self._roster.command_topics[device], payload)
         if plan.notice is None:
             return 0
         self.connection.publish(self._broadcast_topic, wire.encode(wire.EVENT, tick, *plan.notice))
@@ -268,6 +272,7 @@ class AggregatorService(Service[AggregatorSettings]):
         figures = health.figures_of(tick, plan, self._planner.schedule, value, fleet)
         unheard = self.settings.comm and not self._feeds.operators(tick)
         health.judge(board, plan.phase, figures, fleet, summary, unheard, self._intakes.silent())
+        self._trading.record_control_group(self._aggregator.control_group)
         self._trading.after_tick(tick, figures)
         board.phase, board.offer = plan.phase, self._planner.offer
         board.record(

@@ -45,6 +45,9 @@ class AggregatorSettings(ServiceSettings):
     max_kw: float | None = Field(default=None, gt=0)
     #: How far occupants have agreed, on average, that an event may widen their ranges.
     event_allowance_c: float = Field(default=0.0, ge=0, le=4)
+    #: The share of homes that is left out of each event, and the seed of that draw.
+    control_group: float = Field(default=0.0, ge=0, lt=1)
+    control_group_seed: int = Field(default=0, ge=0)
     #: The most that its contracts let it move the fleet in one tick.
     ramp_kw: float | None = Field(default=None, gt=0)
     #: What `pi` and `aggregate`, which hear no device, must be told.
@@ -75,6 +78,10 @@ class AggregatorSettings(ServiceSettings):
             raise ValueError(f"tracker {self.tracker} hears no device, so it takes no intakes")
         if self.amplitude == "auto" and self.tracker != "stack":
             raise ValueError(f"tracker {self.tracker} hears no device, so it can forecast no offer")
+        if self.control_group and self.tracker != "stack":
+            raise ValueError(f"tracker {self.tracker} hears no device, so it has no control_group")
+        if self.control_group and not self.state:
+            raise ValueError("control_group needs a state folder, to record who was in it")
         return self
 
     @property
@@ -85,6 +92,8 @@ class AggregatorSettings(ServiceSettings):
             most_kw=self.max_kw or math.inf,
             event_allowance_c=self.event_allowance_c,
             lockout_s=self.fleet.lockout_s,
+            control_group=self.control_group,
+            control_group_seed=self.control_group_seed,
         )
 
     @property

@@ -10,9 +10,11 @@ from typing import Any
 
 from pydantic import field_validator
 
+from aggregator_server.control_group_record import ControlGroupRecord
 from aggregator_server.dashboard import AggregatorDashboard
 from aggregator_server.ledger import Figures, Ledger
 from aggregator_server.market.commitments import Offer, PeakEvent
+from aggregator_server.market.control_group import ControlGroup
 from aggregator_server.market.planner import Planner
 from aggregator_server.openadr.ven import Ven
 from aggregator_server.schedules.keeper import ScheduleKeeper
@@ -67,6 +69,7 @@ class Trading:
         self._peak = saved.peak if saved else None
         planner.restore(self._peak)
         self._peak_changed = asyncio.Event()
+        self._groups = ControlGroupRecord(state.path, settings.clock.tick_s) if state else None
         self._ledger = Ledger(state.path) if state else None
         if self._ledger:
             dashboard.recall(self._ledger.recent())
@@ -117,6 +120,13 @@ class Trading:
                 self._peak = peak
                 self._peak_changed.set()
 
+    def record_control_group(self, group: ControlGroup) -> None:
+        if self._groups:
+            self._groups.note(group)
+            self._dashboard.warn("control_group", self._groups.warning)
+            if self._groups.unsaved:
+                self._peak_changed.set()
+
     def publish_offer(self, tick: int) -> None:
         offer = self._planner.offer
         due = offer != self._offer or not 0 <= tick - self._offered_tick < REPEAT_OFFER_TICKS
@@ -135,6 +145,8 @@ class Trading:
             fault = None
             try:
                 await asyncio.to_thread(self._state.write, PEAK_FILE, {"peak": self._peak})
+                if self._groups and self._groups.unsaved:
+                    await asyncio.to_thread(self._groups.save)
             except InputError as error:
                 log.error("cannot save", extra={"cause": str(error)})
                 fault = f"A restart would lose the event's progress: {error}"

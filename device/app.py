@@ -54,7 +54,7 @@ class Device:
         # Who may write a topic is the broker's business; what it may say is decided here.
         self.listen(topics.order, (wire.ORDER,))
         self.listen(topics.lease, (wire.LEASE, wire.ROLL_CALL))
-        self.listen(topics.command, (wire.COMMAND,))
+        self.listen(topics.command, (wire.COMMAND, wire.SIT_OUT))
         self.listen(topics.broadcast, (wire.BINS, wire.SIGNED, wire.EVENT, wire.ROLL_CALL))
         client.will = (topics.status, _OFFLINE, retain_status)
         client.on_message = self.receive

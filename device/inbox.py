@@ -20,14 +20,17 @@ class Inbox:
         #: A peak event's `widen_mc` and `return_ticks`, likewise, and the time until its end.
         self.event: tuple[int, int] | None = None
         self.event_ms = 0
+        #: While this lasts, the device is in an event's control group.
+        self.sit_out_ms = 0
         self.report_wanted = False
         self._newest = dict.fromkeys(
-            (wire.LEASE, wire.ORDER, wire.COMMAND, wire.EVENT, wire.ROLL_CALL), -1
+            (wire.LEASE, wire.ORDER, wire.COMMAND, wire.EVENT, wire.SIT_OUT, wire.ROLL_CALL), -1
         )
 
     def advance(self, elapsed_ms: int) -> None:
         self.lease_ms = max(self.lease_ms - elapsed_ms, 0)
         self.event_ms = max(self.event_ms - elapsed_ms, 0)
+        self.sit_out_ms = max(self.sit_out_ms - elapsed_ms, 0)
 
     def receive(self, now: int, kind: int, tick: int, fields: "tuple[int, ...]") -> bool:
         """Take a decoded message in tick `now`. The caller has checked who may send its kind."""
@@ -51,6 +54,8 @@ class Inbox:
         elif kind == wire.EVENT:
             self.event = (fields[0], fields[2])
             self.event_ms = max(fields[1] - max(now - tick, 0), 0) * wire.TICK_MS
+        elif kind == wire.SIT_OUT:
+            self.sit_out_ms = fields[0] * wire.TICK_MS
         elif kind == wire.ROLL_CALL:
             self.report_wanted = True
         else:

@@ -135,7 +135,7 @@ class Thermostat:
         takes_part = inbox.lease_ms > 0 and self.enabled and not self.opted_out
         asked = inbox.event and (min(inbox.event[0] * 1000, allowed_uc), inbox.event[1])
         self.widening.limit(allowed_uc)
-        self.widening.settle(asked, takes_part and inbox.event_ms > 0)
+        self.widening.settle(asked, takes_part and inbox.event_ms > 0 and not inbox.sit_out_ms)
 
     def _mirrored(self) -> "tuple[int | None, int, int]":
         """The reading and the range, negated in heating, so that one set of rules serves both."""

@@ -35,6 +35,7 @@ METERED_REPORT = 10
 METERED_POWER = 11
 EVENT = 12
 SLOW_REPORT = 13
+SIT_OUT = 14
 
 # Holds: the ways in which the aggregator may not switch a device.
 FREE = 0
@@ -103,6 +104,8 @@ _BODIES = {
     SIGNED: "i",
     # widen_mc, ticks from this message's own to the event's end (0 cancels it), return_ticks
     EVENT: "HHH",
+    # ticks for which the device takes no peak event, being in its control group
+    SIT_OUT: "H",
     ROLL_CALL: "",
     # phase
     CLOCK: "B",

@@ -118,14 +118,29 @@ def event_lines(event: Mapping[str, Any] | None) -> dict[str, str]:
     """A summary's `event` in words, by label."""
     if not event or not event["controlled"]:
         return {}
-    forms = {"shed": "{shed_kw:z,.0f} kW, {shed_pct:z.1f} %", "harm": "{harm:,.2f}"}
-    if event["controlled"]["rebound_pct"] is not None:
-        forms["rebound"] = "{rebound_pct:+z.1f} %"
-    ways = {"controlled": "", "usual": " the usual way"}
-    return {
-        label: "; ".join(form.format_map(event[way]) + ways[way] for way in ways if event[way])
-        for label, form in forms.items()
+    ours, ways = event["controlled"], {"controlled": "", "usual": " the usual way"}
+    forms = {
+        "shed": ("shed_kw", "{shed_kw:z,.0f} kW, {shed_pct:z.1f} %"),
+        "shed per home": ("shed_kw_per_home", "{shed_kw_per_home:z.2f} kW"),
+        "snapback": ("snapback_kw", "{snapback_kw:z,.0f} kW"),
+        "new peak": ("new_peak_pct", "{new_peak_pct:+z.1f} %"),
+        "overrides": ("overrides_pct", "{overrides_pct:.1f} % of homes"),
+        "past own deadband": (
+            "worst_warmth_c",
+            "median {median_warmth_c:.1f} °C, worst {worst_warmth_c:.1f}",
+        ),
+        "harm": ("harm", "{harm:,.2f}"),
     }
+    lines = {
+        label: "; ".join(form.format_map(event[way]) + ways[way] for way in ways if event[way])
+        for label, (key, form) in forms.items()
+        if ours.get(key) is not None
+    }
+    if verified := event.get("verified"):
+        lines["verified by meters"] = (
+            "{shed_kw:z,.0f} kW, with a 90 % interval from {low_kw:z,.0f} to {high_kw:z,.0f}"
+        ).format_map(verified)
+    return lines
 
 
 def describe_accounts(summary: Mapping[str, Any]) -> list[str]:

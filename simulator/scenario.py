@@ -108,6 +108,11 @@ class World(Settings):
     short_cycle_guard: bool = False
     #: How far every occupant lets a peak event widen the range.
     event_allowance_c: float = Field(default=0.0, ge=0, le=4)
+    #: The rate at which occupants override an event, for each °C beyond their own deadband.
+    overrides_per_c_hour: float = Field(default=0.0, ge=0, le=60)
+    #: The share of thermostats that take only peak events, late and in whole steps of this size.
+    slow_share: float = Field(default=0.0, ge=0, le=1)
+    slow_step_c: float = Field(default=5 / 9, ge=0.5, le=2)
     heartbeat_s: int = Field(default=60, ge=2, le=600, multiple_of=2)
     report_repeats: int = Field(default=0, ge=0, le=10)
     #: What the operator is sent: every point in every tick, or SCADA and smart meters.
@@ -144,6 +149,7 @@ UTILITY: Mapping[str, object] = {
     "fleet_power_error": 0.1,
     "metered_share": 0.1,
     "event_allowance_c": 2.0,
+    "overrides_per_c_hour": 0.063,
 }
 _PROFILES: Mapping[str, Mapping[str, object]] = {"paper": {}, "field": FIELD, "utility": UTILITY}
 #: The paper's houses have no gains and leakier walls, and at 0 °C many of them never stop.
@@ -162,6 +168,8 @@ class Event(Settings):
     minutes: float = Field(default=60.0, ge=1, le=240)
     #: None leaves it to the aggregator.
     reduction_kw: float | None = Field(default=None, gt=0)
+    #: The share of homes that is left out of the event, to measure it against.
+    control_group: float = Field(default=0.0, ge=0, lt=1)
 
 
 class Scenario(Settings):
@@ -200,6 +208,8 @@ class Scenario(Settings):
     contract_ramp: float | None = Field(default=None, gt=0)
     #: PJM's regulation prices, to settle the run at.
     prices: Path | None = None
+    #: Write each home's interval meter data. A run with an event always does.
+    meter_data: bool = False
 
     tracker: TrackerName = "stack"
     gains: Path | None = None
@@ -278,6 +288,11 @@ class Scenario(Settings):
             raise ValueError(
                 f"amplitude: auto forecasts from each home's model, and tracker {self.tracker} "
                 "hears no device; use stack"
+            )
+        if self.event and self.event.control_group and self.tracker != "stack":
+            raise ValueError(
+                f"event.control_group: tracker {self.tracker} cannot address single homes, so it "
+                "cannot leave any out; use stack"
             )
         return self
 

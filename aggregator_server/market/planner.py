@@ -58,6 +58,8 @@ class Plan:
     band_kw: tuple[float, float] = UNBOUNDED
     #: For the thermostats, about an event.
     notice: Notice | None = None
+    #: The devices that are to be told, in this tick, that they are in the control group.
+    sit_out: tuple[int, ...] = ()
 
 
 class Planner:
@@ -101,6 +103,11 @@ class Planner:
         ticks = event.end - max(event.start, now.tick)
         most_kw = most_reduction_kw(forecast, ticks, self.terms, self._most_kw)
         return 0 < (event.reduction_kw or _LEAST_SHARE * forecast.baseline_kw) <= most_kw
+
+    def event_in_hand(self, tick: int) -> PeakEvent | None:
+        """The event that the fleet is holding or preparing for, or else recovering from."""
+        near = (e for e in self._events if e.start - PRECOOL_TICKS <= tick < e.end)
+        return next(near, PeakEvent(self._peak.start, self._peak.end) if self._peak else None)
 
     def snapshot(self) -> dict[str, Any] | None:
         """What must outlast a restart, as JSON can hold it: the event under way."""

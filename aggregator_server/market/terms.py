@@ -40,6 +40,9 @@ class Terms:
     lockout_s: float = 120.0
     #: A tick at which a half hour begins.
     origin: int = 0
+    #: The share of homes that is left out of each event, and the seed of that draw.
+    control_group: float = 0.0
+    control_group_seed: int = 0
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,8 @@ class Call:
     assigned_kw: float | None = None
     #: The outdoor temperature that is forecast for the next half hour.
     forecast_c: float | None = None
+    #: The same for 1, 2, 3 and more hours from now.
+    outlook_c: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)

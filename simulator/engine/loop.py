@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from aggregator_server.aggregator import Aggregator
+from aggregator_server.market.control_group import SIT_OUT_TICKS
 from aggregator_server.market.planner import Planner
 from aggregator_server.market.terms import Call
 from aggregator_server.metering import FleetMeter
@@ -43,7 +44,7 @@ class Loop:
         self.plant = RecordedPlant(case)
         self.thermostats = Thermostats(case.devices, FIRST_TICK)
         self.aggregator = Aggregator(
-            tracker, taught_view(case), Planner(terms(case), schedule(case))
+            tracker, taught_view(case), Planner(terms(case), schedule(case)), case.population.names
         )
         guarded = not all(isinstance(controller, NoSafety) for controller in controllers)
         estimated = case.sites if is_estimated(case, guarded) else ()
@@ -129,22 +130,24 @@ class Loop:
         if (estimated := getattr(tracker, "warmest_bin_count", None)) is not None:
             plant.note("bin_estimated", estimated)
         broadcast = commands.broadcast()
+        broadcasts = bool(broadcast) + bool(plan.notice)
         plant.note(
-            "messages_to_devices", self._count_sent(commands, bool(broadcast) + bool(plan.notice))
+            "messages_to_devices", self._count_sent(commands, broadcasts) + len(plan.sit_out)
         )
-        self._request(tick, commands.switch_on, wire.COMMAND, (wire.ON,))
-        self._request(tick, commands.switch_off, wire.COMMAND, (wire.OFF,))
+        thermostats = self.thermostats
+        self._send(tick, commands.switch_on, thermostats.request, wire.COMMAND, (wire.ON,))
+        self._send(tick, commands.switch_off, thermostats.request, wire.COMMAND, (wire.OFF,))
         if broadcast:
-            self._request(tick, self._everyone, *broadcast)
+            self._send(tick, self._everyone, thermostats.request, *broadcast)
+        if plan.sit_out:
+            self._send(tick, np.array(plan.sit_out), thermostats.sit_out, SIT_OUT_TICKS)
         if plan.notice:
-            for arrival, which in self._links.split(Purpose.COMMAND, tick, self._everyone):
-                widen = partial(self.thermostats.widen, self._everyone[which], tick, *plan.notice)
-                self._deliveries.put(arrival, widen)
+            self._send(tick, self._everyone, thermostats.widen, *plan.notice)
 
-    def _request(self, tick: int, devices: Ints, kind: int, fields: tuple[int, ...]) -> None:
+    def _send(self, tick: int, devices: Ints, take: Callable[..., None], *fields: object) -> None:
+        """One of the aggregator's messages, which each of the devices will `take` as it arrives."""
         for arrival, which in self._links.split(Purpose.COMMAND, tick, devices):
-            request = partial(self.thermostats.request, devices[which], tick, kind, fields)
-            self._deliveries.put(arrival, request)
+            self._deliveries.put(arrival, partial(take, devices[which], tick, *fields))
 
     def _count_sent(self, commands: Commands, broadcasts: int) -> int:
         """A broadcast counts once for every device that it goes to."""

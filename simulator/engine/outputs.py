@@ -1,6 +1,7 @@
 """The tables of a run: enough for anyone to replay it and check it."""
 
 from collections.abc import Iterable, Iterator
+from itertools import compress, repeat
 from typing import Any
 
 import numpy as np
@@ -13,17 +14,36 @@ from simulator.engine.run import Run
 
 Columns = dict[str, ArrayLike]
 _ROWS_AT_ONCE = 4096
+#: What `feedersafe verify` reads. Only some runs have them.
+VERIFY_FILES = METER_FILE, EVENTS_FILE, GROUP_FILE = "meters.csv", "events.csv", "control_group.csv"
 
 
 def run_tables(run: Run) -> dict[str, Iterable[str]]:
     """Each CSV file's name, and its text in pieces."""
-    return {
+    scenario = run.case.scenario
+    tables: dict[str, Iterable[str]] = {
         "trace.csv": _by_columns(_trace(run)),
         "fleet.csv": _by_columns(_fleet(run)),
         "houses.csv": _by_columns(_houses(run)),
         "switches.csv": _switches(run),
         "restrictions.csv": [csv_text(("device", "constraint", "seconds"), run.restrictions())],
     }
+    if scenario.event or scenario.meter_data:
+        tables[METER_FILE] = _meter_readings(run)
+    if event := scenario.event:
+        start, end = (time.isoformat() for time in run.meter_data.times_of(event))
+        tables[EVENTS_FILE] = [csv_text(("kind", "start", "end"), [("event", start, end)])]
+        if event.control_group:
+            left_out = compress(run.case.population.names, run.control_group)
+            tables[GROUP_FILE] = [csv_text(("meter", "start"), ((n, start) for n in left_out))]
+    return tables
+
+
+def _meter_readings(run: Run) -> Iterator[str]:
+    yield csv_lines([("meter", "start", "kwh")])
+    starts = [start.isoformat() for start in run.meter_data.starts]
+    for name, kwh in zip(run.case.population.names, run.meter_data.kwh, strict=True):
+        yield csv_lines(zip(repeat(defused(name)), starts, kwh.tolist()))
 
 
 def _by_columns(columns: Columns) -> Iterator[str]:

@@ -58,6 +58,7 @@ class RecordedPlant(Plant):
     def respond(self, outcome: Outcome) -> None:
         self.solve(outcome.on)
         self.recording.add(self.step - LEAD_IN_TICKS, self.houses, outcome, self.measurements)
+        self.houses.endure(outcome.widened)
         self.advance(outcome.on, self.case.timeline.outdoor_c[self.step])
         if self._counts_bins:
             self._switched_step[outcome.on != self._on] = self.step

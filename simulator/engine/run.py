@@ -11,18 +11,21 @@ from typing import Any
 import numpy as np
 
 from feedersafe import __version__
-from feedersafe.arrays import Floats
+from feedersafe.arrays import Bools, Floats
 from feedersafe.powerflow.limits import KINDS, Kind, Violation
 from feedersafe.scores import pjm_scores, rms_error_pct
 from feedersafe.settlement.revenue import Settlement, settle
 from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
+from feedersafe.verification.shed import Shed, TooLittleDataError
 from operator_server.offline.safety_plan import SafetyPlan
 from simulator.engine.harm import WORSENED_SHARE, Harm, Worsened, harm_by_kind, total_harm
-from simulator.engine.peak_event import event_figures
+from simulator.engine.meter_data import MeterData
+from simulator.engine.peak_event import event_figures, mid_recovery_note
 from simulator.engine.recording import Recording
 from simulator.engine.run_prices import first_market_tick
 from simulator.scenario import RUN_FORMAT_VERSION
 from simulator.setup.case import Case
+from simulator.setup.party_inputs import control_group
 from simulator.setup.timeline import LEAD_IN_TICKS, event_ticks
 
 CTRL_C = "interrupted by Ctrl-C"
@@ -146,7 +149,23 @@ class Run:
     @property
     def notes(self) -> tuple[str, ...]:
         planning = tuple(note for plan in self.plans for note in plan.notes)
-        return self.case.notes + planning + self.remarks + self.settlement.notes
+        return self.case.notes + planning + self.remarks + self.settlement.notes + self.event_notes
+
+    @property
+    def event_notes(self) -> tuple[str, ...]:
+        """What a reader must know before trusting the figures of a peak event."""
+        figures = self._event and self._event["controlled"]
+        notes = mid_recovery_note(figures, self.case.population.heating), self._verified[1]
+        return tuple(filter(None, notes))
+
+    @cached_property
+    def meter_data(self) -> MeterData:
+        return MeterData.of(self.case, self.recording)
+
+    @cached_property
+    def control_group(self) -> Bools:
+        """The homes that the aggregator drew to sit out the event, and that did sit it out."""
+        return control_group(self.case) & ~self.recording.homes.took_part
 
     def element(self, feeder: int, name: str) -> str:
         """An element's name, which in a run of several feeders starts with its feeder's."""
@@ -188,7 +207,7 @@ class Run:
             **self._figures(),
             "settlement": self.settlement.as_dict(),
             "cost": recording.cost(self.uncontrolled),
-            "event": self._event(),
+            "event": self._event,
             "violations": self._listed(self.violations),
             "preexisting_violations": self._listed(self.preexisting_violations),
             "worsened_violations": [
@@ -256,14 +275,31 @@ class Run:
             ).as_dict()
         return figures
 
+    @cached_property
     def _event(self) -> dict[str, Any] | None:
         if (event := self.case.scenario.event) is None:
             return None
         ticks, free = event_ticks(event), self.uncontrolled
         passes = {"controlled": self.recording, "usual": self.usual, "uncontrolled": free}
-        return {"start_s": ticks.start * TICK_S, "end_s": ticks.stop * TICK_S} | {
-            name: one and event_figures(event, one, free) for name, one in passes.items()
+        shed = self._verified[0]
+        return {
+            "start_s": ticks.start * TICK_S,
+            "end_s": ticks.stop * TICK_S,
+            **{name: one and event_figures(event, one, free) for name, one in passes.items()},
+            "control_homes": int(self.control_group.sum()),
+            "verified": shed and {name: round(kw, 3) for name, kw in shed._asdict().items()},
         }
+
+    @cached_property
+    def _verified(self) -> tuple[Shed | None, str]:
+        """The shed that the meters alone show against the control group, or why there is none."""
+        event = self.case.scenario.event
+        if not (event and event.control_group and event_ticks(event).stop <= self.recording.ticks):
+            return None, ""
+        try:
+            return self.meter_data.shed(event, self.control_group), ""
+        except TooLittleDataError as error:
+            return None, f"the event cannot be verified from meter data: {error}"
 
     def _uncontrolled_feeder_kw(self) -> float | None:
         head_kw = self.uncontrolled.series("feeder_kw")

@@ -80,6 +80,7 @@ class Boards:
             outcome.on[house] = self._on[house] = on
             outcome.held[house] = record["hold"] != wire.FREE
             outcome.unleased[house] = not record["flags"] & wire.LEASED
+            outcome.widened[house] = record["flags"] & wire.WIDENED
         obeyed = int(np.count_nonzero(outcome.cause[self.houses] == wire.AGGREGATOR))
         return replace(outcome, asked=outcome.asked + obeyed)
 

@@ -110,7 +110,7 @@ class EmulatedFleet:
                 on[house] = True
             asked += thermostat.asked
             overridden += thermostat.overridden
-        return Outcome(on, cause, held, unleased, asked, overridden)
+        return Outcome(on, cause, held, unleased, asked, overridden, self.widened_uc > 0)
 
     def _present(self, readings: Readings) -> None:
         before, self._readings = self._readings, readings

@@ -197,6 +197,7 @@ class WallFleet:
         )
         power_kw = houses.electric_kw @ outcome.on
         moment = Moment(tick, float(wanted_kw), float(power_kw), houses.temperature_c, outcome)
+        houses.endure(outcome.widened)
         self._plant.advance(outcome.on, case.timeline.outdoor_c[step])
         self.dashboard.moment = moment
         self.dashboard.counters = {"missed_ticks": self._clock.missed}

@@ -12,12 +12,16 @@ from simulator.report.page import Table, Tile
 _ROWS: dict[str, tuple[str, Callable[[float], str]]] = {
     "shed_kw": ("Shed, kW", "{:z,.0f}".format),
     "shed_pct": ("Shed, of the power with no control", "{:z.1f} %".format),
-    "least_shed_kw": ("Least shed in any 5 minutes, kW", "{:z,.0f}".format),
-    "rebound_kw": ("Highest 5 minutes afterwards, kW", "{:,.0f}".format),
-    "rebound_pct": ("Rebound, over the mean then with no control", "{:+z.1f} %".format),
+    "shed_kw_per_home": ("Shed for each home, kW", "{:z.2f}".format),
+    "least_shed_pct": ("Shed in the worst 5 minutes", "{:z.1f} %".format),
+    "snapback_kw": ("Snapback: the most over no control afterwards, kW", "{:z,.0f}".format),
+    "new_peak_pct": ("Highest 5 minutes, against no control's", "{:+z.1f} %".format),
+    "overrides_pct": ("Homes whose occupants overrode", "{:.1f} %".format),
+    "median_warmth_c": ("Furthest past the own deadband, median home, °C", "{:.1f}".format),
+    "worst_warmth_c": ("Furthest past the own deadband, worst home, °C", "{:.1f}".format),
     "harm": ("Harm, p.u. × s", words.harm),
     "energy_kwh": ("Added energy, kWh", "{:+z,.0f}".format),
-    "beyond_range_c_h_per_home": ("Beyond the own range, °C × hours a home", "{:.2f}".format),
+    "unrecovered_c": ("Still to recover at the run's end, °C", "{:z.1f}".format),
 }
 _COLUMNS = {"controlled": "This run", "usual": "The usual way", "uncontrolled": "No control"}
 
@@ -27,6 +31,8 @@ class EventPart:
     #: These take the place of the tiles about regulation.
     tiles: list[Tile]
     table: Table
+    #: What the reader must know before trusting the figures.
+    notices: list[str]
 
     @classmethod
     def of(cls, run: Run) -> "EventPart | None":
@@ -51,8 +57,21 @@ class EventPart:
         tiles = [
             tile("Shed, kW", "shed_kw", f"for {length}"),
             tile("Shed", "shed_pct", "of the fleet's power"),
-            tile("Rebound", "rebound_pct", "in the highest 5 minutes"),
+            tile("Shed for each home, kW", "shed_kw_per_home", "over all enrolled homes"),
+            tile("Occupants' overrides", "overrides_pct", "of homes"),
+            tile("Snapback, kW", "snapback_kw", "over no control"),
+            tile("New peak", "new_peak_pct", "against no control's peak"),
+            Tile(
+                "Coldest, °C" if run.case.population.heating else "Warmest, °C",
+                cells["controlled"]["median_warmth_c"],
+                "past the own deadband in the median home; "
+                f"{cells['controlled']['worst_warmth_c']} in the worst",
+            ),
         ]
+        if verified := event["verified"]:
+            detail = "90 % interval {low_kw:z,.0f} to {high_kw:z,.0f}".format_map(verified)
+            detail += f", against {words.count(event['control_homes'], 'home')} left out"
+            tiles.append(Tile("Shed by the meters, kW", f"{verified['shed_kw']:z,.0f}", detail))
         way = "down" if run.case.population.heating else "up"
         caption = (
             f"The event starts after {words.duration(event['start_s'])} and lasts {length}. "
@@ -61,4 +80,5 @@ class EventPart:
         )
         rows = [(label, *(c[name] for c in cells.values())) for name, (label, _) in _ROWS.items()]
         headings = ("", *(_COLUMNS[key] for key in cells))
-        return cls(tiles, Table("The peak event", headings, rows, (1, 2, 3), caption))
+        notices = [f"{note[0].upper()}{note[1:]}." for note in run.event_notes]
+        return cls(tiles, Table("The peak event", headings, rows, (1, 2, 3), caption), notices)

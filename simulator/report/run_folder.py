@@ -4,7 +4,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from feedersafe.system.files import write_atomic, write_json
-from simulator.engine.outputs import run_tables
+from simulator.engine.outputs import VERIFY_FILES, run_tables
 from simulator.engine.run import Run
 from simulator.report.run_page import write_report
 
@@ -12,9 +12,11 @@ from simulator.report.run_page import write_report
 def write_run(run: Run, folder: Path | str, *, parallel: bool = False) -> None:
     """Write every file. `parallel` is accepted, and changes nothing."""
     folder = Path(folder)
-    with suppress(OSError):
-        # An earlier run's summary must not vouch for a mix of its files and these.
-        (folder / "summary.json").unlink()
+    # An earlier run's summary must not vouch for a mix of its files and these.
+    if (folder / "summary.json").is_file():
+        for name in ("summary.json", *VERIFY_FILES):
+            with suppress(OSError):
+                (folder / name).unlink()
     # The tables go first, so a report that fails does not cost the run its data.
     for name, text in run_tables(run).items():
         write_atomic(folder / name, text)

@@ -6,9 +6,10 @@ import numpy as np
 
 from aggregator_server.aggregator import target_kw
 from aggregator_server.market.commitments import PeakEvent, Schedule
+from aggregator_server.market.control_group import draw
 from aggregator_server.market.terms import Terms
 from aggregator_server.tracking.tracker import FleetFacts
-from feedersafe.arrays import Floats
+from feedersafe.arrays import Bools, Floats
 from feedersafe.fleet.contract import REGD_STEP, Contract
 from feedersafe.fleet.thermal import EVERY
 from feedersafe.fleet.view import DEFAULT_DELAY_S, FleetView, round_trip_ticks
@@ -53,7 +54,17 @@ def terms(case: Case) -> Terms:
         event_allowance_c=case.conditions.event_allowance_c,
         lockout_s=case.conditions.lockout_s,
         origin=FIRST_TICK + LEAD_IN_TICKS,
+        control_group=scenario.event.control_group if scenario.event else 0.0,
+        control_group_seed=scenario.seed,
     )
+
+
+def control_group(case: Case) -> Bools:
+    """The homes that the aggregator draws to sit out the case's event."""
+    if not (case.scenario.event and case.scenario.event.control_group):
+        return np.zeros(len(case.population), bool)
+    told, start = terms(case), schedule(case).events[0].start
+    return draw(case.population.names, told.control_group, told.control_group_seed, start)
 
 
 def schedule(case: Case) -> Schedule:

@@ -32,6 +32,9 @@ class Purpose(IntEnum):
     METERED = 24
     ENROLMENT = 40
     UNENROLLED = 41
+    OVERRIDES = 60
+    SLOW = 61
+    FORECAST = 62
 
 
 def stream(seed: int, purpose: Purpose) -> np.random.Generator:

@@ -18,12 +18,17 @@ from simulator.world.thermostats import Readings
 #: What a unit's own meter reads at 1 p.u.
 UNIT_V = 240.0
 OPT_OUT_TICKS = TICKS_PER_HOUR // 2
+#: An occupant who overrides an event stays out for as long as any event lasts.
+OVERRIDE_TICKS = 4 * TICKS_PER_HOUR
 #: How long a house's baseload remembers where it was.
 WANDER_TIME_S = 600.0
 
 
 class Houses:
-    """Every random event here is the same whatever the control does, so runs can be compared."""
+    """Every random event here is the same whatever the control does, so runs can be compared.
+
+    Even an override is: each occupant has a fixed patience, which a warm home uses up.
+    """
 
     def __init__(self, population: Population, start: Start, world: World, seed: int) -> None:
         count = len(population)
@@ -37,6 +42,10 @@ class Houses:
         self._shift_uc = np.zeros(count, np.int64)
         self._opted_out = np.zeros(count, bool)
         self._opt_out_ticks = np.zeros(count, np.int64)
+        #: Whose occupant has overridden a peak event.
+        self.overrode = np.zeros(count, bool)
+        self._sign, self._tempers = population.sign, stream(seed, Purpose.OVERRIDES)
+        self._patience = self._tempers.standard_exponential(count)
         self._sensors = stream(seed, Purpose.SENSORS)
         self._occupants = stream(seed, Purpose.OCCUPANTS)
         self._appliances = stream(seed, Purpose.BASELOAD)
@@ -57,6 +66,12 @@ class Houses:
     def own_range_uc(self) -> tuple[Ints, Ints]:
         """The low and high limits that each occupant has set, which no peak event has widened."""
         return self._low_uc, self._high_uc
+
+    @property
+    def beyond_deadband_c(self) -> Floats:
+        """How far the air is past each occupant's own deadband, on the side that saves power."""
+        limit_uc = self._high_uc if self._sign > 0 else self._low_uc
+        return np.maximum(self._sign * (self.temperature_c - limit_uc / 1e6), 0.0)
 
     def read(self, voltage_pu: Floats | None = None) -> Readings:
         """`voltage_pu` is at each house, for the units that meter it. With no feeder it is 1."""
@@ -79,6 +94,19 @@ class Houses:
         self._change_setpoints()
         self._opt_out()
 
+    def endure(self, in_event: Bools) -> None:
+        """Pass a tick of a peak event in these homes. The warmer one is, the likelier it overrides.
+
+        Patience is exponential, so the chance in an hour is `overrides_per_c_hour` for each °C.
+        """
+        if not (self._world.overrides_per_c_hour and in_event.any()):
+            return
+        rate = self._world.overrides_per_c_hour / TICKS_PER_HOUR
+        self._patience -= rate * self.beyond_deadband_c * in_event
+        overriding = np.flatnonzero(self._patience < 0)
+        self.overrode[overriding], self._opt_out_ticks[overriding] = True, OVERRIDE_TICKS
+        self._patience[overriding] = self._tempers.standard_exponential(len(overriding))
+
     def _vary_baseload(self) -> None:
         """The standing load takes an Ornstein-Uhlenbeck walk in each house."""
         standing_kw = self._other_loads.standing_kw
@@ -98,9 +126,10 @@ class Houses:
                 values[house] += step
 
     def _opt_out(self) -> None:
-        if self._world.opt_outs_per_hour:
+        if self._world.opt_outs_per_hour or self._world.overrides_per_c_hour:
             self._opt_out_ticks -= self._opted_out
-            self._opt_out_ticks[self._pick(self._world.opt_outs_per_hour)] = OPT_OUT_TICKS
+            for house in self._pick(self._world.opt_outs_per_hour):
+                self._opt_out_ticks[house] = max(self._opt_out_ticks[house], OPT_OUT_TICKS)
             self._opted_out = self._opt_out_ticks > 0
 
     def _pick(self, per_hour: float) -> list[int]:

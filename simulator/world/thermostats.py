@@ -52,6 +52,8 @@ class Outcome:
     #: How many switches the aggregator asked for, and how many of them the operator stopped.
     asked: int
     overridden: int
+    #: A peak event has moved its deadband.
+    widened: Bools
 
 
 class _State:
@@ -92,7 +94,7 @@ class _State:
 
 
 class Thermostats:
-    """Each tick: `begin`, `reports`, any of `lease`, `order`, `request` and `widen`, `act`."""
+    """Each tick: `begin`, `reports`, any messages, such as `lease` and `order`, then `act`."""
 
     def __init__(self, setup: DeviceSetup, first_tick: int) -> None:
         self._state = _State(setup, first_tick - 1)
@@ -149,6 +151,10 @@ class Thermostats:
         """A peak event's message from the aggregator."""
         self._widenings.ask(devices, self._state.tick, tick, (widen_mc, ticks, return_ticks))
 
+    def sit_out(self, devices: Ints, tick: int, ticks: int) -> None:
+        """The aggregator's word that these are in an event's control group."""
+        self._widenings.sit_out(devices, self._state.tick, tick, ticks)
+
     def act(self) -> Outcome:
         state, count, given = self._state, len(self.on), self._given
         self._widenings.settle(state.tick, state.lease_ends, given.opted_out, state.report_wanted)
@@ -161,7 +167,8 @@ class Thermostats:
         causes = np.empty(count, np.int64)
         held, unleased = np.empty(count, bool), np.empty(count, bool)
         _act(state, causes, held, unleased, self._counts)
-        return Outcome(state.on, causes, held, unleased, *self._counts.tolist())
+        asked, overridden = self._counts.tolist()
+        return Outcome(state.on, causes, held, unleased, asked, overridden, self.widened_uc > 0)
 
     def _in_force(self) -> Readings:
         given = self._given

@@ -28,6 +28,8 @@ class Widenings:
     ends: Ints
     asked_uc: Ints
     asked_return_ticks: Ints
+    #: The tick until which a device is in a control group.
+    sits_out_until: Ints
 
     def __init__(self, count: int, allowance_uc: int) -> None:
         self.allowance_uc = allowance_uc
@@ -36,6 +38,7 @@ class Widenings:
         self.stand_ticks_left = np.full(count, _STAND_TICKS)
         self.return_ticks_left = np.full(count, _RETURN_TICKS)
         self.newest, self.asked_uc = np.full((2, count), _NO_MESSAGE)
+        self.sits_out_until, self._newest_sit_out = np.full((2, count), _NO_MESSAGE)
         self._at_rest = True
 
     @property
@@ -51,18 +54,27 @@ class Widenings:
 
     def ask(self, devices: Ints, now: int, sent: int, fields: tuple[int, int, int]) -> None:
         widen_mc, ticks, return_ticks = fields
-        if not -1 <= now - sent <= wire.MAX_AGE_TICKS:
-            return
-        # A newest from the future came before the clock jumped back.
-        devices = devices[(sent > self.newest[devices]) | (self.newest[devices] > now + 1)]
-        self.newest[devices], self.ends[devices] = sent, min(sent, now) + ticks
+        devices = _takers(devices, now, sent, self.newest)
+        self.ends[devices] = min(sent, now) + ticks
         self.asked_uc[devices] = min(widen_mc * 1000, self.allowance_uc)
         self.asked_return_ticks[devices] = return_ticks
         self._at_rest = False
 
+    def sit_out(self, devices: Ints, now: int, sent: int, ticks: int) -> None:
+        self.sits_out_until[_takers(devices, now, sent, self._newest_sit_out)] = now + ticks
+
     def settle(self, now: int, lease_ends: Ints, opted_out: Bools, jumped: Bools) -> None:
         if not self._at_rest:
             _settle(self, now, lease_ends, opted_out, jumped)
+
+
+def _takers(devices: Ints, now: int, sent: int, newest: Ints) -> Ints:
+    """The devices to which a message is fresh and the newest of its kind, which they note."""
+    timely = -1 <= now - sent <= wire.MAX_AGE_TICKS
+    # A newest from the future came before the clock jumped back.
+    takers: Ints = devices[timely & ((sent > newest[devices]) | (newest[devices] > now + 1))]
+    newest[takers] = sent
+    return takers
 
 
 @kernel
@@ -92,7 +104,7 @@ def _settle(state: Widenings, now: int, lease_ends: Ints, opted_out: Bools, jump
             state.asked_uc[d] = _NO_MESSAGE
         if opted_out[d] or min(state.ends[d], lease_ends[d]) <= now:
             aim_uc = 0
-        if state.stand_ticks_left[d] == 0:
+        if state.stand_ticks_left[d] == 0 or now < state.sits_out_until[d]:
             aim_uc = 0
         if state.uc[d] <= max(aim_uc, state.aim_uc[d]):
             state.return_ticks_left[d], state.carry[d] = _RETURN_TICKS, 0

@@ -53,10 +53,13 @@ def assert_same_as_simulate(case, options=None):
 
 
 @pytest.mark.parametrize(
-    "selling", [{"amplitude": "auto"}, {"event": {"start_min": 0.2, "minutes": 1}}], ids=str
+    "selling",
+    [{"amplitude": "auto"}, {"event": {"start_min": 0.2, "minutes": 1, "control_group": 0.3}}],
+    ids=["offers", "event"],
 )
 def test_live_makes_the_same_offers_and_events_as_simulate(selling):
     live, expected = assert_same_as_simulate(case_of(world={"event_allowance_c": 1}, **selling))
+    np.testing.assert_array_equal(live.homes.took_part, expected.homes.took_part)
     for name in ("target_kw", "baseline_kw", "assigned_kw"):
         np.testing.assert_allclose(live.series(name), expected.series(name), err_msg=name)
 

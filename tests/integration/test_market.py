@@ -60,6 +60,11 @@ def peak(bed, name=SERVER):
     return (path.exists() and json.loads(path.read_text())["peak"]) or {}
 
 
+def control_group(bed, name=SERVER):
+    path = bed.deployment.folder / "state" / name / "control_group.csv"
+    return path.read_text().splitlines()[1:] if path.exists() else []
+
+
 def switched_since(bed, tick):
     return any(wire.AGGREGATOR in m.outcome.cause for m in bed.history if m.tick > tick)
 
@@ -132,6 +137,7 @@ def test_an_event_from_the_vtn_outlasts_a_kill_and_passes_to_a_standby(bed, tmp_
     bed.wait_until(lambda: all_leased(bed), "the lease, without which it could keep no event")
     with Vtn(tmp_path) as vtn:
         settings = {"schedule": str(awards), "openadr": vtn.settings, "event_allowance_c": 2}
+        settings["control_group"] = 0.2
         vtn.start(event("peak", 0, 300, (-15,), **DELTA), event("vast", 900, 60, (-9000,), **DELTA))
         bed.start(SERVER, **settings)
         bed.wait_until(lambda: len(vtn.opts) == 2 and vtn.reported_kw, "answers and a report")
@@ -139,6 +145,8 @@ def test_an_event_from_the_vtn_outlasts_a_kill_and_passes_to_a_standby(bed, tmp_
         assert 0 < vtn.reported_kw[0] < 60 * 7.2
         began = bed.wait_until(lambda: peak(bed), "the event to begin")
         assert began["reduction_kw"] == 15
+        group = bed.wait_until(lambda: control_group(bed), "the record of the control group")
+        assert 3 <= len(group) <= 25
 
         vtn.stop()
         bed.stop(SERVER)
@@ -162,6 +170,7 @@ def test_an_event_from_the_vtn_outlasts_a_kill_and_passes_to_a_standby(bed, tmp_
         bed.start(standby, **settings | {"schedule": "topic"})
         bed.wait_until(lambda: peak(bed, standby), "the standby to learn of it")
         assert peak(bed, standby)["width_c"] == began["width_c"]
+        bed.wait_until(lambda: control_group(bed, standby) == group, "it to draw the same group")
         assert "VTN" not in bed.log_file(standby).read_text()
         bed.stop(SERVER, signal.SIGTERM)
         vtn.start(event("peak", 0, 300, (-10,), **DELTA))

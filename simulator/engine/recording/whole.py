@@ -17,6 +17,7 @@ from feedersafe.powerflow.limits import Violation
 from feedersafe.ticks import TICK_S
 from operator_server.controller import Alarm
 from simulator.engine.recording.feeder import FeederRecording
+from simulator.engine.recording.homes import HomesRecording
 from simulator.engine.recording.restrictions import RestrictionLog
 from simulator.engine.run_prices import prices_for
 from simulator.setup.case import Case
@@ -71,6 +72,7 @@ class Recording:
         self._first_houses = [site.houses.start for site in case.sites]
         self.ticks = 0
         self.feeders = [FeederRecording(site, n, ticks) for n, site in enumerate(case.sites)]
+        self.homes = HomesRecording(case, ticks)
         self._series = defaultdict[str, Floats](partial(np.full, ticks, np.nan))
         self.initial_c, self.initial_on = case.start.temperature_c, case.start.on
         self.asked = self.overridden = 0
@@ -135,6 +137,7 @@ class Recording:
             low_uc, high_uc = houses.own_range_uc
             sums = self._comfort[tick // _COMFORT_TICKS]
             _judge_comfort(houses.temperature_c, low_uc, high_uc, sums)
+        self.homes.add(tick, houses, outcome)
         self.asked += outcome.asked
         self.overridden += outcome.overridden
         self.ticks = tick + 1

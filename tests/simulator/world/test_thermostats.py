@@ -33,13 +33,14 @@ def random_setup(rng, **rules):
 
 def random_message(rng):
     kinds = [wire.LEASE, wire.ORDER, wire.COMMAND, wire.BINS, wire.SIGNED, wire.EVENT]
-    kind = int(rng.choice(kinds))
+    kind = int(rng.choice([*kinds, wire.SIT_OUT]))
     fields = {
         wire.LEASE: [rng.choice([0, 3, 33, 33, 500])],
         wire.ORDER: [rng.choice([0, 0, 0, 1, 2, 3]), rng.choice([0, 0, 1, 2]), rng.choice([0, 20])],
         wire.COMMAND: [rng.choice([wire.ON, wire.OFF])],
         wire.BINS: rng.choice([0, 9000, wire.CERTAIN], 2 * rng.integers(1, 7)),
         wire.SIGNED: [rng.integers(-wire.CERTAIN, wire.CERTAIN + 1)],
+        wire.SIT_OUT: [rng.choice([0, 0, 2, 9])],
         # The smallest widenings are back to normal within a few ticks.
         wire.EVENT: [
             rng.choice([0, 1, 3, 20, 400, 65535]),
@@ -58,6 +59,8 @@ def deliver(fleet, devices, kind, tick, fields):
         fleet.order(devices, tick, hold, switch, fields[2])
     elif kind == wire.EVENT:
         fleet.widen(devices, tick, *fields)
+    elif kind == wire.SIT_OUT:
+        fleet.sit_out(devices, tick, *fields)
     else:
         fleet.request(devices, tick, kind, fields)
 
