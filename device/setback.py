@@ -16,10 +16,10 @@ if TYPE_CHECKING:
 STEP_EVERY_MS = 300_000
 #: A thermostat with finer setpoints still moves by at least this much.
 LEAST_STEP_UC = 500_000
-#: After an event's end, the operator may delay the way back for the first of these times, and the
+#: The operator may keep the setback above what is wanted for the first of these times, and the
 #: phase's share of the second. Homes that it never releases thus still return one by one.
-MAX_DELAY_MS = 7_200_000
-DELAY_SPREAD_MS = 3_600_000
+MAX_DELAY_MS = 1_800_000
+DELAY_SPREAD_MS = 1_800_000
 
 
 class Setback:
@@ -32,21 +32,16 @@ class Setback:
         self.uc = 0
         #: Whether a step back is due, and waits only for the operator.
         self.waiting = False
-        self._rest_ms = self._ended_ms = 0
+        self._rest_ms = self._behind_ms = 0
 
     def advance(self, elapsed_ms: int, widening: "Widening") -> None:
         self._rest_ms = max(self._rest_ms - elapsed_ms, 0)
-        if not self.uc:
-            self._ended_ms = 0
-        elif not widening.aim_uc:
-            self._ended_ms += elapsed_ms
+        self._behind_ms = self._behind_ms + elapsed_ms if self.uc > self._wanted_uc(widening) else 0
 
     def settle(self, widening: "Widening", allowance_uc: int, held: bool) -> None:
         """`held`: the device has a lease, and the operator's hold forbids a start."""
-        step_uc = self.step_uc
-        allowed_uc = allowance_uc // step_uc * step_uc
-        wanted_uc = min(int(widening.uc / step_uc + self.phase) * step_uc, allowed_uc)
-        may_delay = self._ended_ms < MAX_DELAY_MS + self.phase * DELAY_SPREAD_MS
+        allowed_uc = allowance_uc // self.step_uc * self.step_uc
+        wanted_uc = min(self._wanted_uc(widening), allowed_uc)
         self.waiting = False
         if self.uc > allowed_uc:
             # The occupant's word acts at once.
@@ -55,10 +50,13 @@ class Setback:
             return
         elif wanted_uc > self.uc:
             self._move(wanted_uc)
-        elif held and may_delay:
+        elif held and self._behind_ms < MAX_DELAY_MS + self.phase * DELAY_SPREAD_MS:
             self.waiting = True
         else:
-            self._move(max(self.uc - step_uc, 0))
+            self._move(max(self.uc - self.step_uc, 0))
+
+    def _wanted_uc(self, widening: "Widening") -> int:
+        return int(widening.uc / self.step_uc + self.phase) * self.step_uc
 
     def _move(self, uc: int) -> None:
         self.uc, self._rest_ms = uc, STEP_EVERY_MS

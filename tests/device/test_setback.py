@@ -37,10 +37,11 @@ def test_the_fleets_mean_setback_is_the_widening():
 
 
 def test_the_operator_delays_the_way_back_but_not_the_start_and_not_for_ever():
-    released = changes(0.5, held=lambda tick: tick < 2 * HOUR)
-    assert released[:2] == [(0, 2_000_000), (2 * HOUR, 1_500_000)]
+    due = changes(0.5)[1][0]
+    released = changes(0.5, held=lambda tick: tick < due + 100)
+    assert released[:2] == [(0, 2_000_000), (due + 100, 1_500_000)]
     never = changes(0.5, held=lambda _: True)
-    assert abs(never[1][0] - 3.5 * HOUR) <= 1
+    assert abs(never[1][0] - due - 0.75 * HOUR) <= 1
     assert never[-1][1] == 0
     assert all((b - a) * wire.TICK_MS >= STEP_EVERY_MS for (a, _), (b, _) in pairwise(never))
 
