@@ -62,6 +62,10 @@ class FleetState:
     max_delay_s: float = 0.0
     #: A peak event has widened its range.
     widened: Bools = field(default_factory=lambda: np.zeros(0, bool))
+    #: It takes only peak events, and no server can switch it.
+    slow: Bools = field(default_factory=lambda: np.zeros(0, bool))
+    #: How far an event has moved both ends of a slow device's deadband from the occupant's own.
+    setback_c: Floats = field(default_factory=unset)
 
     #: The chance that it has reached the limit at which its thermostat ends its present mode.
     past_limit: Floats = field(init=False)
@@ -83,6 +87,8 @@ class FleetState:
             ("foreseen", count),
             ("lagged", (count, len(LAGS_S))),
             ("widened", count),
+            ("slow", count),
+            ("setback_c", count),
         ):
             if not (given := getattr(self, name)).size:
                 setattr(self, name, np.zeros(shape, given.dtype))
