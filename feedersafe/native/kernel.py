@@ -1,56 +1,62 @@
-"""Calling a kernel with ordinary objects, and loading it when it is first needed."""
+"""Compiling a kernel with numba when it is first needed, and calling it with ordinary objects."""
 
 import inspect
-from collections.abc import Callable, Mapping
-from functools import partial, wraps
-from numbers import Real
-from operator import attrgetter
-from types import SimpleNamespace
+import pickle
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from functools import cache, partial, wraps
+from types import FunctionType
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from feedersafe.native.compiling import compile_kernel
-from feedersafe.native.signature import Array, Signature
+from feedersafe.native.signature import Conversions, Copies, Signature, conversions_for
 from feedersafe.system.progress import Progress, silent
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
+# Sums may be regrouped, so that they run in vector registers, and a product may be fused with a
+# sum. Division by zero gives infinity, as in numpy.
+_FASTMATH = ("contract", "reassoc")
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
 _kernels: list["_Kernel"] = []
 
 
 class _Kernel:
+    signature: Signature
+    conversions: Conversions
+
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
-        self.compiled: Callable[..., Any] | None = None
+        self.compiled: Any = None
         _kernels.append(self)
 
-    def load(self) -> Callable[..., Any]:
+    def load(self) -> Any:
+        """Read it from numba's cache, or else compile it."""
         if self.compiled is None:
-            signature = Signature(self.function)
-            self.pack, self.compiled = _packer(signature), compile_kernel(signature)
+            self.signature = Signature(self.function)
+            self.conversions = conversions_for(self.signature.parameters.values(), numbers=False)
+            self.compiled = _compile(self.signature)
         return self.compiled
 
-    def refitted(self, arguments: tuple[object, ...]) -> tuple[Any, ...] | None:
-        """After a failure: what numba would take, or None if it took these and the kernel ran.
-
-        Raises if an argument is wrong, since numba's message lists every type and no name.
-        """
-        signature, name = Signature(self.function), self.function.__name__
-        bound = inspect.signature(self.function).bind(*arguments)
-        given, read_only = SimpleNamespace(**bound.arguments), False
-        for path, shape in signature.leaves():
-            value = attrgetter(path)(given)
-            if not isinstance(shape, Array):
-                if not isinstance(value, Real | np.bool_):
-                    raise TypeError(f"{name}: {path} is not a number") from None
-            elif _fits(value, shape):
-                read_only |= not value.flags.writeable
-            else:
-                kind = f"contiguous {shape.dtype}, {shape.dimensions}-dimensional"
-                raise TypeError(f"{name}: {path} must be {kind}") from None
-        return tuple(map(_writable, self.pack(*arguments))) if read_only else None
+    def call_after_failure(self, arguments: Sequence[Any], error: Exception) -> Any:
+        """Name a wrong argument, which numba does not, or else run on copies of read-only ones."""
+        copies: Copies = []
+        given = inspect.signature(self.function).bind(*arguments)
+        given.apply_defaults()
+        checked = [
+            shape.checked(f"{self.function.__name__}: {name}", given.arguments[name], copies)
+            for name, shape in self.signature.parameters.items()
+        ]
+        if not copies and len(arguments) == len(checked):
+            raise error  # The arguments were right, so the kernel ran, and this is its own error.
+        result = self.compiled(*checked)
+        for name, array, copy in copies:
+            if copy.tobytes() != array.tobytes():
+                raise ValueError(f"{name} is read-only, and the kernel writes to it") from None
+        return result
 
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
@@ -61,13 +67,16 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
     def call(*arguments: Any, **named: Any) -> Any:
         compiled = own.compiled or own.load()
         if named:
-            arguments = inspect.signature(function).bind(*arguments, **named).args
+            given = inspect.signature(function).bind(*arguments, **named)
+            given.apply_defaults()
+            arguments = given.args
         try:
-            return compiled(*own.pack(*arguments))
-        except (TypeError, ValueError, AttributeError):
-            if (refitted := own.refitted(arguments)) is None:
-                raise
-        return compiled(*refitted)
+            packed = [*arguments]
+            for place, convert in own.conversions:
+                packed[place] = convert(packed[place])
+            return compiled(*packed)
+        except (TypeError, ValueError, AttributeError, IndexError) as error:
+            return own.call_after_failure(arguments, error)
 
     return call
 
@@ -78,35 +87,48 @@ def bind(kernel: Callable[..., R], values: Mapping[str, Any]) -> Callable[[], R]
     return partial(kernel, *(v.reshape(-1) if isinstance(v, np.ndarray) else v for v in chosen))
 
 
-def load_kernels(progress: Progress = silent) -> None:
-    """Load every kernel imported so far, so that no later tick has to wait for the compiler."""
+def load_kernels(progress: Progress = silent, *, parallel: bool = False) -> None:
+    """Load every kernel imported so far, so that no later tick has to wait for the compiler.
+
+    With `parallel`, once one is not in the cache, a second process compiles from the end of the
+    list into the cache, and this one meets it halfway.
+    """
     waiting = [each for each in _kernels if each.compiled is None]
-    for done, each in enumerate(waiting, 1):
+    with ExitStack() as stack:
+        for done, each in enumerate(waiting, 1):
+            if each.load().stats.cache_misses and parallel:
+                from feedersafe.system.workers import in_background
+
+                parallel = False
+                stack.enter_context(in_background(partial(_load_all, waiting[::-1])))
+            progress("Loading the inner loops, which a first run compiles", done, len(waiting))
+
+
+def _load_all(kernels: Sequence[_Kernel]) -> None:
+    for each in kernels:
         each.load()
-        progress("Loading the inner loops, which a first run compiles", done, len(waiting))
 
 
-def _packer(signature: Signature) -> Callable[..., tuple[Any, ...]]:
-    """Written out as one expression, it is several times quicker than a loop over the names."""
+def _compile(signature: Signature) -> Any:
+    import numba
 
-    def packed(path: str, shape: type | Array) -> str:
-        if not isinstance(shape, Array):
-            return f"{shape.__name__}({path})" if "." in path else path
-        # numba would read swapped bytes as they lie, but it refuses None.
-        return f"{path} if {path}.dtype.isnative else None" if shape.dtype.itemsize > 1 else path
+    first, *helpers = signature.functions
+    for helper in helpers:
+        _register(helper)
+    # numba names a cache file for the function, so under this name no stale one is found.
+    function = FunctionType(first.__code__, first.__globals__, closure=first.__closure__)
+    function.__qualname__ = f"{first.__name__}_{signature.digest((_OPTIONS, _FASTMATH))}"
+    types = tuple(numba.typeof(shape.example()) for shape in signature.parameters.values())
+    jit: Any = partial(numba.njit, [types], fastmath={*_FASTMATH}, **_OPTIONS)
+    try:
+        return jit(cache=True)(function)
+    except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):
+        # A cache that cannot be written, or is damaged, costs only time.
+        return jit()(function)
 
-    values = "".join(packed(*each) + ", " for each in signature.leaves())
-    return eval(f"lambda {', '.join(signature.parameters)}: ({values})")
 
+@cache
+def _register(helper: Any) -> None:
+    from numba.extending import register_jitable
 
-def _writable(value: Any) -> Any:
-    """To numba a read-only array is of another type, so a copy goes in its place."""
-    return value.copy() if isinstance(value, np.ndarray) and not value.flags.writeable else value
-
-
-def _fits(value: object, shape: Array) -> bool:
-    return (
-        type(value) is np.ndarray
-        and value.flags.c_contiguous
-        and (value.dtype, value.ndim) == shape
-    )
+    register_jitable(forceinline=True, fastmath={*_FASTMATH}, **_OPTIONS)(helper)

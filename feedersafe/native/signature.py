@@ -1,30 +1,116 @@
-"""What a kernel takes and uses, worked out from its annotations and its code."""
+"""What a kernel takes and uses, worked out from its annotations and its code.
+
+Each parameter has a shape: a `Number`, an `Array` or a `Record`. A shape gives numba an `example`
+from which to take its type, and `checked` turns an argument into that type or says what is wrong.
+"""
 
 import hashlib
 import inspect
-from collections.abc import Callable, Iterator
+from collections import namedtuple
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from functools import cache, cached_property
+from numbers import Complex, Real
+from operator import attrgetter
 from pathlib import Path
 from types import FunctionType, ModuleType
-from typing import Annotated, Any, NamedTuple, get_args, get_origin
+from typing import Annotated, Any, get_args, get_origin
 
 import numpy as np
 
-_WRAPPING = str(Path(__file__).with_stem("compiling"))
+#: For each read-only array of a call: its name, the array, and the copy that the kernel was given.
+Copies = list[tuple[str, Any, Any]]
+Conversions = list[tuple[int, Callable[[Any], Any]]]
 
 
-class Array(NamedTuple):
+@dataclass(frozen=True)
+class Number:
+    kind: type
+
+    def example(self) -> Any:
+        return self.kind()
+
+    def checked(self, name: str, value: Any, copies: Copies) -> Any:
+        if not isinstance(value, Complex if self.kind is complex else Real | np.bool_):
+            raise TypeError(f"{name} is not a number") from None
+        return self.kind(value)
+
+
+@dataclass(frozen=True)
+class Array:
     dtype: np.dtype[Any]
     dimensions: int
 
+    def example(self) -> Any:
+        return np.empty((0,) * self.dimensions, self.dtype)
 
-#: A type of number, an array, or an object's attributes by name.
-Shape = type | Array | dict[str, "Shape"]
+    def checked(self, name: str, value: Any, copies: Copies) -> Any:
+        is_plain = type(value) is np.ndarray and value.flags.c_contiguous
+        if not is_plain or (value.dtype, value.ndim) != (self.dtype, self.dimensions):
+            kind = f"contiguous {self.dtype}, {self.dimensions}-dimensional"
+            raise TypeError(f"{name} must be {kind}") from None
+        if value.flags.writeable:
+            return value
+        # To numba a read-only array is of another type, which would need its own compilation.
+        copies.append((name, value, value.copy()))
+        return copies[-1][2]
+
+
+@dataclass(frozen=True)
+class Record:
+    """An object's attributes, which a kernel gets as a named tuple."""
+
+    fields: dict[str, "Shape"]
+
+    def example(self) -> Any:
+        return _named_tuple(*self.fields)._make(shape.example() for shape in self.fields.values())
+
+    def checked(self, name: str, value: Any, copies: Copies) -> Any:
+        return _named_tuple(*self.fields)._make(
+            shape.checked(f"{name}.{field}", getattr(value, field), copies)
+            for field, shape in self.fields.items()
+        )
+
+    def packer(self) -> Callable[[Any], Any]:
+        """A quick form of `checked`, which leaves to numba what numba checks."""
+        named_tuple, get_fields = _named_tuple(*self.fields), _getter(self.fields)
+        conversions = conversions_for(self.fields.values(), numbers=True)
+        # Inside a tuple, numba would take an array of swapped bytes for a native one.
+        dtypes = {
+            f"{field}.dtype": shape.dtype
+            for field, shape in self.fields.items()
+            if isinstance(shape, Array) and shape.dtype.itemsize > 1
+        }
+        get_dtypes, expected = _getter(dtypes), tuple(dtypes.values())
+
+        def pack(value: Any) -> Any:
+            if get_dtypes(value) != expected:
+                raise TypeError("an array has the wrong dtype")
+            items = [*get_fields(value)]
+            for place, convert in conversions:
+                items[place] = convert(items[place])
+            return tuple.__new__(named_tuple, items)
+
+        return pack
+
+
+Shape = Number | Array | Record
+
+
+def conversions_for(shapes: Iterable[Shape], *, numbers: bool) -> Conversions:
+    """Which values need converting, and how. numba converts a number unless it is in a tuple."""
+    conversions: Conversions = []
+    for place, shape in enumerate(shapes):
+        if isinstance(shape, Record):
+            conversions.append((place, shape.packer()))
+        elif numbers and isinstance(shape, Number):
+            conversions.append((place, shape.kind))
+    return conversions
 
 
 class Signature:
     def __init__(self, function: Callable[..., Any]) -> None:
-        #: The kernel and all that it calls.
+        #: The kernel, and then every plain function that it calls.
         self.functions: list[Any] = [function]
         self._constants: dict[str, object] = {}
         self._names: set[str] = set()
@@ -36,44 +122,78 @@ class Signature:
             if name != "return"
         }
 
-    def leaves(self) -> Iterator[tuple[str, type | Array]]:
-        """Each number and array, with the expression that gives it."""
-        return _leaves("", self.parameters)
-
-    def digest(self) -> str:
+    def digest(self, options: object) -> str:
         """Of all that is compiled in. numba itself notices an edit only in the kernel's file."""
-        paths = {inspect.getfile(each) for each in self.functions} | {_WRAPPING}
-        compiled_in = sorted(map(_file_digest, paths)), self._constants, self.parameters
-        return hashlib.sha256(repr(compiled_in).encode()).hexdigest()[:16]
+        files = sorted(_file_digest(inspect.getfile(each)) for each in self.functions)
+        return _digest((files, self._constants, self.parameters, options))
 
     def _scan(self, function: Any) -> None:
+        """Note the names that a function uses, and the constants and functions among them."""
         names = function.__code__.co_names
         self._names.update(names)
         scopes = [function.__globals__]
         scopes += [vars(v) for v in map(scopes[0].get, names) if isinstance(v, ModuleType)]
         for scope in scopes:
             for name in names:
-                value = scope.get(name)
+                value, full_name = scope.get(name), f"{scope['__name__']}.{name}"
                 if isinstance(value, int | float | tuple):
-                    self._constants[f"{scope['__name__']}.{name}"] = value
-                elif _is_plain(value) and value not in self.functions:
+                    self._constants[full_name] = value
+                elif isinstance(value, np.ndarray):
+                    self._constants[full_name] = value.tolist()
+                elif _is_named_tuple(value):
+                    self._constants[full_name] = getattr(value, "_fields", None)
+                elif _is_plain_function(value) and value not in self.functions:
                     self.functions.append(value)
 
     def _shape(self, annotation: Any) -> Shape:
-        if annotation in (bool, int, float):
-            return annotation
+        if annotation in (bool, int, float, complex):
+            return Number(annotation)
         if get_origin(annotation) is Annotated:
             plain, detail = get_args(annotation)
             return Array(_dtype(plain), detail) if isinstance(detail, int) else Array(detail, 1)
         if get_args(annotation):
             return Array(_dtype(annotation), 1)
-        attributes = dict(annotation.__annotations__)
-        for name, member in vars(annotation).items():
+        attributes = _attributes(annotation)
+        # Each field costs time in every call, so only those that the code names are passed. A
+        # named tuple goes whole, since code may also unpack it or index it.
+        passed = annotation._fields if _is_named_tuple(annotation) else self._names
+        return Record({n: self._shape(kind) for n, kind in attributes.items() if n in passed})
+
+
+def _attributes(cls: type) -> dict[str, Any]:
+    """A class's annotated attributes and properties, with their types."""
+    attributes: dict[str, Any] = {}
+    for base in reversed(cls.__mro__):
+        attributes |= inspect.get_annotations(base)
+        for name, member in vars(base).items():
             if isinstance(member, property | cached_property):
                 getter = member.fget if isinstance(member, property) else member.func
-                attributes[name] = getter.__annotations__["return"]
-        # Only those that the code names are passed.
-        return {name: self._shape(kind) for name, kind in attributes.items() if name in self._names}
+                attributes[name] = getter.__annotations__.get("return")
+    return attributes
+
+
+@cache
+def _named_tuple(*fields: str) -> Any:
+    """It becomes an attribute of this module, since numba's cache finds a class by its name."""
+    name = f"Record_{_digest(fields)}"
+    globals()[name] = namedtuple(name, fields)
+    return globals()[name]
+
+
+def _getter(names: Iterable[str]) -> Callable[[Any], tuple[Any, ...]]:
+    """As `attrgetter`, but it gives a tuple for any number of names."""
+    match [*names]:
+        case []:
+            return lambda _: ()
+        case [name]:
+            get = attrgetter(name)
+            return lambda value: (get(value),)
+        case several:
+            return attrgetter(*several)
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(repr(value).encode()).hexdigest()[:12]
 
 
 @cache
@@ -81,7 +201,11 @@ def _file_digest(path: str) -> str:
     return hashlib.sha256(Path(path).read_bytes()).hexdigest() if Path(path).is_file() else ""
 
 
-def _is_plain(value: object) -> bool:
+def _is_named_tuple(value: Any) -> bool:
+    return isinstance(value, type) and issubclass(value, tuple) and hasattr(value, "_fields")
+
+
+def _is_plain_function(value: object) -> bool:
     """A kernel that shares its name with an attribute is not a function that is called."""
     return isinstance(value, FunctionType) and not hasattr(value, "__wrapped__")
 
@@ -89,11 +213,3 @@ def _is_plain(value: object) -> bool:
 def _dtype(array_annotation: Any) -> np.dtype[Any]:
     last = get_args(array_annotation)[-1]
     return np.dtype((get_args(last) or (last,))[0])
-
-
-def _leaves(prefix: str, shapes: dict[str, Shape]) -> Iterator[tuple[str, type | Array]]:
-    for name, shape in shapes.items():
-        if isinstance(shape, dict):
-            yield from _leaves(f"{prefix}{name}.", shape)
-        else:
-            yield prefix + name, shape

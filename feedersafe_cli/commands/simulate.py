@@ -33,7 +33,7 @@ def simulate(
 
     case = Case.prepare(scenario)
     with progress_bars() as progress:
-        load_kernels(progress)
+        load_kernels(progress, parallel=True)
     tell([*case.notes, *scenario.notes_on_unused_files()])
     check_writable(out)
     stop_on_sigterm()

@@ -17,7 +17,7 @@ MINUTES = 15.0
 def run_demo(options: LiveOptions | None = None, progress: Progress = silent) -> Run:
     """The run with safety control, and the other as its `unprotected`. Or the one that stopped."""
     options = options or LiveOptions()
-    load_kernels(progress)
+    load_kernels(progress, parallel=True)
     case = Case.prepare(load_scenario(minutes=MINUTES))
     uncontrolled = run_uncontrolled(case, progress)
     exposed = case.but(safety="none")

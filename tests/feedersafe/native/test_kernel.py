@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -127,6 +128,35 @@ def test_read_only_array_is_read():
     assert total_kw(Homes(power_kw, HOMES.on, 1), 0, False) == 5
 
 
+def test_write_to_a_read_only_array_raises():
+    sums = np.zeros(2)
+    sums.flags.writeable = False
+    with pytest.raises(ValueError, match="sum_rows: sums is read-only"):
+        sum_rows(np.ones((2, 3)), sums)
+    assert sums.tolist() == [0, 0]
+
+
+class Street(NamedTuple):
+    homes: Homes
+    weight: float
+
+
+@kernel
+def weighted_kw(street: Street, extra_kw: float = 1.0) -> Floats:
+    homes, weight = street
+    homes.power_kw[0] += extra_kw
+    return homes.power_kw * weight
+
+
+def test_named_tuple_is_a_record_and_a_kernel_may_return_an_array():
+    homes = Homes(np.ones(2), HOMES.on, 1.0)
+    assert weighted_kw(Street(homes, 3), 0).tolist() == [3, 3]
+    assert weighted_kw(Street(homes, 3)).tolist() == [6, 3]
+    homes.power_kw.flags.writeable = False
+    with pytest.raises(ValueError, match=r"street\.homes\.power_kw is read-only"):
+        weighted_kw(Street(homes, 3))
+
+
 MAIN = """
 from feedersafe.native import kernel
 from helper import FACTOR, Pair, shifted
@@ -137,6 +167,7 @@ print(scaled(Pair(0.25, 0.75)))
 """
 HELPER = """
 from dataclasses import dataclass
+from typing import NamedTuple
 FACTOR = 2
 @dataclass
 class Pair:
