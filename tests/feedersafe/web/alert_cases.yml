@@ -1,5 +1,5 @@
 # For `promtool test rules`. Each case fires one alert, beside series that must fire none.
-rule_files: [../../../examples/prometheus/alerts.yml]
+rule_files: [../../../feedersafe/web/prometheus/alerts.yml]
 tests:
   - name: a party works if its leader is healthy, whatever its standby is
     interval: 1m

@@ -1,4 +1,4 @@
-# Scrapes the deployment of docs/deployment.md.
+# Scrapes the deployment of docs/runbook.md.
 global:
   scrape_interval: 15s
   evaluation_interval: 15s
