@@ -19,6 +19,8 @@ from feedersafe.server.mqtt_session import LoginError, Receiver, Session, Sessio
 
 KEEPALIVE_S = 10
 _RETRY_S = (0.1, 2.0)
+# A password that was issued a moment ago is refused until the broker has read its files again.
+_REFUSAL_PATIENCE_S = 3.0
 # A broker that is starting may never answer a login, and a busy one answers late.
 _LOGIN_TIMEOUT_S = (2.0, 10.0)
 
@@ -47,7 +49,7 @@ class Connection:
         self.unsent = 0
         #: Why the last connection, or attempt at one, ended.
         self.failure = ""
-        #: Whether that was the broker's refusal of the login.
+        #: Whether the broker refuses the login, and has done so for a few seconds.
         self.refused = False
         self._credentials = credentials
         self._tls = credentials.tls_context()
@@ -56,6 +58,7 @@ class Connection:
         self._client_id = client_id or credentials.user
         self._will = will
         self._keepalive_s = keepalive_s
+        self._refused_since: float | None = None
         self._session: Session | None = None
         self._batch: list[tuple[str, bytes]] = []
 
@@ -89,7 +92,7 @@ class Connection:
             try:
                 await self._stay_connected(address, timeout_s)
             except SessionError as error:
-                self.failure, self.refused = str(error), isinstance(error, LoginError)
+                self._note_failure(error)
             took_s = asyncio.get_running_loop().time() - began
             if self.ready.is_set():
                 timeout_s = _LOGIN_TIMEOUT_S[0]
@@ -105,6 +108,12 @@ class Connection:
             wait_s = _RETRY_S[0] if took_s > _RETRY_S[1] else min(2 * wait_s, _RETRY_S[1])
             await asyncio.sleep(wait_s * random.uniform(0.5, 1))
 
+    def _note_failure(self, error: SessionError) -> None:
+        now = asyncio.get_running_loop().time()
+        since = (self._refused_since or now) if isinstance(error, LoginError) else None
+        self.failure, self._refused_since = str(error), since
+        self.refused = since is not None and now - since >= _REFUSAL_PATIENCE_S
+
     async def _stay_connected(self, address: Address, timeout_s: float) -> None:
         session = Session(self._new_client(), self._receive)
         try:
@@ -112,6 +121,7 @@ class Connection:
             if self._subscriptions:
                 await session.subscribe(self._subscriptions, timeout_s)
             self._session, self.failure, self.refused = session, "", False
+            self._refused_since = None
             self.connections += 1
             self.ready.set()
             log.info("connected", extra={"url": address.url})
