@@ -22,6 +22,8 @@ from feedersafe.system.files import write_atomic
 
 #: Version 1 has one hash for each user, and fewer roles.
 FORMAT_VERSION = 2
+#: How often a running broker looks for a change.
+POLL_S = 0.2
 _MAX_BYTES = 1_000_000_000
 
 

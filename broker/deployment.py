@@ -110,6 +110,15 @@ class Deployment:
         """A user's credentials, if this object issued them or their file is in the folder."""
         return self._issued.get(user) or read_credentials(self.credentials_file(user))
 
+    def accepts(self, logins: Iterable[Credentials]) -> list[bool]:
+        """Whether the broker would admit each."""
+        accounts = read_accounts(self.accounts_file)
+        return [
+            login.party in accounts
+            and any(stored.accepts(login.password) for stored in accounts[login.party].passwords)
+            for login in logins
+        ]
+
     def credentials_file(self, user: str) -> Path:
         """Where a user's file belongs. Only `add_parties` and `save` write one."""
         return self.folder / "credentials" / f"{user}.toml"

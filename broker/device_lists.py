@@ -1,11 +1,12 @@
 """The devices that a command names, one by one or in a table."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from broker.parties import check_name
+from broker.access import Party, Role
+from broker.parties import check_name, unknown
 from feedersafe.errors import InputError
-from feedersafe.inputs.tables import read_table
+from feedersafe.inputs.tables import Row, read_table
 from feedersafe.inputs.text import listed, quoted
 
 
@@ -22,21 +23,40 @@ def homes_named(
     if devices and not default:
         raise InputError(choose)
     homes = [(default, device) for device in devices]
-    lines: dict[str, int] = {}
-    if table is None:
-        return homes
+    for row, device in _device_rows(table, tell) if table else ():
+        own_feeder = row.get("feeder") or default
+        if own_feeder not in feeders:
+            cause = f"{quoted(own_feeder)} is not one of the feeders, {listed(feeders)}"
+            raise row.error("feeder", cause if own_feeder else f"fill it in, or {choose}")
+        homes.append((own_feeder, device))
+    return homes
+
+
+def devices_to_remove(
+    table: Path, parties: Sequence[Party], tell: Callable[[Sequence[str]], object] = tuple
+) -> list[str]:
+    """Each must be a device of the deployment, and on its row's feeder if that names one."""
+    feeders = {party.user: party.feeder for party in parties if party.role is Role.DEVICE}
+    devices = []
+    for row, device in _device_rows(table, tell):
+        if device not in feeders:
+            raise row.error("device", f"the deployment has no device {unknown(device, feeders)}")
+        if row.get("feeder") not in ("", feeders[device]):
+            raise row.error("feeder", f"{quoted(device)} is on {quoted(feeders[device])}")
+        devices.append(device)
+    return devices
+
+
+def _device_rows(table: Path, tell: Callable[[Sequence[str]], object]) -> Iterator[tuple[Row, str]]:
     rows = read_table(table, ["device"], ["feeder"])
     tell(rows.notes)
+    lines: dict[str, int] = {}
     for row in rows:
-        device, own_feeder = row.text("device"), row.get("feeder") or default
+        device = row.text("device")
         try:
             check_name("device", device)
         except InputError as error:
             raise row.error("device", str(error)) from None
         if lines.setdefault(device, row.line) != row.line:
             raise row.error("device", f"{quoted(device)} is also on line {lines[device]}")
-        if own_feeder not in feeders:
-            unknown = f"{quoted(own_feeder)} is not one of the feeders, {listed(feeders)}"
-            raise row.error("feeder", unknown if own_feeder else f"fill it in, or {choose}")
-        homes.append((own_feeder, device))
-    return homes
+        yield row, device

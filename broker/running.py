@@ -2,6 +2,8 @@
 
 import asyncio
 import json
+import logging
+import re
 import secrets
 import shutil
 import signal
@@ -12,8 +14,8 @@ from functools import partial
 from pathlib import Path
 
 from broker.deployment import Deployment
-from broker.engines import engine_log, gatekeeper, nats, nats_store, probe, programs
-from broker.engines.mosquitto_keeper import MosquittoKeeper
+from broker.engines import gatekeeper, nats, nats_store, probe, programs
+from broker.engines.mosquitto import MosquittoKeeper
 from feedersafe.errors import RunError
 from feedersafe.server.credentials import Address
 from feedersafe.system.files import write_atomic
@@ -31,6 +33,12 @@ _STORE_TRIES = 20
 # For the answer to a login. A node that is starting may never give one.
 _FIRST_PATIENCE_S, _PATIENCE_S = 0.25, 5.0
 _LOCAL = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+_NATS_LINE = re.compile(r"\[\d+\] \S+ \S+ \[(\w+)\] ?(.*)")
+_LEVELS = {"INF": logging.DEBUG, "WRN": logging.WARNING}
+# This is of the gatekeeper's own password, which lasts for one run. Users' are hashed.
+_HARMLESS = "Plaintext passwords detected"
+
+log = logging.getLogger(__name__)
 
 
 class Broker:
@@ -64,7 +72,7 @@ class Broker:
     def barred(self) -> list[str]:
         """The users who are kept out for sending too much."""
         if self._keeper:
-            return self._keeper.warden.barred()
+            return self._keeper.limiter.barred()
         return json.loads(self._barred_file.read_text()) if self._barred_file.exists() else []
 
     async def answers(self) -> bool:
@@ -143,7 +151,7 @@ class Broker:
             barred_file=str(self._barred_file),
             settings_file=str(self._scratch / "nats.conf"),
             engine=(_LOCAL.get(settings.listen, settings.listen), self.port),
-            door=(settings.listen, home_port) if home_port else None,
+            proxy=(settings.listen, home_port) if home_port else None,
             tls_files=tuple(map(str, tls_files)),
         )
         self._barred_file.unlink(missing_ok=True)
@@ -190,14 +198,14 @@ class Broker:
             self._relaying = asyncio.create_task(self._relay(stream))
 
     async def _relay(self, stream: asyncio.StreamReader) -> None:
-        async for line in engine_log.lines(stream):
+        async for line in log_lines(stream):
             if self._keeper and self._keeper.count(line):
                 continue
             if self.log_file:
                 with self.log_file.open("a", encoding="utf-8") as log:
                     print(line, file=log)
             else:
-                engine_log.relay(line)
+                relay_log_line(line)
 
     async def _until_ready(self) -> None:
         # A knock before the gatekeeper is there would be logged as a failed login.
@@ -271,3 +279,23 @@ def _expected_connections(deployment: Deployment) -> int:
     """Everyone but the occupants, few of whom connect."""
     users = sum(not party.user.startswith("occupant@") for party in deployment.parties())
     return min(users, deployment.settings.max_connections)
+
+
+async def log_lines(stream: asyncio.StreamReader) -> AsyncIterator[str]:
+    while not stream.at_eof():
+        try:
+            line = (await stream.readline()).decode(errors="replace").rstrip()
+        except ValueError:
+            continue  # A client chose a name or a topic longer than any line we keep.
+        if line:
+            yield line
+
+
+def relay_log_line(line: str) -> None:
+    """Pass on what NATS or Mosquitto logs as a structured log of ours, which holds back a flood."""
+    if found := _NATS_LINE.match(line):
+        level, line = _LEVELS.get(found[1], logging.ERROR), found[2]
+    else:
+        level = logging.ERROR if "Error" in line else logging.INFO
+    if line and not line.startswith(_HARMLESS):
+        log.log(level, "the engine says", extra={"line": line})

@@ -3,7 +3,7 @@
 NATS's own list of users cannot tie a client id to a user, so any device could evict any other.
 The gatekeeper can, since it is asked before a session is taken over. It also follows the file of
 accounts and the server's counters, and has the server drop a user that was revoked or sends too
-much. The occupants' door runs in this process; no other message passes through it.
+much. The occupants' proxy runs in this process; no other message passes through it.
 """
 
 import asyncio
@@ -22,11 +22,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from broker.access import Rights, Role
-from broker.accounts import Login, has_sole_feeder, read_accounts
-from broker.engines.home_door import HomeDoor
+from broker.accounts import POLL_S, Login, has_sole_feeder, read_accounts
+from broker.engines.home_proxy import HomeProxy
 from broker.engines.nats_link import Link
+from broker.engines.rate_limiter import Allowances, RateLimiter
 from broker.engines.tokens import Signer, read_details
-from broker.engines.warden import Allowances, Warden
 from feedersafe.errors import InputError
 from feedersafe.inputs.text import quoted
 from feedersafe.server.credentials import Address
@@ -36,7 +36,6 @@ from feedersafe.system.files import file_stamp, write_atomic, write_json
 USER = "gatekeeper"
 ACCOUNT = "FLEET"
 REQUESTS = "$SYS.REQ.USER.AUTH"
-POLL_S = 0.2
 _GOODBYES = f"$SYS.ACCOUNT.{ACCOUNT}.DISCONNECT"
 _MAX_EARLY = 10_000
 # Whoever floods is among the last few to have been active, or has sent the most.
@@ -62,9 +61,9 @@ class Brief(NamedTuple):
     #: Where it lists the users who are barred.
     barred_file: str
     settings_file: str
-    #: The engine's MQTT host and port, and the door's if there is one.
+    #: The engine's MQTT host and port, and the proxy's if there is one.
     engine: tuple[str, int]
-    door: tuple[str, int] | None
+    proxy: tuple[str, int] | None
     #: With TLS: the certificate, its key, and the authorities that a cluster's nodes trust.
     tls_files: tuple[str, ...]
 
@@ -86,7 +85,7 @@ class Gatekeeper:
         self._stamp = file_stamp(self._file)
         self._accounts = read_accounts(self._file)
         self._sole_feeder = has_sole_feeder(self._accounts)
-        self._warden = Warden(Allowances(*brief.allowances))
+        self._limiter = RateLimiter(Allowances(*brief.allowances))
         self._barred: list[str] = []
         #: By the server's number for each connection.
         self._connections: dict[int, _Tally] = {}
@@ -95,10 +94,10 @@ class Gatekeeper:
         if self._tls:
             self._tls.load_cert_chain(*brief.tls_files[:2])
         self._link = Link(brief.port, USER, brief.password, REQUESTS, _GOODBYES)
-        if brief.door:
+        if brief.proxy:
             loop = asyncio.new_event_loop()
-            door = HomeDoor(Address(*brief.engine, self._tls is not None), self._occupants_topics)
-            self._door = loop.run_until_complete(door.open(*brief.door, self._tls))
+            proxy = HomeProxy(Address(*brief.engine, self._tls is not None), self._occupants_topics)
+            self._proxy = loop.run_until_complete(proxy.open(*brief.proxy, self._tls))
             threading.Thread(target=loop.run_forever, daemon=True).start()
 
     def serve(self) -> None:
@@ -140,7 +139,7 @@ class Gatekeeper:
         party, now = last.login.party, time.monotonic()
         self._connections[number] = _Tally(last.login, now, packets, payload_bytes)
         sent = max(packets - last.packets, 0), max(payload_bytes - last.payload_bytes, 0)
-        if self._warden.charge(party, *sent, over_s=now - last.at):
+        if self._limiter.charge(party, *sent, over_s=now - last.at):
             self._drop(n for n, one in self._connections.items() if one.login.party == party)
 
     def _answer(self, request: dict[str, Any], reply: str) -> None:
@@ -171,7 +170,7 @@ class Gatekeeper:
         client_id = client.get("mqtt_id")
         if client_id != user and (login.standby or client_id != login.party.user):
             return f"the client id should be the user's name, {quoted(user, 80)}"
-        if self._warden.is_barred(login.party.user):
+        if self._limiter.is_barred(login.party.user):
             return f"{quoted(user, 80)} is barred for sending too much"
         self._connections.setdefault(client["id"], _Tally(login, time.monotonic()))
         return login.rights
@@ -227,7 +226,7 @@ class Gatekeeper:
         return [file_stamp(Path(name)) for name in self._brief.tls_files[::2]]
 
     def _list_barred(self) -> None:
-        if (barred := self._warden.barred()) != self._barred:
+        if (barred := self._limiter.barred()) != self._barred:
             with suppress(InputError):
                 write_json(Path(self._brief.barred_file), barred)
                 self._barred = barred

@@ -1,24 +1,33 @@
-"""A deployment's rules as Mosquitto 2 reads them."""
+"""A deployment's rules as Mosquitto 2 reads them, kept up to date while it runs."""
 
+import asyncio
+import logging
 import os
 import pwd
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from broker.accounts import Account, has_sole_feeder
+from broker.access import Party
+from broker.accounts import POLL_S, Account, has_sole_feeder
 from broker.certificates import Certificates
+from broker.engines.rate_limiter import Allowances, RateLimiter
 from broker.settings import BrokerSettings
-from feedersafe.system.files import write_atomic
+from feedersafe.errors import InputError
+from feedersafe.system.files import file_stamp, write_atomic
+
+if TYPE_CHECKING:
+    from broker.deployment import Deployment
 
 _MAX_QUEUED_BYTES = 16_777_216
-
-
 # With -v it logs each packet, and each filter of a subscription.
 _PACKET = re.compile(r"\d+: (?:Received|Denied) [A-Z]+ from (\S+)(?:.*\((\d+) bytes\)\)$)?")
 _FILTER = re.compile(r"\d+: (\S+) [012] (.*)")
 _CHATTER = re.compile(r"\d+: (Sending |\t|Will message|No will message|\S+ \S+$)")
+
+log = logging.getLogger(__name__)
 
 
 def traffic(line: str) -> tuple[str, int] | None:
@@ -81,3 +90,51 @@ def write_configuration(folder: Path, settings: BrokerSettings, tls: Certificate
     path = folder / "mosquitto.conf"
     write_atomic(path, "\n".join(lines) + "\n", private=True)
     return path
+
+
+class MosquittoKeeper:
+    """For Mosquitto, what the gatekeeper does for NATS: follow the files, and bar who floods."""
+
+    def __init__(self, deployment: "Deployment") -> None:
+        settings = deployment.settings
+        self.limiter = RateLimiter(
+            Allowances(settings.home_bytes_per_s, settings.party_bytes_per_s)
+        )
+        self._deployment = deployment
+        self._stamp = self._now()
+        self._parties: dict[str, Party] = {}
+        self._urgent = asyncio.Event()
+        self.settings_file = self._export()
+
+    def count(self, line: str) -> bool:
+        """Whether this line of the log is only of traffic."""
+        if (sent := traffic(line)) is None:
+            return False
+        party = self._parties.get(sent[0].partition("@@")[0])
+        if party and self.limiter.charge(party, 1, sent[1]):
+            self._urgent.set()
+        return True
+
+    async def keep(self, reload: Callable[[], object]) -> None:
+        """Until cancelled. On a reload Mosquitto drops whoever is no longer in its files."""
+        while True:
+            self._urgent.clear()
+            if (stamp := self._now()) != self._stamp:
+                self._stamp = stamp
+                try:
+                    self._export()
+                except InputError as error:
+                    log.error("the last good files stay in force", extra={"cause": str(error)})
+                else:
+                    reload()
+            with suppress(TimeoutError):
+                async with asyncio.timeout(POLL_S):
+                    await self._urgent.wait()
+
+    def _export(self) -> Path:
+        self._parties = {party.user: party for party in self._deployment.parties()}
+        return self._deployment.export_mosquitto(self.limiter.barred())
+
+    def _now(self) -> object:
+        files = self._deployment.accounts_file, self._deployment.certificates.server_file
+        return [*map(file_stamp, files), self.limiter.barred()]

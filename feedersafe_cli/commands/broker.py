@@ -201,9 +201,45 @@ def retire(folder: Folder, users: list[str]) -> None:
 
 
 @app.command()
-def revoke(folder: Folder, users: list[str]) -> None:
-    """Remove devices, with their occupants, or any other users. A running broker drops them."""
-    print(f"Revoked {', '.join(_open(folder).revoke(users))}.")
+def revoke(
+    folder: Folder,
+    users: Annotated[list[str] | None, typer.Argument(help="Devices or other users.")] = None,
+    table: DeviceTable = None,
+) -> None:
+    """Remove homes, by name or from a list, or any other users. A running broker drops them.
+
+    A device takes its occupant with it. If any name or row is wrong, nobody is removed.
+    """
+    from broker.device_lists import devices_to_remove
+
+    if not users and not table:
+        raise InputError("name the users to remove, or give --devices FILE")
+    deployment = _open(folder)
+    homes = devices_to_remove(table, deployment.parties(), tell) if table else []
+    gone = deployment.revoke([*(users or []), *homes])
+    named = [*(users or []), f"the list's {_devices(len(homes))}"] if table else gone
+    print(f"Revoked {', '.join(named)}.")
+    if any(f"occupant@{user}" in gone for user in [*homes, *(users or [])]):
+        print("Next: take each off its operator's list of devices, and send that server SIGHUP.")
+
+
+@app.command()
+def bridge(
+    folder: Folder,
+    device: Annotated[str, typer.Argument(help="The board's name.")],
+    out: Annotated[
+        Path | None, typer.Option(help="The home's folder.  [default: FOLDER/devices/DEVICE]")
+    ] = None,
+) -> None:
+    """Write the file that bridges a board to its home's Mosquitto, for Home Assistant.
+
+    `device provision` writes it too. Use this for an older home, or after a new password or host.
+    """
+    from broker.bridge import renew_bridge
+
+    deployment = _open(folder)
+    path = renew_bridge(deployment, device, out or deployment.folder / "devices" / device)
+    print(f"Wrote {path}. It holds a password, so send it privately.")
 
 
 @app.command("list")
@@ -244,6 +280,10 @@ def _open(folder: Path) -> "Deployment":
     return Deployment(folder)
 
 
+def _devices(count: int) -> str:
+    return f"{count:,} device{'' if count == 1 else 's'}"
+
+
 def _check_fleet_file(path: Path | None, homes: list[tuple[str, str]]) -> None:
     if path and not homes:
         raise InputError("--fleet-file needs devices; give --devices FILE")
@@ -259,7 +299,7 @@ def _add_homes(
     from feedersafe.server.credentials import write_fleet_credentials
 
     added = deployment.add_homes(homes, replace=replace)
-    count = f"{len(added):,} device{'s' if added[1:] else ''}"
+    count = _devices(len(added))
     if fleet_file:
         write_fleet_credentials(fleet_file, [home.device for home in added])
         print(f"Added {count}, whose credentials are in {fleet_file}")

@@ -1,6 +1,7 @@
 """`feedersafe broker`, as a user runs it."""
 
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -10,7 +11,9 @@ import psutil
 import pytest
 
 from broker.deployment import Deployment
+from broker.device_lists import devices_to_remove
 from broker.settings import BrokerSettings
+from feedersafe.errors import InputError
 from feedersafe.server.credentials import read_credentials, read_fleet_credentials
 from feedersafe.system.processes import free_port, start_child
 from tests.broker.client import (
@@ -67,6 +70,26 @@ def test_init_writes_one_file_for_a_fleet_and_users_can_be_changed(cli, tmp_path
     assert Deployment(folder).credentials("aggregator").password != before.password
     rows = set(cli("broker", "list", folder).stdout.splitlines())
     assert {"aggregator,broadcast-aggregator,", "operator@south,operator,south"} < rows
+
+
+def test_homes_are_removed_from_a_list_and_a_bad_row_removes_nobody(cli, tmp_path):
+    deployment = Deployment.create(tmp_path / "site", BrokerSettings(), ["north", "south"])
+    deployment.add_homes([("north", "ann"), ("north", "007"), ("south", "cat")])
+    table, before = tmp_path / "leavers.csv", deployment.parties()
+    for row, cause in (
+        ("anne;", "has no device 'anne'; did you mean 'ann'?"),
+        ("007;", "also on line 2"),
+        ("aggregator;", "name of a server"),
+        ("cat;north", "'cat' is on 'south'"),
+    ):
+        table.write_text(f"Device;Feeder\n007;north\n{row}\n")
+        with pytest.raises(InputError, match=f"leavers.csv:3: .*{re.escape(cause)}"):
+            devices_to_remove(table, before)
+    assert cli("broker", "revoke", deployment.folder, "ann", "--devices", table).returncode == 2
+    assert deployment.parties() == before
+    table.write_text("Device;Feeder;Meter\n007;north;m1\ncat;;m2\n")
+    assert "2 devices" in cli("broker", "revoke", deployment.folder, "--devices", table).stdout
+    assert [party.user for party in deployment.parties() if party.device] == ["ann", "occupant@ann"]
 
 
 def test_an_expired_certificate_stops_the_start_until_it_is_renewed(cli, tmp_path):

@@ -11,7 +11,7 @@ import tomli_w
 from broker.access import Party, Role
 from broker.deployment import Deployment, temporary_deployment
 from broker.engines.nats_store import MAX_RETAINED_BYTES
-from broker.engines.warden import FIRST_BAR_S, Allowances, Warden
+from broker.engines.rate_limiter import FIRST_BAR_S, Allowances, RateLimiter
 from broker.running import start_broker
 from feedersafe.errors import InputError
 from tests.broker.client import (
@@ -91,21 +91,28 @@ async def test_the_embedded_store_is_in_the_folder_and_nobody_can_fill_it():
 
 def test_an_allowance_refills_and_a_bar_doubles():
     now_s = 0.0
-    warden, ann = (
-        Warden(Allowances(1000, 10**6), lambda: now_s),
+    limiter, ann = (
+        RateLimiter(Allowances(1000, 10**6), lambda: now_s),
         Party("ann", Role.DEVICE, "f", "ann"),
     )
     for now_s in range(100):  # noqa: B007
-        assert not warden.charge(ann, 1, 900)
-    assert not warden.charge(Party("grid", Role.GRID), 1, 10**6)
+        assert not limiter.charge(ann, 1, 900)
+    assert not limiter.charge(Party("grid", Role.GRID), 1, 10**6)
     now_s += 3600
-    assert not warden.charge(ann, 100, 3_000_000, over_s=3600)
+    assert not limiter.charge(ann, 100, 3_000_000, over_s=3600)
     for bar_s in (FIRST_BAR_S, 2 * FIRST_BAR_S):
-        assert warden.charge(ann, 101, 0)
+        assert limiter.charge(ann, 101, 0)
         now_s += bar_s - 1
-        assert warden.barred() == ["ann"]
+        assert limiter.barred() == ["ann"]
         now_s += 2
-        assert not warden.is_barred("ann")
+        assert not limiter.is_barred("ann")
+
+
+def test_released_names_still_import():
+    from broker.engines.home_door import HomeDoor
+    from broker.engines.warden import Warden
+
+    assert (Warden, HomeDoor.__name__) == (RateLimiter, "HomeProxy")
 
 
 @in_event_loop

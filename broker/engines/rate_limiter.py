@@ -1,4 +1,4 @@
-"""Holding each user to its allowance. Neither engine limits a client's rate by itself.
+"""The rate limiter, which holds each user to its allowance. Neither engine has one.
 
 A user's allowance refills at a steady rate, and holds ten seconds' worth. One who overdraws it is
 dropped and barred: for a minute, and twice as long each further time in a day.
@@ -27,7 +27,7 @@ class Allowances(NamedTuple):
     other: int
 
 
-class Warden:
+class RateLimiter:
     def __init__(self, allowances: Allowances, now: Callable[[], float] = time.monotonic) -> None:
         self._allowances, self._now = allowances, now
         #: By user: when its allowance will be full again; and its last bar's end and length.
