@@ -9,7 +9,6 @@ import numpy as np
 
 from feedersafe.arrays import Bools, Complexes, Floats, Ints
 from feedersafe.errors import PowerFlowError
-from feedersafe.native import bind
 from feedersafe.powerflow.engines import kernels
 from feedersafe.powerflow.engines.fast import FastEngine
 from feedersafe.powerflow.measurement import Measurement, from_readings
@@ -65,17 +64,16 @@ class Linearisation:
         #: The model's solution, about which all changes are taken.
         self.base: Measurement = from_readings(self._readings, taps, closed)
 
-        self._volts = self._engine.arrays["volts"].copy()
-        arrays = self._arrays = self._engine.arrays.copy()
-        arrays["tolerance"] = _SLOPE_TOLERANCE
-        for name in ("direct", "mirrored", "port_change"):
-            arrays[name] = np.zeros(arrays["ports"], np.complex128)
-        arrays["injected"] = np.zeros(arrays["size"] + 1, np.complex128)
-        bind(kernels.load_slopes, arrays)()
+        self._volts = self._engine.volts().copy()
+        ports = self._engine.ports
+        direct, mirrored, self._port_change = np.zeros((3, len(ports.volts)), np.complex128)
+        self._slopes = kernels.Slopes(direct, mirrored)
+        kernels.find_slopes(ports, self._slopes)
+        self._injected = np.zeros_like(self._engine.solution.x)
         self._gradient = _gradient(self._engine)
         va_per_kw = 1000 * kva_per_kw(power_factor)
-        meter_v = arrays["port_v"][: len(meter_kva)]
-        square_v = np.maximum(np.abs(meter_v), arrays["sag_v"]) ** 2
+        meter_v = ports.volts[: len(meter_kva)]
+        square_v = np.maximum(np.abs(meter_v), ports.sag_v) ** 2
         self._amps_per_kw: Complexes = va_per_kw.conjugate() * meter_v / square_v
 
     def rows(self, point_indices: Sequence[int] | Ints) -> Floats:
@@ -89,16 +87,16 @@ class Linearisation:
 
     def apply(self, delta_kw: Floats) -> Floats:
         """The change of every point's value when each meter draws this much more."""
-        arrays, gradient = self._arrays, self._gradient
+        ports, solution, gradient = self._engine.ports, self._engine.solution, self._gradient
         amps = self._amps_per_kw * delta_kw
-        arrays["injected"][:] = arrays["port_change"][:] = 0
-        np.subtract.at(arrays["injected"], arrays["plus"][: len(amps)], amps)
-        np.add.at(arrays["injected"], arrays["minus"][: len(amps)], amps)
-        _run(self._solve_forward)
+        self._injected[:] = self._port_change[:] = 0
+        np.subtract.at(self._injected, ports.plus[: len(amps)], amps)
+        np.add.at(self._injected, ports.minus[: len(amps)], amps)
+        self._solve(self._slopes, whole=True)
         # This leaves the changes of voltage and current where the solution's own were.
-        self._engine.measure()
-        terms = gradient.per_volt * arrays["volts"][gradient.node]
-        terms += gradient.per_amp * np.append(arrays["amps"], 0)[gradient.row]
+        kernels.measure(self._engine.probes, solution)
+        terms = gradient.per_volt * solution.volts[gradient.node]
+        terms += gradient.per_amp * np.append(solution.amps, 0)[gradient.row]
         changes = np.bincount(gradient.reading, terms.real, len(self._readings))
         return changes[: len(self.base.values)].astype(np.float64, copy=False)
 
@@ -115,7 +113,7 @@ class Linearisation:
         weight = _heading(self._volts[node]) / np.maximum(abs(self._volts[node]), 1) / counts[pair]
 
         def read() -> Floats:
-            terms = (weight * self._arrays["volts"][node]).real
+            terms = (weight * self._engine.volts()[node]).real
             return np.bincount(pair, terms, len(pairs)).astype(float).reshape(-1, len(phases))
 
         return read
@@ -159,58 +157,52 @@ class Linearisation:
     def _rows(self, readings: Ints) -> Floats:
         """Y is symmetric, so the adjoint is the same system with `mirrored` conjugated."""
         start, variables, weights = self._adjoint_sources
-        injected = self._arrays["injected"]
-        response = self._arrays["port_change"][: len(self._meter_kva)]
+        injected = self._injected
+        adjoint = kernels.Slopes(self._slopes.direct, self._slopes.mirrored.conj())
+        response = self._port_change[: len(self._meter_kva)]
         rows = np.empty((len(readings), len(response)))
         # Each row starts from the one before, since neighbouring points respond alike.
-        self._arrays["port_change"][:] = 0
+        self._port_change[:] = 0
         for row, reading in zip(rows, readings.tolist(), strict=True):
             terms = slice(start[reading], start[reading + 1])
             injected[:] = 0
             np.subtract.at(injected, variables[terms], weights[terms])
-            _run(self._solve_adjoint)
+            self._solve(adjoint, whole=False)
             row[:] = (response * self._amps_per_kw).real
         return rows
 
-    @cached_property
-    def _solve_forward(self) -> Callable[[], int]:
-        return bind(kernels.solve_linear, self._arrays | {"whole": 1})
-
-    @cached_property
-    def _solve_adjoint(self) -> Callable[[], int]:
-        mirrored = self._arrays["mirrored"].conj()
-        return bind(kernels.solve_linear, self._arrays | {"whole": 0, "mirrored": mirrored})
+    def _solve(self, slopes: kernels.Slopes, *, whole: bool) -> None:
+        engine = self._engine
+        unknowns = self._injected, engine.solution.x, self._port_change
+        if not kernels.solve_linear(
+            engine.factor, engine.ports, slopes, *unknowns, _SLOPE_TOLERANCE, whole
+        ):
+            raise PowerFlowError("the feeder is too near collapse to have sensitivities")
 
     @cached_property
     def _adjoint_sources(self) -> tuple[Ints, Ints, Complexes]:
         """The gradient over the variables: where each reading's terms start, and the terms."""
-        arrays, gradient = self._arrays, self._gradient
-        counts = np.where(
-            gradient.row < 0, 0, np.diff(arrays["row_start"].astype(int))[gradient.row]
-        )
+        probes, gradient = self._engine.probes, self._gradient
+        counts = np.where(gradient.row < 0, 0, np.diff(probes.row_start.astype(int))[gradient.row])
         term = np.repeat(np.arange(len(counts)), counts)
         within = np.arange(len(term)) - (np.cumsum(counts) - counts)[term]
-        entry = arrays["row_start"][gradient.row[term]] + within
+        entry = probes.row_start[gradient.row[term]] + within
         reading = np.concatenate([gradient.reading, gradient.reading[term]])
-        node = np.concatenate([gradient.node, arrays["entry_node"][entry]])
-        through_rows = gradient.per_amp[term] * arrays["admittance"][entry]
+        node = np.concatenate([gradient.node, probes.entry_node[entry]])
+        through_rows = gradient.per_amp[term] * probes.admittance[entry]
         weight = np.concatenate([gradient.per_volt, through_rows])
         by_reading = np.argsort(reading, kind="stable")
         start = np.searchsorted(reading[by_reading], np.arange(len(self._readings) + 1))
-        variables = arrays["node_variables"][node[by_reading]].ravel()
+        variables = probes.node_variables[node[by_reading]].ravel()
         return 2 * start, variables, np.repeat(weight[by_reading], 2)
-
-
-def _run(linear_solve: Callable[[], int]) -> None:
-    if not linear_solve():
-        raise PowerFlowError("the feeder is too near collapse to have sensitivities")
 
 
 def _gradient(engine: FastEngine) -> _Gradient:
     """The derivative of `Gauges.read`, from d|z| = Re(dz · conj(z) / |z|). Row -1 is no row."""
-    gauges, arrays = engine.gauges, engine.arrays
-    volts, amps, ohms = arrays["volts"], arrays["amps"], arrays["compensation_ohm"]
-    counts = [arrays[k] for k in ("meters", "lines", "transformers", "regulators", "capacitors")]
+    gauges, probes = engine.gauges, engine.probes
+    volts, amps, ohms = engine.solution.volts, engine.solution.amps, probes.compensation_ohm
+    kinds = gauges.meter_nodes, gauges.line_rows, gauges.transformer_branch
+    counts = [*map(len, (*kinds, gauges.regulator_nodes, gauges.capacitor_nodes))]
     meters, lines, transformers, regulators, capacitors = np.split(
         np.arange(sum(counts)), np.cumsum(counts[:-1])
     )
@@ -234,7 +226,7 @@ def _gradient(engine: FastEngine) -> _Gradient:
     ]
     columns = zip(*(np.broadcast_arrays(*group) for group in groups), strict=True)
     reading, node, per_volt, row, per_amp = (np.concatenate(column) for column in columns)
-    scale = arrays["scales"][reading]
+    scale = probes.scales[reading]
     return _Gradient(reading, node, per_volt * scale, row, per_amp * scale)
 
 

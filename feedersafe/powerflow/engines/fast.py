@@ -1,7 +1,8 @@
 """The fast engine: OpenDSS's admittance matrix, factorised once per position of the controls."""
 
+from collections.abc import Mapping
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -9,10 +10,10 @@ import numpy as np
 
 from feedersafe.arrays import Bools, Complexes, Floats, Ints
 from feedersafe.feeder.model import Feeder
-from feedersafe.native import bind
 from feedersafe.powerflow.engines import kernels
 from feedersafe.powerflow.engines.circuit import SOURCE, no_solution
 from feedersafe.powerflow.engines.gauges import SAG_PU, Gauges, compensation_ohm
+from feedersafe.powerflow.engines.kernels import Factor, Ports, Probes, Solution
 from feedersafe.powerflow.engines.matrices import Matrices
 from feedersafe.powerflow.engines.ordering import Ordering
 from feedersafe.powerflow.measurement import Head
@@ -22,23 +23,24 @@ TOLERANCE = 5e-5
 
 
 @dataclass(frozen=True)
-class Model:
+class PreparedFeeder:
     matrices: Matrices
     ordering: Ordering
     gauges: Gauges
 
 
 class FastEngine:
-    def __init__(self, feeder: Feeder, model: Model) -> None:
+    def __init__(self, feeder: Feeder, model: PreparedFeeder) -> None:
         self._name = feeder.name
         self._matrices = model.matrices
         self.gauges = model.gauges
         self.unsupported: list[str] = model.matrices.unsupported.tolist()
         self._step_pu = np.array([regulator.step_pu for regulator in feeder.regulators])
         self._admittance = _scaled_admittance(model.matrices, feeder)
-        self._constants = _constants(feeder, model)
+        self.factor, self.ports, self.probes = _records(feeder, model)
+        rows = np.r_[self.gauges.line_rows, self.gauges.flow_rows, self.gauges.regulator_rows]
+        self._gauged_rows = int(rows.max(initial=-1)) + 1
         self._head_nodes, self._source_admittance = _source(model.matrices)
-        self._load_parts = model.matrices.load_parts
         timed = {name: index for index, name in enumerate(feeder.timed_loads)}
         owners = np.array([timed.get(name, -1) for name in model.matrices.load_names.tolist()], int)
         self._timed_ports = np.flatnonzero(owners >= 0)
@@ -46,33 +48,25 @@ class FastEngine:
         self._allocate(TOLERANCE)
 
     def _allocate(self, tolerance: float) -> None:
-        fixed = self._constants
-        lengths = {
-            "factor": fixed["size"] + len(fixed["below"]),
-            "reduced": fixed["size"],
-            "x": fixed["size"] + 1,
-            "port_v": fixed["ports"],
-            "meter_kva": fixed["meters"],
-            "volts": fixed["nodes"],
-            "amps": fixed["gauged_rows"],
-        }
-        #: Everything that the kernels take, by the names of their parameters.
-        self.arrays: dict[str, Any] = {
-            **fixed,
-            **{name: np.zeros(length, np.complex128) for name, length in lengths.items()},
-            "load_parts": self._load_parts.copy(),
-            "admittance": self._admittance.copy(),
-            "readings": np.zeros(len(fixed["scales"])),
-            "contraction": np.zeros(1),
-            "tolerance": tolerance,
-        }
-        self._meter_kva: Complexes = self.arrays["meter_kva"]
-        self._readings: Floats = self.arrays["readings"]
+        """Make its own arrays for all that a solution changes. The others stay shared."""
+        factor, ports, probes = self.factor, self.ports, self.probes
+        self.factor = replace(
+            factor, values=_zeros(factor.size + len(factor.below)), reduced=_zeros(factor.size)
+        )
+        self.ports = replace(
+            ports, volts=_zeros(len(ports.plus)), meter_kva=_zeros(len(ports.sag_v))
+        )
+        self.probes = replace(probes, admittance=self._admittance.copy())
+        self.solution = Solution(
+            x=_zeros(factor.size + 1),
+            contraction=np.zeros(1),
+            volts=_zeros(len(probes.node_variables)),
+            amps=_zeros(self._gauged_rows),
+            readings=np.zeros(len(probes.scales)),
+        )
+        self._tolerance = tolerance
         self._taps: object = None
         self._closed: object = None
-        self._factorise = bind(kernels.factorise, self.arrays)
-        self._solve = bind(kernels.solve, self.arrays)
-        self.measure = bind(kernels.measure, self.arrays)
 
     def fresh(self, tolerance: float = TOLERANCE) -> Self:
         twin = copy(self)
@@ -81,35 +75,36 @@ class FastEngine:
 
     def set_timed_loads(self, kva: Complexes) -> None:
         shares, own = self._matrices.load_shares[self._timed_ports], kva[self._timed_owners, None]
-        self._load_parts = self._load_parts.copy()
-        self._load_parts[self._timed_ports] = shares.real * own.real + 1j * shares.imag * own.imag
-        self.arrays["load_parts"][:] = self._load_parts
+        parts = self.ports.parts.copy()
+        parts[self._timed_ports] = shares.real * own.real + 1j * shares.imag * own.imag
+        self.ports = replace(self.ports, parts=parts)
 
     def forget(self) -> None:
-        self.arrays["port_v"][:] = 0
-        self.arrays["contraction"][:] = 0
+        self.ports.volts[:] = 0
+        self.solution.contraction[:] = 0
 
     def solve(self, meter_kva: Complexes, taps: Ints | Floats, closed: Bools | Floats) -> Floats:
         if taps is not self._taps or closed is not self._closed:
             self._move_controls(taps, closed)
-        self._meter_kva[:] = meter_kva
-        if not self._solve() or self.measure():
+        self.ports.meter_kva[:] = meter_kva
+        converged = kernels.solve(self.factor, self.ports, self.solution, self._tolerance)
+        if not converged or kernels.measure(self.probes, self.solution):
             self.forget()
             raise no_solution(self._name)
-        return self._readings.copy()
+        return self.solution.readings.copy()
 
     def head(self) -> Head:
-        volts = self.arrays["volts"][self._head_nodes]
+        volts = self.solution.volts[self._head_nodes]
         amps = self._matrices.injection[self._head_nodes] - self._source_admittance @ volts
         return Head(volts, volts * amps.conj() / 1000)
 
     def volts(self) -> Complexes:
-        return self.arrays["volts"]
+        return self.solution.volts
 
     def line_kva(self, line: int) -> complex:
         row = self.gauges.line_rows[line]
-        volts = self.arrays["volts"][self._matrices.row_node[row]]
-        return complex(volts * self.arrays["amps"][row].conjugate() / 1000)
+        volts = self.solution.volts[self._matrices.row_node[row]]
+        return complex(volts * self.solution.amps[row].conjugate() / 1000)
 
     @cached_property
     def bus_nodes(self) -> dict[str, dict[str, int]]:
@@ -122,7 +117,7 @@ class FastEngine:
         return nodes
 
     def _move_controls(self, taps: Ints | Floats, closed: Bools | Floats) -> None:
-        admittance, entries = self.arrays["admittance"], self._matrices.control_entry
+        admittance, entries = self.probes.admittance, self._matrices.control_entry
         factors: Floats = np.concatenate([1 / (1 + taps * self._step_pu), closed])
         admittance[entries] = self._admittance[entries]
         np.multiply.at(
@@ -130,7 +125,7 @@ class FastEngine:
             entries,
             factors[self._matrices.control_owner] ** self._matrices.control_power,
         )
-        self._factorise()
+        kernels.factorise(self.factor, admittance)
         self._taps, self._closed = taps, closed
 
 
@@ -156,24 +151,28 @@ def _scaled_admittance(matrices: Matrices, feeder: Feeder) -> Complexes:
     return admittance
 
 
-def _constants(feeder: Feeder, model: Model) -> dict[str, Any]:
+def _records(feeder: Feeder, model: PreparedFeeder) -> tuple[Factor, Ports, Probes]:
+    """What the kernels take. The arrays that `_allocate` makes are empty."""
     matrices, ordering, gauges = model.matrices, model.ordering, model.gauges
-    arrays = vars(matrices) | vars(ordering) | vars(gauges)
-    rows = np.concatenate([gauges.line_rows, gauges.flow_rows, gauges.regulator_rows])
-    return {
-        **{k: v.astype(np.uint32) if v.dtype.kind == "i" else v for k, v in arrays.items()},
+    known = vars(matrices) | vars(ordering) | vars(gauges)
+    known = {k: v.astype(np.uint32) if v.dtype.kind == "i" else v for k, v in known.items()}
+    known |= {
         "size": len(ordering.source),
         "active": int(ordering.active),
-        "stamps": len(ordering.stamp_slot),
-        "nodes": len(ordering.node_variables),
-        "ports": len(ordering.plus),
-        "gauged_rows": int(rows.max(initial=-1)) + 1,
-        "meters": len(feeder.meters),
-        "lines": len(gauges.line_rows),
-        "transformers": len(gauges.transformer_branch),
-        "regulators": len(feeder.regulators),
-        "capacitors": len(feeder.capacitors),
-        "compensation_ohm": compensation_ohm(feeder),
         "sag_v": SAG_PU * gauges.load_v(feeder),
+        "laws": matrices.load_laws,
+        "parts": matrices.load_parts,
+        "compensation_ohm": compensation_ohm(feeder),
         "scales": gauges.scales(feeder),
     }
+    known |= dict.fromkeys(("values", "reduced", "volts", "meter_kva", "admittance"), _zeros(0))
+    return pick(Factor, known), pick(Ports, known), pick(Probes, known)
+
+
+def pick(kind: type[Any], values: Mapping[str, Any]) -> Any:
+    """A dataclass, from the values that have the names of its fields."""
+    return kind(**{field.name: values[field.name] for field in fields(kind)})
+
+
+def _zeros(length: int) -> Complexes:
+    return np.zeros(length, np.complex128)

@@ -1,17 +1,22 @@
-"""The fast engine's inner loops, compiled by `feedersafe.native`.
+"""The fast engine's inner loops, and the records that they work on.
 
-The network is Y x = b − Cᵀ i(u), where u = C x are the voltages across the loads (the ports).
-Y = L D Lᵀ is symmetric, and `ordering` puts the variables that no load touches first, so that
-iterating involves only those from `active` on. The slot after the last variable is ground.
+    Y x = b − Cᵀ i(u),    u = C x
 
-Parameters are named for the fields of `Matrices`, `Ordering` and `Gauges` that they receive.
+x are the variables of `Ordering`, Y their admittance matrix and b the source's current. u are the
+voltages across the loads (the ports), and i(u) the currents that the loads draw. Y is symmetric,
+so `factorise` finds Y = L D Lᵀ, and `solve` repeats u ← C Y⁻¹ (b − Cᵀ i(u)) until u stops moving.
+
+The variables that no load touches come first, so an iteration involves only those from `active`
+on. The slot after the last variable is ground.
 """
 
 import math
+from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
-from feedersafe.arrays import Complexes, Floats, Indices
+from feedersafe.arrays import Complexes, FloatRows, Floats, IndexRows, Indices
 from feedersafe.native import greater, kernel
 from feedersafe.powerflow.engines.gauges import COLLAPSE_PU, DEAD_PU
 
@@ -23,72 +28,134 @@ _TINY = 1e-300
 #: The columns of `Matrices.load_laws`.
 BASE_V, LOW_PU, MIN_PU, MAX_PU, CUTOFF_PU, WATT_EXPONENT, VAR_EXPONENT, LAW_SIZE = range(8)
 
-# Long signatures read better packed than one parameter to a line.
-# fmt: off
+ComplexRows = Annotated[Complexes, 2]
+
+
+@dataclass(frozen=True)
+class Factor:
+    """Y = L D Lᵀ, in the pattern of `Ordering`."""
+
+    size: int
+    active: int
+    column_start: Indices
+    below: Indices
+    column: Indices
+    stamp_slot: Indices
+    stamp_entry: Indices
+    update_slot: Indices
+    #: 1/D in the first `size` slots, and then the entries of L.
+    values: Complexes
+    #: b, and what remains of it once the variables before `active` are eliminated.
+    source: Complexes
+    reduced: Complexes
+
+
+@dataclass(frozen=True)
+class Ports:
+    """The loads: first the meters, and then each phase of every other load."""
+
+    plus: Indices
+    minus: Indices
+    #: u in the latest solution, from which the next one starts.
+    volts: Complexes
+    #: Per meter: its power, and the voltage below which it keeps its impedance instead.
+    meter_kva: Complexes
+    sag_v: Floats
+    #: Per other load: see `_admittance`.
+    laws: FloatRows
+    parts: ComplexRows
+
+
+@dataclass(frozen=True)
+class Probes:
+    """The `Gauges`, and the rows of `Matrices` that give their currents."""
+
+    node_variables: IndexRows
+    row_start: Indices
+    entry_node: Indices
+    admittance: Complexes
+    meter_nodes: IndexRows
+    line_rows: Indices
+    flow_start: Indices
+    flow_rows: Indices
+    flow_nodes: Indices
+    regulator_nodes: Indices
+    regulator_rows: Indices
+    compensation_ohm: Complexes
+    capacitor_nodes: Indices
+    scales: Floats
+
+
+@dataclass(frozen=True)
+class Solution:
+    x: Complexes
+    #: One number: the ρ of `solve`, which it carries from one call to the next.
+    contraction: Floats
+    #: Per node, per gauged row, and per gauge.
+    volts: Complexes
+    amps: Complexes
+    readings: Floats
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """Each port's response to a small change of its voltage: di = direct du + mirrored conj(du)."""
+
+    direct: Complexes
+    mirrored: Complexes
 
 
 @kernel
-def factorise(
-    size: int, active: int, stamps: int, stamp_slot: Indices, stamp_entry: Indices,
-    admittance: Complexes, column_start: Indices, below: Indices, column: Indices,
-    update_slot: Indices, factor: Complexes, source: Complexes, reduced: Complexes,
-) -> int:
-    """Put 1/D in the first `size` slots of `factor` and L after them, and reduce the source."""
-    for slot in range(size + column_start[size]):
-        factor[slot] = 0
-    for stamp in range(stamps):
-        factor[stamp_slot[stamp]] += admittance[stamp_entry[stamp]]
+def factorise(factor: Factor, admittance: Complexes) -> None:
+    """Fill in the factor's `values` and `reduced`."""
+    size, values, column_start = factor.size, factor.values, factor.column_start
+    values.fill(0)
+    for stamp in range(len(factor.stamp_slot)):
+        values[factor.stamp_slot[stamp]] += admittance[factor.stamp_entry[stamp]]
     update = 0
     for pivot in range(size):
-        inverse = _scaled(factor[pivot].conjugate(), 1 / _square(factor[pivot]))
-        factor[pivot] = inverse
+        inverse = _scaled(values[pivot].conjugate(), 1 / _square(values[pivot]))
+        values[pivot] = inverse
         for a in range(column_start[pivot], column_start[pivot + 1]):
-            unscaled = factor[size + a]
-            factor[size + a] = unscaled * inverse
+            unscaled = values[size + a]
+            values[size + a] = unscaled * inverse
             for b in range(column_start[pivot], a + 1):
-                factor[update_slot[update]] -= unscaled * factor[size + b]
+                values[factor.update_slot[update]] -= unscaled * values[size + b]
                 update += 1
-        reduced[pivot] = source[pivot]
-    _forward(0, active, size, column_start, below, column, factor, reduced)
-    return 0
+        factor.reduced[pivot] = factor.source[pivot]
+    _forward(factor, 0, factor.active, factor.reduced)
 
 
 @kernel
-def solve(
-    size: int, active: int, column_start: Indices, below: Indices, column: Indices,
-    factor: Complexes, reduced: Complexes, x: Complexes, meters: int, ports: int,
-    plus: Indices, minus: Indices, port_v: Complexes, meter_kva: Complexes, sag_v: Floats,
-    load_laws: Floats, load_parts: Complexes, tolerance: float, contraction: Floats,
-) -> int:
-    """Iterate from `port_v` until every port is within `tolerance` of its solution.
+def solve(factor: Factor, ports: Ports, solution: Solution, tolerance: float) -> bool:
+    """Iterate until every port is within `tolerance` of its solution. False if that never comes.
 
     If each iteration shrinks the error by ρ, what remains after a move is ρ / (1 − ρ) of it. ρ is
-    near 0.1 on a sound feeder and nears 1 at collapse; `contraction` carries it between calls.
-    Returns the number of iterations, or 0 if they do not converge.
+    near 0.1 on a sound feeder, and nears 1 at collapse.
     """
+    x, contraction, meters = solution.x, solution.contraction, len(ports.meter_kva)
     moved = moved_once = moved_twice = 0.0
     for iteration in range(MAX_ITERATIONS):
-        for i in range(np.uint32(active), np.uint32(size)):
-            x[i] = reduced[i]
-        bridge_pu = _BRIDGE_PU * (iteration >= _WHOLE_STEPS)
-        for port in range(ports):
-            u = port_v[port]
+        _copy_active(factor, factor.reduced, x)
+        bridge_pu = _BRIDGE_PU if iteration >= _WHOLE_STEPS else 0.0
+        for port in range(len(ports.volts)):
+            u = ports.volts[port]
             if port < meters:
-                current = _meter_admittance(meter_kva[port], _square(u), sag_v[port]) * u
+                y = _meter_admittance(ports.meter_kva[port], _square(u), ports.sag_v[port])
             else:
-                current = _admittance(port - meters, _size(u), load_laws, load_parts, bridge_pu) * u
-            x[plus[port]] -= current
-            x[minus[port]] += current
-        _forward(active, size, size, column_start, below, column, factor, x)
-        _backward(active, size, size, column_start, below, column, factor, x, x)
+                y = _admittance(ports.laws, ports.parts, port - meters, _size(u), bridge_pu)
+            x[ports.plus[port]] -= y * u
+            x[ports.minus[port]] += y * u
+        _forward(factor, factor.active, factor.size, x)
+        _backward(factor, factor.active, factor.size, x, x)
         moved, moved_once, moved_twice = 0.0, moved, moved_once
-        for port in range(ports):
-            u = x[plus[port]] - x[minus[port]]
-            move = _square(u - port_v[port]) / (_square(u) + _TINY)
-            if move != move:
-                return 0
+        for port in range(len(ports.volts)):
+            u = x[ports.plus[port]] - x[ports.minus[port]]
+            move = _square(u - ports.volts[port]) / (_square(u) + _TINY)
+            if math.isnan(move):
+                return False
             moved = greater(moved, move)
-            port_v[port] = _next_guess(port_v[port], u, iteration)
+            ports.volts[port] = _next_guess(ports.volts[port], u, iteration)
         if iteration > 2:
             # Errors alternate in sign, so compare moves two iterations apart. A quick fall may
             # be a fast error dying above a slow one, so believe it only by degrees.
@@ -96,117 +163,114 @@ def solve(
             contraction[0] = min(max(seen, 1 - 1.1 * (1 - contraction[0])), 0.99)
         allowed = tolerance * min(1.0, 0.5 * (1 / (contraction[0] + _TINY) - 1))
         if moved <= max(allowed, _LEAST_MOVE) ** 2:
-            _backward(0, active, size, column_start, below, column, factor, reduced, x)
-            return iteration + 1
-    return 0
+            _backward(factor, 0, factor.active, factor.reduced, x)
+            return True
+    return False
 
 
 @kernel
-def measure(
-    nodes: int, node_variables: Indices, x: Complexes, volts: Complexes, gauged_rows: int,
-    row_start: Indices, entry_node: Indices, admittance: Complexes, amps: Complexes,
-    meters: int, meter_nodes: Indices, lines: int, line_rows: Indices, transformers: int,
-    flow_start: Indices, flow_rows: Indices, flow_nodes: Indices, regulators: int,
-    regulator_nodes: Indices, regulator_rows: Indices, compensation_ohm: Complexes,
-    capacitors: int, capacitor_nodes: Indices, scales: Floats, readings: Floats,
-) -> int:
-    """`Gauges.read`, scaled, of the solution in `x`. Returns how many meters have collapsed."""
-    _volts_and_amps(
-        nodes, node_variables, x, volts, gauged_rows, row_start, entry_node, admittance, amps
-    )
+def measure(probes: Probes, solution: Solution) -> int:
+    """From `x`, fill in the rest of the solution. Returns how many meters have collapsed.
+
+    The readings are those of `Gauges.read`, scaled.
+    """
+    x, volts, amps, readings = solution.x, solution.volts, solution.amps, solution.readings
+    for node in range(len(volts)):
+        volts[node] = x[probes.node_variables[node, 0]] + x[probes.node_variables[node, 1]]
+    for row in range(len(amps)):
+        current = 0j
+        for k in range(probes.row_start[row], probes.row_start[row + 1]):
+            current += probes.admittance[k] * volts[probes.entry_node[k]]
+        amps[row] = current
+
+    meters, lines = len(probes.meter_nodes), len(probes.line_rows)
+    regulators, flows = len(probes.regulator_nodes), len(probes.flow_start) - 1
+    transformers = flows - len(probes.capacitor_nodes)
     for i in range(meters):
-        legs = _size(volts[meter_nodes[2 * i]]) + _size(volts[meter_nodes[2 * i + 1]])
-        readings[i] = legs / 2
-    first = meters
+        legs_v = _size(volts[probes.meter_nodes[i, 0]]) + _size(volts[probes.meter_nodes[i, 1]])
+        readings[i] = legs_v / 2
     for i in range(lines):
-        readings[first + i] = _size(amps[line_rows[i]])
-    first += lines
-    for i in range(transformers + capacitors):
+        readings[meters + i] = _size(amps[probes.line_rows[i]])
+    for i in range(flows):
         flow = 0j
-        for k in range(flow_start[i], flow_start[i + 1]):
-            flow += volts[flow_nodes[k]] * amps[flow_rows[k]].conjugate()
+        for k in range(probes.flow_start[i], probes.flow_start[i + 1]):
+            flow += volts[probes.flow_nodes[k]] * amps[probes.flow_rows[k]].conjugate()
         if i < transformers:
-            readings[first + i] = _size(flow)
+            readings[meters + lines + i] = _size(flow)
         else:
-            local_v = _size(volts[capacitor_nodes[i - transformers]])
-            readings[first + regulators + i] = local_v + flow.imag
-    first += transformers
+            local_v = _size(volts[probes.capacitor_nodes[i - transformers]])
+            readings[meters + lines + regulators + i] = local_v + flow.imag
     for i in range(regulators):
-        drop = amps[regulator_rows[i]] * compensation_ohm[i]
-        readings[first + i] = _size(volts[regulator_nodes[i]] + drop)
-    for i in range(first + regulators + capacitors):
-        readings[i] *= scales[i]
+        drop = amps[probes.regulator_rows[i]] * probes.compensation_ohm[i]
+        readings[meters + lines + transformers + i] = _size(volts[probes.regulator_nodes[i]] + drop)
+    for i in range(len(readings)):
+        readings[i] *= probes.scales[i]
+
     collapsed = 0
     for i in range(meters):
-        collapsed += (readings[i] > DEAD_PU) & (readings[i] < COLLAPSE_PU)
+        if DEAD_PU < readings[i] < COLLAPSE_PU:
+            collapsed += 1
     return collapsed
 
 
 @kernel
-def load_slopes(
-    meters: int, ports: int, port_v: Complexes, meter_kva: Complexes, sag_v: Floats,
-    load_laws: Floats, load_parts: Complexes, direct: Complexes, mirrored: Complexes,
-) -> int:
-    """Each port's response about `port_v`: di = direct · du + mirrored · conj(du).
-
-    For i = y(|u|) u, direct = y + |u| y′ / 2 and mirrored = u² y′ / (2 |u|).
-    """
-    for port in range(ports):
-        u = port_v[port]
+def find_slopes(ports: Ports, slopes: Slopes) -> None:
+    """For i = y(|u|) u, direct = y + |u| y′ / 2 and mirrored = u² y′ / (2 |u|)."""
+    meters = len(ports.meter_kva)
+    for port in range(len(ports.volts)):
+        u = ports.volts[port]
         v = _size(u)
-        direct[port] = mirrored[port] = 0
+        slopes.direct[port] = slopes.mirrored[port] = 0
         if v == 0:
             continue
         if port < meters:
-            y = _meter_admittance(meter_kva[port], v**2, sag_v[port])
-            half_slope = -y if v > sag_v[port] else 0j
+            y = _meter_admittance(ports.meter_kva[port], v * v, ports.sag_v[port])
+            half_slope = -y if v > ports.sag_v[port] else 0j
         else:
-            y = _admittance(port - meters, v, load_laws, load_parts, 0.0)
-            higher = _admittance(port - meters, v * (1 + 1e-8), load_laws, load_parts, 0.0)
+            y = _admittance(ports.laws, ports.parts, port - meters, v, 0.0)
+            higher = _admittance(ports.laws, ports.parts, port - meters, v * (1 + 1e-8), 0.0)
             half_slope = _scaled(higher - y, 0.5e8)
-        direct[port] = y + half_slope
-        mirrored[port] = _scaled(half_slope * u * u, 1 / v**2)
-    return 0
+        slopes.direct[port] = y + half_slope
+        slopes.mirrored[port] = _scaled(half_slope * u * u, 1 / (v * v))
 
 
 @kernel
 def solve_linear(
-    size: int, active: int, column_start: Indices, below: Indices, column: Indices,
-    factor: Complexes, injected: Complexes, x: Complexes, ports: int, plus: Indices,
-    minus: Indices, direct: Complexes, mirrored: Complexes, port_change: Complexes,
-    tolerance: float, whole: int,
-) -> int:
-    """Solve Y x = injected − Cᵀ (direct · u + mirrored · conj(u)), using up `injected`.
+    factor: Factor,
+    ports: Ports,
+    slopes: Slopes,
+    injected: Complexes,
+    x: Complexes,
+    du: Complexes,
+    tolerance: float,
+    whole: bool,
+) -> bool:
+    """Solve Y x = injected − Cᵀ di(du), which uses up `injected`. False if it does not converge.
 
-    Starts from the u in `port_change` and leaves the result there, with all of x if `whole`.
-    Returns as `solve` does.
+    It starts from the guess in `du` and leaves the result there. With `whole` it fills all of `x`.
     """
-    _forward(0, active, size, column_start, below, column, factor, injected)
+    _forward(factor, 0, factor.active, injected)
     for iteration in range(MAX_ITERATIONS):
-        for i in range(active, size):
-            x[i] = injected[i]
-        for port in range(ports):
-            u = port_change[port]
-            current = direct[port] * u + mirrored[port] * u.conjugate()
-            x[plus[port]] -= current
-            x[minus[port]] += current
-        _forward(active, size, size, column_start, below, column, factor, x)
-        _backward(active, size, size, column_start, below, column, factor, x, x)
+        _copy_active(factor, injected, x)
+        for port in range(len(du)):
+            current = slopes.direct[port] * du[port] + slopes.mirrored[port] * du[port].conjugate()
+            x[ports.plus[port]] -= current
+            x[ports.minus[port]] += current
+        _forward(factor, factor.active, factor.size, x)
+        _backward(factor, factor.active, factor.size, x, x)
         moved = total = 0.0
-        for port in range(ports):
-            u = x[plus[port]] - x[minus[port]]
-            moved += _square(u - port_change[port])
+        for port in range(len(du)):
+            u = x[ports.plus[port]] - x[ports.minus[port]]
+            moved += _square(u - du[port])
             total += _square(u)
-            port_change[port] = _next_guess(port_change[port], u, iteration)
+            du[port] = _next_guess(du[port], u, iteration)
         if moved <= tolerance**2 * total:
             if whole:
-                _backward(0, active, size, column_start, below, column, factor, injected, x)
-            return iteration + 1
+                _backward(factor, 0, factor.active, injected, x)
+            return True
         if iteration == 0 and moved > 2 * total:
-            # The guess was worse than none.
-            for port in range(ports):
-                port_change[port] = 0
-    return 0
+            du.fill(0)  # The guess was worse than none.
+    return False
 
 
 def _next_guess(guess: complex, result: complex, iteration: int) -> complex:
@@ -214,41 +278,32 @@ def _next_guess(guess: complex, result: complex, iteration: int) -> complex:
     return result if iteration < _WHOLE_STEPS else guess + _scaled(result - guess, 0.5)
 
 
-def _forward(
-    first: int, end: int, size: int, column_start: Indices, below: Indices, column: Indices,
-    factor: Complexes, x: Complexes,
-) -> None:
-    # One flat loop: columns hold one to a few entries, too few for a loop of their own.
-    lower = factor[size:]
-    for k in range(column_start[first], column_start[end]):
-        x[below[k]] -= lower[k] * x[column[k]]
+# The three loops below take most of a solution's time. An unsigned index saves each step the test
+# for one that counts from the end.
 
 
-def _backward(
-    first: int, end: int, size: int, column_start: Indices, below: Indices, column: Indices,
-    factor: Complexes, forwarded: Complexes, x: Complexes,
-) -> None:
-    # An unsigned index saves the test for one that counts from the end.
+def _copy_active(factor: Factor, source: Complexes, x: Complexes) -> None:
+    for i in range(np.uint32(factor.active), np.uint32(factor.size)):
+        x[i] = source[i]
+
+
+def _forward(factor: Factor, first: int, end: int, x: Complexes) -> None:
+    """x ← L⁻¹ x, for the columns from `first` up to `end`."""
+    # One flat loop: a column holds too few entries for a loop of its own.
+    lower = factor.values[factor.size :]
+    for k in range(factor.column_start[first], factor.column_start[end]):
+        x[factor.below[k]] -= lower[k] * x[factor.column[k]]
+
+
+def _backward(factor: Factor, first: int, end: int, forwarded: Complexes, x: Complexes) -> None:
+    """x ← (D Lᵀ)⁻¹ forwarded, for the variables from `first` up to `end`."""
     for i in range(np.uint32(first), np.uint32(end)):
-        x[i] = forwarded[i] * factor[i]
-    lower = factor[size:]
-    for entry in range(int(column_start[end]) - 1, int(column_start[first]) - 1, -1):
+        x[i] = forwarded[i] * factor.values[i]
+    lower = factor.values[factor.size :]
+    for entry in range(int(factor.column_start[end]) - 1, int(factor.column_start[first]) - 1, -1):
         k = np.uint32(entry)
-        x[column[k]] -= lower[k] * x[below[k]]
-    x[size] = 0
-
-
-def _volts_and_amps(
-    nodes: int, node_variables: Indices, x: Complexes, volts: Complexes, rows: int,
-    row_start: Indices, entry_node: Indices, admittance: Complexes, amps: Complexes,
-) -> None:
-    for node in range(nodes):
-        volts[node] = x[node_variables[2 * node]] + x[node_variables[2 * node + 1]]
-    for row in range(rows):
-        current = 0j
-        for k in range(row_start[row], row_start[row + 1]):
-            current += admittance[k] * volts[entry_node[k]]
-        amps[row] = current
+        x[factor.column[k]] -= lower[k] * x[factor.below[k]]
+    x[factor.size] = 0
 
 
 def _meter_admittance(kva: complex, square_v: float, sag_v: float) -> complex:
@@ -256,7 +311,7 @@ def _meter_admittance(kva: complex, square_v: float, sag_v: float) -> complex:
 
 
 def _admittance(
-    load: int, volts: float, laws: Floats, parts: Complexes, bridge_pu: float,
+    laws: FloatRows, parts: ComplexRows, load: int, volts: float, bridge_pu: float
 ) -> complex:
     """What one phase of an OpenDSS load draws per volt.
 
@@ -266,11 +321,10 @@ def _admittance(
     A load with exponents jumps at each end of its range, and the solution can lie in the jump.
     `bridge_pu` spreads the jump over that much of the range.
     """
-    law = load * LAW_SIZE
-    v, low = volts / laws[law + BASE_V], laws[law + LOW_PU]
-    least, most, cutoff = laws[law + MIN_PU], laws[law + MAX_PU], laws[law + CUTOFF_PU]
-    watt_exponent, var_exponent = laws[law + WATT_EXPONENT], laws[law + VAR_EXPONENT]
-    impedance, current, power = parts[3 * load], parts[3 * load + 1], parts[3 * load + 2]
+    v, low = volts / laws[load, BASE_V], laws[load, LOW_PU]
+    least, most, cutoff = laws[load, MIN_PU], laws[load, MAX_PU], laws[load, CUTOFF_PU]
+    watt_exponent, var_exponent = laws[load, WATT_EXPONENT], laws[load, VAR_EXPONENT]
+    impedance, current, power = parts[load, 0], parts[load, 1], parts[load, 2]
     y: complex
     if v <= low:
         return complex(impedance + current + power)

@@ -1,16 +1,15 @@
 """From a feeder to the fast engine's model: read from OpenDSS, checked against it, and cached."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import cache as once
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from feedersafe.errors import PowerFlowError
 from feedersafe.feeder.model import Feeder
 from feedersafe.powerflow.engines.circuit import Circuit, compile_feeder
-from feedersafe.powerflow.engines.fast import FastEngine, Model
+from feedersafe.powerflow.engines.fast import FastEngine, PreparedFeeder, pick
 from feedersafe.powerflow.engines.gauges import Gauges, place_gauges
 from feedersafe.powerflow.engines.matrices import Matrices, read_matrices
 from feedersafe.powerflow.engines.ordering import Ordering, order
@@ -18,15 +17,15 @@ from feedersafe.system import cache
 
 _AGREEMENT_PU = 2e-5
 _MODELS_IN_MEMORY = 4
-_recent: dict[str, Model] = {}
+_recent: dict[str, PreparedFeeder] = {}
 
 
-def prepare(feeder: Feeder) -> Model:
+def prepare(feeder: Feeder) -> PreparedFeeder:
     """Ratings, control settings and `impedance_scale` can all change without a new model."""
     name = _key(feeder)
     if name not in _recent:
         if (arrays := cache.load(name)) is not None:
-            model = Model(*(_pick(kind, arrays) for kind in (Matrices, Ordering, Gauges)))
+            model = PreparedFeeder(*(pick(kind, arrays) for kind in (Matrices, Ordering, Gauges)))
         else:
             model = _build(replace(feeder, impedance_scale={}))
             cache.save(name, vars(model.matrices) | vars(model.ordering) | vars(model.gauges))
@@ -56,21 +55,17 @@ def _code_version() -> str:
     return cache.key([Path(__file__).with_stem(module).read_bytes() for module in modules])
 
 
-def _pick(kind: type[Any], arrays: cache.Arrays) -> Any:
-    return kind(**{field.name: arrays[field.name] for field in fields(kind)})
-
-
-def _build(feeder: Feeder) -> Model:
+def _build(feeder: Feeder) -> PreparedFeeder:
     circuit = compile_feeder(feeder)
     matrices, gauges = read_matrices(feeder, circuit, place_gauges(feeder, circuit))
-    model = Model(matrices, order(matrices), gauges)
+    model = PreparedFeeder(matrices, order(matrices), gauges)
     if len(matrices.unsupported) or _agrees(feeder, model, circuit):
         return model
     unknown = np.array(["something in this network (a trial solution differs from OpenDSS's)"])
     return replace(model, matrices=replace(matrices, unsupported=unknown))
 
 
-def _agrees(feeder: Feeder, model: Model, circuit: Circuit) -> bool:
+def _agrees(feeder: Feeder, model: PreparedFeeder, circuit: Circuit) -> bool:
     """Whether both solve the feeder alike, which catches whatever nobody thought to list."""
     taps = np.full(len(feeder.regulators), 2)
     for regulator in feeder.regulators:
@@ -84,4 +79,4 @@ def _agrees(feeder: Feeder, model: Model, circuit: Circuit) -> bool:
     expected = circuit.voltages()
     # Nodes near ground, such as neutrals, are judged on the scale of a 120 V service.
     allowed = _AGREEMENT_PU * np.maximum(np.abs(expected), 120)
-    return bool((np.abs(engine.arrays["volts"] - expected) <= allowed).all())
+    return bool((np.abs(engine.volts() - expected) <= allowed).all())

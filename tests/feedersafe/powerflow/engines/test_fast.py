@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 
 from feedersafe.feeder import read_feeder
-from feedersafe.native import bind
 from feedersafe.powerflow import Network
 from feedersafe.powerflow.engines import kernels, prepare
-from feedersafe.powerflow.engines.fast import FastEngine
+from feedersafe.powerflow.engines.fast import TOLERANCE, FastEngine
 from tests.feedersafe.powerflow.feeders import planning, random_loads, small_feeder
 
 LOAD = "new Load.extra kw=600 kvar=300"
@@ -129,16 +128,10 @@ def test_kernels_stay_inside_their_arrays():
     engine = FastEngine(feeder, prepare.prepare(feeder))
     compiled = engine.solve(planning(feeder), np.zeros(3), np.ones(2))
     engine.forget()
-    for kernel in (kernels.factorise, kernels.solve, kernels.measure):
-        kernel.__wrapped__(*bind(kernel, engine.arrays).args)
-    assert engine.arrays["readings"] == pytest.approx(compiled, rel=1e-8)
-
-
-def test_array_of_the_wrong_type_never_reaches_compiled_code():
-    feeder = small_feeder()
-    arrays = FastEngine(feeder, prepare.prepare(feeder)).arrays
-    with pytest.raises(TypeError, match="plus must be contiguous uint32"):
-        bind(kernels.solve, arrays | {"plus": arrays["plus"].astype(np.int64)})()
+    kernels.factorise.__wrapped__(engine.factor, engine.probes.admittance)
+    assert kernels.solve.__wrapped__(engine.factor, engine.ports, engine.solution, TOLERANCE)
+    kernels.measure.__wrapped__(engine.probes, engine.solution)
+    assert engine.solution.readings == pytest.approx(compiled, rel=1e-8)
 
 
 @pytest.mark.parametrize(
