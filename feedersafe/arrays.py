@@ -5,8 +5,6 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from feedersafe.native import kernel
-
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
 Ints = NDArray[np.int64]
@@ -38,14 +36,7 @@ def no_indices() -> Ints:
 
 def check_indices(devices: Ints, count: int) -> None:
     """Kernels trust their indices, so those from outside come through here first."""
-    if len(devices) and not _are_within(devices, count):
+    # Read as unsigned, a negative index is larger than any count.
+    if len(devices) and devices.astype(np.uint64).max() >= count:
         wrong = devices[(devices < 0) | (devices >= count)][0]
         raise IndexError(f"there is no device {wrong}: the {count} devices count from 0")
-
-
-@kernel
-def _are_within(devices: Ints, count: int) -> bool:
-    within = True
-    for device in devices:
-        within &= 0 <= device < count
-    return within

@@ -1,8 +1,9 @@
 """The three kinds of constraint, and the record of which were broken."""
 
+import math
 from array import array
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -61,7 +62,8 @@ class HourlyAverage:
 
     def __init__(self, earlier: Floats) -> None:
         self.sums, self.oldest = np.zeros((TICKS_PER_HOUR + 1, earlier.shape[1])), 0
-        _accumulate(np.ascontiguousarray(earlier, np.float64), self.sums)
+        self.sums[1:] = earlier[np.arange(TICKS_PER_HOUR) * len(earlier) // TICKS_PER_HOUR]
+        np.cumsum(self.sums, axis=0, out=self.sums)
 
     @property
     def mean(self) -> Floats:
@@ -85,17 +87,18 @@ def remaining(hourly: HourlyAverage, column: int, ticks: int) -> float:
     return (hourly.sums[hourly.oldest - 1, column] - then) / TICKS_PER_HOUR
 
 
-@kernel
-def _accumulate(earlier: FloatRows, sums: FloatRows) -> None:
-    for tick in range(TICKS_PER_HOUR):
-        row = tick * len(earlier) // TICKS_PER_HOUR
-        for column in range(sums.shape[1]):
-            sums[tick + 1, column] = sums[tick, column] + earlier[row, column]
+class Extremes(NamedTuple):
+    """Of one feeder in one tick."""
+
+    min_voltage_pu: float
+    max_voltage_pu: float
+    max_line_loading: float
 
 
 class ViolationLog:
     """Judges each tick's values against the limits. It keeps only the moments of change."""
 
+    limits: Limits
     lowest: Floats
     highest: Floats
     #: Per point, below its limits and above them: its harm, its ticks, and whether it is there now.
@@ -117,14 +120,17 @@ class ViolationLog:
         self._change_ticks, self._change_places = array("q"), array("q")
         self._end = 0
 
-    def add(self, tick: int, judged: Floats) -> None:
+    def add(self, tick: int, judged: Floats) -> Extremes:
         """`judged` has each transformer's hourly average in place of its reading."""
         if len(judged) != len(self.lowest):
             raise ValueError(f"expected {len(self.lowest)} values, got {len(judged)}")
-        if changes := _judge(self, judged, self.limits.low, self.limits.high):
+        points = self.limits.points
+        changes, *extremes = _judge(self, judged, points.meters.stop, points.lines.stop)
+        if changes:
             self._change_ticks.extend([tick] * changes)
             self._change_places.frombytes(self.changed[:changes].tobytes())
         self._end = tick + 1
+        return Extremes(*extremes)
 
     def violations(self) -> list[Violation]:
         found = []
@@ -149,15 +155,17 @@ class ViolationLog:
 
 
 @kernel
-def _judge(log: ViolationLog, values: Floats, low: Floats, high: Floats) -> int:
-    """Take in one tick's values. Returns how many changes it has listed in `log.changed`."""
+def _judge(
+    log: ViolationLog, values: Floats, meters_end: int, lines_end: int
+) -> tuple[int, float, float, float]:
+    """Take in a tick. Returns how many changes it lists in `log.changed`, and the `Extremes`."""
     changes, count = 0, len(values)
     for point in range(count):
         value = values[point]
         log.lowest[point] = min(log.lowest[point], value)
         log.highest[point] = max(log.highest[point], value)
         for above in range(2):
-            depth = value - high[point] if above else low[point] - value
+            depth = value - log.limits.high[point] if above else log.limits.low[point] - value
             if depth > 0:
                 log.harm[above, point] += depth * TICK_S
                 log.ticks[above, point] += 1
@@ -165,4 +173,9 @@ def _judge(log: ViolationLog, values: Floats, low: Floats, high: Floats) -> int:
                 log.broken[above, point] = depth > 0
                 log.changed[changes] = above * count + point
                 changes += 1
-    return changes
+    low_pu, high_pu, loading = math.inf, 0.0, 0.0
+    for point in range(meters_end):
+        low_pu, high_pu = min(low_pu, values[point]), max(high_pu, values[point])
+    for point in range(meters_end, lines_end):
+        loading = max(loading, values[point])
+    return changes, low_pu, high_pu, loading

@@ -9,7 +9,6 @@ from device import wire
 from device.protection import MAX_RATE_UC_PER_S, Protection
 from device.rules import Thermostat
 from feedersafe.arrays import Bools, Floats, Ints
-from feedersafe.native import kernel
 from feedersafe.ticks import TICK_S
 from simulator.scenario import World
 from simulator.setup.population import Population, Start
@@ -17,15 +16,7 @@ from simulator.setup.random_streams import Purpose, uniform
 
 
 def micro(celsius: Floats) -> Ints:
-    rounded = np.empty(len(celsius), np.int64)
-    _round_to_micro(np.ascontiguousarray(celsius), rounded)
-    return rounded
-
-
-@kernel
-def _round_to_micro(celsius: Floats, rounded: Ints) -> None:
-    for d in range(len(celsius)):
-        rounded[d] = np.rint(celsius[d] * 1e6)
+    return np.rint(celsius * 1e6).astype(np.int64)
 
 
 @dataclass(frozen=True)

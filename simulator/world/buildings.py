@@ -6,9 +6,8 @@ from typing import Protocol
 import numpy as np
 
 from feedersafe.arrays import Bools, Floats
-from feedersafe.native import kernel
 from feedersafe.ticks import TICK_S
-from simulator.setup.homes.gridlabd import Model, Plans
+from simulator.setup.homes.gridlabd import GridlabdHouses, Plans
 from simulator.setup.homes.two_mass import AIR, MASS, SENSOR, pass_tick
 from simulator.setup.population import Population, Start
 
@@ -44,18 +43,9 @@ class FirstOrder:
         self._lift_c = population.r_c_per_kw * population.heat_kw(start.outdoor_c)
 
     def advance(self, on: Bools, outdoor_c: float) -> None:
-        self.temperature_c = self.sensed_c = self.temperature_c.copy()
-        _relax(self.temperature_c, on, outdoor_c, self._lift_c, self._keep)
+        end_c = outdoor_c + self._lift_c * on
+        self.temperature_c = self.sensed_c = end_c + (self.temperature_c - end_c) * self._keep
         self.electric_kw = self._population.running_kw(outdoor_c)
-
-
-@kernel
-def _relax(
-    temperature_c: Floats, on: Bools, outdoor_c: float, lift_c: Floats, keep: Floats
-) -> None:
-    for d in range(len(keep)):
-        end_c = outdoor_c + lift_c[d] * on[d]
-        temperature_c[d] = end_c + (temperature_c[d] - end_c) * keep[d]
 
 
 class TwoMass:
@@ -85,8 +75,8 @@ class Gridlabd:
         self.electric_kw = self._population.running_kw(outdoor_c)
 
     @cached_property
-    def _model(self) -> Model:
+    def _model(self) -> GridlabdHouses:
         """Started at the first tick, since some callers only read the houses."""
         start, state = self._start, self._start.two_mass_state()
         heating = self._population.heating
-        return Model(self._plans, state[AIR], state[MASS], start.outdoor_c, heating)
+        return GridlabdHouses(self._plans, state[AIR], state[MASS], start.outdoor_c, heating)

@@ -5,8 +5,7 @@ import math
 import numpy as np
 
 from feedersafe.arrays import Floats
-from feedersafe.native import kernel
-from feedersafe.powerflow.limits import HourlyAverage, ViolationLog, remaining
+from feedersafe.powerflow.limits import Extremes, HourlyAverage, ViolationLog
 from feedersafe.ticks import TICK_S
 from simulator.setup.loaded_feeder import LoadedFeeder
 
@@ -28,29 +27,23 @@ class FeederRecording:
         self._kept = 0
         self._tiled = np.zeros((tiles, _TILE))
 
-    def add(self, tick: int, values: Floats) -> None:
+    def lead_in(self, values: Floats) -> None:
+        """A tick before time 0, which counts only towards the transformers' hourly averages."""
         self._hourly.add(values[self._points.transformers])
-        if tick < 0:
-            return
-        judged = self._tiled.reshape(-1)[: len(self._points.names)]
-        _judge(values, self._hourly, judged)
-        self.log.add(tick, judged)
+
+    def add(self, tick: int, values: Floats) -> Extremes:
+        self._hourly.add(values[self._points.transformers])
+        judged = self._tiled.reshape(-1)[: len(values)]
+        judged[:] = values
+        judged[self._points.transformers] = self._hourly.mean
+        extremes = self.log.add(tick, judged)
         if tick % self.stride == 0:
             self._history[:, self._kept] = self._tiled
             self._kept += 1
+        return extremes
 
     def history(self, point: int) -> tuple[Floats, Floats]:
         """Times in seconds, and the point's value as it is judged."""
         time_s = np.arange(self._kept, dtype=np.float64) * self.stride * TICK_S
         tile, place = divmod(range(len(self._points.names))[point], _TILE)
         return time_s, self._history[tile, : self._kept, place].astype(np.float64)
-
-
-@kernel
-def _judge(values: Floats, hourly: HourlyAverage, judged: Floats) -> None:
-    """The values, with the hourly averages in place of the transformers', which come last."""
-    first = len(values) - hourly.sums.shape[1]
-    for point in range(first):
-        judged[point] = values[point]
-    for column in range(hourly.sums.shape[1]):
-        judged[first + column] = remaining(hourly, column, 0)

@@ -5,8 +5,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from feedersafe.arrays import Bools, FloatRows, Floats
-from feedersafe.native import kernel
+from feedersafe.arrays import FloatRows
 from feedersafe.ticks import TICK_S
 from simulator.setup.case import Case
 from simulator.setup.meter_history import INTERVAL_TICKS
@@ -41,7 +40,9 @@ class HomesRecording:
 
     def add(self, tick: int, houses: Houses, outcome: Outcome) -> None:
         interval = (tick + self.ticks_into_interval) // INTERVAL_TICKS
-        _meter(houses.baseload_kw, houses.electric_kw, outcome.on, self.kwh[interval])
+        self.kwh[interval] += (houses.baseload_kw + houses.electric_kw * outcome.on) * (
+            TICK_S / 3600
+        )
         self.overrode = houses.overrode
         if tick % _WARMTH_TICKS == 0:
             self._mean_c[tick // _WARMTH_TICKS] = self._sign * houses.temperature_c.mean()
@@ -53,9 +54,3 @@ class HomesRecording:
         """The homes' mean air temperature in the 15 minutes before then. In heating, negated."""
         looks = self._mean_c[: math.ceil(ticks / _WARMTH_TICKS)]
         return float(looks[-INTERVAL_TICKS // _WARMTH_TICKS :].mean())
-
-
-@kernel
-def _meter(other_kw: Floats, electric_kw: Floats, on: Bools, kwh: Floats) -> None:
-    for d in range(len(kwh)):
-        kwh[d] += (other_kw[d] + electric_kw[d] * on[d]) * TICK_S / 3600

@@ -4,8 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from feedersafe.arrays import IntRows, Ints
-from feedersafe.native import kernel
+from feedersafe.arrays import Ints
 from operator_server.controller import NO_POINT
 
 # A house and a point are kept as one number.
@@ -19,20 +18,24 @@ class RestrictionLog:
     reason: Ints
     held_ticks: Ints
     unleased_ticks: Ints
-    #: Spells that have ended and are not yet added up: a row of keys, and a row of ticks.
-    spells: IntRows
 
     def __init__(self, houses: int) -> None:
         self.reason = np.full(houses, NO_POINT)
         self.held_ticks, self.unleased_ticks = np.zeros((2, houses), np.int64)
-        self.spells, self._waiting = np.empty((2, _SPELLS_PER_HOUSE * houses), np.int64), 0
+        #: Spells that have ended and are not yet added up: a row of keys, and a row of ticks.
+        self._spells, self._waiting = np.empty((2, _SPELLS_PER_HOUSE * houses), np.int64), 0
         self._sums = np.zeros((2, 0), np.int64)
 
     def note(self, houses: Ints, reasons: Ints) -> None:
         """These houses were given orders, for these points."""
-        if self._waiting + len(houses) > self.spells.shape[1]:
+        if self._waiting + len(houses) > self._spells.shape[1]:
             self._sums, self._waiting = self._added_up(), 0
-        self._waiting = _end_spells(self, self._waiting, houses, reasons)
+        changed = houses[self.reason[houses] != reasons]
+        if len(changed):
+            ended = slice(self._waiting, self._waiting + len(changed))
+            self._spells[0, ended] = _key(changed, self.reason[changed])
+            self._spells[1, ended] = self.held_ticks[changed]
+            self._waiting, self.held_ticks[changed], self.reason[houses] = ended.stop, 0, reasons
 
     def ticks(self) -> Counter[tuple[int, int]]:
         """By house and point, in order. `NO_POINT` is time with no lease."""
@@ -45,7 +48,7 @@ class RestrictionLog:
         return Counter(dict(zip(pairs, ticks.tolist(), strict=True)))
 
     def _added_up(self, *more: Ints) -> Ints:
-        spells = np.hstack([self._sums, self.spells[:, : self._waiting], *more])
+        spells = np.hstack([self._sums, self._spells[:, : self._waiting], *more])
         keys, ticks = spells[:, spells[1] > 0]
         distinct, which = np.unique(keys, return_inverse=True)
         return np.array([distinct, np.bincount(which, ticks).astype(np.int64)])
@@ -53,14 +56,3 @@ class RestrictionLog:
 
 def _key(house: Ints, point: Ints | int) -> Ints:
     return house * _POINTS + (point - NO_POINT)
-
-
-@kernel
-def _end_spells(log: RestrictionLog, count: int, houses: Ints, reasons: Ints) -> int:
-    for n, house in enumerate(houses):
-        if log.reason[house] != reasons[n] and log.held_ticks[house]:
-            log.spells[0, count] = _key(house, log.reason[house])
-            log.spells[1, count], log.held_ticks[house] = log.held_ticks[house], 0
-            count += 1
-        log.reason[house] = reasons[n]
-    return count

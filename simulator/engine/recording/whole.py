@@ -114,29 +114,26 @@ class Recording:
     def add(
         self, tick: int, houses: Houses, outcome: Outcome, measurements: list[Measurement]
     ) -> None:
-        figures = self._figures[max(tick, 0)]
         kept, most = self._switches_kept, len(outcome.on)
         if kept + most > len(self._switches):
             self._switches = np.append(self._switches, np.empty(kept // 4 + most, np.int64))
-        switched = self._switches[kept:]
-        switches = _count(self._tally, tick, outcome, houses.electric_kw, switched, figures)
-        for number, (feeder, measurement) in enumerate(
-            zip(self.feeders, measurements, strict=True)
-        ):
-            measured = measurement.values
-            feeder.add(tick, measured)
-            points = feeder.log.limits.points
-            _find_extremes(measured, points.meters.stop, points.lines.stop, number == 0, figures)
+        switches, power_kw, restricted = _count(
+            self._tally, tick, outcome, houses.electric_kw, self._switches[kept:]
+        )
+        feeders = zip(self.feeders, measurements, strict=True)
         if tick < 0:
+            for feeder, measurement in feeders:
+                feeder.lead_in(measurement.values)
             return
+        extremes = [feeder.add(tick, measurement.values) for feeder, measurement in feeders]
+        low_pu, high_pu, loading = zip(*extremes, strict=True)
+        self._figures[tick] = power_kw, restricted, min(low_pu), max(high_pu), max(loading)
         if tick == 0:
             self.initial_c, self.initial_on = houses.temperature_c, outcome.on.copy()
         else:
             self._switches_kept += switches
         if tick % _COMFORT_TICKS == 0:
-            low_uc, high_uc = houses.own_range_uc
-            sums = self._comfort[tick // _COMFORT_TICKS]
-            _judge_comfort(houses.temperature_c, low_uc, high_uc, sums)
+            self._comfort[tick // _COMFORT_TICKS] = _judge_comfort(houses)
         self.homes.add(tick, houses, outcome)
         self.asked += outcome.asked
         self.overridden += outcome.overridden
@@ -221,14 +218,9 @@ class Recording:
 
 @kernel
 def _count(
-    tally: _Tally,
-    tick: int,
-    outcome: Outcome,
-    electric_kw: Floats,
-    switched: Ints,
-    figures: Floats,
-) -> int:
-    """Tally a tick, and give the fleet's figures. Returns how many switches it has listed."""
+    tally: _Tally, tick: int, outcome: Outcome, electric_kw: Floats, switched: Ints
+) -> tuple[int, float, int]:
+    """Tally a tick, and list its switches. Returns their number, the power, and the restricted."""
     switches, power_kw, restricted = 0, 0.0, 0
     for d in range(len(outcome.on)):
         cause = outcome.cause[d]
@@ -238,37 +230,21 @@ def _count(
             if cause == wire.OPERATOR:
                 # That takes the device from the aggregator until its lockout ends.
                 tally.locked_until[d] = tick + tally.lockout_ticks
-    for d in range(len(outcome.on) if tick >= 0 else 0):
-        held = outcome.held[d] | (tally.locked_until[d] > tick)
-        tally.log.held_ticks[d] += held
-        tally.log.unleased_ticks[d] += outcome.unleased[d] > held
-        restricted += held | outcome.unleased[d]
+    if tick >= 0:
+        for d in range(len(outcome.on)):
+            held, unleased = outcome.held[d] or tally.locked_until[d] > tick, outcome.unleased[d]
+            tally.log.held_ticks[d] += held
+            tally.log.unleased_ticks[d] += unleased and not held
+            restricted += held or unleased
     for d in range(len(outcome.on)):
         power_kw += electric_kw[d] * outcome.on[d]
-    figures[0], figures[1] = power_kw, restricted
-    return switches
+    return switches, power_kw, restricted
 
 
-@kernel
-def _judge_comfort(temperature_c: Floats, low_uc: Ints, high_uc: Ints, sums: Floats) -> None:
+def _judge_comfort(houses: Houses) -> tuple[float, float, float, float]:
     """Over the homes, in the order of `Discomfort`: two counts, each with its sum of °C."""
-    away, from_setpoint_c, beyond, beyond_c = 0, 0.0, 0, 0.0
-    for d in range(len(temperature_c)):
-        distance_c = abs(temperature_c[d] - 0.5e-6 * (low_uc[d] + high_uc[d]))
-        excess_c = max(distance_c - 0.5e-6 * (high_uc[d] - low_uc[d]), 0.0)
-        away += distance_c > AWAY_C
-        beyond += excess_c > 0
-        from_setpoint_c += distance_c
-        beyond_c += excess_c
-    sums[0], sums[1], sums[2], sums[3] = away, from_setpoint_c, beyond, beyond_c
-
-
-@kernel
-def _find_extremes(values: Floats, meters: int, lines: int, first: bool, figures: Floats) -> None:
-    """`meters` and `lines` are where those end in one feeder's values."""
-    low, high, loading = (math.inf, 0.0, 0.0) if first else (figures[2], figures[3], figures[4])
-    for point in range(meters):
-        low, high = min(low, values[point]), max(high, values[point])
-    for point in range(meters, lines):
-        loading = max(loading, values[point])
-    figures[2], figures[3], figures[4] = low, high, loading
+    low_uc, high_uc = houses.own_range_uc
+    distance_c = np.abs(houses.temperature_c - 0.5e-6 * (low_uc + high_uc))
+    excess_c = np.maximum(distance_c - 0.5e-6 * (high_uc - low_uc), 0.0)
+    away, beyond = np.count_nonzero(distance_c > AWAY_C), np.count_nonzero(excess_c > 0)
+    return float(away), distance_c.sum(), float(beyond), excess_c.sum()

@@ -74,7 +74,7 @@ class Plans(PerHouse):
     gains_kw: Floats | None = None
 
 
-class Model:
+class GridlabdHouses:
     """One running model, in a process of GridLAB-D's that ends when this object does."""
 
     def __init__(
@@ -159,7 +159,7 @@ class Survey:
 def survey(floor_ft2: Floats, heating: bool, outdoors_c: Floats) -> Survey:
     """The gains are those of GridLAB-D's schedules at 13:00 on a weekday in July."""
     indoors_c = np.full(len(floor_ft2), 22.0)
-    model = Model(Plans(floor_ft2), indoors_c, indoors_c, float(outdoors_c[0]), heating)
+    model = GridlabdHouses(Plans(floor_ft2), indoors_c, indoors_c, float(outdoors_c[0]), heating)
     electric_kw, heat_kw = [], []
     for outdoor_c in outdoors_c.tolist():
         model.step(np.ones(len(floor_ft2), bool), outdoor_c)

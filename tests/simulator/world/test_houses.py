@@ -12,7 +12,7 @@ from simulator.engine.simulation import simulate
 from simulator.scenario import load_scenario
 from simulator.setup.case import Case
 from simulator.setup.device_setup import DeviceSetup
-from simulator.setup.homes.gridlabd import Model
+from simulator.setup.homes.gridlabd import GridlabdHouses
 from simulator.setup.homes.two_mass import AIR, MASS
 from simulator.setup.population import Cycles, draw_population
 from simulator.world.houses import Houses
@@ -116,7 +116,7 @@ def test_gridlabd_houses_do_what_their_survey_foretells(mode, gains):
     assert population.two_mass.gains_kw.any() == bool(gains)
     outdoor_c, plans = population.world.outdoor_c + 1.5, population.two_mass.gridlabd
     start = Cycles(population, outdoor_c, 0).start()
-    model = Model(plans, *start.settled[[AIR, MASS]], outdoor_c - 5, mode == "heat")
+    model = GridlabdHouses(plans, *start.settled[[AIR, MASS]], outdoor_c - 5, mode == "heat")
     stand_in = replace(population, two_mass=replace(population.two_mass, gridlabd=None))
     houses, on = Houses(stand_in, start, population.world, 0), np.arange(8) % 2 == 0
     model.step(on, outdoor_c)
