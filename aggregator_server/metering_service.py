@@ -18,8 +18,8 @@ from feedersafe.server.logs import configure_logs
 from feedersafe.server.mailbox import Mailbox
 from feedersafe.server.messages import DoneMessage, MessageError, TotalMessage
 from feedersafe.server.service import Service
+from feedersafe.server.set_aside import SetAsideLog
 from feedersafe.server.topics import Topics
-from feedersafe.ticks import TICKS_PER_HOUR
 from feedersafe.web import Dashboard, Gauge
 
 PARTY = "metering"
@@ -27,8 +27,6 @@ PARTY = "metering"
 SETTLING_TICKS = 4
 #: With no word from any device for a heartbeat and a little, the total is unknown, and withheld.
 QUIET_TICKS = 35
-#: A device that has been silent for this long no longer counts.
-SILENCE_TICKS = TICKS_PER_HOUR
 
 #: The bytes of a `wire.METERED_POWER`. A `wire.POWER` lacks the last field.
 _POWER = np.dtype(
@@ -52,7 +50,7 @@ class MeteringDashboard(Dashboard):
 
 class MeteringService(Service[MeteringSettings]):
     at_ms = wire.METER_AT_MS
-    fixed = (*Service.fixed, "max_devices", "power_per_c")
+    fixed = (*Service.fixed, "max_devices", "power_per_c", "large_unit_kw", "lockout_s")
     dashboard: MeteringDashboard
 
     def __init__(self, settings: MeteringSettings) -> None:
@@ -62,7 +60,10 @@ class MeteringService(Service[MeteringSettings]):
         self._weather = Weather()
         self._roster = Roster(settings.max_devices)
         self._mailbox = Mailbox(*_KINDS)
-        self._meter = FleetMeter(0, settings.power_per_c)
+        self._meter = FleetMeter(
+            0, settings.power_per_c, settings.large_unit_kw, settings.lockout_s
+        )
+        self._set_aside = SetAsideLog(self.dashboard)
         self._silent_ticks = np.zeros(0, np.int64)
         self._settling_ticks = 0 if self.lockstep else SETTLING_TICKS
 
@@ -83,7 +84,13 @@ class MeteringService(Service[MeteringSettings]):
         settled = self._settling_ticks == 0
         self._settling_ticks -= not settled
         heard = self.lockstep or self._silent_ticks.min(initial=QUIET_TICKS) < QUIET_TICKS
-        message = TotalMessage(tick=tick, total_kw=total_kw if settled and heard else None)
+        counted = int(np.count_nonzero(self._meter.counted))
+        message = TotalMessage(
+            tick=tick,
+            total_kw=total_kw if settled and heard else None,
+            devices=counted,
+            silent=len(self._meter.counted) - counted,
+        )
         self.connection.publish(self.topics.total, message.encode())
         self.dashboard.total_kw, self.dashboard.devices = message.total_kw, len(self._roster)
         self.dashboard.problems = [] if settled else ["waiting for the fleet's roll call"]
@@ -108,17 +115,17 @@ class MeteringService(Service[MeteringSettings]):
         sound = (records["version"] == wire.VERSION) & (records["kind"] == kinds)
         sound &= np.maximum(records["rated_w"], records["measured_w"]) <= MAX_RATED_W
         self.counters["dropped_nonsense"] += int(np.count_nonzero(~sound))
-        devices, records = np.array(list(slots), np.int64)[sound], records[sound]
+        senders = np.array(list(slots), np.int64)
+        self._meter.note_nonsense(senders[~sound])
+        devices, records = senders[sound], records[sound]
         self._silent_ticks += 1
         self._silent_ticks[devices] = 0
-        gone = np.flatnonzero(self._silent_ticks == SILENCE_TICKS)
-        return self._meter.total_kw(
-            tick,
-            np.concatenate([devices, gone]),
-            np.concatenate([records["tick"], np.full_like(gone, tick)]),
-            np.concatenate([records["rated_w"], np.zeros_like(gone)]),
-            np.concatenate([records["measured_w"], np.zeros_like(gone)]),
-        )
+        if not self.lockstep:
+            self._meter.drop_silent(self._silent_ticks > self.settings.absent_after_ticks)
+        fields = (records[name].astype(np.int64) for name in ("tick", "rated_w", "measured_w"))
+        total_kw = self._meter.total_kw(tick, devices, *fields)
+        self._set_aside.update(self._meter.set_aside(), self._roster.names)
+        return total_kw
 
 
 def serve_metering(path: Path) -> None:

@@ -19,8 +19,9 @@ from aggregator_server.health import FleetStatus
 from aggregator_server.intake import Intakes
 from aggregator_server.market.commitments import Schedule
 from aggregator_server.market.control_group import SIT_OUT_TICKS
+from aggregator_server.market.forecast import Forecast
 from aggregator_server.market.planner import Plan, Planner
-from aggregator_server.market.terms import Call, Terms
+from aggregator_server.market.terms import Call, Counted, Terms
 from aggregator_server.roster import Roster
 from aggregator_server.settings import AggregatorSettings
 from aggregator_server.tracking.tracker import Commands, FleetFacts, Tracker
@@ -37,6 +38,7 @@ from feedersafe.server.logs import configure_logs
 from feedersafe.server.mailbox import Mailbox
 from feedersafe.server.messages import DoneMessage, SignalMessage, TotalMessage
 from feedersafe.server.service import Service
+from feedersafe.server.set_aside import SetAsideLog
 from feedersafe.server.state_folder import ModelStore, StateFolder
 from feedersafe.server.topics import Topics
 
@@ -86,6 +88,8 @@ class AggregatorService(Service[AggregatorSettings]):
         self.seat.prepare = self._renew_tracker
         self._roster = Roster(settings.max_devices, enrolment.devices)
         self._view = settings.fleet.view(len(self._roster), enrolment.models)
+        # A simulation's homes stay in its fleet, however many of their reports it loses.
+        self._view.drops_silent, self._set_aside = not self.lockstep, SetAsideLog(self.dashboard)
         self._terms = enrolment.terms
         self._planner = Planner(self._terms or settings.terms, enrolment.schedule)
         self._aggregator = Aggregator(tracker, self._view, self._planner, self._roster.names)
@@ -166,7 +170,7 @@ class AggregatorService(Service[AggregatorSettings]):
         began = time.perf_counter()
         plan, commands = aggregator.trade(
             tick,
-            self._call(signal),
+            self._call(signal, total),
             outdoor_c=feeds.weather.outdoor_c(self.settings.outdoor_c),
             reports=reports,
             metered_kw=total.total_kw if total else None,
@@ -213,13 +217,25 @@ class AggregatorService(Service[AggregatorSettings]):
             self.dashboard.heard("reports")
         return reports
 
-    def _call(self, signal: SignalMessage | None) -> Call:
+    def _call(self, signal: SignalMessage | None, total: TotalMessage | None) -> Call:
+        counted = self._counted(total)
+        given_kw = (signal.baseline_kw if signal else None) or self.settings.baseline_kw
         return Call(
             signal=signal.signal if signal else None,
-            baseline_kw=(signal.baseline_kw if signal else None) or self.settings.baseline_kw,
+            baseline_kw=counted.baseline_kw(given_kw),
+            counted=counted,
             assigned_kw=signal.assigned_kw if signal else None,
             forecast_c=self._feeds.weather.forecast_c,
         )
+
+    def _counted(self, total: TotalMessage | None) -> Counted:
+        if (fleet := self._view.latest) is not None and self._view.counted_share < 1:
+            return Counted(self._view.counted_share, Forecast.of(fleet).baseline_kw)
+        if total is not None and total.silent:
+            # Whoever lowers the baseline for homes that have left lowers `fleet_size` with it.
+            whole = min(total.devices + total.silent, self.settings.fleet_size or math.inf)
+            return Counted(min(total.devices / whole, 1.0))
+        return Counted()
 
     def _announce(self, tick: int, plan: Plan) -> int:
         """Tell the thermostats of an event. Returns the number of broadcasts."""
@@ -272,6 +288,7 @@ class AggregatorService(Service[AggregatorSettings]):
         figures = health.figures_of(tick, plan, self._planner.schedule, value, fleet)
         unheard = self.settings.comm and not self._feeds.operators(tick)
         health.judge(board, plan.phase, figures, fleet, summary, unheard, self._intakes.silent())
+        self._set_aside.update(self._view.set_aside(), self._roster.names)
         self._trading.record_control_group(self._aggregator.control_group)
         self._trading.after_tick(tick, figures)
         board.phase, board.offer = plan.phase, self._planner.offer
@@ -282,7 +299,8 @@ class AggregatorService(Service[AggregatorSettings]):
     def _status(self, total: TotalMessage | None, summary: Summary | None) -> FleetStatus:
         if (fleet := self._view.latest) is None:
             power_kw, held = total.total_kw if total else None, summary.blocked if summary else None
-            return FleetStatus(False, power_kw, self.settings.fleet_size, held=held)
+            devices = total.devices if total and total.silent else self.settings.fleet_size
+            return FleetStatus(False, power_kw, devices, held=held)
         connected = self.lockstep or self.seat.role != "waiting"
         silent_ticks = self._silent_ticks if connected else math.inf
         return FleetStatus.of(fleet, silent_ticks, self.settings.fleet.heartbeat_s)

@@ -10,16 +10,15 @@ from aggregator_server.market.terms import Amplitude, Terms
 from aggregator_server.openadr.settings import OpenAdrSettings
 from aggregator_server.tracking.tracker import FleetFacts
 from feedersafe.choices import TrackerName
-from feedersafe.server.settings import FleetSettings, Name, PowerSlope, ServiceSettings
+from feedersafe.server.settings import DeviceSettings, FleetSettings, Name, ServiceSettings
 
 MAX_DEVICES = 100_000
 # The embedded broker allows a client 256 subscriptions.
 MAX_FILTERS = 240
 
 
-class MeteringSettings(ServiceSettings):
+class MeteringSettings(ServiceSettings, DeviceSettings):
     max_devices: int = Field(default=MAX_DEVICES, ge=1)
-    power_per_c: PowerSlope = 0.0
 
 
 class IntakeSettings(ServiceSettings):

@@ -46,6 +46,25 @@ class Terms:
 
 
 @dataclass(frozen=True)
+class Counted:
+    """The homes that are left, once those that stay silent are dropped from the fleet's power."""
+
+    #: Their share of the whole, and their baseline by their models, if they have any.
+    share: float = 1.0
+    modelled_kw: float = 0.0
+
+    def baseline_kw(self, given_kw: float | None) -> float | None:
+        """Else the homes that are left would be driven to make up for the others.
+
+        A baseline may have been given for the whole fleet, or since for those left. So it is
+        lowered towards their models' figure, and by no more than the share that was dropped.
+        """
+        if given_kw is None or not 0 < self.share < 1:
+            return given_kw
+        return min(max(self.modelled_kw, self.share * given_kw), given_kw)
+
+
+@dataclass(frozen=True)
 class Call:
     """What the grid operator asks in a tick, or the settings say in its place."""
 
@@ -56,6 +75,8 @@ class Call:
     forecast_c: float | None = None
     #: The same for 1, 2, 3 and more hours from now.
     outlook_c: tuple[float, ...] = ()
+    #: `baseline_kw` allows for it already.
+    counted: Counted = Counted()
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,14 @@
 """Many devices' reports at once, as arrays."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated
 
 import numpy as np
 from numpy.typing import NDArray
 
 from device import wire
-from feedersafe.arrays import Bools, Ints
+from feedersafe.arrays import Bools, Ints, no_indices
 from feedersafe.fleet.contract import MAX_RATED_W
 
 #: The bytes of a `wire.METERED_REPORT` or `SLOW_REPORT`. A `wire.REPORT` lacks the last two
@@ -51,6 +51,8 @@ class Reports:
     #: Each report's sender, as an index into the receiver's list of devices.
     devices: Ints
     records: Records
+    #: The senders of those that `parse` left out.
+    refused: Ints = field(default_factory=no_indices)
 
     @classmethod
     def none(cls) -> "Reports":
@@ -71,7 +73,9 @@ class Reports:
         ]
         padded = [payloads[i].ljust(RECORD.itemsize, b"\0") for i in sized]
         records = np.frombuffer(bytearray().join(padded), RECORD)
-        return cls(np.asarray(devices, np.int64)[sized], records)[_is_sound(records)]
+        senders, kept = np.asarray(devices, np.int64), np.zeros(len(payloads), bool)
+        kept[sized] = sound = _is_sound(records)
+        return cls(senders[kept], records.take(np.flatnonzero(sound)), senders[~kept])
 
     @classmethod
     def join(cls, batches: Sequence["Reports"]) -> "Reports":
@@ -123,6 +127,6 @@ def _is_sound(records: Records) -> Bools:
         & (records["hold"] <= wire.BLOCKED)
         & (records["cause"] <= wire.AGGREGATOR)
     )
-    for field in ("temperature_uc", "low_uc", "high_uc"):
-        sound &= (records[field] >= _COLDEST_UC) & (records[field] <= _HOTTEST_UC)
+    for name in ("temperature_uc", "low_uc", "high_uc"):
+        sound &= (records[name] >= _COLDEST_UC) & (records[name] <= _HOTTEST_UC)
     return sound

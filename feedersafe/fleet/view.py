@@ -8,10 +8,19 @@ from numpy.typing import NDArray
 
 from device import wire
 from feedersafe.arrays import Bools, Floats, Ints, check_indices
+from feedersafe.fleet import screening
 from feedersafe.fleet.belief import Belief, pass_tick, pass_ticks, sign_of, take_readings
 from feedersafe.fleet.learning import ModelLearner, learn
-from feedersafe.fleet.power import PowerEstimator, estimate_power, note_power
+from feedersafe.fleet.power import (
+    LARGE_UNIT_KW,
+    SETTLED_S,
+    PowerEstimator,
+    estimate_power,
+    note_nameplate,
+    note_reading,
+)
 from feedersafe.fleet.reports import Records, Reports
+from feedersafe.fleet.screening import Screen
 from feedersafe.fleet.state import FleetState
 from feedersafe.fleet.thermal import ThermalModels
 from feedersafe.native import kernel
@@ -21,8 +30,8 @@ _NEVER = -(10**9)
 # Reports older than this, or from the future, come from a wrong clock or a stuck queue.
 _MAX_AGE_TICKS = 15
 _MAX_LEAD_TICKS = 1
-#: A compressor's power has settled this long after its start.
-_SETTLED_S = 10
+#: An operator repeats a hold until it is confirmed, so by then a device has had it.
+_HOLD_KNOWN_TICKS = 15
 #: The longest that a message is taken to need, until reports show more.
 DEFAULT_DELAY_S = 0.25
 #: The delay is a mean over about this many reports. One later than a command may be is an outage.
@@ -52,6 +61,9 @@ class _Columns:
     unlocks_s: Floats
     switched_tick: Ints
     hold: Ints
+    #: The hold that this server has ordered, and since when by the screen's time.
+    ordered_hold: Ints
+    ordered_at: Ints
     leased: Bools
     opted_out: Bools
     widened: Bools
@@ -68,6 +80,7 @@ class _Columns:
         self.reported_on, self.expected_on, self.foreseen_on = filled(False, False, False)
         self.faulty, self.leased, self.opted_out, self.widened = filled(False, False, False, False)
         self.hold, self.unless_hold = filled(wire.FREE, wire.FREE)
+        self.ordered_hold, self.ordered_at = filled(wire.FREE, _NEVER)
         self.power_kw, self.unlocks_s, self.foreseen = filled(0.0, 0.0, 0.0)
         self.low_c, self.high_c = filled(21.0, 23.0)
         self.start_above_c, self.stop_below_c = filled(21.0, 23.0)
@@ -79,7 +92,11 @@ class FleetView:
     With `models` the houses are known exactly; without, `learner` learns them. After a command,
     the device is taken to have obeyed for `patience_ticks`, or until it says so. Leave that at 0
     where every report arrives within its tick; any other value grows if reports prove slower. A
-    device unheard for `silence_ticks` is absent. `power_per_c` is `PowerEstimator`'s.
+    device unheard for `silence_ticks` is absent, and so is one that `screening` has set aside.
+    `power_per_c` and `large_unit_kw` are `PowerEstimator`'s.
+
+    An absent device counts at its mean power, since it is still on its feeder. With
+    `drops_silent`, which is for an aggregator, one that stays silent counts for nothing.
     """
 
     def __init__(
@@ -90,14 +107,20 @@ class FleetView:
         patience_ticks: int = 0,
         silence_ticks: int = 100,
         power_per_c: float = 0.0,
+        large_unit_kw: float = LARGE_UNIT_KW,
+        lockout_s: float = 120.0,
     ) -> None:
+        self.drops_silent = False
+        #: The share of the whole fleet's mean power that has not been dropped.
+        self.counted_share = 1.0
         self.patience_ticks = self._least_patience_ticks = patience_ticks
         self.silence_ticks = silence_ticks
         self.learner = ModelLearner(devices) if models is None else None
         self._columns = _Columns(devices)
         self._belief = Belief(devices, models)
         self._power = self.learner.power if self.learner else PowerEstimator(devices)
-        self._power.power_per_c = power_per_c
+        self._power.power_per_c, self._power.large_unit_kw = power_per_c, large_unit_kw
+        self._screen = Screen(devices, lockout_s)
         #: The sum of recent reports' delays, and their number.
         self._delays = np.array([0.0, 1.0])
         self._tick: int | None = None
@@ -111,11 +134,17 @@ class FleetView:
         """The tick of each device's latest report."""
         return self._columns.heard_tick
 
+    def set_aside(self) -> dict[int, str]:
+        """The devices that are set aside, each with the reason as a clause."""
+        heard = self._columns.heard_tick >= (self._tick or 0) - self.silence_ticks
+        return self._screen.reasons(own_fault=self._columns.faulty & heard)
+
     def grow(self, more: int) -> None:
         """Make room for `more` devices, after those there are."""
         for name, added in vars(_Columns(more)).items():
             setattr(self._columns, name, np.append(getattr(self._columns, name), added))
         self._belief.grow(more)
+        self._screen.grow(more)
         (self.learner or self._power).grow(more)
 
     def forget(self, devices: Ints) -> None:
@@ -130,6 +159,11 @@ class FleetView:
             # Half of the patience is for the way out, and the mean delay is half of that.
             self._columns.expected_tick[devices] = self._tick + self.patience_ticks // 4
             self._columns.expected_until[devices] = self._tick + self.patience_ticks
+
+    def expect_holds(self, hold: Ints) -> None:
+        """Note every device's hold as an operator has ordered it, to see who ignores one."""
+        self._columns.ordered_at[hold != self._columns.ordered_hold] = self._screen.now
+        self._columns.ordered_hold[:] = hold
 
     def unconfirmed(self, on: bool) -> Ints:
         """The devices that were told to switch this way, and have yet to say that they did."""
@@ -156,7 +190,9 @@ class FleetView:
         on, switched_tick = columns.reported_on.copy(), columns.switched_tick.copy()
         present, wait_s = np.empty(count, bool), np.empty(count)
         patience = self.silence_ticks, self.patience_ticks
-        _show(columns, tick, *patience, on, switched_tick, present, wait_s)
+        _show(columns, self._screen, tick, *patience, on, switched_tick, present, wait_s)
+        if self.drops_silent:
+            self._drop_silent(tick)
         fleet = FleetState(
             outdoor_c=outdoor_c,
             models=belief.models,
@@ -188,25 +224,39 @@ class FleetView:
         self._tick, self._outdoor_c = tick, outdoor_c
         self._take(tick, reports)
 
+    def _drop_silent(self, tick: int) -> None:
+        columns, self.counted_share = self._columns, 1.0
+        silent = (columns.heard_tick < tick - self.silence_ticks) & (columns.power_kw > 0)
+        if (dropped := self._screen.drop_silent(silent)).any():
+            duty = self._belief.models.duty(columns.low_c, columns.high_c, self._outdoor_c)
+            whole_kw = float(columns.power_kw @ duty)
+            columns.power_kw[dropped] = 0.0
+            self.counted_share = float(columns.power_kw @ duty) / whole_kw if whole_kw else 1.0
+
     def _take(self, tick: int, reports: Reports) -> float:
         """Apply the reports. Returns the change of power in them that the aggregator caused."""
         columns, belief, outdoor_c = self._columns, self._belief, self._outdoor_c
         check_indices(reports.devices, len(self))
-        count = len(reports)
+        check_indices(reports.refused, len(self))
+        screen, count = self._screen, len(reports)
+        screen.advance(tick)
         news, elapsed_s = Reports.empty(count), np.empty(count)
-        heard = _sift(columns, tick, self.silence_ticks, reports, news, elapsed_s, self._delays)
+        timing = tick, self.silence_ticks
+        heard = _sift(columns, screen, *timing, reports, news, elapsed_s, self._delays)
         if heard < count:
             news, elapsed_s = Reports(news.devices[:heard], news.records[:heard]), elapsed_s[:heard]
         if self.learner is None:
             take_readings(belief, news, elapsed_s, tick)
         else:
             learn(self.learner, belief, news, elapsed_s, outdoor_c)
-        return _store(columns, belief, self._power, tick, outdoor_c, self.patience_ticks, news)
+        timing = tick, self.patience_ticks
+        return _store(columns, belief, self._power, screen, *timing, outdoor_c, news)
 
 
 @kernel
 def _sift(
     columns: _Columns,
+    screen: Screen,
     tick: int,
     silence_ticks: int,
     reports: Reports,
@@ -231,17 +281,22 @@ def _sift(
             elapsed = records[newest[d]]["tick"] - columns.heard_tick[d]
             followed = elapsed <= silence_ticks and not columns.faulty[d]
             elapsed_s[count], count = elapsed * TICK_S if followed else math.nan, count + 1
-    _time(tick, news.records[:count], delays)
+    for d in reports.refused:
+        screening.note_nonsense(screen, d)
+    _time(screen, tick, news.devices[:count], news.records[:count], delays)
     return count
 
 
-def _time(tick: int, records: Records, delays: Floats) -> None:
+def _time(screen: Screen, tick: int, devices: Ints, records: Records, delays: Floats) -> None:
     """The reports of one tick weigh alike, whatever order they came in."""
-    kept, total_s = (1 - 1 / _DELAY_REPORTS) ** len(records), 0.0
-    for report in records:
-        total_s += max(min(tick - report["tick"], _LATEST_TICKS) - 0.5, 0.0) * TICK_S
+    count, total_s = 0, 0.0
+    for n in range(len(devices)):
+        if not screen.faults[devices[n]]:
+            late_ticks = min(tick - records[n]["tick"], _LATEST_TICKS)
+            count, total_s = count + 1, total_s + max(late_ticks - 0.5, 0.0) * TICK_S
+    kept = (1 - 1 / _DELAY_REPORTS) ** count
     weight = _DELAY_REPORTS * (1 - kept)
-    delays[0] = kept * delays[0] + weight * total_s / max(len(records), 1)
+    delays[0] = kept * delays[0] + weight * total_s / max(count, 1)
     delays[1] = kept * delays[1] + weight
 
 
@@ -250,9 +305,10 @@ def _store(
     columns: _Columns,
     belief: Belief,
     power: PowerEstimator,
+    screen: Screen,
     tick: int,
-    outdoor_c: float,
     patience_ticks: int,
+    outdoor_c: float,
     reports: Reports,
 ) -> float:
     commanded_kw = 0.0
@@ -260,13 +316,19 @@ def _store(
         d, report = reports.devices[n], reports.records[n]
         sent, flags, rated_kw = report["tick"], report["flags"], report["rated_w"] / 1000
         on, sign = flags & wire.RUNNING > 0, sign_of(flags)
-        just_switched = report["since_s"] <= (1 + patience_ticks) * TICK_S
-        if report["cause"] == wire.AGGREGATOR and just_switched and on != columns.reported_on[d]:
-            commanded_kw += (columns.power_kw[d] or rated_kw) * (1 if on else -1)
+        screen.nonsense[d] = 0
+        if on != columns.reported_on[d]:
+            _screen_switch(columns, screen, tick, reports, n)
+            just_switched = report["since_s"] <= (1 + patience_ticks) * TICK_S
+            if report["cause"] == wire.AGGREGATOR and just_switched and not screen.faults[d]:
+                commanded_kw += (columns.power_kw[d] or rated_kw) * (1 if on else -1)
         for _ in range(tick - sent):
             pass_tick(belief, d, on, outdoor_c)
-        drawn_kw = report["power_w"] / 1000 * (on and report["since_s"] >= _SETTLED_S)
-        note_power(power, d, int(sign < 0), rated_kw, drawn_kw, outdoor_c)
+        note_nameplate(power, d, int(sign < 0), rated_kw)
+        if on and report["since_s"] >= SETTLED_S:
+            # A meter that reads a voltage and no power is a reading too.
+            drawn_w = max(report["power_w"], 1) if report["voltage_dv"] else report["power_w"]
+            note_reading(power, d, drawn_w / 1000, outdoor_c)
         columns.heard_tick[d], columns.reported_on[d] = sent, on
         columns.faulty[d] = flags & wire.FAULT > 0
         columns.leased[d] = flags & wire.LEASED > 0
@@ -280,12 +342,33 @@ def _store(
         columns.switched_tick[d] = columns.heard_tick[d] - report["since_s"] // int(TICK_S)
         columns.hold[d] = report["hold"]
     estimate_power(power, outdoor_c, columns.power_kw)
+    screening.release(screen)
+    for d in reports.devices:
+        screening.note_doubts(screen, power, d)
     return commanded_kw
+
+
+def _screen_switch(columns: _Columns, screen: Screen, tick: int, reports: Reports, n: int) -> None:
+    """Judge a report that shows a switch, against what the device said before."""
+    d, report = reports.devices[n], reports.records[n]
+    on = not columns.reported_on[d]
+    screening.note_switch(screen, d)
+    if report["cause"] >= wire.OPERATOR:
+        screen.unheeded[d] = 0
+        if columns.expected_until[d] >= tick and columns.expected_on[d] == on:
+            screen.obeyed_at[0] = screen.now
+    if report["cause"] == wire.AGGREGATOR and columns.heard_tick[d] != _NEVER:
+        known = screen.now - columns.ordered_at[d] > _HOLD_KNOWN_TICKS + report["since_s"] / TICK_S
+        hold = (columns.hold[d] & report["hold"]) | (columns.ordered_hold[d] * known)
+        leased = columns.leased[d] or report["flags"] & wire.LEASED > 0
+        if hold & (wire.NO_ON if on else wire.NO_OFF) or not leased:
+            screening.note_breach(screen, d)
 
 
 @kernel
 def _show(
     columns: _Columns,
+    screen: Screen,
     tick: int,
     silence_ticks: int,
     patience_ticks: int,
@@ -296,11 +379,12 @@ def _show(
 ) -> None:
     """`on` and `switched_tick` come as they were reported."""
     for d in range(len(on)):
-        present[d] = (columns.heard_tick[d] >= tick - silence_ticks) & (not columns.faulty[d])
+        sound = (screen.faults[d] == 0) & (not columns.faulty[d])
+        present[d] = (columns.heard_tick[d] >= tick - silence_ticks) & sound
     for d in range(len(on)):
         wait_s[d] = max(columns.unlocks_s[d] - tick * TICK_S, 0.0)
     if patience_ticks:
-        _assume_obeyed(columns, tick, patience_ticks, on, switched_tick, wait_s)
+        _assume_obeyed(columns, screen, tick, patience_ticks, on, switched_tick, wait_s)
     # What was foreseen stands, until the device switches or a wait that held it back ends.
     for d in range(len(on)):
         freed = 0 <= tick * TICK_S - columns.unlocks_s[d] < TICK_S
@@ -311,6 +395,7 @@ def _show(
 
 def _assume_obeyed(
     columns: _Columns,
+    screen: Screen,
     tick: int,
     patience_ticks: int,
     on: Bools,
@@ -320,6 +405,8 @@ def _assume_obeyed(
     """Show the commands that are still awaited as done, until each is confirmed or refused."""
     for d in range(len(on)):
         if columns.expected_until[d] < tick:
+            if columns.expected_until[d] == tick - 1 and columns.expected_on[d] != on[d]:
+                screening.note_unheeded(screen, d)
             continue
         refused = columns.hold[d] & columns.unless_hold[d] > 0
         if refused or columns.expected_on[d] == on[d]:

@@ -152,6 +152,9 @@ class MeasurementsMessage(Stamped):
 class TotalMessage(Stamped):
     #: None while the metering service has yet to hear the fleet, which asks for a roll call.
     total_kw: _Kilowatts | None = None
+    #: How many devices it stands for, and how many more it leaves out because they are silent.
+    devices: int = Field(default=0, ge=0, le=10**9)
+    silent: int = Field(default=0, ge=0, le=10**9)
 
 
 class SummaryMessage(Stamped):

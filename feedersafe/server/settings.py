@@ -6,6 +6,7 @@ from typing import Annotated
 from pydantic import AfterValidator, Field
 
 from device.topics import MAX_NAME, is_name
+from feedersafe.fleet.power import LARGE_UNIT_KW
 from feedersafe.fleet.reports import Reports
 from feedersafe.fleet.state import FleetState
 from feedersafe.fleet.thermal import ThermalModels
@@ -42,28 +43,40 @@ class KeptView(FleetView):
 PowerSlope = Annotated[float, Field(ge=-0.1, le=0.1)]
 
 
-class FleetSettings(Settings):
-    """How the devices are set up, and how well they are connected. The defaults are a board's."""
+class DeviceSettings(Settings):
+    """How the devices are set up. The defaults are a board's."""
 
     lockout_s: float = Field(default=180.0, ge=0, le=3600)
     heartbeat_s: float = Field(default=60.0, ge=2, le=3600)
+    power_per_c: PowerSlope = 0.0
+    #: A nameplate up to this is believed, however small the other units are.
+    large_unit_kw: float = Field(default=LARGE_UNIT_KW, gt=0)
+
+    @property
+    def absent_after_ticks(self) -> int:
+        return _MISSED_HEARTBEATS * round(self.heartbeat_s / TICK_S) + 10
+
+
+class FleetSettings(DeviceSettings):
+    """The same, and how well they are connected."""
+
     max_delay_s: float = Field(default=DEFAULT_DELAY_S, ge=0, le=60)
     loss: float = Field(default=0.0, ge=0, le=1)
     #: Ticks for which a device is taken to have obeyed before it says so. None follows the delay.
     patience_ticks: int | None = Field(default=None, ge=0, le=100)
     #: Ticks after which a silent device is absent. None follows the heartbeat.
     silence_ticks: int | None = Field(default=None, ge=1)
-    power_per_c: PowerSlope = 0.0
 
     def view(self, devices: int, models: ThermalModels | None = None) -> KeptView:
         round_trip = max(round_trip_ticks(self.max_delay_s), 1)
-        heartbeats = _MISSED_HEARTBEATS * round(self.heartbeat_s / TICK_S) + 10
         return KeptView(
             devices,
             models,
             patience_ticks=round_trip if self.patience_ticks is None else self.patience_ticks,
-            silence_ticks=self.silence_ticks or heartbeats,
+            silence_ticks=self.silence_ticks or self.absent_after_ticks,
             power_per_c=self.power_per_c,
+            large_unit_kw=self.large_unit_kw,
+            lockout_s=self.lockout_s,
         )
 
 

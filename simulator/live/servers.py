@@ -22,8 +22,8 @@ from simulator.engine.warm_up import taught_facts, taught_models, taught_transit
 from simulator.live.fleet import feeder_names
 from simulator.setup.case import Case
 from simulator.setup.party_inputs import (
+    device_terms,
     fleet_view,
-    power_per_c,
     schedule,
     terms,
     territory,
@@ -74,7 +74,7 @@ def servers_of(case: Case, plans: Sequence[SafetyPlan], boards: Sequence[str]) -
     settings = aggregator_table(case) | shared | {"clock": clock(heard)}
     servers = [Server("aggregator", settings, enrolment)]
     if scenario.tracker != "stack":
-        limit = {"max_devices": len(population), "power_per_c": power_per_c(case)}
+        limit = {"max_devices": len(population), **device_terms(case)}
         servers.append(Server("metering", limit | {"clock": clock(population.names)}))
     for number, site in enumerate(case.sites):
         names = population.names[site.houses]
@@ -107,12 +107,11 @@ def aggregator_table(case: Case) -> dict[str, Any]:
 def fleet_table(case: Case, boards: bool) -> dict[str, Any]:
     view = fleet_view(case)
     return {
-        "lockout_s": case.conditions.lockout_s,
+        **device_terms(case),
         "heartbeat_s": case.devices.heartbeat_ticks * TICK_S,
         # Nothing waits for a board, so its answer may miss a tick.
         "patience_ticks": max(view.patience_ticks, 2 * boards),
         "silence_ticks": view.silence_ticks,
-        "power_per_c": power_per_c(case),
     }
 
 

@@ -1,6 +1,7 @@
 """What each party is told about a case, and no more. `simulate` and `live` both start here."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from aggregator_server.market.terms import Terms
 from aggregator_server.tracking.tracker import FleetFacts
 from feedersafe.arrays import Bools, Floats
 from feedersafe.fleet.contract import REGD_STEP, Contract
+from feedersafe.fleet.power import LARGE_UNIT_KW
 from feedersafe.fleet.thermal import EVERY
 from feedersafe.fleet.view import DEFAULT_DELAY_S, FleetView, round_trip_ticks
 from feedersafe.powerflow import with_impedance_error
@@ -162,6 +164,15 @@ def fleet_view(case: Case, houses: slice = EVERY) -> FleetView:
         int(np.size(models.cooling_c)),
         models if world.models == "known" else None,
         patience_ticks=patience_ticks,
-        power_per_c=power_per_c(case),
         silence_ticks=_MISSED_HEARTBEATS * case.devices.heartbeat_ticks + 10,
+        **device_terms(case),
     )
+
+
+def device_terms(case: Case) -> dict[str, Any]:
+    """What every party is told of the devices, by the names of the servers' settings."""
+    return {
+        "power_per_c": power_per_c(case),
+        "large_unit_kw": max(LARGE_UNIT_KW, float(np.ceil(case.population.electric_kw.max()))),
+        "lockout_s": case.conditions.lockout_s,
+    }

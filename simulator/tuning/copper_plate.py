@@ -86,7 +86,9 @@ class _Metering:
     def __init__(self, plate: CopperPlate, links: Links) -> None:
         self._rated_w = np.rint(plate.population.electric_kw * 1000)
         self._plain = links.perfect and not (plate.power_per_c or plate.world.metered_share)
-        self._meter = FleetMeter(len(plate.population), plate.power_per_c)
+        self._meter = FleetMeter(
+            len(plate.population), plate.power_per_c, np.inf, plate.world.lockout_s
+        )
         self._reports = ReportsInTransit(links)
 
     def total_kw(self, tick: int, outdoor_c: float, thermostats: Thermostats) -> float:

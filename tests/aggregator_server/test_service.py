@@ -7,18 +7,14 @@ from dataclasses import replace
 import pytest
 
 from aggregator_server.fleet_history import FILE
-from aggregator_server.metering_service import (
-    QUIET_TICKS,
-    SETTLING_TICKS,
-    SILENCE_TICKS,
-    MeteringService,
-)
+from aggregator_server.metering_service import QUIET_TICKS, SETTLING_TICKS, MeteringService
 from aggregator_server.service import AggregatorService
 from aggregator_server.settings import AggregatorSettings, MeteringSettings
 from aggregator_server.tracking.tracker import Commands
 from aggregator_server.trading import PEAK_FILE
 from device import wire
 from feedersafe.errors import InputError
+from feedersafe.fleet.screening import GRACE_TICKS
 from feedersafe.fleet.summary import Summary
 from feedersafe.inputs.settings import load_settings
 from feedersafe.server.credentials import Credentials, write_credentials
@@ -95,8 +91,8 @@ def test_aggregate_uses_the_history_that_stack_kept_while_there_was_no_signal(co
     shared = {"state": tmp_path / "state", "intervals": 1, **common}
     service = AggregatorService(AggregatorSettings(**shared))
     for tick in range(1, 50):
-        for device in range(30):
-            sent = payload(tick, flags=(tick + device) % 2 * wire.RUNNING, wait_s=178)
+        for device in range(500):
+            sent = payload(tick, flags=(tick + device) // 15 % 2 * wire.RUNNING, wait_s=178)
             service.take_from_device("f", "report", f"d{device}", sent)
         service.step(tick)
     service._state.write(FILE, service.snapshot()()[FILE])
@@ -110,7 +106,7 @@ def test_aggregate_uses_the_history_that_stack_kept_while_there_was_no_signal(co
         with published(service), closing(service._state):
             return service.step(1).warmest_bin_count
 
-    # Every unit of this fleet switches in every tick, and so is always locked.
+    # Every unit of this fleet switches every 30 s, and so is always locked.
     assert unlocked_and_off(**shared) < 1
     assert unlocked_and_off(**shared | {"state": tmp_path / "other"}) > 15
 
@@ -146,18 +142,37 @@ def test_metering_with_a_data_sheet_follows_the_weather(common):
     assert json.loads(sent[0][1])["total_kw"] == 4.524
 
 
-def test_metering_withholds_a_partial_total_and_forgets_the_long_silent(common):
-    service = MeteringService(MeteringSettings(**common))
-    service.start_afresh()
-    for device, power_w in (("a", 4000), ("b", 1500), ("liar", 65535)):
-        service.take_from_device("f", "power", device, wire.encode(wire.POWER, 0, power_w))
-    service.take_from_device("f", "power", "c", wire.encode(wire.METERED_POWER, 0, 1000, 1400))
+def test_metering_withholds_a_partial_total_names_bad_devices_and_drops_the_silent(common):
+    settings = MeteringSettings(credentials=common["credentials"], heartbeat_s=20)
+    service, gone_tick = MeteringService(settings), settings.absent_after_ticks + GRACE_TICKS + 1
+    service.take_from_device("f", "power", "gone", wire.encode(wire.POWER, 0, 4000))
     with published(service) as sent:
-        for tick in range(SILENCE_TICKS + 1):
+        for tick in range(gone_tick + 1):
+            for device, kind, *watts in (
+                ("good", wire.POWER, 4000),
+                ("impossible", wire.POWER, 65535),
+                ("meter", wire.METERED_POWER, 4000, 1300),
+                ("flipper", wire.POWER, 30_000 * (tick % 2)),
+            ):
+                service.take_from_device("f", "power", device, wire.encode(kind, tick, *watts))
             service.step(tick)
-    totals = [json.loads(payload).get("total_kw") for _, payload in sent]
-    assert totals[: SETTLING_TICKS + 1] == [None] * SETTLING_TICKS + [8.733]
-    assert totals[-2:] == [8.733, 0]
+    totals = [json.loads(payload) for _, payload in sent]
+    assert [one.get("total_kw") for one in totals[:SETTLING_TICKS]] == [None] * SETTLING_TICKS
+    assert {one["total_kw"] for one in totals[SETTLING_TICKS:-1]} == {16}
+    assert (totals[-1]["total_kw"], totals[-1]["silent"]) == (12, 2)
+    warning = service.dashboard.warnings()["set_aside"]
+    for name in ("gone: it is silent", "meter: its meter", "flipper: it claimed", "impossible: "):
+        assert f"f/{name}" in warning
+
+
+@pytest.mark.parametrize(("fleet_size", "given_kw"), [(200, 320), (50, 80)])
+def test_a_blind_tracker_does_not_make_up_for_homes_that_have_left(common, fleet_size, given_kw):
+    told = {"tracker": "pi", "baseline_kw": given_kw, "fleet_size": fleet_size, "mean_power_kw": 4}
+    service = AggregatorService(AggregatorSettings(**told, **common))
+    tell(service, "fs/signal", tick=1, signal=0)
+    tell(service, "fs/total", tick=1, total_kw=78, devices=50, silent=150)
+    with published(service):
+        assert service.step(1).plan[:2] == (80, 80)
 
 
 def problems_and_power(service, tick):

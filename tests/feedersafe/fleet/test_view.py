@@ -121,7 +121,7 @@ def test_power_comes_from_meters_and_follows_the_weather():
     # The first reading is the start's inrush.
     view.update(101, 32, reports(101, [0], power_w=14_000, since_s=2, **metered))
     state = view.update(111, 32, reports(111, [0], power_w=6000, **metered))
-    assert state.power_kw == pytest.approx([6, 5.83], abs=0.01)
+    assert state.power_kw == pytest.approx([6, 5], abs=0.01)
     assert view.update(112, 35, Reports.none()).power_kw[0] == pytest.approx(6.37, abs=0.01)
     # This unit proves to draw the same in any weather.
     for tick in range(113, 120):
