@@ -5,7 +5,7 @@ beside the heat pump. A furnace (dual fuel) takes its place, since its hot air w
 heat pump's indoor coil and drive the compressor's pressure up.
 """
 
-from device import const
+from device import const, wire
 from device.response import STUCK, Response
 from device.rules import Thermostat
 
@@ -146,8 +146,9 @@ class Hvac(Thermostat):
         return cause
 
     def _allowed_uc(self) -> int:
-        """Only the occupant's own opt-out ends an event at once, and none goes below the frost."""
-        allowance_uc = 0 if self._withdrawn else self.allowance_uc
+        """Only an opt-out or an exclusion ends an event at once, and none goes below the frost."""
+        left_out = self._withdrawn or self.inbox.hold == wire.EXCLUDED
+        allowance_uc = 0 if left_out else self.allowance_uc
         return min(allowance_uc, self._heat[0] - _FROST_UC) if self.heating else allowance_uc
 
     def _track_setback(self, elapsed_ms: int) -> None:

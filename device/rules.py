@@ -128,7 +128,7 @@ class Thermostat:
         return cause
 
     def _allowed_uc(self) -> int:
-        return 0 if self.opted_out else self.allowance_uc
+        return 0 if self.opted_out or self.inbox.hold == wire.EXCLUDED else self.allowance_uc
 
     def _follow_event(self) -> None:
         inbox, allowed_uc = self.inbox, self._allowed_uc()

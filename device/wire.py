@@ -42,6 +42,8 @@ FREE = 0
 NO_ON = 1
 NO_OFF = 2
 BLOCKED = 3
+# By a dispatcher's order: blocked, and out of every peak event too.
+EXCLUDED = 7
 
 # What an order or a command asks of the relay.
 STAY = 0
@@ -172,7 +174,7 @@ def _check(kind: int, fields: "tuple[int, ...]") -> None:
     elif kind == SIGNED:
         sound = abs(fields[0]) <= CERTAIN
     elif kind == ORDER:
-        sound = fields[0] <= BLOCKED and fields[1] <= OFF
+        sound = (fields[0] <= BLOCKED or fields[0] == EXCLUDED) and fields[1] <= OFF
     elif kind == COMMAND:
         sound = fields[0] in (ON, OFF)
     elif kind == CLOCK:

@@ -157,7 +157,9 @@ class Thermostats:
 
     def act(self) -> Outcome:
         state, count, given = self._state, len(self.on), self._given
-        self._widenings.settle(state.tick, state.lease_ends, given.opted_out, state.report_wanted)
+        self._widenings.settle(
+            state.tick, state.lease_ends, given.opted_out, state.hold, state.report_wanted
+        )
         state.readings = self._in_force()
         for number, broadcast in enumerate(self._broadcasts, _FIRST_BROADCAST):
             self._hold_trials((state.request == number).nonzero()[0], *broadcast)

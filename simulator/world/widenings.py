@@ -63,9 +63,11 @@ class Widenings:
     def sit_out(self, devices: Ints, now: int, sent: int, ticks: int) -> None:
         self.sits_out_until[_takers(devices, now, sent, self._newest_sit_out)] = now + ticks
 
-    def settle(self, now: int, lease_ends: Ints, opted_out: Bools, jumped: Bools) -> None:
+    def settle(
+        self, now: int, lease_ends: Ints, opted_out: Bools, hold: Ints, jumped: Bools
+    ) -> None:
         if not self._at_rest:
-            _settle(self, now, lease_ends, opted_out, jumped)
+            _settle(self, now, lease_ends, opted_out, hold, jumped)
 
 
 def _takers(devices: Ints, now: int, sent: int, newest: Ints) -> Ints:
@@ -96,12 +98,17 @@ def _advance(state: Widenings, opted_out: Bools, jumped: Bools) -> None:
 
 
 @kernel
-def _settle(state: Widenings, now: int, lease_ends: Ints, opted_out: Bools, jumped: Bools) -> None:
+def _settle(
+    state: Widenings, now: int, lease_ends: Ints, opted_out: Bools, hold: Ints, jumped: Bools
+) -> None:
     for d in range(len(jumped)):
         aim_uc, return_ticks = state.aim_uc[d], state.return_ticks[d]
         if state.asked_uc[d] != _NO_MESSAGE:
             aim_uc, return_ticks = state.asked_uc[d], state.asked_return_ticks[d]
             state.asked_uc[d] = _NO_MESSAGE
+        if hold[d] == wire.EXCLUDED:
+            jumped[d] |= state.uc[d] > 0
+            state.uc[d] = state.aim_uc[d] = aim_uc = 0
         if opted_out[d] or min(state.ends[d], lease_ends[d]) <= now:
             aim_uc = 0
         if state.stand_ticks_left[d] == 0 or now < state.sits_out_until[d]:

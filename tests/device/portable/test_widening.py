@@ -233,3 +233,12 @@ def test_earlier_files_open_and_stay_readable_to_earlier_firmware_until_events_a
     Rig(folder).firmware.occupant.change("event_allowance_c", 1.25)
     assert stored()["format_version"] == 3
     assert Rig(folder).thermostat.allowance_uc == 1_250_000
+
+
+def test_an_excluded_home_is_back_in_its_range_at_once_and_takes_no_event():
+    rig = home()
+    assert minutes(rig, 1, event()) == 2_000_000
+    assert minutes(rig, 1, (TOPICS.order, wire.ORDER, wire.EXCLUDED, wire.STAY, 0)) == 0
+    assert minutes(rig, 3, event()) == 0
+    assert reported(rig) == (23_000_000, 25_000_000)
+    assert minutes(rig, 1, (TOPICS.order, wire.ORDER, wire.FREE, wire.STAY, 0), event()) > 0
