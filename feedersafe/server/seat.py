@@ -20,8 +20,7 @@ from typing import Any
 from feedersafe.errors import InputError
 from feedersafe.server.credentials import Credentials, read_credentials, standby_names
 from feedersafe.server.messages import MAX_BYTES, MessageError, PeerMessage
-from feedersafe.server.mqtt import KEEPALIVE_S, Connection
-from feedersafe.server.mqtt_session import Receiver
+from feedersafe.server.mqtt import KEEPALIVE_S, Connection, Receiver
 from feedersafe.server.settings import ServiceSettings
 from feedersafe.server.topics import Topics
 

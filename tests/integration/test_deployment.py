@@ -14,6 +14,7 @@ from pathlib import Path
 import pytest
 
 from broker.access import Party, Role
+from device import wire
 from simulator.live.testbed import Testbed
 from tests.integration.checks import (
     TEST_TICK_S,
@@ -139,3 +140,20 @@ def test_the_example_of_the_fixture_passes(tmp_path):
     command = [sys.executable, "-m", "pytest", "-p", "no:cacheprovider", test]
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
     assert "1 passed" in result.stdout, result.stdout
+
+
+def test_the_example_of_an_aggregator_with_aiomqtt_follows_the_signal():
+    with Testbed(without=["aggregator"], safety="none", tls=True, tick_s=TEST_TICK_S) as bed:
+        baseline_kw = bed.now.power_kw
+        login = bed.deployment.credentials_file("aggregator")
+        command = EXAMPLES / "mqtt" / "own_aggregator.py", login, baseline_kw, 25, TEST_TICK_S
+        with subprocess.Popen([sys.executable, *map(str, command)]) as example:
+            try:
+                for value in (1.0, -1.0):
+                    bed.fleet.signal, target_kw = value, baseline_kw - 25 * value
+                    bed.wait_until(
+                        lambda kw=target_kw: abs(bed.now.power_kw - kw) < 4, timeout_s=60
+                    )
+            finally:
+                example.terminate()
+        assert sum((tick.outcome.cause == wire.AGGREGATOR).sum() for tick in bed.history) >= 8

@@ -7,8 +7,7 @@ import pytest
 from broker.deployment import temporary_deployment
 from broker.running import start_broker
 from feedersafe.server.credentials import Credentials
-from feedersafe.server.mqtt import Connection
-from feedersafe.server.mqtt_session import MAX_WAITING_BATCHES
+from feedersafe.server.mqtt import MAX_WAITING_BATCHES, Connection
 from feedersafe.system.processes import free_port
 
 
