@@ -25,6 +25,10 @@ class PastIntervals:
     meter_kw: Floats
     #: The share of the time for which each device ran, a row per minute.
     running: Floats
+    #: Each meter's mean voltage, and the mean position of each regulator and then each capacitor,
+    #: a row per interval.
+    voltage_pu: Floats | None = None
+    positions: Floats | None = None
 
 
 @dataclass(frozen=True)

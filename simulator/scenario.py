@@ -100,7 +100,14 @@ class World(Settings):
     opt_outs_per_hour: float = Field(default=0.0, ge=0, le=60)
     loss: float = Field(default=0.0, ge=0, le=1)
     max_delay_s: float = Field(default=0.0, ge=0, le=60)
+    #: The operator's records: each line's impedance is off by the first share, up or down at
+    #: random, and all of them by the second. The feeder itself stays as it is.
     impedance_error: float = Field(default=0.0, ge=0, lt=1)
+    impedance_bias: float = Field(default=0.0, gt=-1, le=1)
+    #: The share of the homes that they put on a neighbouring service transformer, and of the
+    #: single-phase service transformers that they put on another phase.
+    wrong_meter_share: float = Field(default=0.0, ge=0, le=1)
+    wrong_phase_share: float = Field(default=0.0, ge=0, le=1)
     lockout_s: int = Field(default=120, ge=0, le=3600, multiple_of=2)
     min_off_s: int = Field(default=0, ge=0, le=3600, multiple_of=2)
     min_on_s: int = Field(default=0, ge=0, le=900, multiple_of=2)

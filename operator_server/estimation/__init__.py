@@ -1,1 +1,1 @@
-"""From a utility's telemetry to the state of the whole feeder."""
+"""State estimation: from SCADA, smart meters (AMI) and the devices to the whole feeder's state."""

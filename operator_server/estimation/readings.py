@@ -1,10 +1,17 @@
-"""A utility's measurement message, as readings of places that the feeder's model knows."""
+"""A utility's messages and the devices' reports, as readings of places in the feeder's model."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeVar
+from typing import Literal, NamedTuple, TypeVar
 
+import numpy as np
+
+from feedersafe.arrays import FloatRows, Floats, Ints, check_indices
+from feedersafe.fleet.reports import Reports
+from feedersafe.native import kernel
 from feedersafe.powerflow import Network
+from feedersafe.powerflow.radial import Sections
 from feedersafe.server.messages import MeasurementsMessage
 from feedersafe.ticks import TICK_S
 
@@ -12,18 +19,31 @@ from feedersafe.ticks import TICK_S
 HEAD = "head"
 #: A meter outside this range is dead or faulty, and says nothing of the feeder.
 PLAUSIBLE_PU = (0.5, 1.5)
-_MAX_LOADING = 1000.0
-_MAX_KW = 1e7
+_LARGEST = 1e12
 _PHASES = "ABC"
+# A device's own meter may be across one leg, two phases, or both legs.
+_SPANS = np.array([1.0, math.sqrt(3), 2.0])
 
 T = TypeVar("T")
 
+#: A meter's voltage in p.u.; a primary voltage in volts; a line's current or a transformer's
+#: apparent power, as a share of its rating; and real and reactive power.
+Quantity = Literal["voltage", "primary", "loading", "kw", "kvar"]
 
-class Node(NamedTuple):
-    """One phase of a bus."""
 
-    bus: str
-    phase: str
+class Place(NamedTuple):
+    """A point of the feeder; or with none, one phase of a bus."""
+
+    point: int | None
+    bus: str = ""
+    phase: str = ""
+
+
+class Reading(NamedTuple):
+    name: str
+    quantity: Quantity
+    place: Place
+    value: float
 
 
 @dataclass
@@ -32,77 +52,58 @@ class Readings:
 
     tick: int
     from_tick: int | None = None
-    #: By point: a voltage in p.u., or a share of the rating.
-    values: dict[int, float] = field(default_factory=dict)
-    #: By a meter's or a line's point, or by a phase of the head.
-    kw: dict[int | str, float] = field(default_factory=dict)
-    kvar: dict[int | str, float] = field(default_factory=dict)
-    primary_v: dict[Node, float] = field(default_factory=dict)
+    #: Smart meters' mean power and voltage over the span, and all the other readings.
+    metered: list[Reading] = field(default_factory=list)
+    live: list[Reading] = field(default_factory=list)
     #: By control, regulators first: its tap, or 1 for a closed capacitor.
     positions: dict[int, int] = field(default_factory=dict)
     #: By a switch's name: whether it stands as the model has it.
     as_modelled: dict[str, bool] = field(default_factory=dict)
-    #: The names that the model lacks, and those whose figure is missing or impossible.
+    #: The names that the model lacks; and those whose figure is missing or impossible, with it.
     unknown: list[str] = field(default_factory=list)
-    unusable: list[str] = field(default_factory=list)
-
-    @property
-    def measures(self) -> bool:
-        return bool(self.values or self.kw or self.primary_v)
-
-
-def by_time(all_readings: list[Readings]) -> list[Readings]:
-    """Oldest first, with those of one time together, since each time costs a power flow."""
-    if len(all_readings) < 2:
-        return all_readings
-    merged: dict[tuple[int, int], Readings] = {}
-    for each in all_readings:
-        key = each.tick, each.tick if each.from_tick is None else each.from_tick
-        into = merged.setdefault(key, Readings(each.tick, each.from_tick))
-        for name in ("values", "kw", "kvar", "primary_v", "positions"):
-            getattr(into, name).update(getattr(each, name))
-    return [merged[key] for key in sorted(merged)]
+    unusable: dict[str, float | None] = field(default_factory=dict)
 
 
 class Names:
-    """`network` has solved something."""
+    """Finds the places that readings name. `network` has solved something."""
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, sections: Sections, device_meters: Ints) -> None:
         feeder, points = network.feeder, network.points
-        self._feeder, self._network = feeder, network
+        self._feeder, self._network, self._device_meters = feeder, network, device_meters
         self._meters, self._lines, self._transformers = (
-            {points.names[point]: point for point in range(part.start, part.stop)}
+            {points.names[point]: Place(point) for point in range(part.start, part.stop)}
             for part in (points.meters, points.lines, points.transformers)
         )
-        heads = {f"{HEAD}.{p}": p for p in _PHASES[: len(network.head().kva)]}
-        self._flows: dict[str, int | str] = {**heads, **self._lines, **self._meters}
+        phases = _PHASES[: len(network.head().kva)]
+        heads = {f"{HEAD}.{phase}": Place(None, feeder.source_bus, phase) for phase in phases}
+        self._flows = {**heads, **self._lines, **self._meters}
         self._regulators = {unit.name: n for n, unit in enumerate(feeder.regulators)}
         first = len(feeder.regulators)
         self._capacitors = {unit.name: n for n, unit in enumerate(feeder.capacitors, first)}
         self._ratings = [feeder.branches[b].rating or 1.0 if b >= 0 else 1.0 for b in points.branch]
         self._closed = {branch.name.lower() for branch in feeder.branches}
+        self._spans_v = np.outer([meter.base_v for meter in feeder.meters], _SPANS)
+        # On a split-phase service 208 V is a sag, and no other way to be wired.
+        self._spans_v[np.char.str_len(np.array(sections.phases))[sections.meter_phase] == 1, 1] = (
+            np.nan
+        )
 
     def resolve(self, tick: int, message: MeasurementsMessage) -> Readings:
-        span = message.interval_s
-        found = Readings(tick, None if span is None else tick - max(round(span / TICK_S), 1))
-        found.values.update(_known(found, message.voltage_pu, self._meters, *PLAUSIBLE_PU))
-        for given, names in (
-            (message.current_a, self._lines),
-            (message.power_kva, self._transformers),
-        ):
-            for point, value in _known(found, given, names, 0, _MAX_KW):
-                found.values[point] = min(value / self._ratings[point], _MAX_LOADING)
-        for point, kwh in _known(found, message.energy_kwh, self._meters, -_MAX_KW, _MAX_KW):
-            found.kw[point] = kwh * 3600 / (span or 3600)
-        found.kw.update(_known(found, message.power_kw, self._flows, -_MAX_KW, _MAX_KW))
-        found.kvar.update(_known(found, message.power_kvar, self._flows, -_MAX_KW, _MAX_KW))
-        nodes = {name: node for name in message.primary_v if (node := self._node(name))}
-        found.primary_v.update(_known(found, message.primary_v, nodes, 1, _MAX_KW))
+        span_s = message.interval_s
+        found = Readings(tick, None if span_s is None else tick - max(round(span_s / TICK_S), 1))
+        for reading in self._readings(found, message):
+            metered = span_s is not None and reading.place is self._meters.get(reading.name)
+            if metered and reading.quantity != "kvar":
+                found.metered.append(reading)
+            # A mean voltage with no energy beside it still tells of its meter's load.
+            has_energy = reading.name in message.energy_kwh or reading.name in message.power_kw
+            if not (metered and has_energy):
+                found.live.append(reading)
         regulators = self._feeder.regulators
-        for unit, tap in _known(found, message.taps, self._regulators, -1000, 1000):
+        for _, unit, tap in _known(found, message.taps, self._regulators, -1000, 1000):
             lowest, highest = regulators[unit].min_tap, regulators[unit].max_tap
             found.positions[unit] = min(max(int(tap), lowest), highest)
-        for unit, closed in _known(found, message.closed, self._capacitors, 0, 1):
+        for _, unit, closed in _known(found, message.closed, self._capacitors, 0, 1):
             found.positions[unit] = int(closed)
         # An open switch is no branch of the model.
         for name, is_closed in message.switches.items():
@@ -110,23 +111,74 @@ class Names:
                 found.as_modelled[name] = is_closed == (name.lower() in self._closed)
         return found
 
-    def _node(self, name: str) -> Node | None:
+    def device_voltages(self, reports: Reports) -> tuple[Ints, Ints, Floats]:
+        """The tick, the meter and the p.u. of each plausible voltage that a device has read."""
+        check_indices(reports.devices, len(self._device_meters))
+        (ticks, meters), read_pu = np.empty((2, len(reports)), np.int64), np.empty(len(reports))
+        count = _list_voltages(reports, self._device_meters, self._spans_v, ticks, meters, read_pu)
+        return ticks[:count], meters[:count], read_pu[:count]
+
+    def _readings(self, found: Readings, message: MeasurementsMessage) -> Iterator[Reading]:
+        for name, place, value in _known(found, message.voltage_pu, self._meters, *PLAUSIBLE_PU):
+            yield Reading(name, "voltage", place, value)
+        buses = {name: place for name in message.primary_v if (place := self._bus(name))}
+        for name, place, value in _known(found, message.primary_v, buses, 1):
+            yield Reading(name, "primary", place, value)
+        for name, place, value in (
+            *_known(found, message.current_a, self._lines, 0),
+            *_known(found, message.power_kva, self._transformers, 0),
+        ):
+            assert place.point is not None
+            yield Reading(name, "loading", place, value / self._ratings[place.point])
+        for name, place, value in _known(found, message.energy_kwh, self._meters):
+            yield Reading(name, "kw", place, value * 3600 / (message.interval_s or 3600))
+        for name, place, value in _known(found, message.power_kw, self._flows):
+            yield Reading(name, "kw", place, value)
+        for name, place, value in _known(found, message.power_kvar, self._flows):
+            yield Reading(name, "kvar", place, value)
+
+    def _bus(self, name: str) -> Place | None:
         bus, _, phase = name.rpartition(".")
         bus = self._feeder.source_bus if bus == HEAD else bus.lower()
-        return Node(bus, phase) if self._network.has_node(bus, phase) else None
+        return Place(None, bus, phase) if self._network.has_node(bus, phase) else None
 
 
 def _known(
     found: Readings,
     given: Mapping[str, float | None],
     names: Mapping[str, T],
-    lowest: float,
-    highest: float,
-) -> Iterator[tuple[T, float]]:
+    lowest: float = -_LARGEST,
+    highest: float = _LARGEST,
+) -> Iterator[tuple[str, T, float]]:
     for name, value in given.items():
         if name not in names:
             found.unknown.append(name)
         elif value is None or not lowest <= value <= highest:
-            found.unusable.append(name)
+            found.unusable[name] = value
         else:
-            yield names[name], value
+            yield name, names[name], value
+
+
+@kernel
+def _list_voltages(
+    reports: Reports,
+    device_meters: Ints,
+    spans_v: FloatRows,
+    ticks: Ints,
+    meters: Ints,
+    read_pu: Floats,
+) -> int:
+    """Each is taken as wired in the way that brings it nearest to 1 p.u. Returns how many."""
+    count = 0
+    for n in range(len(ticks)):
+        volts, pu = reports.records[n]["voltage_dv"] / 10, math.inf
+        if not volts:
+            continue
+        meter = device_meters[reports.devices[n]]
+        for way in range(spans_v.shape[1]):
+            if abs(volts / spans_v[meter, way] - 1) < abs(pu - 1):
+                pu = volts / spans_v[meter, way]
+        if PLAUSIBLE_PU[0] < pu < PLAUSIBLE_PU[1]:
+            ticks[count], meters[count], read_pu[count] = reports.records[n]["tick"], meter, pu
+            count += 1
+    return count

@@ -49,7 +49,7 @@ class Loop:
         guarded = not all(isinstance(controller, NoSafety) for controller in controllers)
         estimated = case.sites if is_estimated(case, guarded) else ()
         estimators = [Estimator(territory(case, site)) for site in estimated]
-        self._feed = MeasurementFeed(case, guarded=guarded, estimators=estimators)
+        self._feed = MeasurementFeed(case, guarded=guarded)
         self.operators = [
             Operator(
                 controller, taught_view(case, site.houses), estimators[n] if estimated else None

@@ -1,13 +1,10 @@
 """What each operator is sent about its feeder, and when it arrives."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from feedersafe.powerflow import Measurement
 from feedersafe.server.messages import MeasurementsMessage
-from operator_server.estimation.estimator import Estimator
-from operator_server.estimation.model import Model
+from operator_server.estimation.estimator import weakest_meters
 from simulator.setup.case import Case
 from simulator.setup.party_inputs import territory
 from simulator.setup.random_streams import Purpose
@@ -28,19 +25,17 @@ def is_estimated(case: Case, guarded: bool) -> bool:
 class MeasurementFeed:
     """Unless the feeders are `guarded`, no estimate would be read, and none is asked for.
 
-    Each operator chooses the meters to watch by its model. Its `estimators` have that already.
+    Each operator chooses the meters to watch by its own model.
     """
 
-    def __init__(
-        self, case: Case, *, guarded: bool = True, estimators: Sequence[Estimator] = ()
-    ) -> None:
+    def __init__(self, case: Case, *, guarded: bool = True) -> None:
         self._links, self._feeders = Links.of(case), np.arange(len(case.sites))
         self._on_the_way = InTransit[Arrival]()
         self._telemetry = []
         for number, site in enumerate(case.sites if is_estimated(case, guarded) else ()):
             count = round(WATCHED_SHARE * len(site.feeder.meters))
-            model = estimators[number].model if estimators else Model(territory(case, site))
-            self._telemetry.append(UtilityTelemetry(case, number, model.weakest_meters(count)))
+            watched = weakest_meters(territory(case, site), count)
+            self._telemetry.append(UtilityTelemetry(case, number, watched))
 
     def arriving(self, step: int, plant: Plant) -> list[Arrival]:
         """Call once in each step, before its switches."""

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from typing import Any
+from weakref import finalize
 
 import numpy as np
 
@@ -11,22 +12,30 @@ from aggregator_server.market.control_group import draw
 from aggregator_server.market.terms import Terms
 from aggregator_server.tracking.tracker import FleetFacts
 from feedersafe.arrays import Bools, Floats
+from feedersafe.feeder import Feeder
 from feedersafe.fleet.contract import REGD_STEP, Contract
 from feedersafe.fleet.power import LARGE_UNIT_KW
 from feedersafe.fleet.thermal import EVERY
 from feedersafe.fleet.view import DEFAULT_DELAY_S, FleetView, round_trip_ticks
-from feedersafe.powerflow import with_impedance_error
+from feedersafe.powerflow.model_error import (
+    with_impedance_error,
+    with_wrong_meters,
+    with_wrong_phases,
+)
 from operator_server.territory import USUAL_BASELOAD_KW, Territory
 from simulator.scenario import SETPOINT_STEP_UC
 from simulator.setup.case import Case
 from simulator.setup.loaded_feeder import LoadedFeeder
 from simulator.setup.meter_history import past_intervals
+from simulator.setup.random_streams import Purpose, stream
 from simulator.setup.timeline import FIRST_TICK, LEAD_IN_TICKS, event_ticks
 
 #: A contract leaves this much room over what a perfect tracker needs.
 RAMP_ALLOWANCE = 1.25
 #: A device is absent once it has missed this many heartbeats.
 _MISSED_HEARTBEATS = 3
+
+_territories: dict[tuple[int, str], Territory] = {}
 
 
 def is_untold(case: Case) -> bool:
@@ -82,13 +91,27 @@ def told_baseline_kw(case: Case, step: int) -> float | None:
     return None if forecasts else float(case.timeline.baseline_kw[step])
 
 
+def recorded_feeder(case: Case, site: LoadedFeeder) -> Feeder:
+    """The feeder as its operator's records have it. The world keeps the true one."""
+    world, seed = case.conditions, case.scenario.seed
+    feeder = with_impedance_error(site.feeder, world.impedance_error, seed, world.impedance_bias)
+    feeder = with_wrong_meters(feeder, world.wrong_meter_share, stream(seed, Purpose.WRONG_METERS))
+    return with_wrong_phases(feeder, world.wrong_phase_share, stream(seed, Purpose.WRONG_PHASES))
+
+
 def territory(case: Case, site: LoadedFeeder) -> Territory:
+    """It is made once for a case, so that the controller and the estimator share one model."""
+    key = id(case), site.name
+    if key not in _territories:
+        _territories[key] = _make_territory(case, site)
+        finalize(case, _territories.pop, key)
+    return _territories[key]
+
+
+def _make_territory(case: Case, site: LoadedFeeder) -> Territory:
     scenario, world = case.scenario, case.conditions
-    feeder = site.feeder
-    if world.impedance_error:
-        feeder = with_impedance_error(feeder, world.impedance_error, scenario.seed)
     known = Territory(
-        feeder=feeder,
+        feeder=recorded_feeder(case, site),
         device_meters=case.population.meter[site.houses],
         baseload_kw=case.population.baseload_kw[site.houses],
         contract=contract(case, site),

@@ -25,6 +25,8 @@ class Purpose(IntEnum):
     MEASUREMENT = 11
     TELEMETRY = 12
     INTERVALS = 13
+    WRONG_METERS = 14
+    WRONG_PHASES = 15
     BUILDINGS = 20
     POWER = 21
     APPLIANCES = 22
@@ -39,6 +41,11 @@ class Purpose(IntEnum):
 
 def stream(seed: int, purpose: Purpose) -> np.random.Generator:
     return np.random.default_rng([seed, purpose])
+
+
+def unenrolled_seed(seed: int) -> int:
+    """Under the run's own seed, these homes' appliances would start with the enrolled homes'."""
+    return int(stream(seed, Purpose.UNENROLLED).integers(2**62))
 
 
 def uniform(seed: int, purpose: Purpose, tick: int, devices: Ints) -> Floats:

@@ -15,7 +15,7 @@ from simulator.setup.random_streams import Purpose, stream
 from simulator.world.buildings import buildings
 from simulator.world.thermostats import Readings
 
-#: What a unit's own meter reads at 1 p.u.
+#: What a unit's own meter reads where there is no feeder.
 UNIT_V = 240.0
 OPT_OUT_TICKS = TICKS_PER_HOUR // 2
 #: An occupant who overrides an event stays out for as long as any event lasts.
@@ -73,8 +73,8 @@ class Houses:
         limit_uc = self._high_uc if self._sign > 0 else self._low_uc
         return np.maximum(self._sign * (self.temperature_c - limit_uc / 1e6), 0.0)
 
-    def read(self, voltage_pu: Floats | None = None) -> Readings:
-        """`voltage_pu` is at each house, for the units that meter it. With no feeder it is 1."""
+    def read(self, volts: Floats | None = None) -> Readings:
+        """`volts` is across each unit, for those that meter it."""
         world, sensed_c = self._world, self._buildings.sensed_c
         count = len(sensed_c)
         noise = self._sensors.standard_normal(count if world.sensor_noise_c else 0)
@@ -82,8 +82,8 @@ class Houses:
         _sense(sensed_c, noise, world.sensor_noise_c, world.sensor_step_c, readings)
         if len(self._metered):
             readings.power_w, readings.voltage_dv = np.zeros((2, count), np.int64)
-            share = np.ones(count) if voltage_pu is None else voltage_pu
-            _meter(self._metered, self.electric_kw, self._on, share, readings)
+            volts = np.full(count, UNIT_V) if volts is None else volts
+            _meter(self._metered, self.electric_kw, self._on, volts, readings)
         return readings
 
     def advance(self, on: Bools, outdoor_c: float) -> None:
@@ -152,11 +152,11 @@ def _sense(
 
 @kernel
 def _meter(
-    metered: Ints, electric_kw: Floats, on: Bools, voltage_pu: Floats, readings: Readings
+    metered: Ints, electric_kw: Floats, on: Bools, volts: Floats, readings: Readings
 ) -> None:
     for d in metered:
         readings.power_w[d] = np.rint(min(1000 * electric_kw[d] * on[d], MAX_RATED_W))
-        readings.voltage_dv[d] = np.rint(10 * UNIT_V * voltage_pu[d])
+        readings.voltage_dv[d] = np.rint(10 * volts[d])
 
 
 @kernel

@@ -9,7 +9,7 @@ from feedersafe.powerflow import Measurement
 from feedersafe.powerflow.measurement import Head
 from feedersafe.ticks import TICK_S
 from simulator.setup.case import Case
-from simulator.world.houses import Houses
+from simulator.world.houses import UNIT_V, Houses
 from simulator.world.thermostats import Readings
 from simulator.world.unenrolled import PlainHomes
 
@@ -21,6 +21,14 @@ class Plant:
         self._networks = [site.network.copy() for site in case.sites]
         self._others = case.unenrolled and PlainHomes(case.unenrolled, case.scenario.seed)
         self._loads = [site.loads for site in case.sites]
+        base_v = np.concatenate(
+            [
+                np.array([meter.base_v for meter in site.feeder.meters])[site.loads.device_meters]
+                for site in case.sites
+            ]
+        )
+        # A unit is across both legs of a 120 V service, and to neutral on one such as 230 V.
+        self._nominal_v = np.where(base_v < UNIT_V / 1.5, 2 * base_v, base_v)
         self._steps = 0
         self._baseload_kw: Floats | None = None
         self._other_kva: list[Complexes] = []
@@ -41,9 +49,8 @@ class Plant:
             self._case.population.meter,
             zip(self._case.sites, self.measurements, strict=True),
         )
-        return self.houses.read(
-            np.concatenate([now.values[meter[site.houses]] for site, now in pairs])
-        )
+        voltage_pu = np.concatenate([now.values[meter[site.houses]] for site, now in pairs])
+        return self.houses.read(voltage_pu * self._nominal_v)
 
     def advance(self, on: Bools, outdoor_c: float) -> None:
         """Pass one tick in the houses, and on the models' clock."""

@@ -11,7 +11,7 @@ from feedersafe.powerflow.measurement import Head
 from feedersafe.server.messages import MeasurementsMessage
 from feedersafe.ticks import TICK_S
 from simulator.setup.case import Case
-from simulator.setup.meter_history import INTERVAL_TICKS, interval_delays, past_meter_kw
+from simulator.setup.meter_history import DIGITS, INTERVAL_TICKS, interval_delays, past_meter_kw
 from simulator.setup.random_streams import Purpose
 from simulator.setup.timeline import FIRST_TICK
 
@@ -19,8 +19,6 @@ from simulator.setup.timeline import FIRST_TICK
 SCADA_TICKS, SCADA_DELAY_S, SCADA_ERROR = 2, (2.0, 6.0), 0.005
 #: This share of the meters, of the operator's choice, give their voltage every minute.
 WATCHED_SHARE, WATCHED_TICKS = 0.02, 30
-#: Of a meter's voltage in p.u., and of its energy in kWh.
-_DIGITS = 3
 
 
 class UtilityTelemetry:
@@ -92,4 +90,4 @@ class UtilityTelemetry:
 
     def _rounded(self, meters: Ints, values: Floats) -> dict[str, float | None]:
         names = (self._names[meter] for meter in meters.tolist())
-        return dict(zip(names, values[meters].round(_DIGITS).tolist(), strict=True))
+        return dict(zip(names, values[meters].round(DIGITS).tolist(), strict=True))

@@ -5,7 +5,7 @@ import numpy as np
 from feedersafe.arrays import Complexes
 from feedersafe.ticks import TICK_S
 from simulator.setup.homes_on_feeders import Unenrolled
-from simulator.setup.random_streams import Purpose, stream
+from simulator.setup.random_streams import unenrolled_seed
 from simulator.world.houses import Houses
 
 
@@ -13,9 +13,7 @@ class PlainHomes:
     def __init__(self, homes: Unenrolled, seed: int) -> None:
         population, self._homes = homes.population, homes
         self._world = population.world
-        # Under the run's own seed, their appliances would start with the enrolled homes'.
-        own_seed = int(stream(seed, Purpose.UNENROLLED).integers(2**62))
-        self._houses = Houses(population, homes.start, self._world, own_seed)
+        self._houses = Houses(population, homes.start, self._world, unenrolled_seed(seed))
         self._on, self._since_s = homes.start.on, TICK_S * homes.start.since_ticks
 
     def beyond_mean_kva(self, feeder: int) -> Complexes:
