@@ -10,17 +10,16 @@ import numpy as np
 from device import protection, wire
 from device.inbox import MAX_LEASE_TICKS
 from feedersafe.arrays import Bools, IntRows, Ints, no_indices
-from feedersafe.fleet.reports import RECORD, Records, Reports
+from feedersafe.fleet.reports import Reports
 from feedersafe.native import kernel
 from feedersafe.ticks import TICKS_PER_HOUR
 from simulator.setup.device_setup import DeviceSetup
-from simulator.world.widenings import Widenings
+from simulator.world.widenings import Widenings, takers
 
 _LONG_AGO = -(10**9)
 _TICK_S = wire.TICK_MS // 1000
 # Beside `wire.STAY`, `ON` and `OFF`, a request is a trial that was won, or a broadcast's number.
 _WON, _FIRST_BROADCAST = 3, 4
-_LEASES, _ORDERS, _REQUESTS = range(3)
 _COOLING, _WARMING = range(2)
 
 
@@ -71,8 +70,6 @@ class _State:
     hold: Ints
     order: Ints
     request: Ints
-    #: The tick of the newest message taken, for leases, orders and requests.
-    newest: IntRows
     report_wanted: Bools
     reports_due: Ints
     reported_flags: Ints
@@ -87,7 +84,6 @@ class _State:
         self.rates_uc_per_s = np.stack([setup.cooling_uc_per_s, setup.warming_uc_per_s])
         self.hold = np.full(count, wire.FREE)
         self.order, self.request = np.full((2, count), wire.STAY)
-        self.newest = np.full((3, count), -1)
         self.report_wanted = np.ones(count, bool)
         self.switched_at_uc, self.lease_ends = np.zeros((2, count), np.int64)
         self.reports_due, self.reported_flags = np.zeros((2, count), np.int64)
@@ -102,8 +98,11 @@ class Thermostats:
         #: With the occupants' own ranges, where the state's have those in force.
         self._given = self._state.readings
         self._broadcasts: list[tuple[int, tuple[int, ...]]] = []
-        self._reporters = np.empty(len(setup.on), np.int64)
-        self._counts = np.zeros(2, np.int64)
+        self._reports = Reports.empty(len(setup.on))
+        #: For each kind of message, the tick of the newest that each device has taken.
+        self._newest_lease, self._newest_order, self._newest_request = np.full(
+            (3, len(setup.on)), -1
+        )
 
     @property
     def on(self) -> Bools:
@@ -127,17 +126,28 @@ class Thermostats:
         state.readings = self._in_force()
 
     def reports(self) -> Reports:
-        count = _choose_reporters(self._state, self.widened_uc, self._reporters)
-        devices = self._reporters[:count].copy()
-        records = np.empty(len(devices), RECORD)
-        _write_reports(self._state, devices, records)
-        return Reports(devices, records)
+        count = _report(self._state, self.widened_uc, self._reports)
+        return Reports(self._reports.devices[:count].copy(), self._reports.records[:count].copy())
 
     def lease(self, devices: Ints, tick: int, ticks: int) -> None:
-        _take_leases(self._state, devices, tick, ticks)
+        state, newest = self._state, self._newest_lease
+        if ticks:
+            ends = min(tick, state.tick) + min(ticks, MAX_LEASE_TICKS)
+            state.lease_ends[takers(devices, state.tick, tick, newest)] = ends
+        else:
+            # A withdrawal counts however old it is.
+            state.lease_ends[devices], sent, seen = 0, tick or state.tick, newest[devices]
+            newest[devices[(sent > seen) | (seen > state.tick + 1)]] = sent
 
     def order(self, devices: Ints, tick: int, hold: Ints, switch: Ints, lease_ticks: int) -> None:
-        _take_orders(self._state, devices, tick, hold, switch, lease_ticks)
+        state = self._state
+        taking = takers(devices, state.tick, tick, self._newest_order)
+        if len(taking) < len(devices):
+            taken = np.isin(devices, taking)
+            hold, switch = hold[taken], switch[taken]
+        state.hold[taking], state.order[taking], state.report_wanted[taking] = hold, switch, True
+        if lease_ticks:
+            self.lease(taking, tick, lease_ticks)
 
     def request(self, devices: Ints, tick: int, kind: int, fields: tuple[int, ...]) -> None:
         """A command or a broadcast from the aggregator."""
@@ -145,7 +155,7 @@ class Thermostats:
         if kind != wire.COMMAND:
             request = _FIRST_BROADCAST + len(self._broadcasts)
             self._broadcasts.append((kind, fields))
-        _take_requests(self._state, devices, tick, request)
+        self._state.request[takers(devices, self._state.tick, tick, self._newest_request)] = request
 
     def widen(self, devices: Ints, tick: int, widen_mc: int, ticks: int, return_ticks: int) -> None:
         """A peak event's message from the aggregator."""
@@ -168,8 +178,7 @@ class Thermostats:
         state.on = state.on.copy()
         causes = np.empty(count, np.int64)
         held, unleased = np.empty(count, bool), np.empty(count, bool)
-        _act(state, causes, held, unleased, self._counts)
-        asked, overridden = self._counts.tolist()
+        asked, overridden = _act(state, causes, held, unleased)
         return Outcome(state.on, causes, held, unleased, asked, overridden, self.widened_uc > 0)
 
     def _in_force(self) -> Readings:
@@ -198,97 +207,60 @@ class Thermostats:
 
 
 @kernel
-def _choose_reporters(state: _State, widened_uc: Ints, reporters: Ints) -> int:
-    count, beat = 0, -state.tick % state.setup.heartbeat_ticks
-    for d in range(len(reporters)):
+def _report(state: _State, widened_uc: Ints, reports: Reports) -> int:
+    """Write the reports that are due at the start of `reports`. Returns how many."""
+    setup, readings = state.setup, state.readings
+    count, beat = 0, -state.tick % setup.heartbeat_ticks
+    for d in range(len(state.on)):
         flags = (
             state.on[d] * wire.RUNNING
             | (state.lease_ends[d] > state.tick) * wire.LEASED
-            | state.readings.opted_out[d] * wire.OPTED_OUT
-            | state.setup.heating * wire.HEATING
+            | readings.opted_out[d] * wire.OPTED_OUT
+            | setup.heating * wire.HEATING
             | (widened_uc[d] > 0) * wire.WIDENED
         )
-        if state.report_wanted[d] | (flags != state.reported_flags[d]):
-            state.reports_due[d] = 1 + state.setup.repeats
+        if state.report_wanted[d] or flags != state.reported_flags[d]:
+            state.reports_due[d] = 1 + setup.repeats
             state.reported_flags[d], state.report_wanted[d] = flags, False
-        if (state.reports_due[d] > 0) | (state.setup.heartbeat_offset[d] == beat):
-            state.reports_due[d] = max(state.reports_due[d] - 1, 0)
-            reporters[count] = d
-            count += 1
-    return count
-
-
-@kernel
-def _write_reports(state: _State, devices: Ints, records: Records) -> None:
-    readings = state.readings
-    for n in range(len(devices)):
-        d, report = devices[n], records[n]
+        if state.reports_due[d] == 0 and setup.heartbeat_offset[d] != beat:
+            continue
+        state.reports_due[d] = max(state.reports_due[d] - 1, 0)
+        reports.devices[count], report = d, reports.records[count]
+        count += 1
         report["version"], report["kind"], report["tick"] = wire.VERSION, wire.REPORT, state.tick
         report["temperature_uc"] = readings.temperature_uc[d]
         report["low_uc"], report["high_uc"] = readings.low_uc[d], readings.high_uc[d]
         report["start_margin_mc"] = _margin_mc(state, _COOLING, d)
         report["stop_margin_mc"] = _margin_mc(state, _WARMING, d)
-        report["rated_w"] = state.setup.rated_w[d]
+        report["rated_w"] = setup.rated_w[d]
         report["since_s"], report["wait_s"] = _since_s(state, d), _wait_ticks(state, d) * _TICK_S
-        report["flags"] = state.reported_flags[d]
-        report["hold"], report["cause"] = state.hold[d], state.cause[d]
+        report["flags"], report["hold"], report["cause"] = flags, state.hold[d], state.cause[d]
         report["power_w"] = report["voltage_dv"] = 0
         if len(readings.voltage_dv) and readings.voltage_dv[d]:
             report["kind"] = wire.METERED_REPORT
             report["power_w"], report["voltage_dv"] = readings.power_w[d], readings.voltage_dv[d]
+    return count
 
 
 @kernel
-def _take_leases(state: _State, devices: Ints, sent: int, ticks: int) -> None:
-    for d in devices:
-        if ticks:
-            _renew(state, d, sent, ticks)
-        else:
-            # A withdrawal counts however old it is.
-            state.lease_ends[d] = 0
-            _is_newest(state, _LEASES, d, sent or state.tick)
-
-
-@kernel
-def _take_orders(
-    state: _State, devices: Ints, sent: int, holds: Ints, switches: Ints, lease_ticks: int
-) -> None:
-    for n in range(len(devices)):
-        d = devices[n]
-        if _is_timely(state, sent) and _is_newest(state, _ORDERS, d, sent):
-            state.hold[d], state.order[d], state.report_wanted[d] = holds[n], switches[n], True
-            if lease_ticks:
-                _renew(state, d, sent, lease_ticks)
-
-
-@kernel
-def _take_requests(state: _State, devices: Ints, sent: int, request: int) -> None:
-    for d in devices:
-        if _is_timely(state, sent) and _is_newest(state, _REQUESTS, d, sent):
-            state.request[d] = request
-
-
-@kernel
-def _act(state: _State, causes: Ints, held: Bools, unleased: Bools, counts: Ints) -> None:
-    readings = state.readings
-    counts[0] = counts[1] = 0
-    for d in range(len(causes)):
-        held[d] = (state.order[d] != wire.STAY) | (state.hold[d] != wire.FREE)
-        unleased[d] = state.lease_ends[d] <= state.tick
-    for d in range(len(causes)):
-        causes[d] = wire.NOBODY
+def _act(state: _State, causes: Ints, held: Bools, unleased: Bools) -> tuple[int, int]:
+    """Fill in those three arrays of `Outcome`, and return its `asked` and `overridden`."""
+    readings, all_asked, overridden = state.readings, 0, 0
     for d in range(len(causes)):
         order, request = state.order[d], state.request[d]
+        held[d] = order != wire.STAY or state.hold[d] != wire.FREE
+        unleased[d] = state.lease_ends[d] <= state.tick
+        causes[d] = wire.NOBODY
         warm = readings.temperature_uc[d] >= readings.high_uc[d]
         cold = readings.temperature_uc[d] <= readings.low_uc[d]
-        if not (warm | cold | (order != wire.STAY) | (request != wire.STAY)):
+        if not (warm or cold) and order == wire.STAY and request == wire.STAY:
             continue
         state.order[d] = state.request[d] = wire.STAY
         on = state.on[d]
         other = wire.OFF if on else wire.ON
         able = not (warm or cold or readings.opted_out[d]) and _may_switch(state, d)
         asked = request == other or (request == _WON and able)
-        counts[0] += asked
+        all_asked += asked
         needed, satisfied = (cold, warm) if state.setup.heating else (warm, cold)
         if (satisfied if on else needed) and _settled_tick(state, d) <= state.tick:
             causes[d] = wire.THERMOSTAT
@@ -297,11 +269,12 @@ def _act(state: _State, causes: Ints, held: Bools, unleased: Bools, counts: Ints
         elif able and asked:
             against = state.hold[d] & (wire.NO_OFF if on else wire.NO_ON) > 0
             if against or order != wire.STAY or unleased[d]:
-                counts[1] += 1
+                overridden += 1
             else:
                 causes[d] = wire.AGGREGATOR
         if causes[d] != wire.NOBODY:
             _switch(state, d, causes[d])
+    return all_asked, overridden
 
 
 def _may_switch(state: _State, d: int) -> bool:
@@ -363,20 +336,3 @@ def _margin_mc(state: _State, rate: int, d: int) -> int:
         return 0
     drift_mc = state.rates_uc_per_s[rate, d] * state.setup.lockout_s // 800
     return min(drift_mc + protection.SENSOR_ALLOWANCE_MC, 0xFFFF)
-
-
-def _renew(state: _State, d: int, sent: int, ticks: int) -> None:
-    if _is_timely(state, sent) and _is_newest(state, _LEASES, d, sent):
-        state.lease_ends[d] = min(sent, state.tick) + min(ticks, MAX_LEASE_TICKS)
-
-
-def _is_timely(state: _State, sent: int) -> bool:
-    return -1 <= state.tick - sent <= wire.MAX_AGE_TICKS
-
-
-def _is_newest(state: _State, stream: int, d: int, sent: int) -> bool:
-    # A newest from the future came before the clock jumped back.
-    newest = sent > state.newest[stream, d] or state.newest[stream, d] > state.tick + 1
-    if newest:
-        state.newest[stream, d] = sent
-    return newest

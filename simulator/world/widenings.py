@@ -54,14 +54,14 @@ class Widenings:
 
     def ask(self, devices: Ints, now: int, sent: int, fields: tuple[int, int, int]) -> None:
         widen_mc, ticks, return_ticks = fields
-        devices = _takers(devices, now, sent, self.newest)
+        devices = takers(devices, now, sent, self.newest)
         self.ends[devices] = min(sent, now) + ticks
         self.asked_uc[devices] = min(widen_mc * 1000, self.allowance_uc)
         self.asked_return_ticks[devices] = return_ticks
         self._at_rest = False
 
     def sit_out(self, devices: Ints, now: int, sent: int, ticks: int) -> None:
-        self.sits_out_until[_takers(devices, now, sent, self._newest_sit_out)] = now + ticks
+        self.sits_out_until[takers(devices, now, sent, self._newest_sit_out)] = now + ticks
 
     def settle(
         self, now: int, lease_ends: Ints, opted_out: Bools, hold: Ints, jumped: Bools
@@ -70,13 +70,15 @@ class Widenings:
             _settle(self, now, lease_ends, opted_out, hold, jumped)
 
 
-def _takers(devices: Ints, now: int, sent: int, newest: Ints) -> Ints:
+def takers(devices: Ints, now: int, sent: int, newest: Ints) -> Ints:
     """The devices to which a message is fresh and the newest of its kind, which they note."""
-    timely = -1 <= now - sent <= wire.MAX_AGE_TICKS
+    if not -1 <= now - sent <= wire.MAX_AGE_TICKS:
+        return devices[:0]
+    seen = newest[devices]
     # A newest from the future came before the clock jumped back.
-    takers: Ints = devices[timely & ((sent > newest[devices]) | (newest[devices] > now + 1))]
-    newest[takers] = sent
-    return takers
+    taking: Ints = devices[(sent > seen) | (seen > now + 1)]
+    newest[taking] = sent
+    return taking
 
 
 @kernel
