@@ -45,6 +45,11 @@ class PeakEvent:
     #: Below the baseline. None leaves it to the aggregator.
     reduction_kw: float | None = None
     name: str = ""
+    #: Any later reductions, in order: the tick from which each holds, and its kW.
+    steps: tuple[tuple[int, float], ...] = ()
+
+    def reduction_at(self, tick: int) -> float | None:
+        return next((kw for start, kw in reversed(self.steps) if start <= tick), self.reduction_kw)
 
 
 @dataclass(frozen=True)

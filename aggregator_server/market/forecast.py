@@ -32,9 +32,9 @@ class Forecast:
     ) -> "Forecast":
         """`width_c` stands for the ranges' own, while an event has widened them."""
         outdoor_c = fleet.outdoor_c if outdoor_c is None else outdoor_c
-        high_c = fleet.high_c if width_c is None else fleet.low_c + width_c
+        low_c, high_c = _own_deadbands_c(fleet, width_c)
         power_kw = fleet.power_kw * (1 + _POWER_PER_C * (outdoor_c - fleet.outdoor_c))
-        return cls(fleet, power_kw, fleet.models.duty(fleet.low_c, high_c, outdoor_c))
+        return cls(fleet, power_kw, fleet.models.duty(low_c, high_c, outdoor_c))
 
     @property
     def baseline_kw(self) -> float:
@@ -44,13 +44,23 @@ class Forecast:
     def time_constant_s(self) -> float:
         return float(np.median(self.fleet.models.time_constant_s))
 
+    @property
+    def kw_per_c(self) -> float:
+        """How much less the homes that take part would draw, if they were kept 1 °C warmer."""
+        return float((self.power_kw / self.fleet.models.cooling_c) @ self._willing)
+
+    @property
+    def willing_share(self) -> float:
+        """Of the baseline: what the homes draw that can take part in an event."""
+        return float(self.power_kw @ (self.duty * self._willing)) / max(self.baseline_kw, 1e-9)
+
     def up_kw(self, seconds: float, lockout_s: float) -> float:
         """How far above its baseline the fleet can stay for so long."""
         return self._sum_kw(self._leeway_c(lockout_s), seconds, 1 - self.duty)
 
     def down_kw(self, seconds: float, lockout_s: float, widened_c: float = 0.0) -> float:
-        """The same below it, with the ranges widened by so much."""
-        return self._sum_kw(self._leeway_c(lockout_s) + widened_c / 2, seconds, self.duty)
+        """The same below it, with the homes let get warmer by so much."""
+        return self._sum_kw(self._leeway_c(lockout_s) + widened_c, seconds, self.duty)
 
     def restoring_kw(self, seconds: float) -> float:
         """The extra power that would bring the homes to the middles of their ranges in so long."""
@@ -80,21 +90,26 @@ class Forecast:
 
 
 def mean_width_c(fleet: FleetState) -> float:
-    return _mean(fleet, fleet.high_c - fleet.low_c)
+    return _mean(fleet, fleet.high_c - fleet.low_c, fleet.present)
 
 
-def mean_excess_c(fleet: FleetState) -> float:
-    """How far the homes are from the middles of their ranges, on the side that saves power."""
-    return _mean(fleet, _excess_c(fleet))
+def mean_warmth_c(fleet: FleetState, width_c: float) -> float:
+    """How far an event's homes are from the middles of their own deadbands, to save power."""
+    low_c, high_c = _own_deadbands_c(fleet, width_c)
+    warmth_c = fleet.temperature_c.clip(fleet.low_c, fleet.high_c) - (low_c + high_c) / 2
+    return _mean(fleet, warmth_c, fleet.present & ~fleet.opted_out)
+
+
+def _own_deadbands_c(fleet: FleetState, width_c: float | None) -> tuple[Floats, Floats]:
+    low_c = fleet.low_c - fleet.setback_c
+    return low_c, fleet.high_c - fleet.setback_c if width_c is None else low_c + width_c
 
 
 def _excess_c(fleet: FleetState) -> Floats:
     return fleet.temperature_c.clip(fleet.low_c, fleet.high_c) - (fleet.low_c + fleet.high_c) / 2
 
 
-def _mean(fleet: FleetState, values: Floats) -> float:
+def _mean(fleet: FleetState, values: Floats, counted: Bools) -> float:
     """Homes count by the power that they use. One that never runs, or never stops, does not."""
     duty = fleet.duty()
-    return float(
-        np.average(values, weights=fleet.power_kw * duty * (duty < 1) * fleet.present + 1e-9)
-    )
+    return float(np.average(values, weights=fleet.power_kw * duty * (duty < 1) * counted + 1e-9))

@@ -1,10 +1,13 @@
-"""A peak event: pre-cool, hold a steady reduction, and recover at a pace that the feeder allows.
+"""A peak event under way: hold a steady reduction, then recover at a pace that the feeder allows.
 
-The tracker holds the power, under the operator's permits. The ranges widen only as far as keeps the
-homes in their middles, and the thermostats narrow them again by themselves. Shedding R for a time T
-leaves a debt that an extra power X repays in
+The tracker holds the power, under the operator's permits. The top of each deadband is raised only
+as far as the homes have warmed. The tracker then stops units well short of the bottom, so cycles
+keep their usual length, and no unit runs for long enough to overload its transformer.
 
-    t = τ ln(1 + R (1 - exp(-T / τ)) / X),    where τ = r c
+After the end the thermostats narrow their deadbands by themselves, in the time that they are told.
+By equation (1) of `depth`, an extra power X brings back homes that are θ warmer in
+
+    t = τ ln(1 + G θ / X)
 """
 
 import math
@@ -13,62 +16,69 @@ from dataclasses import dataclass
 from pydantic import ConfigDict, with_config
 
 from aggregator_server.market.commitments import LONGEST_EVENT_TICKS, PeakEvent
-from aggregator_server.market.forecast import Forecast, mean_excess_c, mean_width_c
+from aggregator_server.market.depth import (
+    LONGEST_RETURN_TICKS,
+    PEAK_OVER_BASELINE,
+    deepest,
+    extra_kw,
+)
+from aggregator_server.market.forecast import Forecast, mean_warmth_c, mean_width_c
 from aggregator_server.market.terms import Situation, Terms
+from device.widening import MAX_PACE_UC_PER_H
 from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
 
 _MINUTE = TICKS_PER_HOUR // 60
 PRECOOL_TICKS = 30 * _MINUTE
 #: The power comes down in this time before the start, and may go up in this time after the end.
 DESCENT_TICKS, _ASCENT_TICKS = 2 * _MINUTE, 10 * _MINUTE
-#: No thermostat takes longer to return.
-LONGEST_RETURN_TICKS = 4 * TICKS_PER_HOUR
-#: Of the baseline: the reduction where none is named, and the extra power before and after it.
-USUAL_SHARE, _EXTRA_SHARE = 0.36, 0.1
-#: The recovery stays under so many times the baseline at the end, or else the baseline now.
-_CEILING, _LEAST_CEILING = 1.15, 1.08
-#: It tapers off once the homes are this near to where they were.
+#: The share of the baseline that is added to pre-cool.
+_PRECOOL_SHARE = 0.1
+#: The recovery tapers off once the homes are this near to where they were.
 _TAPER_C = 0.15
-#: It ends once they are this near, or this long after their ranges are normal.
+#: It ends once they are this near, or this long after their deadbands are normal.
 _REPAID_C, _LONGEST_TAIL_TICKS = 0.06, 3 * TICKS_PER_HOUR
 _FORECAST_EVERY_TICKS = 5
-#: For a tracker that hears no device: a house's r c, and how far it would drift with no unit.
-_USUAL_TIME_CONSTANT_S, _USUAL_DRIFT_C = 6 * 3600.0, 12.0
-_FIRST_WIDENING_C, _WIDEST_C = 0.2, 4.0
+#: The deadbands are widened this much more than the homes have warmed, and never past the second.
+_LEAD_C, _WIDEST_C = 0.35, 4.0
+#: Homes that warm faster than planned shed less, so as to last: this share less for each °C, and
+#: at most the second share less.
+_EASING_PER_C, _MOST_EASING = 1.0, 0.2
+#: While the power is above its target they widen further: so much a minute for a whole baseline.
+_WIDENING_GAIN_C = 0.2
+#: For a tracker that hears no device: the share that it sheds where none is named, a house's time
+#: constant, and how far it would drift with no unit.
+_USUAL_SHARE, _USUAL_TIME_CONSTANT_S, _USUAL_DRIFT_C = 0.36, 6 * 3600.0, 12.0
 
 #: The fields of a `wire.EVENT`.
 Notice = tuple[int, int, int]
 
 
-def most_reduction_kw(forecast: Forecast, ticks: int, terms: Terms, most_kw: float) -> float:
-    """What the homes can hold for so long, and the feeder lets them repay in time."""
-    seconds, tau_s, baseline_kw = ticks * TICK_S, forecast.time_constant_s, forecast.baseline_kw
-    spare_kw = extra_kw(baseline_kw, most_kw)
-    repaid = math.expm1(LONGEST_RETURN_TICKS * TICK_S / tau_s) / -math.expm1(-seconds / tau_s)
-    held_kw = forecast.down_kw(seconds, terms.lockout_s, terms.event_allowance_c)
-    return max(min(held_kw, spare_kw * repaid, baseline_kw - terms.least_kw), 0.0)
-
-
 @with_config(ConfigDict(extra="forbid", allow_inf_nan=False))
 @dataclass
 class Peak:
-    """An event under way, from its descent to the end of its recovery. It is plain data."""
+    """An event, from its descent to the end of its recovery. It is plain data."""
 
     start: int
     end: int
     #: The most that can be held, as forecast at the descent, and what is being held.
     most_kw: float
     reduction_kw: float = 0.0
-    #: The ranges' mean width before they were widened, and the houses' r c.
+    #: The deadbands' mean width before they were widened. None if the homes are not heard.
     width_c: float | None = None
     time_constant_s: float = _USUAL_TIME_CONSTANT_S
     widened_c: float = 0.0
+    #: From the end until the deadbands are normal.
     return_ticks: int = LONGEST_RETURN_TICKS
     #: The baseline now, and as it last was within the event.
     baseline_kw: float = 0.0
     peak_baseline_kw: float = 0.0
-    #: How far the homes are from the middles of their ranges as those were.
+    #: How far the homes that take part are from the middles of their occupants' own deadbands.
     debt_c: float = 0.0
+    #: What is shed where no reduction is named. Version 1 of `event.json` has none, and goes by kW.
+    share: float | None = None
+    #: G, and the highest baseline so far if the recovery is to stay under the day's peak.
+    kw_per_c: float = 0.0
+    highest_kw: float | None = None
 
     @classmethod
     def begin(
@@ -76,20 +86,22 @@ class Peak:
     ) -> "Peak":
         """`before` is an event whose recovery this one interrupts."""
         if now.fleet is None:
-            return cls(event.start, event.end, now.call.baseline_kw or 0.0)
+            return cls(event.start, event.end, now.call.baseline_kw or 0.0, share=_USUAL_SHARE)
         width_c = before.width_c if before else mean_width_c(now.fleet)
         forecast = Forecast.of(now.fleet, width_c=width_c)
-        ticks = event.end - max(event.start, now.tick)
+        depth = deepest(event, now, now.fleet, terms, most_kw, width_c)
         return cls(
             event.start,
             event.end,
-            most_reduction_kw(forecast, ticks, terms, most_kw),
+            depth.steady_kw,
             width_c=width_c,
             time_constant_s=forecast.time_constant_s,
+            share=depth.share,
+            highest_kw=forecast.baseline_kw if depth.under_peak else None,
         )
 
     def is_over(self, tick: int) -> bool:
-        """Homes that are still warm once their ranges are normal would rebound if let go."""
+        """Homes that are still warm once their deadbands are normal would snap back if let go."""
         late_ticks = tick - self.end - self.return_ticks
         return late_ticks >= (_LONGEST_TAIL_TICKS if self.debt_c > _REPAID_C else 0)
 
@@ -97,64 +109,82 @@ class Peak:
         self.baseline_kw = now.call.baseline_kw or self.baseline_kw
         due = now.tick % _FORECAST_EVERY_TICKS == 0 or not self.baseline_kw
         if (fleet := now.fleet) is not None and self.width_c is not None and due:
-            own_kw = Forecast.of(fleet, width_c=self.width_c).baseline_kw
-            self.baseline_kw = now.call.baseline_kw or own_kw
-            self.debt_c = mean_excess_c(fleet) + (mean_width_c(fleet) - self.width_c) / 2
+            forecast = Forecast.of(fleet, width_c=self.width_c)
+            self.baseline_kw = now.call.baseline_kw or forecast.baseline_kw
+            self.kw_per_c, self.debt_c = forecast.kw_per_c, mean_warmth_c(fleet, self.width_c)
+        if self.highest_kw is not None:
+            self.highest_kw = max(self.highest_kw, self.baseline_kw)
 
-    def hold_kw(self, event: PeakEvent, most_kw: float) -> float:
+    def hold_kw(self, event: PeakEvent, tick: int, allowance_c: float) -> float:
         """The target while `event`, which may have been changed, is in force."""
         self.start, self.end = event.start, event.end
         baseline_kw = self.peak_baseline_kw = self.baseline_kw
-        usual_kw = self.reduction_kw or min(USUAL_SHARE * baseline_kw, self.most_kw)
-        self.reduction_kw = min(event.reduction_kw or usual_kw, baseline_kw)
-        self._pace(most_kw)
+        eased = min(max(self._ahead_c(tick, allowance_c), 0.0) * _EASING_PER_C, _MOST_EASING)
+        own_kw = self.reduction_kw if self.share is None else self.share * (1 - eased) * baseline_kw
+        self.reduction_kw = min(event.reduction_at(tick) or own_kw, baseline_kw)
         return baseline_kw - self.reduction_kw
 
-    def cut_short(self, tick: int, most_kw: float) -> None:
-        if tick < self.end:
-            self.end = tick
-            self._pace(most_kw)
+    def cut_short(self, tick: int) -> None:
+        self.end = min(self.end, tick)
 
     def recovery_kw(self, tick: int, most_kw: float) -> float:
         """What the fleet should draw after the end; or the most, if the homes are not heard."""
-        ceiling_kw = max(_CEILING * self.peak_baseline_kw, _LEAST_CEILING * self.baseline_kw)
-        spare_kw = max(min(ceiling_kw, most_kw, _CEILING * self.baseline_kw) - self.baseline_kw, 0)
-        need = 1.0 if self.width_c is None else min(max(self.debt_c / _TAPER_C, -1.0), 1.0)
-        held_kw, risen = (
-            self.peak_baseline_kw - self.reduction_kw,
-            (tick - self.end) / _ASCENT_TICKS,
-        )
-        return held_kw + (self.baseline_kw + need * spare_kw - held_kw) * min(risen, 1.0)
+        need = 1.0 if self.width_c is None else min(max(self.debt_c / _TAPER_C, 0.0), 1.0)
+        wanted_kw = self.baseline_kw + need * extra_kw(self.baseline_kw, self.highest_kw, most_kw)
+        held_kw = self.peak_baseline_kw - self.reduction_kw
+        return held_kw + (wanted_kw - held_kw) * min((tick - self.end) / _ASCENT_TICKS, 1.0)
 
-    def notice(self, now: Situation) -> Notice | None:
+    def notice(self, now: Situation, most_kw: float) -> Notice | None:
         """What to tell the thermostats: once a minute, and thrice at each end against loss."""
         tick = now.tick
         at_an_end = 0 <= tick - self.start < 3 or 0 <= tick - self.end < 3
         if not (at_an_end or (self.start <= tick and tick % _MINUTE == 0)):
             return None
-        if tick < self.end and tick % _MINUTE == 0:
-            self._widen(now)
-        widen_mc = round(1000 * max(self.widened_c, _FIRST_WIDENING_C))
-        return widen_mc, min(max(self.end - tick, 0), LONGEST_EVENT_TICKS), self.return_ticks
+        returned_ticks = max(tick - self.end, 0)
+        if tick % _MINUTE == 0 or not self.widened_c:
+            if tick < self.end:
+                self._widen(now)
+            self._pace(returned_ticks, most_kw)
+        ticks = min(max(self.end - tick, 0), LONGEST_EVENT_TICKS)
+        return round(1000 * self.widened_c), ticks, max(self.return_ticks - returned_ticks, 1)
+
+    def _ahead_c(self, tick: int, allowance_c: float) -> float:
+        """How much warmer the homes are than would use up their allowance just at the end."""
+        passed = max(tick - self.start, 0) / max(self.end - self.start, 1)
+        return self.debt_c - _LEAD_C - passed * allowance_c
 
     def _widen(self, now: Situation) -> None:
+        baseline_kw = max(self.baseline_kw, 1e-9)
         if now.fleet is None:
+            # A broadcast spreads the homes over their whole deadbands, whose middles move by half.
             passed = -math.expm1(-(now.tick - self.start) * TICK_S / self.time_constant_s)
-            drift_c = _USUAL_DRIFT_C * passed * self.reduction_kw / max(self.baseline_kw, 1e-9)
-            wanted_c = _FIRST_WIDENING_C + 2 * drift_c
+            wanted_c = 2 * _USUAL_DRIFT_C * passed * self.reduction_kw / baseline_kw + _LEAD_C
         else:
-            wanted_c = max(self.widened_c, _FIRST_WIDENING_C) + mean_excess_c(now.fleet)
+            # Slow thermostats answer to the widening alone, so it must follow the power too.
+            above_kw = (now.total_kw or 0.0) - (baseline_kw - self.reduction_kw)
+            pressed_c = self.widened_c + _WIDENING_GAIN_C * above_kw / baseline_kw
+            wanted_c = max(self.debt_c + _LEAD_C, pressed_c, _LEAD_C)
         self.widened_c = min(max(self.widened_c, wanted_c), _WIDEST_C)
 
-    def _pace(self, most_kw: float) -> None:
-        if self.width_c is not None:
-            tau_s, seconds = self.time_constant_s, max(self.end - self.start, 0) * TICK_S
-            debt_kw = self.reduction_kw * -math.expm1(-seconds / tau_s)
-            return_s = tau_s * math.log1p(debt_kw / max(extra_kw(self.baseline_kw, most_kw), 1e-6))
-            ticks = max(round(return_s / TICK_S), _ASCENT_TICKS)
-            self.return_ticks = min(ticks, LONGEST_RETURN_TICKS)
+    def _pace(self, returned_ticks: int, most_kw: float) -> None:
+        """Let the deadbands narrow as fast as the extra power that is allowed now cools the homes."""
+        left_ticks = self.return_ticks - returned_ticks
+        if self.width_c is None or left_ticks <= 0:
+            return
+        # This is what the thermostats have done since the last notice.
+        self.widened_c *= left_ticks / (left_ticks + min(returned_ticks, _MINUTE))
+        spare_kw = max(extra_kw(self.baseline_kw, self.highest_kw, most_kw), 1e-6)
+        return_s = self.time_constant_s * math.log1p(self.kw_per_c * self.widened_c / spare_kw)
+        fastest_s = 3600 * self.widened_c * 1e6 / MAX_PACE_UC_PER_H
+        caught_up = self.debt_c > max(self.widened_c - _LEAD_C / 2, _TAPER_C)
+        ticks = LONGEST_RETURN_TICKS if caught_up else math.ceil(max(return_s, fastest_s) / TICK_S)
+        self.return_ticks = min(returned_ticks + ticks, LONGEST_RETURN_TICKS)
 
 
-def extra_kw(baseline_kw: float, most_kw: float) -> float:
-    """The power over the baseline with which homes are pre-cooled, and recover."""
-    return min(_EXTRA_SHARE * baseline_kw, max(most_kw - baseline_kw, 0.0))
+def precool_kw(now: Situation, baseline_kw: float, most_kw: float) -> float:
+    """The target before an event. It stays under the coming peak, where a forecast gives that."""
+    if now.fleet is not None and now.call.outlook_c:
+        extremes_c = min(now.call.outlook_c), max(now.call.outlook_c)
+        peak_kw = max(baseline_kw, *(Forecast.of(now.fleet, c).baseline_kw for c in extremes_c))
+        most_kw = min(most_kw, PEAK_OVER_BASELINE * peak_kw)
+    return max(min((1 + _PRECOOL_SHARE) * baseline_kw, most_kw), baseline_kw)

@@ -9,16 +9,10 @@ from typing import Any, Literal, TypeVar
 from pydantic import TypeAdapter
 
 from aggregator_server.market.commitments import PERIOD_TICKS, Award, Offer, PeakEvent, Schedule
+from aggregator_server.market.depth import deepest
 from aggregator_server.market.forecast import Forecast
 from aggregator_server.market.offers import Offers
-from aggregator_server.market.peak import (
-    DESCENT_TICKS,
-    PRECOOL_TICKS,
-    Notice,
-    Peak,
-    extra_kw,
-    most_reduction_kw,
-)
+from aggregator_server.market.peak import DESCENT_TICKS, PRECOOL_TICKS, Notice, Peak, precool_kw
 from aggregator_server.market.terms import Situation, Terms
 from aggregator_server.tracking.tracker import UNBOUNDED
 from feedersafe.arrays import Floats
@@ -92,17 +86,23 @@ class Planner:
         busy = needed or (peak is not None and not peak.is_over(offer.start))
         return replace(offer, up_kw=0.0, down_kw=0.0) if busy else offer
 
-    def can_keep(self, event: PeakEvent) -> bool:
-        """Whether the fleet, in today's weather, could hold the event's reduction to its end."""
+    def most_kw(self, event: PeakEvent) -> float:
+        """The deepest reduction that the fleet could hold to the event's end, and recover from."""
         if (now := self._now) is None or not self.ready or event.end <= now.tick:
-            return False
+            return 0.0
         if now.fleet is None:
-            agreed = self.terms.event_allowance_c > 0
-            return agreed and (event.reduction_kw or 0.0) <= (now.call.baseline_kw or 0.0) / 3
-        forecast = Forecast.of(now.fleet, width_c=self._peak.width_c if self._peak else None)
-        ticks = event.end - max(event.start, now.tick)
-        most_kw = most_reduction_kw(forecast, ticks, self.terms, self._most_kw)
-        return 0 < (event.reduction_kw or _LEAST_SHARE * forecast.baseline_kw) <= most_kw
+            return (now.call.baseline_kw or 0.0) / 3 * (self.terms.event_allowance_c > 0)
+        width_c = self._peak.width_c if self._peak else None
+        return deepest(event, now, now.fleet, self.terms, self._most_kw, width_c).steady_kw
+
+    def can_keep(self, event: PeakEvent) -> bool:
+        """Whether that is as much as the event asks at any time, or else enough to be worth it."""
+        if not (most_kw := self.most_kw(event)) or self._now is None:
+            return False
+        if event.reduction_kw:
+            return max([event.reduction_kw, *(kw for _, kw in event.steps)]) <= most_kw
+        fleet = self._now.fleet
+        return fleet is None or _LEAST_SHARE * Forecast.of(fleet).baseline_kw <= most_kw
 
     def event_in_hand(self, tick: int) -> PeakEvent | None:
         """The event that the fleet is holding or preparing for, or else recovering from."""
@@ -124,13 +124,13 @@ class Planner:
         peak = self._peak
         plan = self._regulate(now)
         if event and peak:
-            wanted_kw = peak.hold_kw(event, self._most_kw)
+            wanted_kw = peak.hold_kw(event, now.tick, self.terms.event_allowance_c)
             plan = Plan("event", wanted_kw, peak.baseline_kw, plan.assigned_kw)
         elif plan.phase == "idle":
             plan = self._around_event(now, plan) or self._leave(now, plan)
         plan = self._ease(now, plan)
         self._last = plan
-        return replace(plan, notice=peak.notice(now)) if peak else plan
+        return replace(plan, notice=peak.notice(now, self._most_kw)) if peak else plan
 
     @property
     def _events(self) -> tuple[PeakEvent, ...]:
@@ -147,7 +147,7 @@ class Planner:
         if event and self.ready and (peak is None or peak.end <= tick):
             peak = Peak.begin(event, now, self.terms, self._most_kw, peak)
         elif peak and not event:
-            peak.cut_short(tick, self._most_kw)
+            peak.cut_short(tick)
         self._peak = None if peak is None or peak.is_over(tick) else peak
         if self._peak and self.ready:
             self._peak.follow(now)
@@ -194,7 +194,7 @@ class Planner:
             return Plan("recovering", target, peak.baseline_kw)
         near = any(0 < event.start - tick <= PRECOOL_TICKS for event in self._events)
         if near and idle.baseline_kw and self.ready:
-            wanted_kw = idle.baseline_kw + extra_kw(idle.baseline_kw, self._most_kw)
+            wanted_kw = precool_kw(now, idle.baseline_kw, self._most_kw)
             return Plan("pre-cooling", wanted_kw, idle.baseline_kw)
         return None
 

@@ -5,7 +5,6 @@ from feedersafe.server.messages import MeasurementsMessage, SignalMessage, Weath
 from operator_server.packed import Packing
 from simulator.setup.case import Case
 from simulator.setup.party_inputs import told_baseline_kw
-from simulator.setup.timeline import Timeline
 
 
 def signal_message(case: Case, step: int, tick: int) -> bytes:
@@ -24,5 +23,6 @@ def measurements_message(
     return found.model_copy(update={"tick": tick}).encode()
 
 
-def weather_message(timeline: Timeline, step: int) -> bytes:
-    return WeatherMessage(outdoor_c=float(timeline.outdoor_c[step])).encode()
+def weather_message(case: Case, step: int) -> bytes:
+    outdoor_c, outlook_c = float(case.timeline.outdoor_c[step]), case.outlook_c(step)
+    return WeatherMessage(outdoor_c=outdoor_c, outlook_c=outlook_c or None).encode()

@@ -120,7 +120,7 @@ class Conductor:
             payload = measurements_message(self._packings[feeder], when, found)
             publish(self._topics.measurements(case.sites[feeder].name), payload)
             counts[self._operators[feeder]] += 1
-        publish(self._topics.weather, weather_message(case.timeline, self._plant.step))
+        publish(self._topics.weather, weather_message(case, self._plant.step))
         counts.update(["aggregator", *self._operators])
         publish(self._topics.signal, signal_message(case, self._plant.step, tick))
         summaries = len(case.sites) if case.scenario.comm else 0

@@ -178,7 +178,7 @@ class WallFleet:
             payload = measurements_message(self._packing, when - FIRST_TICK + tick - count, found)
             self._feed("utility", topics.measurements(self._site.name), payload)
         self._feed(
-            "utility", topics.feeder_weather(self._site.name), weather_message(timeline, step)
+            "utility", topics.feeder_weather(self._site.name), weather_message(self.case, step)
         )
         self._now = tick, step, signal
         with one_tick(tick, self, self.thermostats):

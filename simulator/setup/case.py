@@ -5,12 +5,14 @@ from datetime import datetime, timedelta
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from feedersafe.arrays import Floats
 from feedersafe.errors import InputError
 from feedersafe.feeder import Feeder
 from feedersafe.powerflow.fitting import sample_times
 from feedersafe.signals import Signal
-from feedersafe.ticks import TICK_S
+from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
 from simulator.scenario import Scenario, World
 from simulator.setup.device_setup import DeviceSetup
 from simulator.setup.feeders import load_feeders, time_notes, with_feeders_limits
@@ -24,13 +26,24 @@ from simulator.setup.homes_on_feeders import (
 )
 from simulator.setup.loaded_feeder import LoadedFeeder, build_sites
 from simulator.setup.population import Cycles, Population, Start, draw_population, with_listed_state
-from simulator.setup.timeline import LEAD_IN_TICKS, Timeline, load_signal, run_start, with_outdoor
+from simulator.setup.random_streams import Purpose, stream
+from simulator.setup.timeline import (
+    LEAD_IN_TICKS,
+    OUTLOOK_HOURS,
+    Timeline,
+    load_signal,
+    outdoor_ahead_c,
+    run_start,
+    with_outdoor,
+)
 
 #: The settings that `Case.but` can change, since neither houses nor feeders depend on them.
 _CONTROL_SETTINGS = frozenset(
     {"tracker", "gains", "transitions", "intervals", "safety", "comm", "amplitude", "contract_ramp"}
     | {"sets"}
 )
+#: The standard deviation of a forecast for an hour ahead. For four hours it is twice this.
+_FORECAST_ERROR_C = 0.5
 _NO_ALLOWANCE = (
     "no occupant lets the event widen a range, so little can be shed; set world.event_allowance_c"
 )
@@ -108,6 +121,21 @@ class Case:
 
     def time_at(self, step: int) -> datetime | None:
         return self.begins and self.begins + timedelta(seconds=step * TICK_S)
+
+    def outlook_c(self, step: int) -> tuple[float, ...]:
+        """A weather service's forecast for each of the next hours. Only an event is planned by it."""
+        if not self.scenario.event:
+            return ()
+        true_c, errors_c = self._weather_ahead
+        steps = step + TICKS_PER_HOUR * np.arange(1, OUTLOOK_HOURS + 1)
+        return tuple((true_c.take(steps, mode="clip") + errors_c).clip(-60, 65).round(1).tolist())
+
+    @cached_property
+    def _weather_ahead(self) -> tuple[Floats, Floats]:
+        """The truth by step, and the forecast's errors by hour ahead, which take a random walk."""
+        steps_c = stream(self.scenario.seed, Purpose.FORECAST).standard_normal(OUTLOOK_HOURS)
+        true_c = outdoor_ahead_c(self.scenario, self.signal, self.timeline.outdoor_c)
+        return true_c, _FORECAST_ERROR_C * steps_c.cumsum()
 
     @cached_property
     def conditions(self) -> World:

@@ -21,6 +21,8 @@ from simulator.setup.population import Population
 LEAD_IN_TICKS = 30
 #: The tick on the wire at the start of the lead-in. Ticks before it must exist, for late messages.
 FIRST_TICK = 1000
+#: A weather forecast covers the longest peak event and its recovery.
+OUTLOOK_HOURS = 9
 
 _FILE_SETTINGS = ("column", "sheet", "date_order", "full_scale", "max_gap_s")
 
@@ -99,8 +101,17 @@ def with_outdoor(scenario: Scenario, signal: Signal) -> tuple[Signal, Floats]:
     return replace(signal, notes=signal.notes + weather.notes), weather.outdoor_c
 
 
-def _weather(scenario: Scenario, signal: Signal) -> Weather:
-    world, ticks = scenario.conditions, len(signal.values)
+def outdoor_ahead_c(scenario: Scenario, signal: Signal, outdoor_c: Floats) -> Floats:
+    """A timeline's `outdoor_c`, and then the hours after the run if the weather's file has them."""
+    if scenario.conditions.outdoor_file is not None:
+        with suppress(InputError):
+            later_c = _weather(scenario, signal, OUTLOOK_HOURS * TICKS_PER_HOUR).outdoor_c
+            return np.append(outdoor_c, later_c[len(signal.values) :])
+    return outdoor_c
+
+
+def _weather(scenario: Scenario, signal: Signal, more_ticks: int = 0) -> Weather:
+    world, ticks = scenario.conditions, len(signal.values) + more_ticks
     if world.outdoor_file is not None:
         start = run_start(scenario, signal)
         if start is None and scenario.start:

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from itertools import groupby
 
 import pytest
@@ -74,6 +75,56 @@ def test_it_can_keep_only_what_the_occupants_allow():
 
     assert [can_keep(50, 2.0), can_keep(50, 0.0), can_keep(170, 2.0)] == [True, False, False]
     assert not planner_for().can_keep(EVENT)
+
+
+def held_share(outlook_c, minutes=240, room_kw=500, **terms):
+    planner = planner_for(PeakEvent(START, START + minutes * MINUTE), **terms)
+    fleet, call = fleet_at(), Call(outlook_c=outlook_c)
+    ticks = range(START - 5 * MINUTE, START + 1)
+    plan = follow(planner, ticks, fleet, call, room_of(fleet, room_kw))[-1]
+    return 1 - plan.target_kw / plan.baseline_kw
+
+
+def test_by_default_it_sheds_deeper_the_more_the_homes_can_hold_and_the_evening_can_repay():
+    cooling = (32, 32, 32, 32, 30, 28, 26, 25, 24)
+    assert held_share(cooling, allowance_c=4) > 1.5 * held_share(cooling, allowance_c=1)
+    assert held_share(cooling, 60) > 1.5 * held_share(cooling)
+    assert held_share(cooling, allowance_c=4) > 1.2 * held_share((), allowance_c=4)
+    assert held_share((), room_kw=5) < 0.5 * held_share(())
+
+
+def test_the_plan_leaves_a_margin_for_the_homes_that_will_override(monkeypatch):
+    cooling = (32, 32, 32, 32, 26, 24)
+    planned = held_share(cooling)
+    monkeypatch.setattr("aggregator_server.market.depth.OVERRIDES_PER_C_HOUR", 0)
+    assert planned == pytest.approx(0.78 * held_share(cooling), rel=0.02)
+
+
+def test_with_a_cooler_evening_ahead_neither_pre_cooling_nor_recovery_makes_a_new_peak():
+    planner, call = planner_for(EVENT), Call(outlook_c=(30, 27, 25, 24))
+    plans = follow(planner, range(START), call=call)
+    plans += follow(planner, range(START, END + 15 * MINUTE), fleet_at(**WARM), call)
+    later = follow(planner, range(len(plans), len(plans) + 10), fleet_at(22.5, 29.0), call)[-1]
+    most_kw = max(plan.target_kw for plan in plans[15 * MINUTE :])
+    assert most_kw == pytest.approx(1.05 * BASELINE_KW, rel=0.01)
+    assert 1.3 * later.baseline_kw < later.target_kw <= most_kw
+
+
+def test_a_stepped_event_is_held_step_by_step_and_judged_by_its_deepest():
+    event = PeakEvent(START, END, 20.0, steps=((START + 10 * MINUTE, 60.0),))
+    plans = follow(planner := planner_for(event), range(END))
+    shed_kw = [BASELINE_KW - plans[START + n * MINUTE].target_kw for n in (9, 10)]
+    assert shed_kw == pytest.approx([20, 60], abs=1)
+    later = replace(event, start=END + MINUTE, end=END + 60 * MINUTE)
+    assert planner.can_keep(later)
+    assert not planner.can_keep(replace(later, steps=((later.end - 1, planner.most_kw(later) + 1),)))
+
+
+def test_the_first_version_of_a_snapshot_goes_on_at_its_own_reduction():
+    planner = planner_for(PeakEvent(START, END))
+    planner.restore({"start": START, "end": END, "most_kw": 70.0, "reduction_kw": 40.0, "width_c": 2})
+    plan = follow(planner, range(START + MINUTE, START + 5 * MINUTE))[-1]
+    assert plan.target_kw == pytest.approx(BASELINE_KW - 40, rel=0.01)
 
 
 def test_a_restart_in_mid_event_goes_on_from_the_ranges_as_they_were():
