@@ -36,6 +36,8 @@ log = logging.getLogger(__name__)
 class _SavedPeak(Saved):
     """`Planner.snapshot`, whose layout only the planner knows."""
 
+    #: Version 2 adds fields, which have defaults for what version 1 saved.
+    VERSION = 2
     peak: dict[str, Any] | None
 
     @field_validator("peak")
@@ -144,7 +146,8 @@ class Trading:
             self._peak_changed.clear()
             fault = None
             try:
-                await asyncio.to_thread(self._state.write, PEAK_FILE, {"peak": self._peak})
+                values = {"format_version": _SavedPeak.VERSION, "peak": self._peak}
+                await asyncio.to_thread(self._state.write, PEAK_FILE, values)
                 if self._groups and self._groups.unsaved:
                     await asyncio.to_thread(self._groups.save)
             except InputError as error:

@@ -42,8 +42,8 @@ LONGEST_RETURN_TICKS = 4 * TICKS_PER_HOUR
 OVERRIDES_PER_C_HOUR = 0.063
 #: S, as °C.
 _SLACK_C = 0.1
-#: A model is learned from short cycles, which hardly stir the walls. So a house whose air runs ahead
-#: of its walls, by 1 °C or more, holds more heat than its model shows, by a share between these.
+#: A model is learned from short cycles, which hardly stir the walls. So a house whose air leads its
+#: walls by 1 °C or more holds more heat than its model shows, by a share between these.
 #: The plan counts on the first to hold a reduction, and allows for the second to repay it.
 _LEAST_HIDDEN_MASS, _MOST_HIDDEN_MASS = 0.35, 1.0
 #: No more of the baseline is shed, since units must still run their least time now and then.
@@ -107,7 +107,7 @@ def deepest(
 
 
 def extra_kw(baseline_kw: float, peak_kw: float | None, most_kw: float) -> float:
-    """X now. `peak_kw` is the highest baseline so far, if the recovery is to stay under the peak."""
+    """X now. `peak_kw` is the highest baseline so far, if the recovery is to stay under it."""
     wanted_kw = _under_peak_kw(baseline_kw, peak_kw) if peak_kw else _MOST_EXTRA * baseline_kw
     return max(min(wanted_kw, most_kw - baseline_kw), 0.0)
 

@@ -25,6 +25,7 @@ from aggregator_server.market.depth import (
 from aggregator_server.market.forecast import Forecast, mean_warmth_c, mean_width_c
 from aggregator_server.market.terms import Situation, Terms
 from device.widening import MAX_PACE_UC_PER_H
+from feedersafe.fleet.state import FleetState
 from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
 
 _MINUTE = TICKS_PER_HOUR // 60
@@ -144,7 +145,8 @@ class Peak:
         if tick % _MINUTE == 0 or not self.widened_c:
             if tick < self.end:
                 self._widen(now)
-            self._pace(returned_ticks, most_kw)
+            if now.fleet is not None:
+                self._pace(now.fleet, returned_ticks, most_kw)
         ticks = min(max(self.end - tick, 0), LONGEST_EVENT_TICKS)
         return round(1000 * self.widened_c), ticks, max(self.return_ticks - returned_ticks, 1)
 
@@ -154,31 +156,30 @@ class Peak:
         return self.debt_c - _LEAD_C - passed * allowance_c
 
     def _widen(self, now: Situation) -> None:
-        baseline_kw = max(self.baseline_kw, 1e-9)
+        baseline_kw, wanted_c = max(self.baseline_kw, 1e-9), max(self.debt_c, 0.0) + _LEAD_C
         if now.fleet is None:
             # A broadcast spreads the homes over their whole deadbands, whose middles move by half.
             passed = -math.expm1(-(now.tick - self.start) * TICK_S / self.time_constant_s)
-            wanted_c = 2 * _USUAL_DRIFT_C * passed * self.reduction_kw / baseline_kw + _LEAD_C
-        else:
+            wanted_c = _LEAD_C / 2 + 2 * _USUAL_DRIFT_C * passed * self.reduction_kw / baseline_kw
+        elif now.fleet.slow.any():
             # Slow thermostats answer to the widening alone, so it must follow the power too.
-            above_kw = (now.total_kw or 0.0) - (baseline_kw - self.reduction_kw)
-            pressed_c = self.widened_c + _WIDENING_GAIN_C * above_kw / baseline_kw
-            wanted_c = max(self.debt_c + _LEAD_C, pressed_c, _LEAD_C)
+            above_kw = now.fleet.total_kw - (baseline_kw - self.reduction_kw)
+            wanted_c = max(wanted_c, self.widened_c + _WIDENING_GAIN_C * above_kw / baseline_kw)
         self.widened_c = min(max(self.widened_c, wanted_c), _WIDEST_C)
 
-    def _pace(self, returned_ticks: int, most_kw: float) -> None:
-        """Let the deadbands narrow as fast as the extra power that is allowed now cools the homes."""
-        left_ticks = self.return_ticks - returned_ticks
-        if self.width_c is None or left_ticks <= 0:
+    def _pace(self, fleet: FleetState, returned_ticks: int, most_kw: float) -> None:
+        """Let the deadbands narrow as fast as the extra power now allowed brings the homes back."""
+        if (left_ticks := self.return_ticks - returned_ticks) <= 0:
             return
         # This is what the thermostats have done since the last notice.
         self.widened_c *= left_ticks / (left_ticks + min(returned_ticks, _MINUTE))
         spare_kw = max(extra_kw(self.baseline_kw, self.highest_kw, most_kw), 1e-6)
         return_s = self.time_constant_s * math.log1p(self.kw_per_c * self.widened_c / spare_kw)
-        fastest_s = 3600 * self.widened_c * 1e6 / MAX_PACE_UC_PER_H
-        caught_up = self.debt_c > max(self.widened_c - _LEAD_C / 2, _TAPER_C)
-        ticks = LONGEST_RETURN_TICKS if caught_up else math.ceil(max(return_s, fastest_s) / TICK_S)
-        self.return_ticks = min(returned_ticks + ticks, LONGEST_RETURN_TICKS)
+        return_s = max(return_s, 3600 * self.widened_c * 1e6 / MAX_PACE_UC_PER_H)
+        self.return_ticks = min(returned_ticks + math.ceil(return_s / TICK_S), LONGEST_RETURN_TICKS)
+        if fleet.widened.any() and self.debt_c > max(self.widened_c - _LEAD_C / 2, _TAPER_C):
+            # The deadbands have caught up with the homes, and would force their units to start.
+            self.return_ticks = LONGEST_RETURN_TICKS
 
 
 def precool_kw(now: Situation, baseline_kw: float, most_kw: float) -> float:

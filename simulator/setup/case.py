@@ -123,7 +123,7 @@ class Case:
         return self.begins and self.begins + timedelta(seconds=step * TICK_S)
 
     def outlook_c(self, step: int) -> tuple[float, ...]:
-        """A weather service's forecast for each of the next hours. Only an event is planned by it."""
+        """A weather service's forecast for each of the next hours. Only an event needs it."""
         if not self.scenario.event:
             return ()
         true_c, errors_c = self._weather_ahead

@@ -117,12 +117,16 @@ def test_a_stepped_event_is_held_step_by_step_and_judged_by_its_deepest():
     assert shed_kw == pytest.approx([20, 60], abs=1)
     later = replace(event, start=END + MINUTE, end=END + 60 * MINUTE)
     assert planner.can_keep(later)
-    assert not planner.can_keep(replace(later, steps=((later.end - 1, planner.most_kw(later) + 1),)))
+    assert not planner.can_keep(
+        replace(later, steps=((later.end - 1, planner.most_kw(later) + 1),))
+    )
 
 
 def test_the_first_version_of_a_snapshot_goes_on_at_its_own_reduction():
     planner = planner_for(PeakEvent(START, END))
-    planner.restore({"start": START, "end": END, "most_kw": 70.0, "reduction_kw": 40.0, "width_c": 2})
+    planner.restore(
+        {"start": START, "end": END, "most_kw": 70.0, "reduction_kw": 40.0, "width_c": 2}
+    )
     plan = follow(planner, range(START + MINUTE, START + 5 * MINUTE))[-1]
     assert plan.target_kw == pytest.approx(BASELINE_KW - 40, rel=0.01)
 
