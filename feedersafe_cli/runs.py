@@ -125,7 +125,7 @@ def event_lines(event: Mapping[str, Any] | None) -> dict[str, str]:
         "snapback": ("snapback_kw", "{snapback_kw:z,.0f} kW"),
         "new peak": ("new_peak_pct", "{new_peak_pct:+z.1f} %"),
         "overrides": ("overrides_pct", "{overrides_pct:.1f} % of homes"),
-        "past own deadband": (
+        "most off setpoint": (
             "worst_warmth_c",
             "median {median_warmth_c:.1f} °C, worst {worst_warmth_c:.1f}",
         ),

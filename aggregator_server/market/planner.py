@@ -157,13 +157,13 @@ class Planner:
         call, award = now.call, self._award(now.tick)
         entering = award is not None and now.tick < award.start
         offer = (self._offers.next if entering else None) or self._offers.present
-        baseline_kw = (award and award.baseline_kw) or call.baseline_kw
+        baseline_kw = (award and call.counted.baseline_kw(award.baseline_kw)) or call.baseline_kw
         if not baseline_kw and now.fleet is not None:
             # With no market there are no half hours, and the baseline follows the models.
             if self.schedule.awards is None and self.terms.amplitude is not None:
                 baseline_kw = Forecast.of(now.fleet).baseline_kw
             elif offer:
-                baseline_kw = offer.baseline_kw
+                baseline_kw = call.counted.baseline_kw(offer.baseline_kw)
         amplitude, assigned_kw = self.terms.amplitude, call.assigned_kw
         if self.schedule.awards is not None:
             assigned_kw = award.assigned_kw if award else 0.0

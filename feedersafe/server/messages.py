@@ -121,6 +121,10 @@ class WeatherMessage(Message):
     outdoor_c: float = Field(ge=-60, le=65)
     #: The mean over the next half hour.
     forecast_c: float | None = Field(default=None, ge=-60, le=65)
+    #: The forecast for 1, 2, 3 and more hours from now.
+    outlook_c: tuple[Annotated[float, Field(ge=-60, le=65)], ...] | None = Field(
+        None, max_length=48
+    )
 
 
 class MeasurementsMessage(Stamped):

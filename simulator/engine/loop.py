@@ -116,10 +116,15 @@ class Loop:
         self._meter.take_weather(timeline.outdoor_c[plant.step])
         metered_kw = None if tracker.sees_devices else self._meter.total_of_kw(tick, reports)
         summary = Summary.combine(orders.summary for orders in self.orders)
+        call = Call(
+            float(timeline.signal[plant.step]),
+            told_baseline_kw(self.case, plant.step),
+            outlook_c=self.case.outlook_c(plant.step),
+        )
         began = time.perf_counter()
         plan, commands = self.aggregator.trade(
             tick,
-            Call(float(timeline.signal[plant.step]), told_baseline_kw(self.case, plant.step)),
+            call,
             outdoor_c=timeline.outdoor_c[plant.step],
             reports=reports,
             metered_kw=metered_kw,

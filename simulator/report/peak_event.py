@@ -17,8 +17,8 @@ _ROWS: dict[str, tuple[str, Callable[[float], str]]] = {
     "snapback_kw": ("Snapback: the most over no control afterwards, kW", "{:z,.0f}".format),
     "new_peak_pct": ("Highest 5 minutes, against no control's", "{:+z.1f} %".format),
     "overrides_pct": ("Homes whose occupants overrode", "{:.1f} %".format),
-    "median_warmth_c": ("Furthest past the own deadband, median home, °C", "{:.1f}".format),
-    "worst_warmth_c": ("Furthest past the own deadband, worst home, °C", "{:.1f}".format),
+    "median_warmth_c": ("Worst 15 minutes off the setpoint, median home, °C", "{:.1f}".format),
+    "worst_warmth_c": ("Worst 15 minutes off the setpoint, worst home, °C", "{:.1f}".format),
     "harm": ("Harm, p.u. × s", words.harm),
     "energy_kwh": ("Added energy, kWh", "{:+z,.0f}".format),
     "unrecovered_c": ("Still to recover at the run's end, °C", "{:z.1f}".format),
@@ -64,7 +64,7 @@ class EventPart:
             Tile(
                 "Coldest, °C" if run.case.population.heating else "Warmest, °C",
                 cells["controlled"]["median_warmth_c"],
-                "past the own deadband in the median home; "
+                "off the setpoint in the median home; "
                 f"{cells['controlled']['worst_warmth_c']} in the worst",
             ),
         ]

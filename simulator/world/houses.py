@@ -68,10 +68,9 @@ class Houses:
         return self._low_uc, self._high_uc
 
     @property
-    def beyond_deadband_c(self) -> Floats:
-        """How far the air is past each occupant's own deadband, on the side that saves power."""
-        limit_uc = self._high_uc if self._sign > 0 else self._low_uc
-        return np.maximum(self._sign * (self.temperature_c - limit_uc / 1e6), 0.0)
+    def warmth_c(self) -> Floats:
+        """How far the air is from each occupant's own setpoint, on the side that saves power."""
+        return self._sign * (self.temperature_c - (self._low_uc + self._high_uc) / 2e6)
 
     def read(self, volts: Floats | None = None) -> Readings:
         """`volts` is across each unit, for those that meter it."""
@@ -102,7 +101,8 @@ class Houses:
         if not (self._world.overrides_per_c_hour and in_event.any()):
             return
         rate = self._world.overrides_per_c_hour / TICKS_PER_HOUR
-        self._patience -= rate * self.beyond_deadband_c * in_event
+        beyond_deadband_c = self.warmth_c - (self._high_uc - self._low_uc) / 2e6
+        self._patience -= rate * beyond_deadband_c.clip(0) * in_event
         overriding = np.flatnonzero(self._patience < 0)
         self.overrode[overriding], self._opt_out_ticks[overriding] = True, OVERRIDE_TICKS
         self._patience[overriding] = self._tempers.standard_exponential(len(overriding))

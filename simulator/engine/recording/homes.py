@@ -1,11 +1,12 @@
 """What a pass did to each home: its meter's readings, and how warm a peak event left it."""
 
 import math
+from collections import deque
 from datetime import UTC, datetime
 
 import numpy as np
 
-from feedersafe.arrays import FloatRows
+from feedersafe.arrays import FloatRows, Floats
 from feedersafe.ticks import TICK_S
 from simulator.setup.case import Case
 from simulator.setup.meter_history import INTERVAL_TICKS
@@ -30,12 +31,13 @@ class HomesRecording:
         )
         #: A row for each of the clock's quarter hours, with each whole home's energy since time 0.
         self.kwh: FloatRows = np.zeros((ticks // INTERVAL_TICKS + 2, count))
-        #: From the event's start: the furthest that each home went past its occupant's deadband.
+        #: From the event's start: each home's warmest quarter hour, above its occupant's setpoint.
         self.warmest_c = np.zeros(count)
         #: Whose deadband the event moved, and whose occupant overrode it.
         self.took_part, self.overrode = np.zeros((2, count), bool)
         self._event_start = event_ticks(event).start if event else math.inf
         self._sign = case.population.sign
+        self._recent_c = deque[Floats](maxlen=INTERVAL_TICKS // _WARMTH_TICKS)
         self._mean_c = np.zeros(ticks // _WARMTH_TICKS + 1)
 
     def add(self, tick: int, houses: Houses, outcome: Outcome) -> None:
@@ -46,8 +48,10 @@ class HomesRecording:
         self.overrode = houses.overrode
         if tick % _WARMTH_TICKS == 0:
             self._mean_c[tick // _WARMTH_TICKS] = self._sign * houses.temperature_c.mean()
+            if self._event_start < math.inf:
+                self._recent_c.append(houses.warmth_c)
             if tick >= self._event_start:
-                np.maximum(self.warmest_c, houses.beyond_deadband_c, out=self.warmest_c)
+                np.maximum(self.warmest_c, np.mean(self._recent_c, axis=0), out=self.warmest_c)
                 self.took_part |= outcome.widened
 
     def lately_c(self, ticks: int) -> float:

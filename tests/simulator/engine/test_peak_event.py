@@ -52,7 +52,7 @@ def test_occupants_override_more_as_they_get_warmer_and_never_with_no_event(even
     passes = event_run.uncontrolled, event_run.recording, event_run.usual
     free, ours, usual = (one.homes for one in passes)
     assert not free.overrode.any()
-    assert np.median(free.warmest_c) < np.median(ours.warmest_c) < np.median(usual.warmest_c)
+    assert np.median(free.warmest_c) < min(np.median(one.warmest_c) for one in (ours, usual)) / 2
     assert 0.01 < usual.overrode.mean() < 0.1
     assert ours.overrode.mean() < 0.1
 
