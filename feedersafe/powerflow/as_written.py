@@ -7,7 +7,7 @@ import numpy as np
 from feedersafe.arrays import Floats
 from feedersafe.feeder.model import Feeder
 from feedersafe.powerflow.engines.circuit import Circuit
-from feedersafe.powerflow.engines.gauges import COLLAPSE_PU
+from feedersafe.powerflow.engines.gauges import COLLAPSE_PU, meter_volts
 from feedersafe.powerflow.engines.opendss import meter_load
 from feedersafe.powerflow.network import Network
 
@@ -47,10 +47,4 @@ def _solve_in_opendss(feeder: Feeder, controls: bool) -> Floats:
         for capacitor in feeder.capacitors:
             circuit.set_switch(capacitor, False)
     circuit.solve()
-    volts = np.abs(circuit.voltages())
-    return np.array(
-        [
-            volts[[circuit.node(meter.bus, node) for node in meter.nodes]].mean() / meter.base_v
-            for meter in feeder.meters
-        ]
-    )
+    return meter_volts(feeder, circuit) / np.array([meter.base_v for meter in feeder.meters])

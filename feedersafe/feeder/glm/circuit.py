@@ -137,6 +137,12 @@ class Circuit:
             near_v, far_v = far_v, near_v
         far.unloaded_v = near.unloaded_v * far_v / near_v
         far.base_v = _nominal_v(far, [far_v / math.sqrt(3), far_v])
+        if far.base_v == near.base_v and abs(far_v / near_v - 1) > PLAUSIBLE_PU:
+            far.base_v = min(
+                (far_v / math.sqrt(3), far_v, 120.0), key=lambda volts: abs(volts - far.unloaded_v)
+            )
+            message = "a nominal_voltage left at the primary's is taken as the transformer's own"
+            self.notes.add(far.top.place, message, far.top.name, f"{far.base_v:.0f} V")
         if (
             abs(near.unloaded_v / near.base_v - 1)
             <= PLAUSIBLE_PU

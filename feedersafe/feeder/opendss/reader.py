@@ -16,7 +16,10 @@ from feedersafe.feeder.opendss.network import Element, Voltages, branches, bus_o
 from feedersafe.feeder.opendss.objects import Objects
 from feedersafe.feeder.opendss.script import Script
 
-_SHUNTS = ("capacitor", "reactor", "generator", "pvsystem", "storage", "indmach012", "fault")
+_SHUNTS = (
+    *("capacitor", "reactor", "generator", "pvsystem", "storage", "indmach012", "fault"),
+    *("isource", "vsource"),
+)
 
 
 def build(script: Script, announce: Callable[[int], None] = lambda step: None) -> Draft:

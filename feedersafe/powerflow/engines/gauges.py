@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from feedersafe.arrays import Complexes, Floats, Ints
+from feedersafe.errors import PowerFlowError
 from feedersafe.feeder.model import Branch, Capacitor, Feeder, Regulator
-from feedersafe.powerflow.engines.circuit import Circuit
+from feedersafe.powerflow.engines.circuit import Circuit, no_solution
 from feedersafe.powerflow.measurement import Points
 
 #: A home keeps its power down to this voltage, and its impedance below. Without that, a weak
@@ -137,6 +138,7 @@ def place_gauges(feeder: Feeder, circuit: Circuit) -> Gauges:
     line_rows, line_branch, line_conductor = np.array(lines, np.int64).reshape(-1, 3).T.copy()
     legs = [circuit.node(meter.bus, meter.nodes[end]) for meter in feeder.meters for end in (0, -1)]
     meter_nodes = np.array(legs, np.int64).reshape(-1, 2)
+    _refuse_collapse(feeder, circuit)
     regulators = feeder.regulators
     return Gauges(
         meter_nodes=meter_nodes,
@@ -155,6 +157,32 @@ def place_gauges(feeder: Feeder, circuit: Circuit) -> Gauges:
             np.int64,
         ),
     )
+
+
+def meter_volts(feeder: Feeder, circuit: Circuit) -> Floats:
+    """Each meter's voltage in the circuit's present solution."""
+    volts = circuit.voltages()
+    legs_v = (
+        volts[[circuit.node(each.bus, node) for node in each.nodes]] for each in feeder.meters
+    )
+    return np.array([np.abs(each).mean() for each in legs_v])
+
+
+def _refuse_collapse(feeder: Feeder, circuit: Circuit) -> None:
+    """A meter that is far too low even with no load has a wrong voltage, and the load no blame."""
+    base_v = np.array([meter.base_v for meter in feeder.meters])
+    if not any_below(meter_volts(feeder, circuit) / base_v, COLLAPSE_PU):
+        return
+    circuit.run("batchedit load..* kw=0 kvar=0")
+    circuit.solve(direct=True)
+    for meter, volts in zip(feeder.meters, meter_volts(feeder, circuit).tolist(), strict=True):
+        if DEAD_PU < volts / meter.base_v < COLLAPSE_PU:
+            raise PowerFlowError(
+                f"{feeder.name}: {meter.name} gets {volts:.0f} V with no load on the feeder, and "
+                f"its nominal voltage is {meter.base_v:.0f} V. Check its nominal_voltage (kV in "
+                "OpenDSS), and the voltages of the transformers above it"
+            )
+    raise no_solution(feeder.name)
 
 
 def _spans(leg_v: Complexes) -> Floats:

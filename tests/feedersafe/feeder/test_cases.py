@@ -22,6 +22,7 @@ CASES = Path(__file__).parents[2] / "cases/feeders"
         ("glm-no-swing", 3, 0.99413),
         ("glm-schedule-load", 3, 0.99413),
         ("dss-isolated-load", 3, 0.99425),
+        ("dss-island-isource", 3, 0.9961),
         ("dss-loadshape-dblfile", 8, 0.9855),
         ("dss-pv-negative-load", 3, 0.9974),
         ("dss-reversible-regulator", 8, 1.0124),
@@ -44,6 +45,21 @@ def test_loads_of_1_kw_at_50_hz_are_a_house_each_at_230_v():
     assert [(meter.houses, meter.base_v) for meter in feeder.meters] == [(1, 230)] * 3
     assert feeder.voltage_limits_pu == (0.9, 1.1)
     assert survey(feeder).voltages[0].value == pytest.approx(voltages(feeder)["no1"] * 240 / 230)
+
+
+def test_a_nominal_voltage_left_at_the_primarys_is_solved_with_a_note():
+    feeder = read_feeder(CASES / "glm-nominal-current/town.glm")
+    assert survey(feeder).voltages[0].value == pytest.approx(276.08 / 277.13, abs=1e-4)
+    assert any("nominal_voltage left at the primary's" in note for note in feeder.notes)
+
+
+def test_any_other_wrong_nominal_voltage_is_named_as_the_cause(tmp_path):
+    text = (CASES / "glm-nominal-current/town.glm").read_text()
+    (tmp_path / "town.glm").write_text(text.replace("7200; constant", "2400; constant"))
+    with pytest.raises(
+        InputError, match=r"shop.A gets 27\d V .* 2400 V. Check its nominal_voltage"
+    ):
+        survey(read_feeder(tmp_path / "town.glm"))
 
 
 def test_a_source_at_another_frequency_than_its_circuit_is_refused_by_name():
