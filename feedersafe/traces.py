@@ -12,11 +12,12 @@ import numpy as np
 
 from feedersafe.arrays import Floats
 from feedersafe.errors import InputError
-from feedersafe.inputs.headings import kw_per_unit, power_unit, split_power_unit
+from feedersafe.inputs.headings import KW, Unit, check_unit, power_unit, split_power_unit
+from feedersafe.inputs.reporting import report_reading
 from feedersafe.inputs.series.columns import Column
 from feedersafe.inputs.series.layout import Layout, find_layout_among
 from feedersafe.inputs.series.model import Series
-from feedersafe.inputs.series.reader import read_column
+from feedersafe.inputs.series.reader import describe_times, read_column
 from feedersafe.inputs.series.stamps import DateOrder
 from feedersafe.inputs.series.window import Window, cut_window
 from feedersafe.inputs.sheets import open_sheets
@@ -63,13 +64,14 @@ def read_trace(
     layout = find_layout_among(open_sheets(read_bytes(path, max_bytes=MAX_BYTES), path), path)
     _refuse_ledger(layout)
     columns = _columns(layout, target_column, power_column, with_assigned=assigned_kw is None)
-    found, start, notes = _read(layout, columns, date_order)
+    units = _units(layout, columns)
+    found, start, notes = _read(path, layout, columns, units, date_order)
     assigned = _steady(found["assigned"]) if "assigned" in found else assigned_kw
     baseline = found.get("baseline") if baseline_kw is None else baseline_kw
     target, signal = found.get("target"), found.get("signal")
-    is_pair = target is None and baseline is None and _is_pjm_pair(columns, found)
+    is_pair = target is None and baseline is None and _is_pjm_pair(columns, units, found)
     if not is_pair:
-        _refuse_shares(layout, columns)
+        _refuse_shares(layout, columns, units)
     if is_pair:
         target, baseline = found["signal"], 0.0
         # Both may be shares of the assignment, which is then 1 in their unit.
@@ -163,8 +165,24 @@ def _quantity(column: Column) -> str | None:
     return unit.quantity if unit else None
 
 
+def _units(layout: Layout, columns: dict[str, Column]) -> dict[str, Unit | None]:
+    """By role. A unit that is stated for the whole table is a signal's only in PJM's pair."""
+    own = {role: power_unit(column.name) for role, column in columns.items()}
+    is_pair = "target" not in columns and columns["power"].words[:1] == ["response"]
+    powers = [role for role in columns if role != "signal" or is_pair]
+    layout.header.refuse_two_units({columns[role].index: own[role] for role in powers})
+    return own | {
+        role: own[role] or layout.header.stated_unit(columns[role].index, "power", "energy")
+        for role in powers
+    }
+
+
 def _read(
-    layout: Layout, columns: dict[str, Column], date_order: DateOrder | None
+    path: Path,
+    layout: Layout,
+    columns: dict[str, Column],
+    units: dict[str, Unit | None],
+    date_order: DateOrder | None,
 ) -> tuple[dict[str, Floats], datetime | None, tuple[str, ...]]:
     found, notes = {}, list[str]()
     for role, column in columns.items():
@@ -173,8 +191,15 @@ def _read(
         for sample in window.samples[np.abs(series.values[window.samples]) > _MAX_KW][:1]:
             raise InputError(f"{series.source.place(sample)}: the value is too large for a power")
         values = _held(series, window) if role == "assigned" else window.values
-        found[role] = values * _scale(layout, column)
+        found[role] = values * _scale(layout, column, units[role])
         notes += series.notes + window.notes
+    written = (
+        f"{role} from {quoted(column.name)}" + _in_unit(role, units[role])
+        for role, column in columns.items()
+    )
+    report_reading(
+        path, [", ".join(written), describe_times(layout, series.timing, series.offsets_s)]
+    )
     ticks = min(map(len, found.values()))
     found = {role: values[:ticks] for role, values in found.items()}
     return found, window.start, tuple(dict.fromkeys(notes))
@@ -189,19 +214,25 @@ def _held(series: Series, window: Window) -> Floats:
     return values[np.searchsorted(times_s, ticks_s + TICK_S / 2) - 1]
 
 
-def _scale(layout: Layout, column: Column) -> float:
+def _in_unit(role: str, unit: Unit | None) -> str:
+    if unit:
+        return f" in {unit.symbol}"
+    return "" if role == "signal" else " in kW (it names no unit)"
+
+
+def _scale(layout: Layout, column: Column, unit: Unit | None) -> float:
     """What turns the column into kW, or into a share of 1."""
-    if (unit := power_unit(column.name)) and unit.quantity == "share":
-        return unit.scale
-    try:
-        return kw_per_unit(column.name)
-    except ValueError as error:
-        raise InputError(f"{layout.place}: {error}") from None
+    unit = unit or KW
+    if unit.quantity != "share":
+        check_unit(layout.place, column.name, unit, KW)
+    return unit.scale
 
 
-def _refuse_shares(layout: Layout, columns: dict[str, Column]) -> None:
+def _refuse_shares(
+    layout: Layout, columns: dict[str, Column], units: dict[str, Unit | None]
+) -> None:
     for role, column in columns.items():
-        if role != "signal" and _quantity(column) == "share":
+        if role != "signal" and (unit := units[role]) and unit.quantity == "share":
             raise InputError(
                 f"{layout.place}: column {quoted(column.name)} is a share (% or p.u.); "
                 "give the power in W, kW or MW"
@@ -246,11 +277,13 @@ def _far_apart(one: float, other: float) -> bool:
     return 1e-9 < min(one, other) < max(one, other) / _UNIT_SLIP
 
 
-def _is_pjm_pair(columns: dict[str, Column], found: dict[str, Floats]) -> bool:
+def _is_pjm_pair(
+    columns: dict[str, Column], units: dict[str, Unit | None], found: dict[str, Floats]
+) -> bool:
     """A `response` goes the way of its `signal`, has the same kind of unit, and no baseline."""
-    signal, power = columns["signal"], columns["power"]
+    signal, power = (unit and unit.quantity for unit in (units["signal"], units["power"]))
     alike = np.abs(found["power"]).max() <= 3 * np.abs(found["signal"]).max()
-    return power.words[:1] == ["response"] and _quantity(signal) == _quantity(power) and bool(alike)
+    return columns["power"].words[:1] == ["response"] and signal == power and bool(alike)
 
 
 def _target_from_signal(

@@ -15,6 +15,8 @@ import typer
 import feedersafe_cli.commands
 from feedersafe import __version__
 from feedersafe.errors import FeedersafeError, InputError
+from feedersafe.inputs.reporting import listening
+from feedersafe_cli.console import progress_bars, tell
 from feedersafe_cli.help_pages import GroupedCommands, lay_out
 
 _OBJECTS_PER_COLLECTION = 50_000
@@ -35,10 +37,14 @@ for _module in pkgutil.iter_modules(feedersafe_cli.commands.__path__):
 
 
 @app.callback(invoke_without_command=True)
-def _options(version: bool = typer.Option(False, "--version", help="Show the version.")) -> None:
+def _options(
+    context: typer.Context,
+    version: bool = typer.Option(False, "--version", help="Show the version."),
+) -> None:
     if version:
         print(f"feedersafe {__version__}")
         raise typer.Exit
+    context.with_resource(listening(tell, progress_bars))
 
 
 def main() -> None:

@@ -59,7 +59,7 @@ _OPTIONS: dict[str, tuple[Any, Any]] = {
     "sheet": (str, _signal(help="The signal's sheet, in a workbook.")),
     "date_order": (
         str,
-        _signal(metavar="month-first|day-first", help="How to read the signal's dates."),
+        _signal(metavar="month-first|day-first", help="How to read 01/02/2020 in any file."),
     ),
     "full_scale": (float, _signal(help="The signal's value that stands for 1.")),
     "max_gap_s": (float, _signal(help="Bridge the signal's gaps of up to this many seconds.")),
@@ -84,7 +84,7 @@ _OPTIONS: dict[str, tuple[Any, Any]] = {
     "intervals": (int, _control(help="Temperature intervals of `aggregate`.  [default: 5]")),
     "household_loads": (
         Path,
-        _world(metavar="FILE", help="Measured kW for the homes' other load: a column per home."),
+        _world(metavar="FILE", help="Meter data, for the homes' other load."),
     ),
     "profile": (str, _world(metavar="paper|field|utility", help="See below.  [default: paper]")),
     "seed": (int, _world(help="The same seed repeats a run exactly.  [default: 0]")),

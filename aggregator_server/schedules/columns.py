@@ -2,20 +2,21 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator
-from dataclasses import dataclass, field
-from itertools import islice
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+from aggregator_server.schedules.entries import MAX_ENTRIES, TOO_MANY
 from feedersafe.errors import InputError
-from feedersafe.inputs.headings import kw_per_unit, split_power_unit, words_of
+from feedersafe.inputs.header import FileKind, Header, find_header
+from feedersafe.inputs.headings import KW, column_key, split_power_unit, words_of
+from feedersafe.inputs.series.stamps import parse_stamp
 from feedersafe.inputs.series.zones import Zone, zone_named, zone_stated
-from feedersafe.inputs.sheets import Sheet, open_sheets, readings
-from feedersafe.inputs.tables import Table, read_table
+from feedersafe.inputs.sheets import open_sheets
+from feedersafe.inputs.tables import Table, read_rows
 from feedersafe.inputs.text import quoted, read_bytes
 
 MAX_BYTES = 4_000_000
-_HEADER_WITHIN_ROWS = 50
 
 TIMES = ("start", "end", "date", "end_date")
 POWERS = ("assigned_kw", "reduction_kw", "baseline_kw", "power_kw")
@@ -25,7 +26,10 @@ _TIME_WORDS = {
     "start": "start starts begin begins beginning from",
     "end": "end ends ending finish stop to until",
 }
-_FILLERS = {"time", "date", "datetime", "timestamp", "at", "interval", "period", "hour", "local"}
+_FILLERS = {
+    *("time", "date", "datetime", "timestamp", "at", "interval", "period", "hour", "local"),
+    *("event", "delivery", "dispatch", "award", "scheduled", "operating", "dr"),
+}
 _ZONE_WORDS = {"standard", "daylight", "prevailing"}
 _REMARK = re.compile(r"(?i)[(\[].*|(?<![a-z])(?!date/)[a-z]+/[a-z].*|(utc|gmt) ?[+−-].*")
 _SECONDS = {
@@ -52,83 +56,82 @@ _STEMS = {
 }
 
 
-@dataclass
+@dataclass(frozen=True)
 class Columns:
-    """By known name: each heading, and what turns its numbers into kW or seconds."""
-
-    headings: dict[str, str] = field(default_factory=dict)
-    scales: dict[str, float] = field(default_factory=dict)
+    #: By known name.
+    headings: Mapping[str, str]
     #: What a line above the table says, such as `Time zone: UTC`.
-    stated_zone: Zone | None = None
+    stated_zone: Zone | None
+    #: The seconds in the unit of the durations.
+    duration_s: float
 
     def zone(self, column: str) -> Zone | None:
         """That of its own heading, or else of another time's, or else of the whole table."""
         headings = (self.headings[name] for name in (column, *TIMES) if name in self.headings)
-        return next(filter(None, map(zone_in, headings)), self.stated_zone)
-
-
-def zone_in(text: str) -> Zone | None:
-    """Also one that is typed as America/New York."""
-    text = unicodedata.normalize("NFKC", text)
-    zone = zone_named(text)
-    if zone and zone.rules is None:
-        return zone_named(re.sub(r"(/\w+) (?=\w)", r"\1_", text))
-    return zone
+        return next(filter(None, map(zone_named, headings)), self.stated_zone)
 
 
 def read_columns(path: Path) -> tuple[Table, Columns]:
-    columns = Columns()
-    for sheet, top in _tops(path):
-        for index, (line, cells) in enumerate(top):
-            names = {_meaning(cell) for cell in cells[:200]} - {None}
-            if names & {"start", "date"} and len(names) > 1 and names - {"date", "zone"}:
-                columns = _columns(sheet.place(line), cells)
-                columns.stated_zone = zone_stated(cells for _, cells in top[:index])
-                break
-        if columns.headings:
-            break
-    aliases = {heading: name for name, heading in columns.headings.items()}
-    optional = [name for name in dict.fromkeys((*_KNOWN, *columns.headings)) if name != "start"]
-    if columns.headings:
-        # Only a column whose figures would be lost makes a like heading a slip.
-        optional = [n for n in optional if n in columns.headings or n in ("end", *POWERS[:3])]
-    return read_table(path, ["start"], optional, aliases=aliases, max_bytes=MAX_BYTES), columns
+    header = find_header(open_sheets(read_bytes(path, max_bytes=MAX_BYTES), path), SCHEDULE)
+    times = _time_columns(header)
+    kind = replace(
+        SCHEDULE,
+        meaning=lambda heading: times.get(heading) or _meaning(heading),
+        required=[["start"]],
+    )
+    # Only a column whose figures would be lost makes a like heading a slip.
+    slips = {column_key(name): name for name in ("start", "end", *POWERS[:3])}
+    table = read_rows(header, kind, (MAX_ENTRIES, TOO_MANY), slips)
+    _refuse_unread_end(header, table)
+    for row in table:
+        for name in (name for name in POWERS if row.get(name) and name not in row.units):
+            raise InputError(
+                f"{header.place}: column {quoted(table.headings[name])} names no unit; add (kW) "
+                "or (MW) to it"
+            )
+    zone = zone_stated(cells for _, cells in header.above)
+    return table, Columns(table.headings, zone, _duration_s(header.place, table))
 
 
-def _tops(path: Path) -> Iterator[tuple[Sheet, list[tuple[int, list[str]]]]]:
-    for each in open_sheets(read_bytes(path, max_bytes=MAX_BYTES), path):
-        for sheet in readings(each):
-            try:
-                yield sheet, list(islice(sheet.rows(), _HEADER_WITHIN_ROWS))
-            except InputError:
-                continue  # If no other separator does better, `read_table` says why.
-
-
-def _columns(place: str, cells: list[str]) -> Columns:
-    columns = Columns()
-    headings = columns.headings
+def _time_columns(header: Header) -> dict[str, str]:
+    """By heading. What a column of times means depends on the others."""
+    headings: dict[str, str] = {}
     # PJM gives each time twice, and only the one in UTC is sure when the clocks change.
-    for cell in sorted(map(str.strip, cells), key=lambda cell: "utc" not in words_of(cell)):
-        name = _meaning(cell)
-        if name in TIMES and name in headings and zone_named(cell) != zone_named(headings[name]):
-            name = f"{name} again"
-        if name in headings:
-            both = f"{quoted(headings[name])} and {quoted(cell)}"
-            raise InputError(f"{place}: two columns give {name!r}, {both}; keep one")
-        if name:
-            headings[name] = cell
-            try:
-                columns.scales[name] = _scale(name, cell)
-            except ValueError as error:
-                raise InputError(f"{place}: {error}") from None
+    for heading in sorted(header.headings, key=lambda heading: "utc" not in words_of(heading)):
+        if (name := _meaning(heading)) in TIMES:
+            is_twin = name in headings and zone_named(heading) != zone_named(headings[name])
+            headings.setdefault(f"{name} again" if is_twin else name, heading)
     for date, moment in (("date", "start"), ("end_date", "end")):
         if moment not in headings and date in headings and _side(headings[date]):
             headings[moment] = headings.pop(date)
-    return columns
+    return {heading: name for name, heading in headings.items()}
+
+
+def _refuse_unread_end(header: Header, table: Table) -> None:
+    """With no end, an award lasts half an hour. So a column of times may not be passed over."""
+    if {"end", "duration"} & {*table.columns}:
+        return
+    for index, heading in enumerate(header.headings):
+        stamp = parse_stamp(header.cells_of(index)[0])
+        if heading not in table.headings.values() and stamp and stamp.clock_s is not None:
+            raise InputError(
+                f"{header.place}: is column {quoted(heading)} the end? If so, call it 'end'. If "
+                "not, add a column 'end' or 'duration (min)'"
+            )
+
+
+def _duration_s(place: str, table: Table) -> float:
+    heading = table.headings.get("duration", "seconds")
+    units = [_SECONDS[word] for word in words_of(heading) if word in _SECONDS]
+    if not units:
+        raise InputError(f"{place}: column {quoted(heading)} names no unit; add (min) or (h) to it")
+    return units[0]
 
 
 def _meaning(heading: str) -> str | None:
     stem, unit = split_power_unit(heading)
+    if unit and unit.quantity in ("price", "other currency", "ramp rate"):
+        return None
     stem = stem.removesuffix("power") or stem
     if stem in _STEMS or (unit and not stem):
         return _STEMS.get(stem, "power_kw")
@@ -136,7 +139,7 @@ def _meaning(heading: str) -> str | None:
     if unit and unit.quantity == "power":
         # Such as `Target reduction (kW)`, which if passed over would leave it to the aggregator.
         return next((_STEMS[w] for w in ("reduction", "shed", "baseline") if w in words), None)
-    if words and words <= {"duration", "length", "in", *_SECONDS}:
+    if words and words <= {"duration", "length", "in", "event", *_SECONDS} and words != {"event"}:
         return "duration"
     if (side := _side(heading)) is None:
         return None
@@ -163,14 +166,8 @@ def _time_words(heading: str) -> list[str]:
     return [w for w in words if w not in _ZONE_WORDS and not zone_named(w)]
 
 
-def _scale(name: str, heading: str) -> float:
-    if name in POWERS:
-        if split_power_unit(heading)[1] is None:
-            raise ValueError(f"column {quoted(heading)} names no unit; add (kW) or (MW) to it")
-        return kw_per_unit(heading)
-    if name == "duration":
-        units = [_SECONDS[word] for word in words_of(heading) if word in _SECONDS]
-        if not units:
-            raise ValueError(f"column {quoted(heading)} names no unit; add (min) or (h) to it")
-        return units[0]
-    return 1.0
+SCHEDULE = FileKind(
+    dict.fromkeys(_KNOWN) | dict.fromkeys(POWERS, KW),
+    _meaning,
+    required=[["start", "date"], [n for n in _KNOWN if n not in ("start", "date", "zone")]],
+)

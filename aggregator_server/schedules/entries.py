@@ -20,6 +20,7 @@ PERIOD_S = PERIOD_TICKS * TICK_S
 LONGEST_EVENT_S = LONGEST_EVENT_TICKS * TICK_S
 #: Two months of half hours.
 MAX_ENTRIES = 3000
+TOO_MANY = f"a schedule holds at most {MAX_ENTRIES:,} awards and events; leave out the past"
 #: More than any fleet of homes has, so kW have been written as MW, or W as kW.
 MAX_KW = 1_000_000
 _YEARS = (2000, 2100)
@@ -77,10 +78,7 @@ def iso(moment_s: float) -> str:
 def checked(placed: Sequence[tuple[str, Entry]]) -> tuple[Entry, ...]:
     """In order, and without those of 0 kW. Each comes with its place, to begin an error with."""
     if len(placed) > MAX_ENTRIES:
-        raise InputError(
-            f"{placed[MAX_ENTRIES][0]}: a schedule holds at most {MAX_ENTRIES:,} awards and "
-            "events; leave out the past"
-        )
+        raise InputError(f"{placed[MAX_ENTRIES][0]}: {TOO_MANY}")
     for place, entry in placed:
         if fault := entry.fault():
             raise InputError(f"{place}: {fault}")

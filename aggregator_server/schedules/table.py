@@ -2,24 +2,27 @@
 
 import re
 from collections.abc import Mapping
-from datetime import timedelta
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
-from aggregator_server.schedules.columns import POWERS, TIMES, Columns, read_columns, zone_in
+import numpy as np
+
+from aggregator_server.schedules.columns import POWERS, TIMES, Columns, read_columns
 from aggregator_server.schedules.entries import PERIOD_S, Entry, Kind, checked
 from feedersafe.errors import InputError
 from feedersafe.inputs.headings import column_key
 from feedersafe.inputs.numerals import is_number, parse_number
+from feedersafe.inputs.reporting import report_reading
 from feedersafe.inputs.series.model import DAY_S
 from feedersafe.inputs.series.stamps import (
-    EPOCH,
     SERIAL_OF_EPOCH,
     Day,
     Stamp,
     parse_stamp,
     settle_days,
 )
+from feedersafe.inputs.series.zones import Zone, clock_offsets_s, fixed_zone, zone_typed
 from feedersafe.inputs.tables import Row, Table
 from feedersafe.inputs.text import quoted
 
@@ -40,6 +43,11 @@ class ScheduleFile(NamedTuple):
 
 def read_schedule(path: Path) -> ScheduleFile:
     """The whole of it, or an `InputError` that names the row and the cause."""
+    return read_zoned_schedule(path)[0]
+
+
+def read_zoned_schedule(path: Path) -> tuple[ScheduleFile, dict[float, Zone]]:
+    """Also the zone that each start was written in, by the start."""
     table, columns = read_columns(path)
     if not {*POWERS, "kind"} & {*table.columns}:
         raise InputError(
@@ -49,7 +57,23 @@ def read_schedule(path: Path) -> ScheduleFile:
     days, notes = _days(table, path)
     reader = _RowReader(columns, days)
     entries = checked([(row.place, reader.entry(row)) for row in table])
-    return ScheduleFile(entries, (*table.notes, *notes))
+    zones = " and ".join(dict.fromkeys(zone.name for zone in reader.start_zones.values()))
+    report_reading(path, [", ".join(map(table.describe, table.columns)), f"times in {zones}"])
+    notes = (*table.notes, *notes, *_default_length_notes(table, entries, path))
+    return ScheduleFile(entries, notes), reader.start_zones
+
+
+def _default_length_notes(table: Table, entries: tuple[Entry, ...], path: Path) -> list[str]:
+    if {"end", "duration"} & {*table.columns}:
+        return []
+    steps_s = [later.start_s - earlier.start_s for earlier, later in pairwise(entries)]
+    if PERIOD_S in steps_s:
+        return []
+    apart = f", though the rows are {min(steps_s) / 60:g} minutes apart" if steps_s else ""
+    return [
+        f"{path}: has no end or duration, so each award lasts half an hour{apart}; for longer "
+        "ones, add a column 'end' or 'duration (min)'"
+    ]
 
 
 def _days(table: Table, path: Path) -> tuple[dict[Day, int], tuple[str, ...]]:
@@ -78,7 +102,8 @@ def _stamp(row: Row, column: str) -> Stamp | None:
 
 class _RowReader:
     def __init__(self, columns: Columns, days: Mapping[Day, int]) -> None:
-        self._scales, self._days = columns.scales, days
+        self._duration_s, self._days = columns.duration_s, days
+        self.start_zones: dict[float, Zone] = {}
         self._zones = {column: columns.zone(column) for column in ("start", "end")}
 
     def entry(self, row: Row) -> Entry:
@@ -96,21 +121,25 @@ class _RowReader:
 
     def _number(self, row: Row, column: str) -> float | None:
         number = row.optional_number(column)
-        return None if number is None else round(number * self._scales.get(column, 1.0), 6)
+        scale = self._duration_s if column == "duration" else 1.0
+        return None if number is None else round(number * scale, 6)
 
     def _times(self, row: Row, kind: Kind) -> tuple[float, float]:
         start = self._dated(row, "start", _stamp(row, "date"))
-        start_s = self._unix_s(row, "start", start)
+        start_s, zone = self._unix_s(row, "start", start)
+        self.start_zones[start_s] = zone
         length_s = self._number(row, "duration")
         if "end" not in row.cells or (length_s is not None and not row.get("end")):
             if length_s is None and (kind == "event" or "duration" in row.cells):
                 raise InputError(f"{row.place}: the {kind} needs an end or a duration")
             return start_s, start_s + (PERIOD_S if length_s is None else length_s)
         end_date, written = _stamp(row, "end_date"), _stamp(row, "end")
+        if start.offset_s is not None and self._keeps_clock(row, start):
+            start = start._replace(offset_s=None)  # The clocks may change before the end.
         end = self._dated(row, "end", end_date or start)
         if end_date is None and written and written.day is None and written.clock_s == 0:
             end = end._replace(clock_s=DAY_S)
-        end_s = self._unix_s(row, "end", end)
+        end_s, _ = self._unix_s(row, "end", end)
         if length_s is not None and abs(end_s - start_s - length_s) > 60:
             raise row.error("duration", "it is not the time from the start to the end")
         return start_s, end_s
@@ -128,32 +157,51 @@ class _RowReader:
         offset_s = date.offset_s if stamp.offset_s is None else stamp.offset_s
         return Stamp(date.day, stamp.clock_s, offset_s)
 
-    def _unix_s(self, row: Row, column: str, stamp: Stamp) -> float:
+    def _wall_s(self, stamp: Stamp) -> float:
         assert stamp.day is not None
-        wall_s = self._days[stamp.day] * DAY_S + (stamp.clock_s or 0)
+        return self._days[stamp.day] * DAY_S + (stamp.clock_s or 0)
+
+    def _zone(self, row: Row, column: str) -> Zone | None:
+        named = "ET" if _PREVAILING.search(row.get(column)) else row.get("zone")
+        return zone_typed(named) or Zone(named, None) if named else self._zones[column]
+
+    def _keeps_clock(self, row: Row, start: Stamp) -> bool:
+        """Whether a start with its own offset is on the clock of the zone that the end has."""
+        zone = self._zone(row, "end")
+        return bool(zone and zone.rules and start.offset_s in _offsets_s(self._wall_s(start), zone))
+
+    def _unix_s(self, row: Row, column: str, stamp: Stamp) -> tuple[float, Zone]:
+        wall_s, text = self._wall_s(stamp), quoted(row.get(column))
         if stamp.offset_s is not None:
-            return wall_s - stamp.offset_s
-        text = row.get(column)
-        named = "ET" if _PREVAILING.search(text) else row.get("zone")
-        zone = zone_in(f"({named})") if named else self._zones[column]
-        if zone is None and not named:
+            return wall_s - stamp.offset_s, fixed_zone(stamp.offset_s / 3600)
+        if (zone := self._zone(row, column)) is None:
             raise row.error(
                 column,
-                f"{quoted(text)} has no time zone; add one to it, as in 14:00-04:00, or to the "
+                f"{text} has no time zone; add one to it, as in 14:00-04:00, or to the "
                 "heading, as in 'start (America/New_York)'",
             )
-        if zone is None or zone.rules is None:
-            unknown = quoted(named or (zone.name if zone else ""))
-            raise row.error(column, f"the zone {unknown} is not known; write it as Europe/Paris")
-        wall = EPOCH + timedelta(seconds=wall_s)
-        before, after = (zone.rules.utcoffset(wall.replace(fold=fold)) for fold in (0, 1))
-        assert before is not None and after is not None
-        if before != after:
-            how = "comes twice" if before > after else "does not exist"
+        if zone.rules is None:
             raise row.error(
-                column, f"{quoted(text)} {how} in {zone.name}, as the clocks change; add its offset"
+                column, f"the zone {quoted(zone.name)} is not known; write it as Europe/Paris"
             )
-        return wall_s - before.total_seconds()
+        before_s, after_s = _offsets_s(wall_s, zone)
+        if before_s != after_s:
+            how = "comes twice" if before_s > after_s else "does not exist"
+            raise row.error(
+                column, f"{text} {how} in {zone.name}, as the clocks change; add its offset"
+            )
+        if zone.or_else and _offsets_s(wall_s, zone.or_else)[0] != before_s:
+            raise row.error(
+                column,
+                f"{text} could be in {zone.name}, or in daylight saving time, since Windows calls "
+                f"{zone.or_else.name} standard time all year; give one of these as the zone",
+            )
+        return wall_s - before_s, zone
+
+
+def _offsets_s(wall_s: float, zone: Zone) -> list[float]:
+    assert zone.rules is not None
+    return [float(each[0]) for each in clock_offsets_s(np.array([wall_s]), zone.rules)]
 
 
 def _kind(row: Row) -> Kind:

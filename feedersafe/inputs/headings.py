@@ -2,9 +2,15 @@
 
 import re
 import unicodedata
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
+from feedersafe.errors import InputError
 from feedersafe.inputs.text import quoted
+
+if TYPE_CHECKING:
+    from feedersafe.arrays import Floats
+
+_Value = TypeVar("_Value", float, "Floats")
 
 
 class Unit(NamedTuple):
@@ -14,8 +20,18 @@ class Unit(NamedTuple):
     zero: float = 0.0
     """`(value - zero) * scale` is in kW, kVA, A or °C."""
 
+    def rivals(self, other: "Unit") -> bool:
+        """Whether one column could be in either, as in kW or MW, or in kW or kWh."""
+        quantities = {self.quantity, other.quantity}
+        return self != other and (len(quantities) == 1 or quantities == {"power", "energy"})
+
+    def to(self, wanted: "Unit", value: _Value) -> _Value:
+        return (value - self.zero) * (self.scale / wanted.scale) + wanted.zero
+
 
 KW = Unit("kW", "power")
+KWH = Unit("kWh", "energy")
+USD_PER_MW = Unit("$/MW", "price")
 CELSIUS = Unit("°C", "temperature")
 FAHRENHEIT = Unit("°F", "temperature", 1 / 1.8, 32)
 
@@ -28,7 +44,7 @@ _UNITS = {
         "gw gigawatt gigawatts": Unit("GW", "power", 1e6),
         "milliwatt milliwatts": Unit("mW", "milliwatts"),
         "wh": Unit("Wh", "energy", 0.001),
-        "kwh kwhr": Unit("kWh", "energy"),
+        "kwh kwhr": KWH,
         "mwh mwhr": Unit("MWh", "energy", 1e3),
         "va": Unit("VA", "apparent power", 0.001),
         "kva": Unit("kVA", "apparent power"),
@@ -37,6 +53,11 @@ _UNITS = {
         "mvar": Unit("Mvar", "reactive power", 1e3),
         "a amp amps ampere amperes": Unit("A", "current"),
         "ka kiloamps": Unit("kA", "current", 1e3),
+        "varh kvarh": Unit("kvarh", "reactive energy"),
+        "vah kvah": Unit("kVAh", "apparent energy"),
+        "volt volts kv": Unit("V", "voltage"),
+        "hz mhz hertz": Unit("Hz", "frequency"),
+        "therm therms ccf m3": Unit("therms or m³", "gas or water"),
         "hp horsepower": Unit("hp", "horsepower"),
         "btu btuh kbtu mmbtu": Unit("Btu", "heat"),
         "ton tons": Unit("tons", "cooling"),
@@ -57,6 +78,8 @@ _RESPELLINGS = [
         (r"(?i)(?<![a-z])([kmg])[ .](wh?|var?)(?![a-z])", r"\1\2"),
         (r"(?i)(?<![a-z])([km]w)[ ·*-]h(?![a-z])", r"\1h"),
         (r"(?i)(?<![a-z])(p\. ?u|per[ _-]unit)", "pu"),
+        (r"(?i)(?<![a-z])([km]?w)h ?/ ?h(?![a-z])", r"\1"),
+        (r"(?i)(?<![a-z])(mhz|kvarh|kvah)(?![a-z])", lambda found: found[1].lower()),
         (r"(?<![A-Za-z])mW(?![a-z])", "milliwatt"),
         (r"k(?=W|VA)|(?<![a-z])k(?=A)", "K"),
         (r"%", " percent "),
@@ -71,6 +94,13 @@ _GLUED = re.compile(
     r"|(.*(?:power|target|setpoint|reference|desired|response|actual|measured|output|load|\d))(w)"
     r"|(.*(?:temp|temperature|tmp|bulb|air|outdoor|outside|oat|degrees?))([cfk])"
     r"|(.*(?:time|timestamp|elapsed))(ms|sec|seconds|min|minutes|h|hr|hours|[ecmp][sdp]t)"
+)
+_MONEY = r"[$€£¢]|(?<![a-z])(?:usd|eur|gbp|aud|cad|dollars?|cents?|pence|[cp](?= ?/ ?kwh))"
+_PRICE = re.compile(rf"(?i)({_MONEY})(?![a-z])(?:[ _]*(?:/|per)?[ _]*Δ?([km])w(?:[- ]?h)?)?")
+_RATE = re.compile(r"(?i)(?<![a-z])[km]w[ _]*(/|per)[ _]*(min|minute|s|sec|second)(?![a-z])")
+_UNIT_STATEMENT = re.compile(
+    r"(?i)(?:\b(?:units?(?: of measure(?:ment)?)?|uom|einheit)\b[ :=]*(?:is |are )?|\bin )"
+    r"[(\[]?([^\s,;)\]]+)|[(\[]([^()\[\]]+)[)\]]$"
 )
 _MULTIPLE = re.compile(
     r"(?i)(?:[(\[] *(?:in )?|(?<![a-z])[x×*] ?)(?:10+(?:[,. ]000)*|0[.,]0*1|1e-?\d)s?(?![\d.]| ?"
@@ -100,6 +130,13 @@ def split_unit(heading: str, ignoring: tuple[str, ...] = ()) -> tuple[str, Unit 
 
     A lone letter may be a label, as in `Meter A (kW)`, so any longer unit comes before it.
     """
+    if price := _PRICE.search(heading):
+        is_dollars = price[1].lower() in ("$", "usd", "dollar", "dollars")
+        per_mw = USD_PER_MW if (price[2] or "m").lower() == "m" else Unit("$/kW", "price", 1e3)
+        stem = "".join(words_of(_PRICE.sub(" ", heading)))
+        return stem, per_mw if is_dollars else Unit(price[0], "other currency")
+    if rate := _RATE.search(heading):
+        return "".join(words_of(_RATE.sub(" ", heading))), Unit(rate[0], "ramp rate")
     words = words_of(heading)
     found = [w for w in words if w in _UNITS and _UNITS[w].quantity not in ignoring]
     if not found:
@@ -109,16 +146,32 @@ def split_unit(heading: str, ignoring: tuple[str, ...] = ()) -> tuple[str, Unit 
     return name, _UNITS[word]
 
 
-def kw_per_unit(heading: str) -> float:
-    """What turns a column into kW, or a `ValueError` that names another kind of unit."""
-    refuse_multiple(heading)
-    unit = power_unit(heading) or KW
-    if unit.quantity != "power":
-        raise ValueError(
-            f"column {quoted(heading)} is in {unit.symbol} ({unit.quantity}); "
-            "give the power in W, kW or MW"
+def lone_unit(text: str) -> Unit | None:
+    """The unit in a cell that holds nothing else."""
+    stem, unit = split_unit(text)
+    return None if stem else unit
+
+
+def units_stated(cells: list[str]) -> list[Unit]:
+    """From a line above a table, such as `UOM,kWh`, `All values in MW` or `Load (kW)`."""
+    filled = [cell for cell in cells if cell]
+    text = " ".join(filled)[:300].strip("#/ ")
+    if len(filled) > 2:
+        return []
+    said = [text, *(found[1] or found[2] for found in _UNIT_STATEMENT.finditer(text))]
+    # "In a" is no current, and a lone letter is no unit unless it is called one.
+    sure = [each for each in said if len(each) > 1 or "unit" in text.lower() or each == "W"]
+    return [unit for each in sure if (unit := lone_unit(each))]
+
+
+def check_unit(place: str, heading: str, unit: Unit, wanted: Unit) -> None:
+    """Refuse a column whose figures cannot be converted to the `wanted` unit."""
+    refuse_multiple(place, heading)
+    if unit.quantity != wanted.quantity:
+        raise InputError(
+            f"{place}: column {quoted(heading)} is in {unit.symbol} ({unit.quantity}); "
+            f"give the {wanted.quantity} in {wanted.symbol}"
         )
-    return unit.scale
 
 
 def power_unit(heading: str) -> Unit | None:
@@ -131,9 +184,9 @@ def split_power_unit(heading: str) -> tuple[str, Unit | None]:
     return split_unit(heading, ("temperature",) if in_amperes else ("temperature", "current"))
 
 
-def refuse_multiple(heading: str) -> None:
+def refuse_multiple(place: str, heading: str) -> None:
     if found := _MULTIPLE.search(unicodedata.normalize("NFKC", heading.replace("³", "^3"))):
-        raise ValueError(
-            f"column {quoted(heading)} is in multiples of its unit "
+        raise InputError(
+            f"{place}: column {quoted(heading)} is in multiples of its unit "
             f"({found[0].strip('([ ')}); multiply them out"
         )

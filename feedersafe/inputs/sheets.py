@@ -2,15 +2,18 @@
 
 import csv
 import io
+import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from itertools import chain, islice, pairwise
 from pathlib import Path
-from typing import Protocol
+from typing import BinaryIO, Protocol
 
 from feedersafe.errors import InputError
-from feedersafe.inputs.text import decode
+from feedersafe.inputs.reporting import progress_bar
+from feedersafe.inputs.text import decode, read_bytes
 
 SEPARATORS = ("\t", ";", "|", ",", " ")
 ONE_COLUMN = "\0"  # Decoded text never holds this.
@@ -19,6 +22,9 @@ _HINT = re.compile(r'"?sep=(.)"?\n', re.IGNORECASE)
 _QUOTED = re.compile(r'"[^"]*"')
 _DECIMAL_COMMA = re.compile(r"[-+\u2212]?\d+(,\d+)?([eE][-+]?\d+)?")
 _BLOCK = 1 << 17
+_PART_BYTES = 1 << 22
+_WHOLE_BYTES, _MAX_WHOLE_BYTES = 4 * _PART_BYTES, 256_000_000
+_LINES_IN_A_CELL = 20
 
 
 class Sheet(Protocol):
@@ -90,6 +96,51 @@ def open_sheets(data: bytes, path: Path) -> list[Sheet]:
     if (hint := _HINT.match(text)) and hint[1] != '"':
         return [TextSheet(path, text[hint.end() - 1 :], hint[1])]
     return [TextSheet(path, text, _guess_separator(text))]
+
+
+@contextmanager
+def open_in_parts(
+    path: Path, max_bytes: int
+) -> Iterator[tuple[list[Sheet], Callable[[Sheet], Iterator[Sheet]]]]:
+    """For a file that may not fit in memory: its first sheets, and a way to go on from one.
+
+    A long file in UTF-8 or Windows-1252 comes a part at a time, with a progress bar.
+    """
+    size = path.stat().st_size if os.access(path, os.R_OK) else 0
+    if size > max_bytes:
+        raise InputError(f"{path}: is larger than the limit of {max_bytes / 1e9:g} GB")
+    with ExitStack() as stack:
+        file = stack.enter_context(path.open("rb")) if size > _WHOLE_BYTES else None
+        head = _whole_lines(file) if file else b""
+        if file is None or b"\0" in head or not head.endswith(b"\n"):
+            yield (
+                open_sheets(read_bytes(path, max_bytes=_MAX_WHOLE_BYTES), path),
+                lambda sheet: iter([sheet]),
+            )
+            return
+        progress = stack.enter_context(progress_bar())
+
+        def parts(first: Sheet) -> Iterator[Sheet]:
+            assert isinstance(first, TextSheet)
+            part, line = first, first.first_line
+            while True:
+                yield part
+                progress(f"reading {path.name}", file.tell(), size)
+                line += part.text.count("\n")
+                if not (data := _whole_lines(file)):
+                    return
+                part = replace(first, text=decode(data, path), first_line=line)
+
+        yield open_sheets(head, path), parts
+
+
+def _whole_lines(file: BinaryIO) -> bytes:
+    data = file.read(_PART_BYTES) + file.readline(_PART_BYTES)
+    for _ in range(_LINES_IN_A_CELL):
+        if b'"' not in data or data.count(b'"') % 2 == 0:
+            break
+        data += file.readline(_PART_BYTES)
+    return data
 
 
 def readings(sheet: Sheet) -> list[Sheet]:

@@ -6,21 +6,27 @@ for row in read_table(path, ["device", "meter"], ["electric_kw"]):
         raise row.error("meter", f"{meter!r} is not on the feeder")
 """
 
+import difflib
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
 from feedersafe.errors import InputError
-from feedersafe.inputs.headings import Unit, column_key, split_unit
-from feedersafe.inputs.known_columns import column_named, refuse_slip
-from feedersafe.inputs.numerals import find_decimal_mark, is_number, parse_number
-from feedersafe.inputs.sheets import Sheet, is_comment, open_sheets, readings
+from feedersafe.inputs.header import FileKind, Header, find_header, without_header
+from feedersafe.inputs.headings import Unit, check_unit, column_key, lone_unit, split_unit, words_of
+from feedersafe.inputs.numerals import find_decimal_mark, parse_number
+from feedersafe.inputs.reporting import report_reading
+from feedersafe.inputs.sheets import Sheet, is_comment, open_sheets
 from feedersafe.inputs.text import MAX_BYTES, garbled, listed, nearest, quoted, read_bytes
 
-_HEADER_WITHIN_ROWS = 50
+MAX_ROWS = 250_000
+
+# Beside a column that is there, only a near twin is a slip: `meter_type` is not.
+_LIKE_ABSENT, _LIKE_PRESENT = 0.75, 0.9
 _FLAGS = dict.fromkeys(("1", "1.0", "1,0", "true", "yes", "y", "on"), True) | dict.fromkeys(
     ("0", "0.0", "0,0", "false", "no", "n", "off"), False
 )
@@ -35,8 +41,8 @@ class Row:
     line: int
     cells: Mapping[str, str]
     decimal_mark: str | None
-    units: Mapping[str, Unit]
-    """Of the columns whose headings name another unit than their known names do."""
+    units: Mapping[str, tuple[Unit, Unit]]
+    """For a column whose unit the file gives: that unit, and the one that it is converted to."""
 
     @property
     def place(self) -> str:
@@ -64,8 +70,9 @@ class Row:
             number = parse_number(self.get(column), self.decimal_mark)
         except ValueError as error:
             raise self.error(column, str(error)) from None
-        if unit := self.units.get(column):
-            number = (number - unit.zero) * unit.scale
+        if column in self.units:
+            written, wanted = self.units[column]
+            number = number if written == wanted else written.to(wanted, number)
         if number < minimum:
             raise self.error(column, f"{number:g} is below the least allowed, {minimum:g}")
         if number > maximum:
@@ -92,11 +99,21 @@ class Row:
 
 @dataclass(frozen=True)
 class Table:
-    """At least one row. `columns` are the known names that the file has."""
+    """At least one row."""
 
-    columns: tuple[str, ...]
+    #: By known name, for the columns that the file has.
+    headings: Mapping[str, str]
     rows: tuple[Row, ...]
     notes: tuple[str, ...] = ()
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(self.headings)
+
+    def describe(self, column: str) -> str:
+        """Its heading and its unit, for the line that says what was read."""
+        units = {row.units[column][0].symbol: None for row in self.rows if column in row.units}
+        return quoted(self.headings[column]) + (f" in {' and '.join(units)}" if units else "")
 
     def __iter__(self) -> Iterator[Row]:
         return iter(self.rows)
@@ -115,133 +132,198 @@ def read_table(
     *,
     aliases: Mapping[str, str] | None = None,
     header_optional: bool = False,
-    max_bytes: int = MAX_BYTES,
+    max_rows: int = MAX_ROWS,
 ) -> Table:
     """Read the first sheet whose header has every `required` column.
 
     A heading matches whatever its case, spaces and punctuation, and `aliases` maps other headings
-    to known names. With `header_optional`, a file with no header has its columns in the order
-    of `required`, then `optional`. Another column is passed over with a note, unless it looks like
-    a slip for a known one.
+    to known names. A name's last word is its unit, as in `electric_kw`. With `header_optional`,
+    a file with no header has its columns in the order of `required`, then `optional`.
+    Another column is passed over with a note, unless it looks like a slip for a known one.
     """
     known = [*required, *optional]
     names = {column_key(heading): name for heading, name in (aliases or {}).items()}
     names |= {column_key(name): name for name in known}
-    sheets = open_sheets(read_bytes(path, max_bytes=max_bytes), path)
-    sheet, line, headings = _find_header(sheets, names, required)
-    columns = [column_named(heading, names) for heading in headings]
-    if header_optional and not set(required) <= set(columns) and len(set(columns) - {None}) < 2:
-        return _read_rows(sheets[0], _headerless_start(sheets[0], len(required)), known, {})
-    place, pairs = sheet.place(line), list(zip(headings, columns, strict=True))
-    unknown = [heading.strip() for heading, name in pairs if not name and heading.strip()]
-    _check_header(place, headings, columns, required, unknown)
-    for heading in unknown:
-        refuse_slip(place, heading, names, columns)
-    converted = {name: split_unit(h)[1] for h, name in pairs if name and column_key(h) not in names}
-    table = _read_rows(sheet, line, columns, {name: u for name, u in converted.items() if u})
-    notes = (f"{place}: columns that are not used: {listed(unknown)}",) if unknown else ()
-    return replace(table, notes=notes)
+    units = {name: None if "per" in words_of(name) else split_unit(name)[1] for name in known}
+    kind = FileKind(units, partial(_column_named, names=names), [[name] for name in required])
+    sheets = open_sheets(read_bytes(path, max_bytes=MAX_BYTES), path)
+    header = find_header(sheets, kind)
+    named = set(map(kind.meaning, header.headings)) - {None}
+    if header_optional and not header.complete and len(named) < 2:
+        header = without_header(sheets[0], known, len(required))
+    too_long = f"has over {max_rows:,} rows, which is the limit for this kind of file"
+    table = read_rows(header, kind, (max_rows, too_long), names)
+    report_reading(path, [f"{len(table):,} rows", ", ".join(map(table.describe, table.columns))])
+    return table
 
 
-def top_rows(sheets: Sequence[Sheet]) -> Iterator[tuple[Sheet, list[tuple[int, list[str]]]]]:
-    """Each way to read each sheet, with the rows among which its header may be."""
-    any_read = False
-    for sheet in (reading for each in sheets for reading in readings(each)):
-        try:
-            top = list(islice(sheet.rows(), _HEADER_WITHIN_ROWS))
-        except InputError:
-            if not any_read:
-                raise
-            continue  # Quotes that pair up under the right separator may not under this one.
-        any_read |= bool(top)
-        yield sheet, top
+def read_rows(
+    header: Header, kind: FileKind, limit: tuple[int, str], spellings: Mapping[str, str]
+) -> Table:
+    """The rows under a header, or the `limit`'s message if there are more than its number.
+
+    `spellings` maps the key of each heading that an unknown one may be a slip for to its column.
+    """
+    for line, _ in islice(_data_rows(header), limit[0], limit[0] + 1):
+        raise InputError(f"{header.sheet.place(line)}: {limit[1]}")
+    columns = _Columns(header, kind)
+    names = columns.of(header.body[0][1] if header.body else [])[0]
+    notes = _check_header(header, names, kind, spellings)
+    found, width = [], len(header.headings)
+    for line, cells in _data_rows(header):
+        if "".join(cells[width:]).strip():
+            raise InputError(
+                f"{header.sheet.place(line)}: has {len(cells)} cells, but the table has {width} "
+                "columns; put quotes around a cell that holds the separator"
+            )
+        names, units = columns.of(cells, line)
+        named = {name: _clean(cell) for name, cell in zip(names, cells, strict=False) if name}
+        found.append((line, named, units))
+    if not found:
+        raise InputError(f"{header.place}: has a header but no rows")
+    mark = find_decimal_mark({cell for _, named, _ in found[:2000] for cell in named.values()})
+    rows = tuple(Row(header.sheet, line, named, mark, units) for line, named, units in found)
+    return Table(columns.headings, rows, notes)
 
 
-def _find_header(
-    sheets: Sequence[Sheet], names: Mapping[str, str], required: Sequence[str]
-) -> tuple[Sheet, int, list[str]]:
-    """The first row with every required name, or else the row that comes nearest."""
-    best, best_score = None, (-1, False)
-    for sheet, top in top_rows(sheets):
-        for index, (line, cells) in enumerate(top):
-            found = {name for cell in cells[:200] if (name := column_named(cell, names))}
-            as_wide_as_next = all(len(below) <= len(cells) for _, below in top[index + 1 :][:1])
-            if found and found >= set(required) and (as_wide_as_next or len(found) > 1):
-                return sheet, line, cells
-            score = (len(found), sum(map(bool, cells)) >= max(len(required), 2))
-            if score > best_score:
-                best, best_score = (sheet, line, cells), score
-    if best is None:
-        raise InputError(f"{sheets[0].place()}: is empty")
-    return best
+_Meanings = tuple[list[str | None], dict[str, tuple[Unit, Unit]]]
+
+
+class _Columns:
+    """Each column's known name and unit. A column of units can change both from row to row."""
+
+    def __init__(self, header: Header, kind: FileKind) -> None:
+        self._header, self._kind = header, kind
+        self._by_units: dict[tuple[str, ...], _Meanings] = {}
+        self.headings: dict[str, str] = {}
+
+    def of(self, cells: list[str], line: int | None = None) -> _Meanings:
+        key = tuple("".join(cells[n : n + 1]).strip() for n in self._header.unit_columns)
+        if key not in self._by_units:
+            texts = dict(zip(self._header.unit_columns, key, strict=True))
+            self._by_units[key] = self._meanings(texts, self._header.sheet.place(line))
+        return self._by_units[key]
+
+    def _meanings(self, unit_texts: Mapping[int, str], place: str) -> _Meanings:
+        header, kind = self._header, self._kind
+        names, units, own_units = [], {}, {}
+        for index, heading in enumerate(header.headings):
+            name, own = kind.meaning(heading), split_unit(heading)[1]
+            unit = own
+            if own is None and index not in unit_texts:
+                name, unit = self._with_stated_unit(index, unit_texts, place) or (name, None)
+            names.append(name)
+            if name:
+                self.headings.setdefault(name, heading)
+            if name and unit and (wanted := kind.columns.get(name)):
+                check_unit(header.place, heading, unit, wanted)
+                units[name], own_units[index] = (unit, wanted), own
+        header.refuse_two_units(own_units)
+        return names, units
+
+    def _with_stated_unit(
+        self, index: int, unit_texts: Mapping[int, str], place: str
+    ) -> tuple[str, Unit] | None:
+        """What a heading means if its unit stands in a column of units or above the table."""
+        header, heading = self._header, self._header.headings[index]
+        column = header.unit_column(index)
+        for wanted in dict.fromkeys(filter(None, self._kind.columns.values())):
+            name = self._kind.meaning(f"{heading} ({wanted.symbol})")
+            if not heading or not name or self._kind.columns.get(name) != wanted:
+                continue
+            text = "" if column is None else unit_texts[column]
+            unit = (
+                lone_unit(text)
+                if column is not None
+                else header.stated_unit(index, wanted.quantity)
+            )
+            if text and unit is None:
+                raise InputError(f"{place}: the unit {quoted(text)} is not known")
+            if unit and (unit.quantity == wanted.quantity or unit.rivals(wanted)):
+                return name, unit
+        return None
+
+
+def _data_rows(header: Header) -> Iterator[tuple[int, list[str]]]:
+    repeats, width = [cells for _, cells in header.rows], len(header.headings)
+    is_first = True
+    for line, cells in header.sheet.rows():
+        if line <= header.line or (
+            repeats and cells[0].strip() == repeats[0][0] and [*map(str.strip, cells)] in repeats
+        ):
+            continue
+        # A first cell such as "#12" is a name when the row is complete.
+        remark = is_comment(cells) and (cells[0][1:2] in " #/" or len(cells) != width)
+        is_rule = is_first and not column_key("".join(cells))  # Dashes under the headings.
+        if not remark and not is_rule:
+            is_first = False
+            yield line, cells
 
 
 def _check_header(
-    place: str,
-    headings: Sequence[str],
-    columns: Sequence[str | None],
-    required: Sequence[str],
-    unknown: Sequence[str],
+    header: Header, names: Sequence[str | None], kind: FileKind, spellings: Mapping[str, str]
+) -> tuple[str, ...]:
+    """Refuse a column that is missing, doubled or misspelt, and note those that are not used."""
+    unknown = [
+        heading
+        for index, (heading, name) in enumerate(zip(header.headings, names, strict=True))
+        if heading and not name and index not in header.unit_columns
+    ]
+    for name, *_ in (group for group in kind.required if not {*group} & {*names}):
+        slip = nearest(name, unknown)
+        hint = f"is {quoted(slip)} meant to be it?" if slip else f"found {listed(header.headings)}"
+        needed = ", ".join(group[0] for group in kind.required)
+        raise InputError(f"{header.place}: no column {name!r} (the header needs {needed}); {hint}")
+    for name in filter(None, names):
+        if names.count(name) > 1:
+            both = listed(
+                h for h, other in zip(header.headings, names, strict=True) if other == name
+            )
+            raise InputError(f"{header.place}: two columns give {name!r}, {both}; keep one")
+    for heading in unknown:
+        _refuse_slip(header.place, heading, spellings, names)
+    return (f"{header.place}: columns that are not used: {listed(unknown)}",) if unknown else ()
+
+
+def _column_named(heading: str, names: Mapping[str, str]) -> str | None:
+    """The known column that a heading gives, in its own unit or in another of the same quantity."""
+    if name := names.get(column_key(heading)):
+        return name
+    stem, unit = split_unit(heading)
+    if unit is None or "per" in words_of(heading):
+        return None
+    for name in dict.fromkeys(names.values()):
+        own_stem, own_unit = split_unit(name)
+        if own_unit and (stem, unit.quantity) == (own_stem, own_unit.quantity):
+            return name
+    return None
+
+
+def _refuse_slip(
+    place: str, heading: str, names: Mapping[str, str], columns: Sequence[str | None]
 ) -> None:
-    for name in required:
-        if name not in columns:
-            slip = nearest(name, unknown)
-            hint = f"is {quoted(slip)} meant to be it?" if slip else f"found {listed(headings)}"
+    """Refuse an unknown heading that may be meant as a known one, whose figures would be lost."""
+    key, (stem, unit) = column_key(heading), split_unit(heading)
+    absent = [name for name in dict.fromkeys(names.values()) if name not in columns]
+    for name in absent:
+        own_stem, own_unit = split_unit(name)
+        if unit and own_unit and stem == own_stem and unit != own_unit and unit.quantity != "price":
             raise InputError(
-                f"{place}: no column {name!r} (the header needs {', '.join(required)}); {hint}"
+                f"{place}: column {quoted(heading)} is in {unit.symbol} ({unit.quantity}); "
+                f"give {name!r} in {own_unit.symbol}"
             )
-    for name in filter(None, columns):
-        if columns.count(name) > 1:
-            raise InputError(f"{place}: two columns give {name!r}; keep one")
-
-
-def _headerless_start(sheet: Sheet, width: int) -> int:
-    """The line above the data: titles are too narrow, and unknown headings hold no number."""
-    top = list(islice(sheet.rows(), _HEADER_WITHIN_ROWS))
-    has_numbers = any(is_number(cell) for _, cells in top for cell in cells)
-    for line, cells in top:
-        if sum(map(bool, cells)) >= width and (any(map(is_number, cells)) or not has_numbers):
-            return line - 1
-    return 0
-
-
-def _read_rows(
-    sheet: Sheet, header_line: int, columns: Sequence[str | None], units: Mapping[str, Unit]
-) -> Table:
-    found: list[tuple[int, dict[str, str]]] = []
-    header: list[str] = []
-    for line, cells in sheet.rows():
-        if line == header_line:
-            header = cells
-        # A first cell such as "#12" is a name when the row is complete.
-        remark = is_comment(cells) and (cells[0][1:2] in " #/" or len(cells) != len(columns))
-        is_rule = not found and not column_key("".join(cells))  # Dashes under the headings.
-        if line <= header_line or remark or is_rule or cells == header:
-            continue
-        if "".join(cells[len(columns) :]).strip():
-            raise InputError(
-                f"{sheet.place(line)}: has {len(cells)} cells, but the table has {len(columns)} "
-                "columns; put quotes around a cell that holds the separator"
-            )
-        named = {name: _clean(cell) for name, cell in zip(columns, cells, strict=False) if name}
-        if not found and _is_row_of_units(cells):
-            raise InputError(
-                f"{sheet.place(line)}: is a row of units; put each in its heading, as 'power (W)'"
-            )
-        found.append((line, named))
-    if not found:
-        raise InputError(f"{sheet.place(header_line)}: has a header but no rows")
-    mark = find_decimal_mark({cell for _, named in found[:2000] for cell in named.values()})
-    rows = tuple(Row(sheet, line, named, mark, units) for line, named in found)
-    return Table(tuple(name for name in columns if name), rows)
-
-
-def _is_row_of_units(cells: list[str]) -> bool:
-    """Lone letters count only after an empty first cell, since a device may be called A."""
-    filled = [split_unit(cell) for cell in cells if column_key(cell)]
-    units = [unit for name, unit in filled if unit and not name]
-    is_plain = not column_key(cells[0]) or any(len(column_key(u.symbol)) > 1 for u in units)
-    return len(units) == len(filled) and is_plain
+    # Half of a name may be meant as it. A third is chance, as `address` in `pins.i2c_address`.
+    meant = [n for n in absent if len(key) > 2 and key in words_of(n) and len(words_of(n)) < 3]
+    for other, name in names.items():
+        likeness = difflib.SequenceMatcher(None, key[:100], other).ratio()
+        is_part = key in other and len(other) - len(key) > 2
+        if likeness >= (_LIKE_ABSENT if name in absent else _LIKE_PRESENT) and not is_part:
+            meant.append(name)
+    if meant:
+        raise InputError(
+            f"{place}: unknown column {quoted(heading)}; did you mean {meant[0]!r}? "
+            "If not, rename it or delete it"
+        )
 
 
 def _clean(cell: str) -> str:

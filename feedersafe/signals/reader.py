@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from feedersafe.errors import InputError
-from feedersafe.inputs.headings import column_key
+from feedersafe.inputs.headings import Unit, column_key, power_unit, words_of
+from feedersafe.inputs.reporting import report_reading
 from feedersafe.inputs.series.columns import Column
 from feedersafe.inputs.series.layout import Layout, find_layout, find_layout_among
 from feedersafe.inputs.series.model import Series
-from feedersafe.inputs.series.reader import read_column, read_days
+from feedersafe.inputs.series.reader import describe_times, read_column, read_days
 from feedersafe.inputs.series.stamps import DateHint, DateOrder, parse_stamp, parse_start
 from feedersafe.inputs.series.window import Window, cut_window
 from feedersafe.inputs.sheets import Sheet, open_sheets
@@ -26,6 +27,8 @@ MAX_OVERSHOOT = 1.1
 
 _USUAL_SHEETS = ("dynamic", "regd")
 _USUAL_COLUMNS = ("regd", "signal", "regd signal", "regulation signal", "value")
+_FREQUENCY_WORDS = {"frequency", "freq", "frequenz", "netzfrequenz", "frequentie", "fréquence"}
+_SIGNAL_WORDS = {"signal", "regulation", "regd", "rega", "agc"}
 
 
 def read_signal(
@@ -39,7 +42,7 @@ def read_signal(
     full_scale: float = 1.0,
     max_gap_s: float = 0.0,
 ) -> Signal:
-    """The signal for `minutes` from `start`: by default, all of it. See docs/signals.md.
+    """The signal for `minutes` from `start`: by default, all of it. See docs/input-files.md.
 
     `start` may be a time of day alone. `column` also names a MATLAB variable. Values are divided
     by `full_scale`, and gaps of up to `max_gap_s` are bridged by a straight line.
@@ -56,11 +59,20 @@ def read_signal(
     if is_matlab(data, path):
         series, notes = read_matlab(data, path, column), tuple[str, ...]()
         window = cut_window(series, moment, ticks, max_gap_s)
+        facts, unit = [f"variable {quoted(series.name)}"], None
     else:
         layout, chosen, notes = _locate(open_sheets(data, path), path, column, sheet)
         del data
         series, window = _read_window(layout, chosen, hint, moment, ticks, max_gap_s)
+        unit = _unit(layout, chosen)
+        what = f"column {quoted(chosen.name)}" if chosen else "a column for each day"
+        facts = [what, describe_times(layout, series.timing, series.offsets_s)]
+    _refuse_frequency(series, window, unit, full_scale)
+    if unit and unit.symbol == "%" and abs(full_scale) == 1:
+        full_scale *= 100
     notes += series.notes + window.notes + _range_notes(series, window, full_scale)
+    scale = f"{full_scale:g}{f' {unit.symbol}' if unit else ''} is full scale"
+    report_reading(path, [*facts, scale])
     label = f"{path.name}, {series.name}" if column and series.name else path.name
     return Signal(np.clip(window.values / full_scale, -1, 1), label, window.start, False, notes)
 
@@ -109,7 +121,6 @@ def _locate(
         chosen = None
     else:
         chosen = _usual_column(layout)
-        notes += (f"read column {quoted(chosen.name)}",) if len(layout.values) > 1 else ()
     return layout, chosen, notes
 
 
@@ -131,6 +142,29 @@ def _usual_column(layout: Layout) -> Column:
         return column
     names = listed(column.name for column in layout.values)
     raise InputError(f"{layout.place}: columns {names} all hold numbers; name one with --column")
+
+
+def _unit(layout: Layout, column: Column | None) -> Unit | None:
+    own = power_unit(column.name) if column else None
+    index = (column or layout.values[0]).index
+    return own or layout.header.stated_unit(index, "power", "share", "frequency")
+
+
+def _refuse_frequency(series: Series, window: Window, unit: Unit | None, full_scale: float) -> None:
+    """A deviation may stand for a signal, but only with a full scale that turns its sign."""
+    words = {*words_of(series.name)}
+    is_named = bool(words & _FREQUENCY_WORDS) and not words & _SIGNAL_WORDS
+    is_absolute = any(np.all(np.abs(window.values / hz - 1) < 0.02) for hz in (50, 60))
+    if is_named or (unit and unit.quantity == "frequency"):
+        if full_scale < 0 and not is_absolute:
+            return
+    elif unit or not is_absolute or words & _SIGNAL_WORDS or not np.ptp(window.values):
+        return
+    raise InputError(
+        f"{series.source.place(int(window.samples[0]))}: is the grid's frequency, and not a "
+        "regulation signal. To follow a frequency, give its deviation from 50 or 60 Hz with a "
+        "negative --full-scale, such as -0.2 for Hz: a high frequency asks for less generation"
+    )
 
 
 def _range_notes(series: Series, window: Window, full_scale: float) -> tuple[str, ...]:

@@ -9,12 +9,13 @@ import numpy as np
 from feedersafe.arrays import Floats
 from feedersafe.errors import InputError
 from feedersafe.inputs.headings import CELSIUS, FAHRENHEIT, Unit, refuse_multiple, split_unit
+from feedersafe.inputs.reporting import report_reading
 from feedersafe.inputs.series.columns import Column
 from feedersafe.inputs.series.layout import Layout, find_layout_among
 from feedersafe.inputs.series.model import Series
-from feedersafe.inputs.series.reader import read_column
+from feedersafe.inputs.series.reader import describe_times, read_column
 from feedersafe.inputs.series.selection import in_year, mixes_years, selected
-from feedersafe.inputs.series.stamps import DateOrder
+from feedersafe.inputs.series.stamps import DateHint, DateOrder, IfAmbiguous
 from feedersafe.inputs.series.window import Window, cut_window
 from feedersafe.inputs.sheets import open_sheets
 from feedersafe.inputs.text import listed, quoted, read_bytes
@@ -43,7 +44,7 @@ def read_weather(
     column: str | None = None,
     date_order: DateOrder | None = None,
 ) -> Weather:
-    """The temperature from `start`, linear between the file's readings. See docs/weather.md.
+    """The temperature from `start`, linear between the file's readings. See docs/input-files.md.
 
     Elapsed times count from the start of the run, whatever `start` is.
     """
@@ -56,8 +57,10 @@ def read_weather(
         )
     chosen = layout.named(column) if column else _temperature_column(layout)
     unit = _unit(layout, chosen) or sheet.unit
-    hint = date_order or ("month-first" if sheet.typical else start)
-    series = read_column(replace(layout, zone=layout.zone or sheet.zone), chosen, hint)
+    hint: DateHint = IfAmbiguous(date_order) if date_order else start
+    hint = IfAmbiguous("month-first") if sheet.typical else hint
+    layout = replace(layout, zone=layout.zone or sheet.zone)
+    series = read_column(layout, chosen, hint)
     series = _without_marks(series, unit)
     if sheet.has_station:
         series = _first_reports(series)
@@ -75,6 +78,10 @@ def read_weather(
         notes.append("the run has no --start, so the weather begins with the file's first row")
     elif start and series.timing == "elapsed":
         notes.append("its times count from the start of the run; write hours of the day as 13:00")
+    written = (
+        f"column {quoted(chosen.name)} in {unit.symbol if unit else '°C, as it names no unit'}"
+    )
+    report_reading(path, [written, describe_times(layout, series.timing, series.offsets_s)])
     outdoor_c = _in_celsius(window.values, unit)
     return Weather(outdoor_c, tuple(f"{Path(path).name}: {note}" for note in notes))
 
@@ -93,11 +100,10 @@ def _temperature_column(layout: Layout) -> Column:
 
 
 def _unit(layout: Layout, column: Column) -> Unit | None:
-    try:
-        refuse_multiple(column.name)
-    except ValueError as error:
-        raise InputError(f"{layout.place}: {error}") from None
-    unit = split_unit(column.name, ignoring=("current",))[1]
+    refuse_multiple(layout.place, column.name)
+    own = split_unit(column.name, ignoring=("current",))[1]
+    layout.header.refuse_two_units({column.index: own})
+    unit = own or layout.header.stated_unit(column.index, "temperature")
     if unit and unit.quantity != "temperature":
         raise InputError(
             f"{layout.place}: column {quoted(column.name)} is in {unit.symbol} ({unit.quantity}), "
@@ -139,4 +145,4 @@ def _refuse_implausible(series: Series, window: Window, unit: Unit | None) -> No
 
 
 def _in_celsius(values: Floats, unit: Unit | None) -> Floats:
-    return (values - unit.zero) * unit.scale if unit else values
+    return unit.to(CELSIUS, values) if unit else values

@@ -3,36 +3,37 @@
 Each has its own lines above the headings, and its own marks for a missing or doubtful reading.
 """
 
+import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import islice, pairwise
 
 from feedersafe.errors import InputError
-from feedersafe.inputs.headings import CELSIUS, FAHRENHEIT, Unit, column_key, split_unit, words_of
+from feedersafe.inputs.header import FileKind, Rows, find_header
+from feedersafe.inputs.headings import CELSIUS, FAHRENHEIT, Unit, column_key, lone_unit, words_of
 from feedersafe.inputs.numerals import is_number, parse_number
 from feedersafe.inputs.series.zones import Zone, fixed_zone, zone_stated
 from feedersafe.inputs.sheets import Sheet, readings
 from feedersafe.inputs.text import quoted
 
-Rows = list[tuple[int, list[str]]]
-
-_TOP_ROWS = 200
+_TOP_ROWS = 20
 _EPW_HEADINGS = ("year", "month", "day", "hour ending", "minute", "", "dry bulb (C)")
+_STATIONS = ("station", "stationsid", "locationid")
 _EPW_LAST_HEADER = "dataperiods"
 # The likeliest first.
 _TEMPERATURES = (
     "outdoor.*temp|outside.*temp|temp.*out(door|side)|^out(door|side)(air)?[cfk]?$",
     "drybulb",
     "airtemp|temp.*air",
-    "temp(?!o$)|^(tmp|t2m|tdry|tdb|tair|tamb|atmp|oat|t)(deg)?[cfk]?$",
+    "temp(?!o$)|^(tmp|t2m|tttu|tt10|tdry|tdb|tair|tamb|atmp|oat|t)(deg)?[cfk]?$",
     "outdoor",
 )
 _OTHER_READINGS = re.compile(
     "dew|wet|indoor|humid|apparent|feel|soil|ground|water|sky|setpoint|daily|monthly|"
-    "source|uncert|flag|quality|units|^m(in|ax)|temp(erature)?m(in|ax)"
+    "source|uncert|flag|quality|units|^m(in|ax)|temp(erature)?(2m)?m(in|ax)"
 )
-_TIME_HEADING = re.compile("time|date|valid|year|month|hour|zeit|^yy|^ts?$")
+_TIME_HEADING = re.compile("time(?!zone)|date|datum|valid|year|month|hour|zeit|^yy|^ts?$")
 _MISSING = re.compile(r"m+|[*?/]+|missing|\+?9999,9", re.IGNORECASE)
 # LCD puts an s after a suspect reading, and the ISD a quality code after tenths of a degree.
 _READING = re.compile(r"([^a-z°*]*\d)\s*(?:s|\*|°?\s*([cf]))", re.IGNORECASE)
@@ -51,6 +52,7 @@ class WeatherSheet:
     """Where the headings name none."""
     typical: bool = False
     notes: tuple[str, ...] = ()
+    last_line: float = math.inf
 
     @property
     def name(self) -> str:
@@ -58,7 +60,7 @@ class WeatherSheet:
 
     @property
     def has_station(self) -> bool:
-        return "station" in map(column_key, self.headings)
+        return any(column_key(heading) in _STATIONS for heading in self.headings)
 
     def place(self, line: int | None = None) -> str:
         return self.sheet.place(line)
@@ -66,12 +68,15 @@ class WeatherSheet:
     def rows(self) -> Iterator[tuple[int, list[str]]]:
         keys = [column_key(heading) for heading in self.headings]
         temperatures = temperature_columns(self.headings)
-        station_column, station = keys.index("station") if self.has_station else None, ""
+        station_column, station = (
+            next((n for n, key in enumerate(keys) if key in _STATIONS), None),
+            "",
+        )
         is_epw = self.headings[-1:] == _EPW_HEADINGS[-1:] and not self.headings[-2]
         for line, cells in self.sheet.rows():
             if line == self.header_line:
                 yield line, list(self.headings)
-            elif line > self.header_line:
+            elif self.header_line < line <= self.last_line:
                 for index in (index for index in temperatures if index < len(cells)):
                     cells[index] = _plain(cells[index].strip())
                 if station_column is not None and len(cells) == len(keys):
@@ -79,7 +84,7 @@ class WeatherSheet:
                 yield line, cells[: len(keys)] if is_epw else cells
 
     def _same_station(self, line: int, first: str, this: str) -> str:
-        if column_key(this) in ("", "station"):
+        if column_key(this) in ("", *_STATIONS):
             return first
         if first and column_key(this) != column_key(first):
             raise InputError(
@@ -99,21 +104,31 @@ def temperature_columns(headings: tuple[str, ...]) -> list[int]:
     return []
 
 
+def _meaning(heading: str) -> str | None:
+    if temperature_columns((heading,)):
+        return "temperature"
+    return "time" if _TIME_HEADING.search(column_key(heading)) else None
+
+
+WEATHER = FileKind({"time": None, "temperature": CELSIUS}, _meaning, [["time"], ["temperature"]])
+
+
 def recognised(sheet: Sheet) -> WeatherSheet:
     top = list(islice(sheet.rows(), _TOP_ROWS))
-    if any(cells[0].upper().startswith(("LOCATION", "DATA PERIODS")) for _, cells in top[:20]):
+    if any(cells[0].upper().startswith(("LOCATION", "DATA PERIODS")) for _, cells in top):
         for reading in readings(sheet):
             if epw := _epw(reading):
                 return epw
-    headers = [n for n, (_, cells) in enumerate(top) if _is_header(cells)]
-    # The line of names above NSRDB's headings also speaks of time and temperature.
-    at = next((n for n in headers if n + 2 not in headers or top[n] == top[n + 2]), None)
-    if at is None:
+    if not top or not (header := find_header([sheet], WEATHER)).complete:
         return WeatherSheet(sheet)
-    (line, headings), above, below = top[at], top[:at], top[at + 1 :]
+    (line, headings), above, below = header.rows[0], header.above, header.body
     facts = _facts(above)
     zone = _zone(facts) or zone_stated(cells for _, cells in above)
-    found = WeatherSheet(sheet, line, tuple(headings), zone, typical="tmy3" in facts)
+    found = WeatherSheet(header.sheet, line, tuple(headings), zone, typical="tmy3" in facts)
+    if "utcoffsetseconds" in facts:
+        return _longest_table(found)
+    if "messdatum" in map(column_key, headings):
+        found = replace(found, zone=fixed_zone(0), unit=CELSIUS)  # As the DWD's manuals say.
     if above and not any(map(is_number, above[-1][1])) and len(above[-1][1]) == len(headings):
         # A row of groups, such as "outdoor" above "temperature".
         joined = (f"{a} {b}".strip() for a, b in zip(above[-1][1], headings, strict=True))
@@ -125,13 +140,18 @@ def recognised(sheet: Sheet) -> WeatherSheet:
     if column_key(headings[column]) == "hourlydrybulbtemperature":
         return _lcd(found, below, cells)
     marks = [parts[2] for cell in cells if (parts := _READING.fullmatch(cell)) and parts[2]]
-    return replace(found, unit=split_unit(facts.get("temperatureunits") or "".join(marks[:1]))[1])
+    unit = lone_unit(facts.get("temperatureunits") or "".join(marks[:1]))
+    return replace(found, unit=unit or header.stated_unit(column, "temperature") or found.unit)
 
 
-def _is_header(cells: list[str]) -> bool:
-    if not any(_TIME_HEADING.search(column_key(cell)) for cell in cells):
-        return False
-    return len(cells) > 1 and bool(temperature_columns(tuple(cells)))
+def _longest_table(found: WeatherSheet) -> WeatherSheet:
+    """Open-Meteo writes the current, the hourly and the daily weather as tables of their own."""
+    rows = [row for row in found.sheet.rows() if row[0] >= found.header_line]
+    starts = [n for n, (_, cells) in enumerate(rows) if "time" in map(column_key, cells[:2])]
+    tables = [rows[start:end] for start, end in pairwise([*starts, len(rows)])]
+    usable = [table for table in tables if temperature_columns(tuple(table[0][1]))]
+    table = max(usable, key=len, default=rows)
+    return replace(found, header_line=table[0][0], headings=(*table[0][1],), last_line=table[-1][0])
 
 
 def _epw(sheet: Sheet) -> WeatherSheet | None:
@@ -149,7 +169,9 @@ def _epw(sheet: Sheet) -> WeatherSheet | None:
 
 def _facts(above: Rows) -> dict[str, str]:
     """What the lines above the headings say: TMY3's station, or a row of names over values."""
-    lines = [[cell.strip() for cell in cells] for _, cells in above[-2:]]
+    # Open-Meteo's stand at the top, above tables that may hold no temperature.
+    at_top = above and "utcoffsetseconds" in map(column_key, above[0][1])
+    lines = [cells for _, cells in (above[:2] if at_top else above[-2:])]
     if lines and [*map(is_number, lines[-1][:7])] == [True, False, False, True, True, True, True]:
         return {"tmy3": lines[-1][0], "timezone": lines[-1][3]}
     return dict(zip(map(column_key, lines[0]), lines[1], strict=False)) if lines[1:] else {}

@@ -30,7 +30,7 @@ from simulator.study.strategies import Variant
 _NOT_SETTINGS = (
     *("feeder", "coords", "ratings", "devices", "gains", "transitions", "world.outdoor_file"),
     *("signal", "column", "start", "sheet", "date_order", "full_scale", "max_gap_s"),
-    "household_loads",
+    *(f"household_{name}" for name in ("loads", "column", "unit", "zone", "clock")),
     *Variant._fields,
 )
 

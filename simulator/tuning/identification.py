@@ -27,6 +27,7 @@ from simulator.setup.case import Case
 COLUMNS = ("time_s", "device", "temperature_c", "low_c", "high_c", "on", "outdoor_c")
 #: With fewer switches each way than this, the rates are mostly chance.
 MIN_SWITCHES = 20
+MAX_HISTORY_ROWS = 2_000_000
 
 
 def identify_simulated(
@@ -82,7 +83,7 @@ def _read_history(path: Path) -> Floats:
     names: dict[str, int] = {}
     seen: set[tuple[int, float]] = set()
     records = []
-    table = read_table(path, COLUMNS[1:], ["heating"])
+    table = read_table(path, COLUMNS[1:], ["heating"], max_rows=MAX_HISTORY_ROWS)
     times_s = seconds_by_line(find_layout(table.rows[0].sheet))
     for row in table:
         if row.line not in times_s:

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from feedersafe.arrays import Ints
-from feedersafe.inputs.series.layout import Layout, is_remark
+from feedersafe.inputs.header import is_remark
+from feedersafe.inputs.series.layout import Layout
 from feedersafe.inputs.sheets import Sheet, TextSheet
 
-_BLOCK_CELLS = 4096
+_BLOCK_CELLS = 16_384
 
 
 class Block(NamedTuple):
@@ -20,17 +21,18 @@ class Block(NamedTuple):
     """Rows that hold something beyond the table's last column."""
 
 
-def blocks(layout: Layout) -> Iterator[Block]:
-    sheet = layout.sheet
+def blocks(layout: Layout, part: Sheet | None = None) -> Iterator[Block]:
+    """Of the layout's sheet, or of a later `part` of the same file."""
+    sheet = part or layout.sheet
     # A quoted cell may span lines. Without times, only the rows show what is an empty line.
     if not isinstance(sheet, TextSheet) or not layout.time or '"' in sheet.text:
         yield from _row_by_row(sheet, layout)
         return
-    for part in sheet.parts():
-        if part.first_line >= layout.first_line and (block := _all_at_once(part, layout.width)):
+    for piece in sheet.parts():
+        if piece.first_line >= layout.first_line and (block := _all_at_once(piece, layout.width)):
             yield block
         else:
-            yield from _row_by_row(part, layout)
+            yield from _row_by_row(piece, layout)
 
 
 def _all_at_once(part: TextSheet, width: int) -> Block | None:

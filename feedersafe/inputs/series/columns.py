@@ -23,6 +23,9 @@ UNITS_S = {
 }
 # These are units only after a word for time.
 _SHORT_UNITS_S = {"us": 1e-6, "m": 60.0, "d": 86_400.0}
+# "14:00 to 14:15" and "14:00 - 14:15". Without the spaces, "-14:15" may be an offset from UTC.
+_SPAN_END = re.compile(r"(?i)(?<=[\dm])(\s+(to|[-–])\s+|–)(?=\d.*:\d\d).*")
+_TIGHT_SPAN_END = re.compile(r"(?<=:\d\d)-(\d?\d:\d\d)$")
 _SPOILT_NUMBER = re.compile(r"(about|approx\.?|[<>~=])? ?-?[01][.,]\d+\S{0,3}", re.IGNORECASE)
 
 
@@ -68,6 +71,14 @@ class Column:
         steps = [later - earlier for earlier, later in pairwise(self.sample)]
         return bool(steps) and self.sample[0] >= 0 and sum(s > 0 for s in steps) > 0.8 * len(steps)
 
+    @cached_property
+    def span_end(self) -> re.Pattern[str] | None:
+        """What to take off each cell, if the cells hold a start and an end."""
+        if _SPAN_END.search(self.cells[0]):
+            return _SPAN_END
+        ends = {found[1] for cell in self.cells if (found := _TIGHT_SPAN_END.search(cell))}
+        return _TIGHT_SPAN_END if len(ends) > 2 else None
+
     def is_called(self, name: str) -> bool:
         return column_key(name) in map(column_key, (self.name, *self.headings))
 
@@ -81,7 +92,7 @@ def kind_of(cell: str) -> Kind:
         return Kind.NUMBER  # To be refused as a value, not taken for a heading.
     if cell.casefold() in ZONE_HOURS or re.fullmatch(r"(UTC|GMT)?[+-][01]\d:[0-5]\d", cell):
         return Kind.ZONE
-    if stamp := parse_stamp(cell):
+    if stamp := parse_stamp(_SPAN_END.sub("", cell) if ":" in cell else cell):
         if stamp.day is None:
             return Kind.CLOCK
         return Kind.DATE if stamp.clock_s is None else Kind.DATE_AND_CLOCK

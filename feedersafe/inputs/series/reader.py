@@ -9,15 +9,16 @@ import numpy as np
 
 from feedersafe.arrays import Floats, Ints
 from feedersafe.errors import InputError
+from feedersafe.inputs.headings import lone_unit, split_unit
 from feedersafe.inputs.numerals import parse_number, parse_numbers
-from feedersafe.inputs.series.blocks import blocks
-from feedersafe.inputs.series.columns import Column
+from feedersafe.inputs.series.blocks import Block, blocks
+from feedersafe.inputs.series.columns import Column, Kind
 from feedersafe.inputs.series.layout import Layout
-from feedersafe.inputs.series.model import DAY_S, Series
+from feedersafe.inputs.series.model import DAY_S, Series, Timing
 from feedersafe.inputs.series.split_times import TimeReader
-from feedersafe.inputs.series.stamps import EPOCH, DateHint, settle_days
+from feedersafe.inputs.series.stamps import EPOCH, DateHint, parse_stamp, settle_days
 from feedersafe.inputs.series.times import Times
-from feedersafe.inputs.series.zones import Zone, utc_offsets_s
+from feedersafe.inputs.series.zones import Zone, fixed_zone, to_utc
 from feedersafe.inputs.text import listed, quoted
 from feedersafe.ticks import TICK_S
 
@@ -64,19 +65,12 @@ class _Cells:
 
 
 def read_column(layout: Layout, column: Column, hint: DateHint = None) -> Series:
-    return read_columns(layout, [column], hint)[0]
-
-
-def read_columns(layout: Layout, columns: Sequence[Column], hint: DateHint = None) -> list[Series]:
-    """Several columns over the same times, in one pass."""
-    source, times, values = _read(layout, columns, hint)
+    source, times, values = _read(layout, [column], hint)
     notes = layout.notes + times.notes
-    series = Series(source, "", times.timing, times.seconds, values[0], times.offsets_s, notes)
-    series = in_zone(replace(series, lacks_year=times.lacks_year), layout.zone)
-    return [
-        replace(series, source=replace(source, columns=[column]), name=column.name, values=row)
-        for column, row in zip(columns, values, strict=True)
-    ]
+    series = Series(
+        source, column.name, times.timing, times.seconds, values[0], times.offsets_s, notes
+    )
+    return in_zone(replace(series, lacks_year=times.lacks_year), layout.zone)
 
 
 def in_zone(series: Series, zone: Zone | None) -> Series:
@@ -85,10 +79,10 @@ def in_zone(series: Series, zone: Zone | None) -> Series:
         return series
     if zone.rules is None or series.timing != "dated":
         return replace(series, zone=zone)
-    offsets_s = utc_offsets_s(series.times_s, zone.rules)
+    times_s = to_utc(series.times_s, zone.rules)
+    offsets_s = series.times_s - times_s
     ends_s = np.array(series.day_ends_s)
     ends_s -= np.interp(ends_s, series.times_s, offsets_s)
-    times_s = series.times_s - offsets_s
     return replace(series, times_s=times_s, offsets_s=offsets_s, day_ends_s=(*ends_s,), zone=zone)
 
 
@@ -101,7 +95,7 @@ def seconds_by_line(layout: Layout) -> dict[int, float]:
     seconds, timed = times.seconds, np.isfinite(times.seconds)
     if rules and times.timing == "dated" and timed.any():
         distinct_s, which = np.unique(seconds[timed], return_inverse=True)
-        seconds[timed] -= utc_offsets_s(distinct_s, rules)[which]
+        seconds[timed] = to_utc(distinct_s, rules)[which]
     return dict(zip(lines[timed].tolist(), seconds[timed].tolist(), strict=True))
 
 
@@ -192,6 +186,8 @@ def _read_rows(
         cells = list(chain.from_iterable(block.columns[column.index] for column in columns))
         values.append(parse_numbers(cells, mark).reshape(len(columns), -1))
         values[-1][:, block.overfull] = np.inf
+        for column, row in zip(columns, values[-1], strict=True):
+            _to_first_unit(layout, column, block, row)
         lines.append(block.lines)
         if layout.time:
             reader.extend(block.columns)
@@ -201,10 +197,47 @@ def _read_rows(
     else:
         times = untimed(len(all_lines))
         # With no times, a lost sample looks like an empty row, and everything after it moves up.
-        for row in np.flatnonzero(np.diff(all_lines, prepend=layout.header_line) > 1)[:1]:
+        for row in np.flatnonzero(np.diff(all_lines, prepend=layout.header.line) > 1)[:1]:
             note = f"empty rows, as above line {all_lines[row]}, are not counted as samples"
             times = times._replace(notes=(*times.notes, note))
     return all_lines, times, np.concatenate(values, axis=1)
+
+
+def _to_first_unit(layout: Layout, column: Column, block: Block, values: Floats) -> None:
+    """Where a column of units changes its unit, convert the values to the unit it began with."""
+    index = layout.header.unit_column(column.index)
+    if index is None or split_unit(column.name, ("current",))[1]:
+        return
+    first, texts = layout.header.stated_unit(column.index), np.array(block.columns[index])
+    assert first is not None
+    for text in set(block.columns[index]):
+        rows, unit = (texts == text) & np.isfinite(values), lone_unit(text)
+        if unit == first or not text.strip() or not rows.any():
+            continue
+        if unit is None or unit.quantity != first.quantity:
+            raise InputError(
+                f"{layout.sheet.place(int(block.lines[rows.argmax()]))}: the unit changes from "
+                f"{first.symbol} to {quoted(text)}; keep the rows of one quantity"
+            )
+        values[rows] = unit.to(first, values[rows])
+
+
+def describe_times(layout: Layout, timing: Timing, offsets_s: Floats | None) -> str:
+    """The columns of times and their zone, for the line that says what was read."""
+    if not layout.time:
+        return "no times"
+    columns = listed(column.name for column in layout.time)
+    if timing != "dated":
+        return f"{timing.replace('elapsed', 'elapsed time')} from {columns}"
+    has_own_zone = any(c.kind == Kind.ZONE for c in layout.time) or any(
+        (stamp := parse_stamp(column.cells[0])) and stamp.offset_s is not None
+        for column in layout.time
+    )
+    if offsets_s is not None and (has_own_zone or not layout.zone):
+        names = [fixed_zone(offset_s / 3600).name for offset_s in np.unique(offsets_s)]
+        return f"times from {columns}, in {' and '.join(names)}"
+    zone = f"in {layout.zone.name}" if layout.zone else "with no time zone"
+    return f"times from {columns}, {zone}"
 
 
 def _row_at(layout: Layout, line: int) -> list[str]:

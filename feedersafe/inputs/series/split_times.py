@@ -1,7 +1,7 @@
 """Joining the columns that tell a row's time, such as a date, an hour and a minute, into one."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import date, timedelta
 from functools import lru_cache
 from itertools import accumulate
@@ -13,19 +13,30 @@ from feedersafe.inputs.numerals import parse_numbers
 from feedersafe.inputs.series.columns import Column, Kind
 from feedersafe.inputs.series.model import DAY_S
 from feedersafe.inputs.series.stamps import DateHint
-from feedersafe.inputs.series.time_columns import CLOCK_PARTS_S, HOUR_MARK
+from feedersafe.inputs.series.time_columns import CLOCK_PARTS_S, HOUR_MARK, names_an_end
 from feedersafe.inputs.series.times import StampColumn, Times, numeric_times, past_midnight
 
 _CALENDAR = ("year", "month", "day", "day of year")
 _ANY_LEAP_YEAR = 2000
 _MIDNIGHT = re.compile(r"[ T]+(0?0|12):00.*")
 
+Cells = Sequence[Sequence[str]] | Mapping[int, Sequence[str]]
+
 
 class TimeReader:
     """Gathers the cells of the time columns, a block of rows at a time."""
 
-    def __init__(self, columns: Sequence[Column], decimal_mark: str | None, hint: DateHint) -> None:
+    def __init__(
+        self,
+        columns: Sequence[Column],
+        decimal_mark: str | None,
+        hint: DateHint,
+        *,
+        hour_starts: bool = False,
+    ) -> None:
+        """With `hour_starts` a row is an interval, so the hour that ends at 14:00 is 13:00."""
         self._columns, self._mark, self._hint = columns, decimal_mark, hint
+        self._hour_starts = hour_starts
         parts = {column.part for column in columns}
         self._has_calendar = bool({"month", "day of year"} & parts)
         self._lacks_year = self._has_calendar and "year" not in parts
@@ -38,8 +49,8 @@ class TimeReader:
         }
         self._stamps, self._date = StampColumn(), ""
 
-    def extend(self, cells: Sequence[Sequence[str]]) -> None:
-        """Take a block's cells, of every column of the sheet."""
+    def extend(self, cells: Cells) -> None:
+        """Take a block's cells, by the index of their column."""
         for column, numbers in self._numbers.items():
             written = cells[column.index]
             if column.kind == Kind.TEXT:
@@ -58,7 +69,7 @@ class TimeReader:
         times = self._stamps.times(self._hint, place)._replace(lacks_year=self._lacks_year)
         if not numbers:
             return times
-        clock_s, notes = _clock_s(numbers, self._has_halves)
+        clock_s, notes = _clock_s(numbers, self._has_halves, self._hour_starts)
         seconds = times.seconds + clock_s
         if times.timing == "dated":
             if _mostly(clock_s > DAY_S + 3600):  # It counts on through the days, as to hour 8760.
@@ -70,10 +81,10 @@ class TimeReader:
             times = times._replace(timing="elapsed")
         return times._replace(seconds=seconds, notes=times.notes + notes)
 
-    def _texts(self, cells: Sequence[Sequence[str]]) -> list[Sequence[str]]:
+    def _texts(self, cells: Cells) -> list[Sequence[str]]:
         """A date, a clock and what follows it, to be read as if they stood in one cell."""
         by_part = {column.part: cells[column.index] for column in self._columns}
-        rows = len(cells[0])
+        rows = len(cells[self._columns[0].index])
         texts: list[Sequence[str]] = []
         if self._has_calendar:
             by_part.setdefault("year", [self._year] * rows)
@@ -89,7 +100,12 @@ class TimeReader:
         written = [column for column in self._columns if not column.part]
         if not written or written[0].kind in (Kind.AM_PM, Kind.ZONE):
             texts.append(["12:00" if self._has_halves else "0:00"] * rows)
-        return texts + [cells[column.index] for column in written]
+        return texts + [_starts(column, cells[column.index]) for column in written]
+
+
+def _starts(column: Column, cells: Sequence[str]) -> Sequence[str]:
+    span_end = column.span_end
+    return [span_end.sub("", cell) for cell in cells] if span_end else cells
 
 
 @lru_cache(maxsize=1024)
@@ -107,7 +123,9 @@ def _date_text(*cells: str) -> str:
         return "no date"
 
 
-def _clock_s(numbers: dict[Column, Floats], has_halves: bool) -> tuple[Floats, tuple[str, ...]]:
+def _clock_s(
+    numbers: dict[Column, Floats], has_halves: bool, hour_starts: bool
+) -> tuple[Floats, tuple[str, ...]]:
     """The seconds that the parts add up to. A part beyond its range makes its row no time."""
     total_s, above_s, days_s = np.zeros(len(next(iter(numbers.values())))), np.inf, 0.0
     notes: tuple[str, ...] = ()
@@ -120,7 +138,7 @@ def _clock_s(numbers: dict[Column, Floats], has_halves: bool) -> tuple[Floats, t
             return _time_in_day_s(column, values)
         if column.part == "hour" and has_halves:
             values = values % 12
-        elif column.part == "hour" and _ends_its_hour(column, numbers):
+        elif column.part == "hour" and _ends_its_hour(column, numbers, hour_starts):
             values, notes = values - 1, ("hour 1 is read as the hour that ends at 1:00",)
         part_s = values * CLOCK_PARTS_S[column.part]
         # Seconds that run on past 60 are the whole time, and the parts above them only repeat it.
@@ -130,13 +148,14 @@ def _clock_s(numbers: dict[Column, Floats], has_halves: bool) -> tuple[Floats, t
     return total_s + days_s, notes
 
 
-def _ends_its_hour(hour: Column, numbers: dict[Column, Floats]) -> bool:
+def _ends_its_hour(hour: Column, numbers: dict[Column, Floats], hour_starts: bool) -> bool:
     """Whether hour 14 and minute 5 mean 13:05, as in a market's files."""
     minutes = next((v for column, v in numbers.items() if column.part == "minute"), None)
+    named = names_an_end(hour) or hour.cells[0].upper().startswith("HE")
     if minutes is None or not np.any(minutes > 0):
-        return False
-    named = {"ending", "end", "he"} & {*hour.words}
-    return bool(named) or bool(np.any((numbers[hour] == 24) & (minutes > 0)))
+        from_1_to_24 = np.any(numbers[hour] == 24) and not np.any(numbers[hour] == 0)
+        return hour_starts and bool(named or from_1_to_24)
+    return named or bool(np.any((numbers[hour] == 24) & (minutes > 0)))
 
 
 def _time_in_day_s(column: Column, values: Floats) -> tuple[Floats, tuple[str, ...]]:

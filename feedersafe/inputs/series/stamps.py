@@ -11,7 +11,15 @@ from feedersafe.errors import InputError
 from feedersafe.inputs.text import quoted
 
 DateOrder = Literal["month-first", "day-first"]
-DateHint = DateOrder | date | None
+
+
+class IfAmbiguous(NamedTuple):
+    """An order that was given for several files, and so yields to the dates of each."""
+
+    order: DateOrder
+
+
+DateHint = DateOrder | IfAmbiguous | date | None
 """What settles ambiguous dates: their order, or a day that the file is known to hold."""
 
 EPOCH = datetime(1970, 1, 1)
@@ -122,6 +130,8 @@ def settle_days(
         return whole[hint], ()
     if len(whole) == 1 or readings["month-first"] == readings["day-first"]:
         return next(iter(whole.values())), ()
+    if isinstance(hint, IfAmbiguous):
+        return whole[hint.order], ()
     daily = [
         name
         for name, found in whole.items()

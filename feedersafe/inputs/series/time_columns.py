@@ -34,8 +34,11 @@ _QUALIFIERS = {
     *("ending", "end", "beginning", "starting", "start", "opr", "delivery", "trade", "operating"),
 }
 _TIME_WORD = re.compile(
-    r"(date|unix|elapsed)?time(stamp)?s?|elapsed|epoch|date|ts|zeit|stamp|valid|hhmm(ss)?|hrmn"
+    r"(date|unix|elapsed)?time(stamp)?s?|elapsed|epoch|date|datum|ts|zeit|stamp|valid|hhmm(ss)?|hrmn"
 )
+_START_WORDS = {"start", "starting", "begin", "beginning", "from", "von", "van"}
+_END_WORDS = {"end", "ending", "ended", "endtime", "he", "to", "until", "bis", "tot", "ende", "fin"}
+_CLERICAL_WORDS = {"revision", "revised", "modified", "updated", "created", "exported"}
 _COUNTERS = {"", "index", "idx", "i", "k", "n", "no", "id", "row", "sample", "step", "tick"}
 
 
@@ -45,12 +48,16 @@ def time_columns(columns: list[Column], place: str) -> tuple[tuple[Column, ...],
     def of_kind(kind: Kind) -> list[Column]:
         # A column that is mostly empty, such as a day's sunrise, cannot time the rows.
         found = [column for column in columns if column.kind == kind]
-        return sorted(found, key=lambda column: (_is_sparse(column), _is_utc(column)))
+        return sorted(
+            found, key=lambda column: (_is_sparse(column), _rank(column), _is_utc(column))
+        )
 
     numbers, parts = [c for c in columns if c.kind == Kind.NUMBER], _parts(columns)
     stamps, clocks = of_kind(Kind.DATE_AND_CLOCK), of_kind(Kind.CLOCK)
     dates = of_kind(Kind.DATE) + [column for column in numbers if _bare(column) == ["date"]]
     dates += [c for c in of_kind(Kind.EMPTY) if kind_of(c.cells[0]) == Kind.DATE]
+    if dates:
+        stamps = [column for column in stamps if _rank(column) <= _rank(dates[0])]
     if stamps and not _is_sparse(stamps[0]):
         dates, clocks = ([c for c in found if not _is_sparse(c)] for found in (dates, clocks))
     if stamps and _is_midnight(stamps[0]) and (clocks or "hour" in parts):
@@ -61,7 +68,7 @@ def time_columns(columns: list[Column], place: str) -> tuple[tuple[Column, ...],
         return (*day, clocks[0], *suffixes, *_finer(clocks[0], parts)), ()
     if stamps or clocks:
         chosen, *others = stamps + clocks
-        unsure = any(not _is_sparse(other) for other in others)
+        unsure = any(not _is_sparse(other) and _rank(other) <= _rank(chosen) for other in others)
         notes = (f"times are taken from column {quoted(chosen.name)}",) if unsure else ()
         return (chosen, *suffixes, *_finer(chosen, parts)), notes
     named = [column for column in numbers if _tells_time(column)]
@@ -198,6 +205,16 @@ def _time_in_day(named: list[Column]) -> list[Column]:
 def _repeats(columns: list[Column]) -> bool:
     rows = list(zip(*(column.cells for column in columns), strict=True))
     return len(set(rows)) <= len(rows) / 2
+
+
+def names_an_end(column: Column) -> bool:
+    """Whether its heading says that it gives the end of an interval."""
+    return bool(_END_WORDS & {*column.words}) and not _START_WORDS & {*column.words}
+
+
+def _rank(column: Column) -> int:
+    """A row's start is its best time, then its end. When it was revised is no time of its own."""
+    return 2 if _CLERICAL_WORDS & {*column.words} else int(names_an_end(column))
 
 
 def _is_sparse(column: Column) -> bool:

@@ -100,6 +100,8 @@ def numeric_times(numbers: Floats, unit_s: float | None) -> Times:
         return Times("elapsed", numbers)
     middle = float(np.median(sound))
     step = float(np.median(np.abs(np.diff(sound)))) if sound.size > 1 else 1.0
+    if (seconds := _run_together(numbers, middle)) is not None:
+        return Times("dated", seconds)
     for per_second in (1, 1e3, 1e6, 1e9):
         is_unix = _UNIX_YEARS_S[0] < middle / per_second < _UNIX_YEARS_S[1]
         if is_unix and per_second * (unit_s or 1) > 0.5:
@@ -113,6 +115,42 @@ def numeric_times(numbers: Floats, unit_s: float | None) -> Times:
     if middle < 2 and step < 0.001:  # A spreadsheet's time of day that has lost its format.
         return Times("time of day", past_midnight(_snapped(numbers * DAY_S, 0.45)))
     return Times("elapsed", _snapped(numbers), None, ("times are read as seconds",))
+
+
+def _run_together(numbers: Floats, middle: float) -> Floats | None:
+    """Times written as YYYYMMDDHH or YYYYMMDDHHMM, if every one of them can be read so."""
+    if 1.9e9 < middle < 2.1e9:
+        numbers = numbers * 100
+    elif not 1.9e11 < middle < 2.1e11:
+        return None
+    sound = np.isfinite(numbers)
+    days, clocks = np.divmod(numbers[sound], 10_000)
+    distinct, which = np.unique(days, return_inverse=True)
+    stamps = [parse_stamp(f"{day:.0f}") for day in distinct]
+    numbered = [stamp.day.month_first for stamp in stamps if stamp and stamp.day]
+    if len(numbered) < len(stamps) or np.any(
+        (clocks > 2400) | (clocks % 100 >= 60) | (clocks % 1 > 0)
+    ):
+        return None
+    seconds = numbers.copy()
+    seconds[sound] = np.array(numbered)[which] * DAY_S + clocks // 100 * 3600 + clocks % 100 * 60
+    return seconds
+
+
+def reading_lengths_s(times_s: Floats, run: int, otherwise_s: float) -> Floats:
+    """How long each reading lasts, in a file that may have gaps and may change its period.
+
+    A step to the next reading is a period if it comes `run` times in a row. Any other step may be
+    a gap, so that reading keeps the period before it.
+    """
+    steps_s = np.diff(times_s)
+    firsts = np.flatnonzero(np.r_[True, steps_s[1:] != steps_s[:-1]])[: len(steps_s)]
+    counts = np.diff(np.r_[firsts, len(steps_s)])
+    is_period = np.repeat(counts >= run, counts) | (steps_s == otherwise_s)
+    latest = np.maximum.accumulate(np.where(is_period, np.arange(len(steps_s)), -1))
+    lengths_s = np.where(latest < 0, otherwise_s, steps_s[latest])
+    lengths_s = np.where(steps_s <= lengths_s / 2, steps_s, lengths_s)
+    return np.append(lengths_s, lengths_s[-1] if len(steps_s) else otherwise_s)
 
 
 def past_midnight(clock_s: Floats) -> Floats:

@@ -1,28 +1,33 @@
-"""Measured loads of homes, from a user's file: a time column, then a column of kW per home."""
+"""Measured loads of homes, from a user's meter data, with no reading missing."""
 
 import hashlib
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from feedersafe.arrays import FloatRows, Floats, Ints
+from feedersafe.arrays import Bools, FloatRows, Floats, Ints
 from feedersafe.errors import InputError
-from feedersafe.inputs.headings import kw_per_unit, power_unit
-from feedersafe.inputs.numerals import is_number
-from feedersafe.inputs.series.columns import Column, Kind
-from feedersafe.inputs.series.layout import Layout, find_layout_among
-from feedersafe.inputs.series.model import Series
-from feedersafe.inputs.series.reader import read_columns
-from feedersafe.inputs.sheets import open_sheets
-from feedersafe.inputs.text import read_bytes
+from feedersafe.inputs.meters.reader import MeterData, SettingNames, read_meter_data
+from feedersafe.inputs.series.model import DAY_S
+from feedersafe.inputs.series.stamps import DateOrder, IfAmbiguous
+from feedersafe.inputs.text import quoted
 from simulator.scenario import Scenario
 
 #: Twice what a 200 A service carries.
 MAX_KW = 100.0
-#: A reading may stand for this many of the file's usual steps before that is refused as a gap.
+#: A reading may stand for this many steps. A longer gap is filled from other days.
 _LONGEST_STEPS = 10
+#: A run that follows the clock draws from the days within so many of its own date.
+_SEASON_DAYS = 14
+_YEAR_DAYS = 365.25
+_OFF_THE_CLOCK = (
+    "each house begins at a random time in the household loads, which hides their daily peak; "
+    "--set household_clock=true keeps the file's time of day"
+)
+_NAMES = SettingNames(*(f"--set household_{name}" for name in ("column", "unit", "zone")))
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,13 @@ class HouseholdLoads:
     edges_s: Floats
     #: A row per home.
     kw: FloatRows
+    #: When each reading starts on the wall's clock. Only dated ones count from 1970.
+    wall_s: Floats
+    is_dated: bool
+    is_in_utc: bool
     notes: tuple[str, ...] = ()
+    #: Where in the record a house may begin the run. None is anywhere.
+    begins_s: Floats | None = None
 
     @property
     def length_s(self) -> float:
@@ -45,7 +56,39 @@ class HouseholdLoads:
 
     @cached_property
     def digest(self) -> str:
-        return hashlib.sha256(self.edges_s.tobytes() + self.kw.tobytes()).hexdigest()
+        digest = hashlib.sha256(self.edges_s.tobytes())
+        for home_kw in self.kw:
+            digest.update(home_kw.tobytes())
+        return digest.hexdigest()
+
+    @cached_property
+    def exports(self) -> Bools:
+        return self.kw.min(axis=1) < 0
+
+    def offsets_at_s(self, start: datetime, has_date: bool, run_s: float) -> Floats:
+        """Where in the record a run may begin: at its own time of day, in its own season."""
+        if self.is_in_utc and start.tzinfo:
+            start = start.astimezone(UTC)
+        start_s = start.replace(tzinfo=UTC).timestamp()
+        into_s = (start_s - self.wall_s) % DAY_S
+        readings = np.flatnonzero(into_s < np.diff(self.edges_s))
+        if not len(readings):
+            raise InputError(
+                f"the household loads have no reading at {start:%H:%M}, when the run starts; give "
+                "another --start, or leave out household_clock"
+            )
+        offsets_s = self.edges_s[readings] + into_s[readings]
+        days_apart = (start_s - self.wall_s[readings]) / DAY_S % _YEAR_DAYS
+        in_season = np.minimum(days_apart, _YEAR_DAYS - days_apart) <= _SEASON_DAYS
+        if has_date and self.is_dated and in_season.any():
+            offsets_s = offsets_s[in_season]
+        fits = offsets_s + run_s <= self.length_s
+        if not fits.any() and self.length_s % DAY_S:
+            raise InputError(
+                "the household loads end before the run does, and are not whole days that could "
+                "start again; give fewer --minutes, or leave out household_clock"
+            )
+        return offsets_s[fits] if fits.any() else offsets_s
 
     def used_kws(self, homes: Ints, until_s: Floats) -> Floats:
         """The energy that each of `homes` has used by a time of its own."""
@@ -57,85 +100,105 @@ class HouseholdLoads:
 
     @cached_property
     def _used_kws(self) -> FloatRows:
-        return np.pad(np.cumsum(self.kw * np.diff(self.edges_s), axis=1), ((0, 0), (1, 0)))
+        used_kws, steps_s = np.zeros((len(self.kw), len(self.edges_s))), np.diff(self.edges_s)
+        for home_kw, home_kws in zip(self.kw, used_kws, strict=True):
+            np.cumsum(home_kw * steps_s, out=home_kws[1:])
+        return used_kws
 
 
 def load_households(scenario: Scenario) -> HouseholdLoads | None:
-    return read_household_loads(scenario.household_loads) if scenario.household_loads else None
+    if scenario.household_loads is None:
+        return None
+    return read_household_loads(
+        scenario.household_loads,
+        date_order=scenario.date_order,
+    )
 
 
-def read_household_loads(path: Path) -> HouseholdLoads:
-    layout = find_layout_among(open_sheets(read_bytes(path), path), path)
-    if not layout.time:
-        raise InputError(
-            f"{layout.place}: has no column of times; add one called time, or time_s for seconds"
-        )
-    _check_nothing_was_passed_over(layout)
-    clock, *homes = read_columns(layout, [layout.time[0], *layout.values])
-    steps_s, notes = _steps_s(clock)
-    kw = [_kw(home, column, steps_s) for home, column in zip(homes, layout.values, strict=True)]
-    if len(kw) + len(layout.time) < layout.width:
-        notes += (f"only {len(kw)} of the {layout.width - len(layout.time)} columns hold loads",)
-    notes = tuple(f"{path.name}: {note}" for note in clock.notes + notes)
-    return HouseholdLoads(np.pad(np.cumsum(steps_s), (1, 0)), np.array(kw), notes)
+def read_household_loads(
+    path: Path,
+    *,
+    column: str | None = None,
+    unit: str | None = None,
+    time_zone: str | None = None,
+    date_order: DateOrder | None = None,
+) -> HouseholdLoads:
+    hint = IfAmbiguous(date_order) if date_order else None
+    data = read_meter_data(
+        path,
+        column=column,
+        unit=unit,
+        time_zone=time_zone,
+        date_order=hint,
+        assume_kw=True,
+        names=_NAMES,
+    )
+    _refuse_too_large(data)
+    usual_s = float(np.median(np.diff(data.starts_s)))
+    starts_s, kw, notes = _with_gaps_marked(data)
+    wall_s = starts_s + data.offsets_s[np.searchsorted(data.starts_s, starts_s, "right") - 1]
+    kw, filling_notes = _filled(data, kw, wall_s)
+    edges_s = np.pad(np.cumsum(np.append(np.diff(starts_s), usual_s)), (1, 0))
+    notes = data.notes + tuple(f"{path.name}: {note}" for note in notes + filling_notes)
+    return HouseholdLoads(edges_s, kw, wall_s, data.timing == "dated", data.is_in_utc, notes)
 
 
-def _check_nothing_was_passed_over(layout: Layout) -> None:
-    """A spoilt first row looks like a heading, and a much spoilt column like one of remarks."""
-    if all(len(c.headings) > 1 and is_number(c.headings[-1]) for c in layout.values):
-        raise InputError(f"{layout.place}: has loads, but its time cannot be read")
-    known = {column.index for column in (*layout.time, *layout.values)}
-    others = [
-        Column(n, Kind.NUMBER, (str(n + 1),), (), ()) for n in range(layout.width) if n not in known
-    ]
-    for other in read_columns(layout, others) if others else ():
-        if np.isfinite(other.values).any() and np.isinf(other.values).any():
-            row = int(np.isinf(other.values).argmax())
-            raise InputError(f"{other.source.place(row)}: {other.source.why_unreadable(row)}")
-
-
-def _steps_s(clock: Series) -> tuple[Floats, tuple[str, ...]]:
-    """How long each reading holds."""
-    source, steps_s = clock.source, np.diff(clock.times_s)
-    if not len(steps_s):
-        raise InputError(f"{source.place()}: has one row of loads, so its period is unknown")
-    for row in np.flatnonzero(steps_s <= 0)[:1].tolist():
-        cause = "repeats that of" if steps_s[row] == 0 else "is earlier than that of"
-        raise InputError(f"{source.place(row + 1)}: the time {cause} the row before")
-    usual_s = float(np.median(steps_s))
-    late = np.flatnonzero(steps_s > 1.5 * usual_s).tolist()
-    for row in late:
-        if unreadable := source.dropped_after(row):
-            raise InputError(unreadable)
-        if steps_s[row] > _LONGEST_STEPS * usual_s:
+def _refuse_too_large(data: MeterData) -> None:
+    for meter, kw in zip(data.meters, data.kw, strict=True):
+        for interval in np.flatnonzero(np.abs(kw) > MAX_KW)[:1].tolist():
             raise InputError(
-                f"{source.place(row + 1)}: comes {steps_s[row]:g} s after the row before, and most "
-                f"rows are {usual_s:g} s apart; fill the gap, or keep one side of it"
+                f"{data.path}: {quoted(meter)} at {data.when(interval)}: {kw[interval]:g} kW is "
+                "too much for a home; if it is in watts, end the heading in W, and if it is a "
+                "running total, end it in kWh"
             )
-    notes = (f"rows are missing in {len(late)} places, where the last reading holds",)
-    return np.append(steps_s, usual_s), notes if late else ()
 
 
-def _kw(home: Series, column: Column, steps_s: Floats) -> Floats:
-    unit = power_unit(column.name)
-    try:
-        if unit and unit.quantity == "energy":
-            scale = unit.scale * 3600 / float(np.median(steps_s))
-        else:
-            scale = kw_per_unit(column.name)
-    except ValueError as error:
-        raise InputError(f"{home.source.place()}: {error}") from None
-    kw: Floats = home.values * scale
-    for row in np.flatnonzero(~((kw >= 0) & (kw <= MAX_KW)))[:1].tolist():
-        if np.isnan(kw[row]):
-            cause = "the load is missing"
-        elif np.isinf(kw[row]):
-            cause = home.source.why_unreadable(row)
-        elif kw[row] < 0:
-            cause = f"{kw[row]:g} kW is negative; give what the home uses, without its generation"
-        else:
-            cause = (
-                f"{kw[row]:g} kW is too much for a home; if it is in watts, end the heading in W"
-            )
-        raise InputError(f"{home.source.place(row)}: {cause}")
-    return kw
+def _with_gaps_marked(data: MeterData) -> tuple[Floats, FloatRows, tuple[str, ...]]:
+    """The starts and the kW, with missing readings in place of each long run of missing rows."""
+    starts_s, steps_s = data.starts_s, np.diff(data.starts_s)
+    lengths_s = data.lengths_s[:-1]
+    is_long = steps_s > _LONGEST_STEPS * lengths_s
+    short = np.count_nonzero((steps_s > 1.5 * lengths_s) & ~is_long)
+    notes = (f"rows are missing in {short} places, where the last reading holds",) if short else ()
+    if not is_long.any():
+        return starts_s, data.kw, notes
+    if steps_s[is_long].sum() > np.ptp(starts_s) / 2 or np.ptp(starts_s) < DAY_S:
+        row = int(np.argmax(steps_s))
+        raise InputError(
+            f"{data.path}: has no rows from {data.when(row)} to {data.when(row + 1)}, and too few "
+            "others to fill the gap from; keep one side of it"
+        )
+    added_s = np.concatenate(
+        [np.arange(starts_s[n], starts_s[n + 1], lengths_s[n])[1:] for n in np.flatnonzero(is_long)]
+    )
+    at = np.searchsorted(starts_s, added_s)
+    return np.insert(starts_s, at, added_s), np.insert(data.kw, at, np.nan, axis=1), notes
+
+
+def _filled(data: MeterData, kw: FloatRows, wall_s: Floats) -> tuple[FloatRows, tuple[str, ...]]:
+    """A missing reading is the home's mean at that time of day, or else its reading before."""
+    _, time_of_day = np.unique(wall_s % DAY_S, return_inverse=True)
+    kept = filled = 0
+    for home_kw in kw:
+        known = ~np.isnan(home_kw)
+        if known.mean() < 0.5:
+            continue
+        if not known.all():
+            counts = np.bincount(time_of_day, known)
+            means_kw = np.bincount(time_of_day, np.nan_to_num(home_kw)) / np.maximum(counts, 1)
+            before = np.maximum.accumulate(np.where(known, np.arange(len(known)), known.argmax()))
+            guess_kw = np.where(counts[time_of_day] > 0, means_kw[time_of_day], home_kw[before])
+            home_kw[~known] = guess_kw[~known]
+            filled += np.count_nonzero(~known)
+        kw[kept] = home_kw
+        kept += 1
+    if not kept:
+        raise InputError(
+            f"{data.path}: no meter has readings for half of the time from {data.when(0)} to "
+            f"{data.when(-1)}; keep a time that the meters share"
+        )
+    notes = {
+        "missing readings that are filled in from the same home's others": filled,
+        "meters that are left out, since they lack over half of their readings": len(kw) - kept,
+    }
+    return kw[:kept], tuple(f"{what}: {count:,}" for what, count in notes.items() if count)

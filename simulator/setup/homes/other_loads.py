@@ -59,6 +59,8 @@ class Households(PerHouse):
     def draw(cls, file: HouseholdLoads, count: int, seed: int) -> "Households":
         rng = stream(seed, Purpose.HOUSEHOLDS)
         column = rng.integers(len(file.kw), size=count)
+        if file.begins_s is not None:
+            return cls(file, column, rng.choice(file.begins_s, count))
         return cls(file, column, TICK_S * np.floor(rng.random(count) * file.length_s / TICK_S))
 
     @property
@@ -67,12 +69,18 @@ class Households(PerHouse):
 
 
 class Measured:
-    """A file's loads, scaled where a house is to have another mean than its column's."""
+    """A file's loads, scaled where a house is to have another mean than its column's.
+
+    A home that exports is shifted and not scaled, since its mean may be near 0 or below it.
+    """
 
     def __init__(self, households: Households, mean_kw: Floats) -> None:
         own_kw, self._households = households.mean_kw, households
-        self._scale = np.divide(mean_kw, own_kw, out=np.zeros(len(own_kw)), where=own_kw > 0)
-        self.standing_kw = np.where(own_kw > 0, 0.0, mean_kw)
+        exports = households.file.exports[households.column]
+        is_scaled = (own_kw > 0) & ~exports
+        self._scale = np.divide(mean_kw, own_kw, out=np.ones(len(own_kw)), where=is_scaled)
+        self._least_kws = np.where(exports, -np.inf, 0.0)  # Against rounding.
+        self.standing_kw = np.where(is_scaled, 0.0, mean_kw - own_kw)
 
     def varying_kw(self, from_s: float, seconds: float) -> Floats:
         homes = self._households
@@ -80,7 +88,7 @@ class Measured:
             homes.file.used_kws(homes.column, homes.offset_s + time_s)
             for time_s in (from_s, from_s + seconds)
         )
-        return np.maximum(after_kws - before_kws, 0) / seconds * self._scale
+        return np.maximum(after_kws - before_kws, self._least_kws) / seconds * self._scale
 
 
 @dataclass(frozen=True)

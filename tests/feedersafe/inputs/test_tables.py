@@ -62,7 +62,7 @@ def test_workbook_with_a_far_stray_cell_is_refused(tmp_path):
         ("device,power_kw\n\na,1,5\n", "t.csv:3: has 3 cells"),
         ('device,power_kw\n"a,1\nb,2\n', "t.csv:2: a quote is opened and never closed"),
         ("device,power_kw\na\n", "t.csv:2: column power_kw: the cell is empty"),
-        ("device,power_kw\n-,MW\na,1\n", "t.csv:2: is a row of units"),
+        ("device,power_kw\n-,MW\na,1\n", "t.csv:2: .* in kW by its heading, and in MW by"),
         ("device,power_kw\n", "no rows"),
         ("\n", "is empty"),
     ],

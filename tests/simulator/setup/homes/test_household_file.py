@@ -1,3 +1,5 @@
+from datetime import datetime
+
 import pytest
 
 from feedersafe.errors import InputError
@@ -23,23 +25,44 @@ def test_a_heading_may_give_another_unit(tmp_path):
     assert loads.kw.tolist() == [[0.5, 1.5], [1, 2], [2, 2]]
 
 
+def test_real_homes_with_months_and_hours_but_no_days_are_a_year(data):
+    loads = read_household_loads(data / "households" / "homes_fontana_hourly.csv")
+    assert (loads.kw.shape, loads.kw[0, 1], loads.wall_s[1] % 86_400) == ((17, 8760), 0.851, 0)
+
+
 def test_a_short_gap_is_held_and_noted(tmp_path):
     loads = read(tmp_path, ROWS[:5] + ROWS[7:])
     assert loads.length_s == 3600
     assert "rows are missing" in loads.notes[0]
 
 
+def evenings(days=range(1, 29), month=7):
+    """A home that charges a car from 18:00 to 20:00, and exports at noon."""
+    kw = {18: 7, 19: 7, 12: -3}
+    return [f"2025-{month:02}-{d:02} {h}:00,{kw.get(h, 1)}" for d in days for h in range(24)]
+
+
+def test_a_missing_day_is_filled_from_the_others_and_a_sparse_home_is_left_out(tmp_path):
+    rows = [row + "," + "2" * (n < 30) for n, row in enumerate(evenings([13, 14, 16, 17]))]
+    loads = read(tmp_path, rows)
+    assert loads.kw.shape == (1, 120)
+    assert loads.kw[0, 48:72].tolist() == loads.kw[0, :24].tolist()
+    assert [note[-4:] for note in loads.notes] == [": 24", "s: 1"]
+
+
+def test_a_run_draws_its_days_from_its_own_season(tmp_path):
+    loads = read(tmp_path, evenings(range(1, 32)) + evenings(month=8), "time,kW")
+    days = loads.offsets_at_s(datetime(2027, 7, 3, 18), has_date=True, run_s=60) // 86_400
+    assert (days.min(), days.max()) == (0, 15)
+
+
 @pytest.mark.parametrize(
     ("row", "cause"),
     [
-        ("00:40,0.5,", r":22: column 'b': the load is missing"),
-        ("00:40,0.5", r":22: column 'b': the load is missing"),
         ("00:40,lots,1", r":22: column 'a': 'lots' is not a number"),
-        ("00:40,0.5,1,7", r":22: .*4 cells"),
-        ("00:40,-2,1", r":22: column 'a': -2 kW is negative"),
-        ("00:40,0.5,3500", r":22: column 'b': 3500 kW is too much .* watts"),
-        ("00:38,0.5,1", r":22: column 'time': the time repeats"),
-        ("00:10,0.5,1", r":22: column 'time': the time is earlier"),
+        ("00:40,0.5,1,7", r":22: .*more cells"),
+        ("00:40,0.5,3500", r"'b' at 0:40:00: 3500 kW is too much .* watts"),
+        ("00:38,0.5,1", r":22: the time 0:38:00 repeats"),
         ("soon,0.5,1", r":22: 'soon' is not a time"),
     ],
 )
@@ -51,9 +74,9 @@ def test_a_bad_row_is_named_with_its_cause(tmp_path, row, cause):
 @pytest.mark.parametrize(
     ("header", "rows", "cause"),
     [
-        ("time,a,b", ROWS[:5] + ROWS[20:], ":7: column 'time': comes 1920 s after"),
+        ("time,a,b", ROWS[:5] + ROWS[20:], "no rows from 0:08:00 to 0:40:00"),
         ("time,a,b", ["noon?,1,1", *ROWS], ":2: has loads, but its time cannot be read"),
-        ("time,a,b", [*ROWS[:2], "00:04,abc,1"], ":4: column '2': 'abc' is not a number"),
+        ("time,a,b", [*ROWS[:2], "00:04,abc,1"], ":4: column 'a': 'abc' is not a number"),
         ("time,a,b", ROWS[:1], "one row"),
         ("a,b", ["0.5,0.7", "0.3,0.2", "0.9,0.4"], "no column of times"),
     ],
