@@ -10,12 +10,14 @@ from feedersafe.feeder import Feeder, read_feeder
 from feedersafe.feeder.topology import Topology
 from feedersafe.fleet.state import FleetState
 from feedersafe.fleet.summary import Room, Summary
+from feedersafe.inputs.meters.reader import MeterData, read_meter_data
 from feedersafe.powerflow import Measurement, Network
 from feedersafe.powerflow.limits import Violation
 from feedersafe.powerflow.survey import Survey, meter_voltages, survey
 from feedersafe.scores import Scores, pjm_scores, rms_error_pct
 from feedersafe.signals import Signal, read_signal, synthetic_signal
 from feedersafe.traces import Trace, read_trace
+from feedersafe.verification.shed import Shed
 from operator_server.controller import Alarm, Decision, SafetyController, Situation
 from operator_server.territory import Territory
 from simulator.adversaries import ATTACKS, Attack, adversary, find_worst_attack
@@ -29,6 +31,8 @@ from simulator.report.run_folder import write_run
 from simulator.scenario import Scenario, load_scenario
 from simulator.setup.case import Case
 from simulator.study import Study, Variant, choose_variants, run_study
+from simulator.verification.page import write_verification
+from simulator.verification.verify import Verification, VerifiedEvent, verify
 
 __all__ = [
     "ATTACKS",
@@ -49,6 +53,7 @@ __all__ = [
     "FleetState",
     "InputError",
     "Measurement",
+    "MeterData",
     "Network",
     "Observation",
     "Offer",
@@ -59,6 +64,7 @@ __all__ = [
     "SafetyController",
     "Scenario",
     "Scores",
+    "Shed",
     "Signal",
     "Situation",
     "Study",
@@ -69,6 +75,8 @@ __all__ = [
     "Trace",
     "Tracker",
     "Variant",
+    "Verification",
+    "VerifiedEvent",
     "Violation",
     "adversary",
     "choose_variants",
@@ -78,6 +86,7 @@ __all__ = [
     "meter_voltages",
     "pjm_scores",
     "read_feeder",
+    "read_meter_data",
     "read_signal",
     "read_trace",
     "rms_error_pct",
@@ -85,7 +94,9 @@ __all__ = [
     "simulate",
     "survey",
     "synthetic_signal",
+    "verify",
     "write_capacity",
     "write_report",
     "write_run",
+    "write_verification",
 ]

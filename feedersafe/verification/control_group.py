@@ -36,14 +36,21 @@ class Comparison(NamedTuple):
 
 
 def compare_with_control_group(
-    kw: FloatRows, step_s: float, start_s: float, end_s: float, in_control: Bools
+    kw: FloatRows,
+    step_s: float,
+    start_s: float,
+    end_s: float,
+    in_control: Bools,
+    *,
+    first_start_s: float | None = None,
 ) -> Comparison:
     """`kw` has a row for each meter and a column for each interval, with NaN for no reading.
 
-    The event's times count from the start of the first interval.
+    The event's times count from the start of the first interval. `first_start_s` is that of
+    an earlier event on the same day, before which the groups are then compared.
     """
     during = event_intervals(start_s, end_s, step_s, kw.shape[1])
-    before = _intervals_before(start_s, step_s)
+    before = _intervals_before(start_s if first_start_s is None else first_start_s, step_s)
     change_kw = kw[:, during].mean(axis=1, dtype=float) - kw[:, before].mean(axis=1, dtype=float)
     complete = np.isfinite(change_kw)
     controls, others = change_kw[complete & in_control], change_kw[complete & ~in_control]

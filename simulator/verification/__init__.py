@@ -1,0 +1,1 @@
+"""`feedersafe verify`: a schedule's events measured from a utility's meter data, and its report."""
