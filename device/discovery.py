@@ -18,7 +18,7 @@ _ENTITY = const(
 # Without "precision", a Home Assistant in °F rounds setpoints and limits to whole degrees.
 _CLIMATE = const(
     '"name":null,"modes":%s,"temperature_unit":"C","precision":0.1,"temp_step":0.5,'
-    '"min_temp":%s,"max_temp":%s,'
+    '"min_temp":%.3f,"max_temp":%s,'
     '"current_temperature_topic":"~/state",'
     '"current_temperature_template":"{{value_json.temperature_c}}",'
     '"action_topic":"~/state","action_template":"{{value_json.action}}",'
@@ -59,7 +59,9 @@ def _climate(home: "Home") -> str:
     # The limits are those of the dials that this mode shows.
     lowest = OCCUPANT["heat_setpoint_c" if unit.mode in ("heat", "auto") else "setpoint_c"][2]
     highest = OCCUPANT["heat_setpoint_c" if unit.mode == "heat" else "setpoint_c"][3]
-    climate = _CLIMATE % (json.dumps(unit.modes()).replace("auto", "heat_cool"), lowest, highest)
+    modes = json.dumps(unit.modes()).replace("auto", "heat_cool")
+    # Home Assistant makes 15.999999999999998 °C of 60.8 °F, and would refuse that as under 16.
+    climate = _CLIMATE % (modes, lowest - 0.001, highest)
     controls = [("mode", "mode", "hvac_mode"), ("temperature", "target_c", "target_c")]
     if "auto" in unit.modes():
         controls += [

@@ -23,7 +23,8 @@ def shown(rig, config, topic_key, template_key):
 def test_climate_entity_shows_and_sets_the_thermostat(folder):
     rig = Rig(folder)
     config = discovered(rig, "homeassistant/climate/d/config")
-    assert (config["min_temp"], config["max_temp"], config["temperature_unit"]) == (16, 32, "C")
+    assert 15.99 < config["min_temp"] < 16
+    assert (config["max_temp"], config["temperature_unit"]) == (32, "C")
     assert config["availability_topic"] == TOPICS.status
     assert config["device"]["identifiers"] == [config["unique_id"]]
     assert all(retain for topic, _, retain in rig.sent if topic != TOPICS.report)
