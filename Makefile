@@ -3,8 +3,13 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 CONDA_TOOL ?= $(firstword $(foreach name,micromamba mamba conda,$(shell command -v $(name) 2>/dev/null)))
 MICROPYTHON := $(VENV)/micropython/bin/micropython
+HOME_ASSISTANT := $(VENV)/home-assistant
+# Each release of this test harness brings one release of Home Assistant: this one, 2026.10.4.
+HARNESS := 0.13.375
+HOME_ASSISTANT_READY := $(HOME_ASSISTANT)/.installed-$(HARNESS)
 
 .PHONY: demo test lint check clean micropython
+.PHONY: home-assistant test-home-assistant lint-home-assistant
 
 demo: $(VENV)/.installed
 	$(BIN)/feedersafe demo
@@ -22,6 +27,15 @@ lint: $(VENV)/.installed-dev .stubs/.installed
 check: lint test
 
 micropython: $(MICROPYTHON)
+
+home-assistant: $(HOME_ASSISTANT_READY)
+
+test-home-assistant: $(VENV)/.installed $(HOME_ASSISTANT_READY)
+	FEEDERSAFE_PYTHON="$(abspath $(BIN))/python" $(HOME_ASSISTANT)/bin/python -m pytest \
+		-c tests/home_assistant/pytest.ini tests/home_assistant $(PYTEST_ARGS)
+
+lint-home-assistant: $(HOME_ASSISTANT_READY)
+	$(HOME_ASSISTANT)/bin/python -m mypy --config-file device/home_assistant/mypy.ini
 
 clean:
 	rm -rf $(VENV) .stubs .mypy_cache .pytest_cache .ruff_cache .import_linter_cache demo-run
@@ -46,6 +60,22 @@ else
 		--override-channels --channel conda-forge 'micropython=1.29' \
 		|| { rm -rf $(VENV)/micropython; echo 'MicroPython could not be installed from conda-forge'; }
 endif
+
+# Home Assistant needs Python 3.14, and pins all that it uses, so it cannot share the environment.
+$(HOME_ASSISTANT)/bin/python: | $(BIN)/python
+ifeq ($(CONDA_TOOL),)
+	python3.14 -m venv $(HOME_ASSISTANT) \
+		|| { echo 'Home Assistant needs python3.14, or micromamba, mamba or conda to install it'; false; }
+else
+	$(CONDA_TOOL) create --yes --quiet --prefix "$(abspath $(HOME_ASSISTANT))" \
+		--override-channels --channel conda-forge 'python=3.14' pip \
+		|| { rm -rf $(HOME_ASSISTANT); false; }
+endif
+
+$(HOME_ASSISTANT_READY): | $(HOME_ASSISTANT)/bin/python
+	$(HOME_ASSISTANT)/bin/python -m pip install --quiet \
+		'pytest-homeassistant-custom-component==$(HARNESS)' 'mypy~=2.5.0'
+	touch $@
 
 # MicroPython's stubs replace the standard library's, so they cannot share the environment.
 .stubs/.installed: | $(BIN)/python

@@ -15,6 +15,7 @@ from broker.settings import is_loopback
 from device.settings import FORMAT_VERSION, SettingsError
 from device.topics import is_name
 from feedersafe.errors import InputError
+from feedersafe.firmware.home_assistant import ENROLMENT_FILE, encode_enrolment
 from feedersafe.firmware.settings_file import (
     FILE_NAME,
     check_settings,
@@ -52,9 +53,13 @@ def provision(
     *,
     renew: bool = False,
     update_key: str | None = None,
+    home_assistant: bool = False,
 ) -> Provisioned:
-    """Add every device, or none. With `renew`, one that exists gets new passwords and files."""
-    site = _Site(deployment, update_key)
+    """Add every device, or none. With `renew`, one that exists gets new passwords and files.
+
+    With `home_assistant`, each folder also gets the text that enrols the home's own thermostat.
+    """
+    site = _Site(deployment, update_key, home_assistant)
     names: set[str] = set()
     for request in requests:
         try:
@@ -81,7 +86,10 @@ def provision(
         if added:
             deployment.revoke(added)
         raise
-    return Provisioned(folders, _notes(deployment, requests))
+    notes = (
+        _enrolment_notes(deployment, requests) if home_assistant else _notes(deployment, requests)
+    )
+    return Provisioned(folders, notes)
 
 
 def admit(deployment: Deployment, passwords: Mapping[str, str], out: Path) -> None:
@@ -101,8 +109,11 @@ def admit(deployment: Deployment, passwords: Mapping[str, str], out: Path) -> No
 class _Site:
     """What the deployment settles for all of its devices."""
 
-    def __init__(self, deployment: Deployment, update_key: str | None) -> None:
+    def __init__(
+        self, deployment: Deployment, update_key: str | None, home_assistant: bool
+    ) -> None:
         self.update_key = update_key
+        self.home_assistant = home_assistant
         parties = deployment.parties()
         self.users = {party.user for party in parties}
         self.feeders = deployment.feeders()
@@ -177,6 +188,10 @@ def _write(site: _Site, request: Request, home: Home, folder: Path) -> None:
         label = _LABEL.format(network=f"thermostat-{request.name}"[:32], key=key)
         write_atomic(folder / LABEL_FILE, label, private=True)
     write_atomic(folder / FILE_NAME, encode_settings(settings), private=True)
+    if site.home_assistant:
+        write_atomic(folder / ENROLMENT_FILE, encode_enrolment(settings), private=True)
+    else:
+        (folder / ENROLMENT_FILE).unlink(missing_ok=True)
     occupant = home.occupant
     if site.ca:
         # A copy, so that the occupant is handed two files from one folder.
@@ -207,3 +222,13 @@ def _notes(deployment: Deployment, requests: Sequence[Request]) -> tuple[str, ..
         ],
     }
     return tuple(f"{note}: {listed(names, 5)}" for note, names in concerned.items() if names)
+
+
+def _enrolment_notes(deployment: Deployment, requests: Sequence[Request]) -> tuple[str, ...]:
+    host = deployment.settings.addresses[0].host
+    local = [r.name for r in requests if is_loopback(str(r.choices.get("broker.host", host)))]
+    note = (
+        f"only a Home Assistant on this computer can reach a broker at {host} "
+        f"(see `feedersafe broker init --host`): {listed(local, 5)}"
+    )
+    return (note,) if local else ()

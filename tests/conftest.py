@@ -10,8 +10,11 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.micropython_program import find_micropython
+from tests.skips import pytest_runtest_makereport  # noqa: F401
 
 ROOT = Path(__file__).parent.parent
+# They need an environment of their own: `make test-home-assistant`.
+collect_ignore = ["home_assistant"]
 
 settings.register_profile(
     "seeded",
@@ -21,15 +24,6 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
-
-
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_makereport(item, call):
-    report = yield
-    if report.skipped and os.environ.get("CI"):
-        report.outcome = "failed"
-        report.longrepr = f"a skip fails in CI: {report.longrepr}"
-    return report
 
 
 def _program(name):

@@ -11,7 +11,7 @@ SETTINGS = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
 PACKAGES = SETTINGS["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 #: These test the whole, or the firmware on another interpreter.
-NOT_MIRRORS = ("integration", "release", "device/portable")
+NOT_MIRRORS = ("integration", "release", "device/portable", "home_assistant")
 
 
 def prose(page):

@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 app = typer.Typer(
     name="device",
-    help="Provision thermostats, put the firmware on their boards, and keep it up to date.",
+    help="Enrol thermostats through Home Assistant, or put the firmware on boards and update it.",
     no_args_is_help=True,
 )
 
@@ -39,6 +39,9 @@ _SSID = typer.Option(
 _SET = typer.Option("--set", metavar="SETTING=VALUE", help="Such as pins.relay=25. Repeatable.")
 _OUT = typer.Option(help="Where each device's folder goes.  [default: DEPLOYMENT/devices]")
 _REPLACE = typer.Option("--replace", help="Give new passwords and files to devices that exist.")
+_HOME_ASSISTANT = typer.Option(
+    "--home-assistant", help="Write each home's enrolment, to paste into its Home Assistant."
+)
 _FLASH_SIZE = typer.Option(
     metavar="SIZE", help="The board's flash, such as 4MB. Recent builds of MicroPython need it."
 )
@@ -67,10 +70,12 @@ def provision(
     update_key: Annotated[Path | None, _UPDATE_KEY] = None,
     out: Annotated[Path | None, _OUT] = None,
     replace: Annotated[bool, _REPLACE] = False,
+    home_assistant: Annotated[bool, _HOME_ASSISTANT] = False,
 ) -> None:
     """Make each device's settings and credentials, and its occupant's credentials."""
     from broker import device_requests, provisioning
     from broker.deployment import Deployment
+    from feedersafe.firmware.home_assistant import ENROLMENT_FILE
     from feedersafe.firmware.settings_file import FILE_NAME
     from feedersafe.firmware.signing import read_public_key
 
@@ -91,14 +96,32 @@ def provision(
         names or [], table, feeder, shared, _wifi_password, tell
     )
     out = out or _devices_folder(deployment)
-    made = provisioning.provision(site, requests, out, renew=replace, update_key=key)
+    made = provisioning.provision(
+        site, requests, out, renew=replace, update_key=key, home_assistant=home_assistant
+    )
     tell(made.notes)
     count = len(made.folders)
     folder = made.folders[0] if count == 1 else out / "NAME"
     print(f"Provisioned {folder.name if count == 1 else f'{count:,} devices'}.")
+    if home_assistant:
+        print(f"For the occupant to paste into Home Assistant: {folder / ENROLMENT_FILE}")
+        print("It holds the home's password, so send it privately.")
+        return
     print(f"For the board:    {folder / FILE_NAME}")
     print(f"For the occupant: {folder / provisioning.OCCUPANT_FILE}")
     print(f"Next: feedersafe device flash --port PORT --settings {_word(folder)}")
+
+
+@app.command("home-assistant")
+def write_integration(
+    out: Annotated[Path, typer.Option(help="Home Assistant's configuration folder, or any other.")],
+) -> None:
+    """Write the Home Assistant integration, which enrols a thermostat that a home already has."""
+    from feedersafe.firmware.home_assistant import export_integration
+
+    print(f"Wrote {export_integration(out)}.")
+    print("Next: put it in custom_components in Home Assistant's configuration folder, and restart")
+    print("Home Assistant. Then add the integration Feedersafe, and paste the home's enrolment.")
 
 
 @app.command()

@@ -168,3 +168,15 @@ def test_failed_write_takes_back_the_accounts_and_files(provision, site, tmp_pat
         provision("device\nann\nbob\n")
     assert not devices(site)
     assert not list((tmp_path / "out").iterdir())
+
+
+def test_command_writes_a_private_enrolment_that_no_renewal_leaves_stale(cli, site):
+    options = ("device", "provision", "ann", "--deployment", site.folder, "--feeder", "south")
+    done = cli(*options, "--home-assistant")
+    enrolment = site.folder / "devices" / "ann" / "enrolment.txt"
+    assert str(enrolment) in done.stdout
+    assert "only a Home Assistant on this computer" in done.stderr
+    assert "Wi-Fi" not in done.stderr
+    assert enrolment.stat().st_mode & 0o077 == 0
+    assert cli(*options, "--replace").returncode == 0
+    assert not enrolment.exists()
