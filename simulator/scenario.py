@@ -318,7 +318,8 @@ class Scenario(Settings):
     @property
     def self_planned(self) -> bool:
         """Whether the target is the aggregator's own, and so is not known before the run."""
-        return self.amplitude == "auto" or self.event is not None
+        hears_slow = self.world.slow_share > 0 and self.tracker == "stack"
+        return self.amplitude == "auto" or self.event is not None or hears_slow
 
     @property
     def contract_amplitude(self) -> float:
