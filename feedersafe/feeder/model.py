@@ -30,7 +30,7 @@ class Meter:
     name: str
     bus: str
     #: Two nodes carry a load between them (the legs of a split-phase service); one node carries
-    #: it to ground. The meter's voltage is the mean magnitude to ground over `base_v`.
+    #: it to `neutral`. The meter's voltage is their mean magnitude to `neutral`, over `base_v`.
     nodes: tuple[int, ...]
     base_v: float
     planning_kva: complex
@@ -45,6 +45,8 @@ class Meter:
     file_base_v: float | None = None
     #: The kW that its loads draw at their voltage in the file's own solution, over their nominal.
     drawn_share: float = 1.0
+    #: The node of its bus that is the neutral conductor of a four-wire feeder. 0 is ground.
+    neutral: int = 0
 
     @property
     def model_load(self) -> Profile:

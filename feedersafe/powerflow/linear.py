@@ -206,13 +206,15 @@ def _gradient(engine: FastEngine) -> _Gradient:
     meters, lines, transformers, regulators, capacitors = np.split(
         np.arange(sum(counts)), np.cumsum(counts[:-1])
     )
-    legs = gauges.meter_nodes.ravel()
+    per_leg_volt = _heading(gauges.leg_volts(volts)) / 2
+    wired = np.flatnonzero(gauges.meter_neutrals)
     sizes = np.diff(gauges.flow_start)
     apparent = _heading(gauges.flows(volts, amps)[: len(transformers)])
     flow = np.repeat(np.concatenate([apparent, np.full(len(capacitors), -1j)]), sizes)
     sensed = _heading(gauges.compensated(volts, amps, ohms))
     groups: list[tuple[Any, ...]] = [
-        (np.repeat(meters, 2), legs, _heading(volts[legs]) / 2, -1, 0j),
+        (np.repeat(meters, 2), gauges.meter_nodes.ravel(), per_leg_volt.ravel(), -1, 0j),
+        (wired, gauges.meter_neutrals[wired], -per_leg_volt[wired].sum(axis=1), -1, 0j),
         (lines, 0, 0j, gauges.line_rows, _heading(amps[gauges.line_rows])),
         (
             np.repeat(np.concatenate([transformers, capacitors]), sizes),

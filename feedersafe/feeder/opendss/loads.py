@@ -108,7 +108,8 @@ def sort_loads(
         taken.add(name)
         base_v = _base_v(first, across[0], voltages)
         meter = Meter(name, first.bus, across, base_v, own.kva, houses_for(own.kva), own.terms)
-        meters.append(replace(meter, drawn_share=_drawn_share(group)))
+        neutral = voltages.neutral(first.bus, [port for load in group for port in load.ports])
+        meters.append(replace(meter, drawn_share=_drawn_share(group), neutral=neutral))
     return meters, [load for _, group in services.values() for load in group], spots
 
 
@@ -142,7 +143,8 @@ def _spot_load(load: Load, ports: list[tuple[int, ...]], voltages: Voltages) -> 
         base_v = _base_v(load, nodes[0], voltages)
         part = load.profile.scaled(1 / len(load.ports), 1 / len(load.ports))
         point = Meter(name, load.bus, nodes, base_v, part.kva, 0, part.terms)
-        points.append(replace(point, drawn_share=_drawn_share([load])))
+        neutral = voltages.neutral(load.bus, load.ports)
+        points.append(replace(point, drawn_share=_drawn_share([load]), neutral=neutral))
     return SpotLoad(load.name, tuple(points), (load.command,), load.timed)
 
 

@@ -35,7 +35,14 @@ class Element:
 class Voltages:
     """Each node's voltage with no load, which tells what kind of bus it is on and if it is live."""
 
-    def __init__(self, dss: Any) -> None:
+    def __init__(self, dss: Any, elements: list[Element]) -> None:
+        self._wired = {
+            (bus, node)
+            for element in elements
+            if not element.is_open
+            for bus, nodes in zip(element.buses, element.nodes, strict=True)
+            for node in nodes
+        }
         self.base_v: dict[str, float] = {}
         for index, bus in enumerate(dss.Circuit.AllBusNames()):
             dss.Circuit.SetActiveBusi(index)
@@ -62,6 +69,11 @@ class Voltages:
         live = self.live(bus)
         half_v = max(map(abs, live.values()), default=math.inf) / 2
         return node not in live and bool(self._loaded_v.get(f"{bus}.{node}", 0) > half_v)
+
+    def neutral(self, bus: str, ports: list[tuple[int, int]]) -> int:
+        """The conductor that returns the current of loads across these nodes, or 0 for ground."""
+        ends = (node for port in ports for node in port if node and node not in self.live(bus))
+        return next((n for n in ends if (bus, n) in self._wired and not self.floats(bus, n)), 0)
 
     def is_service(self, bus: str) -> bool:
         return all(abs(volts) < SERVICE_V for volts in self.live(bus).values())

@@ -35,7 +35,7 @@ def build(script: Script, announce: Callable[[int], None] = lambda step: None) -
         tap_changers, banks = regulators(dss, objects, notes), capacitors(dss, objects, notes)
         shunts = _shunt_buses(dss, objects)
         # Last, because one solves the circuit with no load and the other replaces it.
-        voltages = Voltages(dss)
+        voltages = Voltages(dss, elements)
         timed = plant_profiles(dss, plants, objects)
     tree, reached = branches(elements, source, voltages, objects)
     if not voltages.live(source):
@@ -100,8 +100,9 @@ def _supplied(loads: list[Load], reached: set[str], voltages: Voltages, notes: N
     for load in loads:
         if load.bus in reached and live_nodes(load, voltages):
             supplied.append(load)
-            if (neutral := load.ports[0][1]) and neutral not in voltages.live(load.bus):
-                message = "in a run, homes on a neutral conductor return their current by earth"
+            is_neutral = load.ports[0][1] not in (0, *voltages.live(load.bus))
+            if is_neutral and not voltages.neutral(load.bus, load.ports):
+                message = "loads whose neutral joins no line are measured to ground"
                 notes.add(load.place, message, load.name)
         else:
             notes.add(load.place, "loads that the source does not reach are left out", load.name)

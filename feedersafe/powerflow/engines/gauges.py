@@ -30,6 +30,8 @@ class Gauges:
 
     #: Two nodes per meter; the same one twice where it has one.
     meter_nodes: Ints
+    #: The node that each meter's voltage is measured against: its neutral, or else ground.
+    meter_neutrals: Ints
     #: The nominal voltage across its load, over that to ground: 1, √3, or 2 for split phase.
     meter_span: Floats
     #: Per line conductor: its row, its index in `Feeder.branches`, and its number on its bus.
@@ -53,13 +55,16 @@ class Gauges:
         transformers = len(self.transformer_branch)
         return np.concatenate(
             [
-                np.abs(volts[self.meter_nodes]).mean(axis=1),
+                np.abs(self.leg_volts(volts)).mean(axis=1),
                 np.abs(amps[self.line_rows]),
                 np.abs(flows[:transformers]),
                 np.abs(self.compensated(volts, amps, compensation_ohm)),
                 np.abs(volts[self.capacitor_nodes]) + flows[transformers:].imag,
             ]
         )
+
+    def leg_volts(self, volts: Complexes) -> Complexes:
+        return volts[self.meter_nodes] - volts[self.meter_neutrals, None]
 
     def flows(self, volts: Complexes, amps: Complexes) -> Complexes:
         powers = volts[self.flow_nodes] * amps[self.flow_rows].conj()
@@ -142,6 +147,7 @@ def place_gauges(feeder: Feeder, circuit: Circuit) -> Gauges:
     regulators = feeder.regulators
     return Gauges(
         meter_nodes=meter_nodes,
+        meter_neutrals=np.array([circuit.node(m.bus, m.neutral) for m in feeder.meters], np.int64),
         meter_span=_spans(circuit.voltages()[meter_nodes]),
         line_rows=line_rows,
         line_branch=line_branch,
@@ -161,11 +167,11 @@ def place_gauges(feeder: Feeder, circuit: Circuit) -> Gauges:
 
 def meter_volts(feeder: Feeder, circuit: Circuit) -> Floats:
     """Each meter's voltage in the circuit's present solution."""
-    volts = circuit.voltages()
-    legs_v = (
-        volts[[circuit.node(each.bus, node) for node in each.nodes]] for each in feeder.meters
-    )
-    return np.array([np.abs(each).mean() for each in legs_v])
+    volts, found = circuit.voltages(), np.zeros(len(feeder.meters))
+    for index, meter in enumerate(feeder.meters):
+        legs = [circuit.node(meter.bus, node) for node in meter.nodes]
+        found[index] = np.abs(volts[legs] - volts[circuit.node(meter.bus, meter.neutral)]).mean()
+    return found
 
 
 def _refuse_collapse(feeder: Feeder, circuit: Circuit) -> None:

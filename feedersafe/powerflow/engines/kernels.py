@@ -75,6 +75,7 @@ class Probes:
     entry_node: Indices
     admittance: Complexes
     meter_nodes: IndexRows
+    meter_neutrals: Indices
     line_rows: Indices
     flow_start: Indices
     flow_rows: Indices
@@ -187,8 +188,9 @@ def measure(probes: Probes, solution: Solution) -> int:
     regulators, flows = len(probes.regulator_nodes), len(probes.flow_start) - 1
     transformers = flows - len(probes.capacitor_nodes)
     for i in range(meters):
-        legs_v = _size(volts[probes.meter_nodes[i, 0]]) + _size(volts[probes.meter_nodes[i, 1]])
-        readings[i] = legs_v / 2
+        one, other = volts[probes.meter_nodes[i, 0]], volts[probes.meter_nodes[i, 1]]
+        neutral = volts[probes.meter_neutrals[i]]
+        readings[i] = (_size(one - neutral) + _size(other - neutral)) / 2
     for i in range(lines):
         readings[meters + i] = _size(amps[probes.line_rows[i]])
     for i in range(flows):

@@ -79,7 +79,8 @@ def read_matrices(feeder: Feeder, circuit: Circuit, gauges: Gauges) -> tuple[Mat
     control_entry, control_owner, control_power = _controls(
         feeder, circuit, row[kept], other_row[kept]
     )
-    meter_ports = [(a, b if a != b else 0) for a, b in gauges.meter_nodes.tolist()]
+    ends = zip(gauges.meter_nodes.tolist(), gauges.meter_neutrals.tolist(), strict=True)
+    meter_ports = [(a, b if a != b else neutral) for (a, b), neutral in ends]
     matrices = Matrices(
         row_node=row_node[np.argsort(rank)],
         row_start=np.searchsorted(rank[row[kept]], np.arange(len(row_node) + 1)),

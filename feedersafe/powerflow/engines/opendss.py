@@ -122,8 +122,9 @@ class LoadedCircuit:
 def meter_load(name: str, meter: Meter, kva: complex, sag_v: float) -> str:
     """The command for a load that keeps its power down to `sag_v`, and its impedance below."""
     nominal_v = meter.base_v * len(meter.nodes)
+    ends = meter.nodes if len(meter.nodes) > 1 else (*meter.nodes, meter.neutral)
     return (
-        f"new Load.feedersafe_{name} bus1={meter.bus}.{'.'.join(map(str, meter.nodes))} phases=1 "
+        f"new Load.feedersafe_{name} bus1={meter.bus}.{'.'.join(map(str, ends))} phases=1 "
         f"conn={'wye' if len(meter.nodes) == 1 else 'delta'} kv={nominal_v / 1000} "
         f"kw={kva.real} kvar={kva.imag} model=1 status=fixed "
         f"vlowpu=0 vminpu={sag_v / nominal_v} vmaxpu=10"

@@ -39,7 +39,7 @@ def _key(feeder: Feeder) -> str:
     return cache.key(
         _code_version(),
         cache.digest("\n".join(feeder.script).encode(errors="surrogatepass")),
-        [(each.bus, each.nodes) for each in feeder.meters],
+        [(each.bus, each.nodes, each.neutral) for each in feeder.meters],
         [(each.kind, each.elements, each.from_bus, not each.rating) for each in feeder.branches],
         [(each.element, each.winding, each.bus, each.node) for each in feeder.regulators],
         [

@@ -2,10 +2,12 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from feedersafe.errors import InputError
 from feedersafe.feeder import read_feeder
+from feedersafe.powerflow import Network
 from feedersafe.powerflow.survey import survey
 from tests.feedersafe.feeder.models import voltages
 
@@ -45,6 +47,21 @@ def test_loads_of_1_kw_at_50_hz_are_a_house_each_at_230_v():
     assert [(meter.houses, meter.base_v) for meter in feeder.meters] == [(1, 230)] * 3
     assert feeder.voltage_limits_pu == (0.9, 1.1)
     assert survey(feeder).voltages[0].value == pytest.approx(voltages(feeder)["no1"] * 240 / 230)
+
+
+@pytest.mark.parametrize("engine", ["fast", "opendss"])
+def test_on_four_wires_a_voltage_is_measured_across_the_load(engine):
+    feeder = read_feeder(CASES / "dss-neutral-undervoltage/lane.dss")
+    (red,) = survey(feeder, engine).violations["undervoltage"]
+    assert (red.element, red.value) == ("red", pytest.approx(203.04 / 230, abs=1e-4))
+    assert voltages(feeder)["red"] * feeder.meters[0].file_base_v == pytest.approx(203.04, abs=0.02)
+    # In a run, the homes' own current returns by the neutral too, and sensitivities know it.
+    network, kva = Network(feeder, engine), np.array([m.planning_kva for m in feeder.meters])
+    before = network.solve(kva).values
+    assert before[0] == pytest.approx(red.value, abs=1e-4)
+    step = np.array([0.2, 0, 0])
+    expected = network.linearise(kva, 1.0).apply(step)[:3]
+    assert (network.solve(kva + step).values - before)[:3] == pytest.approx(expected, rel=0.03)
 
 
 def test_a_nominal_voltage_left_at_the_primarys_is_solved_with_a_note():
