@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from broker.access import Role
+from broker.bridge import BRIDGE_FILE, OCCUPANT_FILE, write_bridge
 from broker.deployment import Deployment, Home
 from broker.device_requests import SSID, WIFI_PASSWORD, Request
 from broker.parties import check_name
@@ -24,10 +25,9 @@ from feedersafe.firmware.settings_file import (
     read_settings,
 )
 from feedersafe.inputs.text import listed, quoted
-from feedersafe.server.credentials import Address, write_credentials
+from feedersafe.server.credentials import Address, read_credentials, write_credentials
 from feedersafe.system.files import write_atomic
 
-OCCUPANT_FILE = "occupant.toml"
 LABEL_FILE = "wifi-setup.txt"
 
 # The broker's quick hash is sound only for long random passwords.
@@ -61,12 +61,13 @@ def provision(
     """
     site = _Site(deployment, update_key, home_assistant)
     names: set[str] = set()
+    homes = {} if renew else _added_homes(deployment, site, requests)
     for request in requests:
         try:
             _check_name(request.name, names)
             check_settings(site.settings(request, deployment.settings.addresses, "to come"))
             if not renew:
-                _check_is_new(request.name, site, out)
+                _check_is_new(request.name, site, out, request.name in homes)
         except (InputError, SettingsError) as error:
             raise InputError(f"{request.place}{error}") from None
     folders = tuple(out / request.name for request in requests)
@@ -76,10 +77,11 @@ def provision(
         # Before any password changes, since only its hash is kept.
         for folder in folders:
             _make_private_folder(folder)
-        homes = deployment.add_homes([(site.feeder(r), r.name) for r in requests], replace=renew)
+        wanted = [(site.feeder(r), r.name) for r in requests if r.name not in homes]
+        homes |= {home.device.user: home for home in deployment.add_homes(wanted, replace=renew)}
         added = [request.name for request in requests if request.name not in site.users]
-        for request, home, folder in zip(requests, homes, folders, strict=True):
-            _write(site, request, home, folder)
+        for request, folder in zip(requests, folders, strict=True):
+            _write(site, request, homes[request.name], folder)
     except BaseException:
         for folder in new_folders:
             shutil.rmtree(folder, ignore_errors=True)
@@ -112,10 +114,12 @@ class _Site:
     def __init__(
         self, deployment: Deployment, update_key: str | None, home_assistant: bool
     ) -> None:
+        self.deployment = deployment
         self.update_key = update_key
         self.home_assistant = home_assistant
         parties = deployment.parties()
-        self.users = {party.user for party in parties}
+        #: Each user's feeder.
+        self.users = {party.user: party.feeder for party in parties}
         self.feeders = deployment.feeders()
         # An aggregator that hears no device needs the metering service's total.
         self.send_power = any(party.role is Role.BROADCAST_AGGREGATOR for party in parties)
@@ -161,11 +165,26 @@ def _check_name(name: str, earlier: set[str]) -> None:
     earlier.add(name.lower())
 
 
-def _check_is_new(name: str, site: _Site, out: Path) -> None:
-    if name in site.users:
+def _added_homes(
+    deployment: Deployment, site: _Site, requests: Sequence[Request]
+) -> dict[str, Home]:
+    """Homes from `broker add` or `broker init`, whose files still hold passwords that work."""
+    homes = []
+    for request in requests:
+        name = request.name
+        if name in site.users and request.feeder in (None, site.users[name]):
+            files = [deployment.credentials_file(user) for user in (name, f"occupant@{name}")]
+            if all(file.exists() for file in files):
+                homes.append(Home(*map(read_credentials, files)))
+    works = deployment.accepts(login for home in homes for login in home)
+    return {home.device.user: home for n, home in enumerate(homes) if all(works[2 * n : 2 * n + 2])}
+
+
+def _check_is_new(name: str, site: _Site, out: Path, has_passwords: bool) -> None:
+    if name in site.users and not has_passwords:
         raise InputError(
             f"the deployment already has {quoted(name)}; --replace gives it new passwords and "
-            "settings, which shuts its board out until that is flashed again"
+            "settings, which shuts out any board or emulated home that has the old ones"
         )
     for path in (out / name / FILE_NAME, out / name / OCCUPANT_FILE):
         if path.exists():
@@ -198,6 +217,10 @@ def _write(site: _Site, request: Request, home: Home, folder: Path) -> None:
         write_atomic(folder / "ca.pem", site.ca)
         occupant = replace(occupant, ca_file=folder / "ca.pem")
     write_credentials(folder / OCCUPANT_FILE, occupant)
+    if site.home_assistant:
+        (folder / BRIDGE_FILE).unlink(missing_ok=True)
+    else:
+        write_bridge(site.deployment, settings["feeder"], request.name, occupant, folder)
 
 
 def _notes(deployment: Deployment, requests: Sequence[Request]) -> tuple[str, ...]:

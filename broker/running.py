@@ -13,6 +13,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
 from pathlib import Path
 
+from broker.bridge import MQTT_5_ADVICE
 from broker.deployment import Deployment
 from broker.engines import gatekeeper, nats, nats_store, probe, programs
 from broker.engines.mosquitto import MosquittoKeeper
@@ -37,6 +38,7 @@ _NATS_LINE = re.compile(r"\[\d+\] \S+ \S+ \[(\w+)\] ?(.*)")
 _LEVELS = {"INF": logging.DEBUG, "WRN": logging.WARNING}
 # This is of the gatekeeper's own password, which lasts for one run. Users' are hashed.
 _HARMLESS = "Plaintext passwords detected"
+_MQTT_5_REFUSED = "unacceptable protocol version of 5"
 
 log = logging.getLogger(__name__)
 
@@ -298,4 +300,5 @@ def relay_log_line(line: str) -> None:
     else:
         level = logging.ERROR if "Error" in line else logging.INFO
     if line and not line.startswith(_HARMLESS):
-        log.log(level, "the engine says", extra={"line": line})
+        advice = {"advice": MQTT_5_ADVICE} if line.endswith(_MQTT_5_REFUSED) else {}
+        log.log(level, "the engine says", extra={"line": line, **advice})

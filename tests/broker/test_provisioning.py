@@ -158,6 +158,21 @@ def test_device_is_given_new_passwords_only_when_asked(provision, site):
     assert json.loads(file.read_text())["broker"]["password"] not in first
 
 
+def test_homes_that_the_broker_has_added_are_provisioned_with_their_passwords(provision, site):
+    ann, bob, _ = site.add_devices("north", ["ann", "bob", "cat"])
+    for login in (*ann, *bob):
+        site.save(login)
+    with pytest.raises(InputError, match=r"csv:3: .* already has 'cat'"):
+        provision("device\nann\ncat\n")
+    with pytest.raises(InputError, match="already has 'bob'"):
+        provision("device,feeder\nbob,south\n")
+    folder, new = provision("device\nann\ndan\n").folders
+    assert read_settings(folder)["broker"]["password"] == ann.device.password
+    assert all(site.accepts([*ann, read_credentials(new / "occupant.toml")]))
+    with pytest.raises(InputError, match="exists; use --replace"):
+        provision("device\nann\n")
+
+
 def test_failed_write_takes_back_the_accounts_and_files(provision, site, tmp_path, monkeypatch):
     def fill_the_disk(path, credentials):
         if credentials.user == "occupant@bob":
