@@ -230,6 +230,12 @@ class Scenario(Settings):
     profile: Literal["paper", "field", "utility"] = "paper"
     #: Measured kW, in place of the homes' other load.
     household_loads: Path | None = None
+    #: Whether they keep the file's time of day. If not, each house begins anywhere in the file.
+    household_clock: bool = False
+    #: For a file that leaves in doubt which column is the load, its unit, or its time zone.
+    household_column: str | None = None
+    household_unit: str | None = None
+    household_zone: str | None = None
     #: What the user set. `homes` is this laid over the profile.
     houses: Houses = Field(default_factory=Houses)
     #: What the user set. `conditions` is this laid over the profile.

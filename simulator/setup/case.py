@@ -16,7 +16,7 @@ from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
 from simulator.scenario import Scenario, World
 from simulator.setup.device_setup import DeviceSetup
 from simulator.setup.feeders import load_feeders, time_notes, with_feeders_limits
-from simulator.setup.homes.household_file import HouseholdLoads, load_households
+from simulator.setup.homes.household_file import HouseholdLoads, for_run, load_households
 from simulator.setup.homes_on_feeders import (
     Unenrolled,
     fit_homes,
@@ -80,6 +80,10 @@ class Case:
     ) -> "Case":
         """As `prepare`, from inputs that have been read already. `loads` are read if need be."""
         scenario, loads = with_feeders_limits(scenario, feeders), loads or load_households(scenario)
+        if loads:
+            loads = for_run(
+                loads, scenario, run_start(scenario, signal), len(signal.values) * TICK_S
+            )
         population = draw_population(
             feeders, scenario.homes, scenario.seed, scenario.conditions, loads
         )

@@ -76,7 +76,10 @@ def load_signal(scenario: Scenario) -> Signal:
 
 
 def _synthetic(scenario: Scenario) -> Signal:
+    has_other_files = scenario.household_loads or scenario.prices or scenario.world.outdoor_file
     for name in _FILE_SETTINGS:
+        if name == "date_order" and has_other_files:
+            continue
         if getattr(scenario, name) != Scenario.model_fields[name].default:
             raise InputError(
                 f"--{name.replace('_', '-')} says how to read a signal file, and the synthetic "
@@ -117,7 +120,9 @@ def _weather(scenario: Scenario, signal: Signal, more_ticks: int = 0) -> Weather
         if start is None and scenario.start:
             # A time of day places a run in its signal, but not in the weather. This says so.
             start = parse_start(scenario.start)
-        return read_weather(world.outdoor_file, start=start, ticks=ticks)
+        return read_weather(
+            world.outdoor_file, start=start, ticks=ticks, date_order=scenario.date_order
+        )
     hours = (np.arange(ticks) - (ticks - 1) / 2) * TICK_S / 3600
     return Weather(world.outdoor_c + world.outdoor_ramp_c_per_hour * hours)
 

@@ -72,7 +72,8 @@ class Inputs:
         """Everything here that can change a result, by the name that the user knows it by."""
         contents: dict[str, object] = {"gains": self.gains, "transitions": self.transitions}
         if self.loads:
-            contents["household_loads"] = self.loads.digest
+            clock = " by the clock" if self.scenario.household_clock else ""
+            contents["household_loads"] = self.loads.digest + clock
         texts = {name: repr(content) for name, content in contents.items()}
         texts["feeder"] = feeders_text(self.feeders)
         return settings_of(self.scenario) | {

@@ -1,8 +1,8 @@
 """Measured loads of homes, from a user's meter data, with no reading missing."""
 
 import hashlib
-from dataclasses import dataclass
-from datetime import UTC, datetime
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
 from functools import cached_property
 from pathlib import Path
 
@@ -12,7 +12,7 @@ from feedersafe.arrays import Bools, FloatRows, Floats, Ints
 from feedersafe.errors import InputError
 from feedersafe.inputs.meters.reader import MeterData, SettingNames, read_meter_data
 from feedersafe.inputs.series.model import DAY_S
-from feedersafe.inputs.series.stamps import DateOrder, IfAmbiguous
+from feedersafe.inputs.series.stamps import EPOCH, DateOrder, IfAmbiguous, parse_stamp
 from feedersafe.inputs.text import quoted
 from simulator.scenario import Scenario
 
@@ -111,8 +111,24 @@ def load_households(scenario: Scenario) -> HouseholdLoads | None:
         return None
     return read_household_loads(
         scenario.household_loads,
+        column=scenario.household_column,
+        unit=scenario.household_unit,
+        time_zone=scenario.household_zone,
         date_order=scenario.date_order,
     )
+
+
+def for_run(
+    loads: HouseholdLoads, scenario: Scenario, start: datetime | None, run_s: float
+) -> HouseholdLoads:
+    """The loads on the run's clock, if the scenario asks for that. `start` is None with no date."""
+    stamp = parse_stamp(scenario.start or "")
+    moment = start or (EPOCH + timedelta(seconds=stamp.clock_s or 0) if stamp else None)
+    if not scenario.household_clock:
+        return replace(loads, notes=(*loads.notes, _OFF_THE_CLOCK)) if moment else loads
+    if moment is None:
+        raise InputError("household_clock needs the run's time of day; give --start")
+    return replace(loads, begins_s=loads.offsets_at_s(moment, start is not None, run_s))
 
 
 def read_household_loads(

@@ -3,7 +3,10 @@ from datetime import datetime
 import pytest
 
 from feedersafe.errors import InputError
+from simulator.scenario import Scenario
+from simulator.setup.case import Case
 from simulator.setup.homes.household_file import read_household_loads
+from simulator.setup.homes.other_loads import total_kw
 
 ROWS = [f"00:{minute:02},0.5,{minute}.25" for minute in range(0, 60, 2)]
 
@@ -48,6 +51,29 @@ def test_a_missing_day_is_filled_from_the_others_and_a_sparse_home_is_left_out(t
     assert loads.kw.shape == (1, 120)
     assert loads.kw[0, 48:72].tolist() == loads.kw[0, :24].tolist()
     assert [note[-4:] for note in loads.notes] == [": 24", "s: 1"]
+
+
+def fleet_kw(tmp_path, **settings):
+    """The homes' mean other load in the run's first minute, and the run's notes."""
+    (tmp_path / "loads.csv").write_text("\n".join(["time (UTC),kW", *evenings()]))
+    case = Case.prepare(Scenario(household_loads=tmp_path / "loads.csv", minutes=2, **settings))
+    return total_kw(case.population.other_loads(0), 0, 60).mean(), " ".join(case.notes)
+
+
+@pytest.mark.parametrize(
+    ("start", "kw"),
+    [("2025-07-21T18:30", 7), ("2030-01-01T14:30-04:00", 7), ("2025-07-21T12:00", -3)],
+)
+def test_a_run_can_keep_the_files_time_of_day(tmp_path, start, kw):
+    assert fleet_kw(tmp_path, start=start, household_clock=True)[0] == pytest.approx(kw, abs=1e-5)
+
+
+def test_a_run_that_does_not_ask_for_the_clock_sees_the_mean_and_is_told(tmp_path):
+    kw, notes = fleet_kw(tmp_path, start="2025-07-21T18:30")
+    assert kw == pytest.approx(32 / 24, abs=0.4)
+    assert "household_clock=true" in notes
+    with pytest.raises(InputError, match="give --start"):
+        fleet_kw(tmp_path, household_clock=True)
 
 
 def test_a_run_draws_its_days_from_its_own_season(tmp_path):
