@@ -17,6 +17,8 @@ from feedersafe.server.messages import (
 from feedersafe.server.topics import Topics
 
 MAX_FEEDERS = 10_000
+#: A signal may take this long to arrive before its sender's clock is doubted.
+_SIGNAL_LATE_TICKS = 2
 
 
 class Weather:
@@ -58,9 +60,11 @@ class Feeds:
         """Returns the name of the feed."""
         if topic == self._topics.signal:
             signal = SignalMessage.decode(payload)
+            self._clock.compare("the grid operator's signal", signal, _SIGNAL_LATE_TICKS)
             self.signal.offer(self._clock.tick_of(signal), signal)
         elif topic == self._topics.total:
             total = TotalMessage.decode(payload)
+            self._clock.compare("the metering service", total)
             self.total.offer(self._clock.tick_of(total), total)
         elif self._topics.is_weather(topic):
             self.weather.take(topic, payload)
@@ -81,6 +85,7 @@ class Feeds:
         return sum(latest.get(tick) is not None for latest in self._summaries.values())
 
     def _take_summary(self, topic: str, message: SummaryMessage) -> None:
+        self._clock.compare(f"the operator of {topic.split('/')[1]}", message)
         tick = self._clock.tick_of(message)
         if topic not in self._summaries:
             _check_room(topic, self._summaries)

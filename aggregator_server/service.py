@@ -36,11 +36,12 @@ from feedersafe.inputs.settings import load_settings
 from feedersafe.native import load_kernels
 from feedersafe.server.logs import configure_logs
 from feedersafe.server.mailbox import Mailbox
-from feedersafe.server.messages import DoneMessage, SignalMessage, TotalMessage
+from feedersafe.server.messages import DoneMessage, SignalMessage, Stamped, TotalMessage
 from feedersafe.server.service import Service
 from feedersafe.server.set_aside import SetAsideLog
 from feedersafe.server.state_folder import ModelStore, StateFolder
 from feedersafe.server.topics import Topics
+from feedersafe.web.roster import HomeRoster
 
 PARTY = "aggregator"
 _ROLL_CALL_GAP_TICKS = 3
@@ -90,6 +91,8 @@ class AggregatorService(Service[AggregatorSettings]):
         self._view = settings.fleet.view(len(self._roster), enrolment.models)
         # A simulation's homes stay in its fleet, however many of their reports it loses.
         self._view.drops_silent, self._set_aside = not self.lockstep, SetAsideLog(self.dashboard)
+        self._homes = HomeRoster(self._roster.names, self._view.silence_ticks)
+        self.dashboard.roster = self._homes if tracker.sees_devices else None
         self._terms = enrolment.terms
         self._planner = Planner(self._terms or settings.terms, enrolment.schedule)
         self._aggregator = Aggregator(tracker, self._view, self._planner, self._roster.names)
@@ -205,12 +208,16 @@ class AggregatorService(Service[AggregatorSettings]):
             self._models.restore(self._view.learner, self._roster.names)
         if self.settings.intakes:
             reports, gone = self._intakes.take()
+            if len(reports):
+                usual = Stamped(tick=int(np.median(reports.records["tick"])))
+                self.clock.compare("the devices behind the intakes", usual)
             if self._intakes.lost_track:
                 self._intakes.lost_track = False
                 self.roll_call.begin()
         else:
             reports, gone = self._mailbox.take_reports(self.counters), self._mailbox.take_gone()
         self._view.forget(gone)
+        self._homes.take(reports, gone)
         self._silent_ticks += 1
         if len(reports):
             self._silent_ticks = 0
@@ -288,7 +295,8 @@ class AggregatorService(Service[AggregatorSettings]):
         figures = health.figures_of(tick, plan, self._planner.schedule, value, fleet)
         unheard = self.settings.comm and not self._feeds.operators(tick)
         health.judge(board, plan.phase, figures, fleet, summary, unheard, self._intakes.silent())
-        self._set_aside.update(self._view.set_aside(), self._roster.names)
+        self._homes.set_aside = self._view.set_aside()
+        self._set_aside.update(self._homes.set_aside, self._roster.names)
         self._trading.record_control_group(self._aggregator.control_group)
         self._trading.after_tick(tick, figures)
         board.phase, board.offer = plan.phase, self._planner.offer

@@ -12,7 +12,8 @@ COMMAND_GROUPS = {
     "Simulate": ("simulate", "live", "capacity", "study"),
     "Look at inputs and results": ("feeder", "signal", "schedule", "score"),
     "Fit the trackers to a fleet": ("tune", "identify"),
-    "Deploy": ("broker", "aggregator", "intake", "metering", "operator", "dispatch", "device"),
+    "Deploy": ("broker", "aggregator", "intake", "metering", "operator", "device", "service-files"),
+    "Look after a deployment": ("dispatch", "roster"),
     "Try a deployment on one machine": ("testbed", "fleet"),
 }
 

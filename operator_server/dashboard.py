@@ -11,11 +11,13 @@ import numpy as np
 from device import wire
 from feedersafe.arrays import Floats
 from feedersafe.feeder.model import Feeder
-from feedersafe.powerflow.limits import Limits
+from feedersafe.powerflow.limits import KINDS, Limits
 from feedersafe.powerflow.measurement import Points
 from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
-from feedersafe.web.dashboard import Dashboard, Gauge, finite, to_json
+from feedersafe.web.dashboard import Breakdown, Dashboard, Gauge, finite, to_json
+from operator_server.controller import Alarm, Explanation
 from operator_server.dashboard_map import feeder_map
+from operator_server.records import HOLDS, Cause
 
 #: A margin below these counts as near its limit.
 NEAR_PU = 0.005
@@ -25,7 +27,6 @@ MEASURED_S = 15.0
 MAX_LISTED = 500
 _TIGHTEST = 3
 _TICKS_PER_MINUTE = TICKS_PER_HOUR // 60
-_HOLDS = {wire.NO_ON: "no-on", wire.NO_OFF: "no-off", wire.BLOCKED: "blocked"}
 
 
 class Restriction(NamedTuple):
@@ -33,8 +34,9 @@ class Restriction(NamedTuple):
     #: An index in `Feeder.meters`.
     meter: int
     hold: int
-    #: The constraint that it is for.
+    #: The fields of its `Cause`.
     cause: str
+    limit: Explanation | None = None
 
 
 class _Sample(NamedTuple):
@@ -57,9 +59,11 @@ class OperatorDashboard(Dashboard):
         self._sigma: Floats | None = None
         self._age_s = np.zeros(len(points.names))
         self._devices = 0
-        self._leased = False
+        self._leased = self._leases_by_order = False
+        self._unseen: str | None = None
         self._restrictions: Callable[[], Iterable[Restriction]] = tuple
-        self._alarms: Sequence[str] = ()
+        self._alarms: Sequence[Alarm] = ()
+        self._notes: Sequence[Alarm] = ()
         self._recent: deque[_Sample] = deque(maxlen=10 * _TICKS_PER_MINUTE)
         self._models_shown = 0
         self._points = points
@@ -88,17 +92,25 @@ class OperatorDashboard(Dashboard):
         leased: bool,
         restricted: int = 0,
         restrictions: Callable[[], Iterable[Restriction]] = tuple,
-        alarms: Sequence[str] = (),
+        alarms: Sequence[Alarm] = (),
+        notes: Sequence[Alarm] = (),
+        unseen: str | None = None,
+        leases_by_order: bool = False,
         sigma: Floats | None = None,
         age_s: Floats | float = 0.0,
     ) -> None:
-        """Note one tick. `values` is None when blind. `restrictions` is called if someone looks.
+        """Note one tick. `values` is None when blind, and `unseen` then says why.
+
+        `restricted` counts among the `devices` that report. `restrictions` has the absent too, and
+        is called only if someone looks.
 
         Values with a `sigma` are estimates. `age_s` is that of each point's own last reading.
         """
         self._sigma, self._age_s = sigma, np.broadcast_to(age_s, len(self._points.names))
         self._values, self._devices, self._leased = values, int(devices), bool(leased)
-        self._restrictions, self._alarms = restrictions, alarms
+        self._restrictions, self._alarms, self._notes = restrictions, alarms, notes
+        self._unseen, self._leases_by_order = unseen, leases_by_order
+        self.alarms = [alarm.message for alarm in alarms]
         while self._recent and self._recent[-1].tick >= tick:  # The clock has jumped back.
             self._recent.pop()
         sample = _Sample(int(tick), int(restricted))
@@ -123,8 +135,12 @@ class OperatorDashboard(Dashboard):
             "safety": self._safety,
             "devices": self._devices,
             "leased": self._leased,
+            "leased_devices": None if self.roster is None else self.roster.leased(),
+            "leases_by_order": self._leases_by_order,
             "blind": self._values is None,
-            "alarms": list(self._alarms),
+            "blind_cause": self._unseen if self._values is None else None,
+            "alarm_details": [_describe_alarm(alarm) for alarm in self._alarms],
+            "notes": [_describe_alarm(note) for note in self._notes],
             "min_allowed_pu": _highest(self._limits.low[self._points.meters]),
             "max_allowed_pu": _lowest(self._limits.high[self._points.meters]),
             **{name: getattr(now, name) for name in series},
@@ -143,7 +159,10 @@ class OperatorDashboard(Dashboard):
             ("max_voltage_pu", "The highest meter's voltage."),
             ("max_line_loading", "The most loaded line's current over its rating."),
             ("max_transformer_loading", "The most loaded transformer's mean over the last hour."),
+            ("max_transformer_loading_now", "The most loaded transformer's present loading."),
             ("broken_limits", "Measured points that are past a limit."),
+            ("standing_limits", "Those of them that are past it with no control too."),
+            ("leased_devices", "Devices that report a lease."),
             ("devices", "Devices heard from."),
             ("leased", "1 while the aggregator may switch devices."),
             ("blind", "1 while there are no fresh measurements."),
@@ -151,6 +170,12 @@ class OperatorDashboard(Dashboard):
             yield Gauge(name, meaning, state[name])
         yield Gauge("restricted_devices", "Devices under a hold.", state["restricted"])
         yield Gauge("alarms", "Alarms that stand.", len(state["alarms"]))
+
+    def breakdowns(self) -> Iterator[Breakdown]:
+        alarms = Counter(alarm.kind for alarm in self._alarms)
+        yield Breakdown("alarm", "Alarms that stand, by kind.", "kind", alarms)
+        holds = self.state()["holds_by_limit"]
+        yield Breakdown("held_devices", "Devices held for each kind of limit.", "limit", holds)
 
     def _add_loading(self, minute: int, loading: Floats) -> None:
         if minute not in self._minutes:
@@ -180,22 +205,39 @@ class OperatorDashboard(Dashboard):
         surely = judged.copy()
         surely[points.transformers] *= min(1, seen_ticks / (TICKS_PER_HOUR - _TICKS_PER_MINUTE))
         broken = (surely < limits.low) | (surely > limits.high)
-        level = np.where(broken, "broken", np.where(margin < near, "near", "clear"))
+        # A transformer that is over its rating now is worth a look, however low its mean still is.
+        present = judged if self._values is None else self._values
+        least = np.minimum(margin, limits.high - present)
+        level = np.where(broken, "broken", np.where((margin < near) | (least < 0), "near", "clear"))
+        noted = {element for note in self._notes for element in note.elements}
+        standing = {p for p in np.flatnonzero(broken).tolist() if points.names[p] in noted}
 
-        def rows(part: slice, is_above: bool) -> Iterator[dict[str, Any]]:
-            side, bound = (above, limits.high) if is_above else (below, limits.low)
-            order = np.arange(len(side))[part][np.argsort(side[part])[:_TIGHTEST]]
-            for point in order[np.isfinite(side[order])].tolist():
-                room = side[point]
-                yield {
-                    "kind": limits.kind(point, is_above),
-                    "element": points.names[point],
-                    "value": finite(judged[point]),
-                    **self._provenance(point),
-                    "limit": finite(bound[point]),
-                    "margin": finite(room),
-                    "level": str(level[point]) if room == margin[point] else "clear",
-                }
+        def row(point: int, is_above: bool) -> dict[str, Any]:
+            headroom, bound = (above, limits.high) if is_above else (below, limits.low)
+            return {
+                "kind": limits.kind(point, is_above),
+                "element": points.names[point],
+                "value": finite(judged[point]),
+                "now": finite(present[point]),
+                **self._provenance(point),
+                "limit": finite(bound[point]),
+                "margin": finite(headroom[point]),
+                "level": str(level[point]) if headroom[point] == margin[point] else "clear",
+                "standing": point in standing,
+            }
+
+        def tightest(part: slice, headroom: Floats) -> list[int]:
+            order = np.arange(len(headroom))[part][np.argsort(headroom[part])[:_TIGHTEST]]
+            return list(order[np.isfinite(headroom[order])].tolist())
+
+        by_mean = tightest(points.transformers, above)
+        by_now = tightest(points.transformers, limits.high - present)
+        overloaded = [point for point in by_now if least[point] < 0 and point not in by_mean]
+        # Kinds compare in units of `near`. Broken limits come first, and control's before others'.
+        closeness = np.where(broken, margin, least) / near
+        ranked = np.flatnonzero(broken) if broken.any() else np.flatnonzero(np.isfinite(least))
+        ranked = ranked[np.argsort(closeness[ranked])].tolist()
+        worst = ([point for point in ranked if point not in standing] or ranked)[:1]
 
         marks: dict[str, dict[str, str]] = {"meters": {}, "branches": {}}
         # Worst last, so that a line is marked by its worst conductor.
@@ -205,13 +247,16 @@ class OperatorDashboard(Dashboard):
             marks[kind][str(index)] = str(level[point])
         return {
             "max_transformer_loading": _highest(judged[points.transformers]),
+            "max_transformer_loading_now": _highest(present[points.transformers]),
             "transformer_mean_s": seen_ticks * TICK_S,
             "broken_limits": None if self._values is None else int(np.count_nonzero(broken)),
+            "standing_limits": None if self._values is None else len(standing),
+            "tightest": next((row(p, below[p] > least[p]) for p in worst), None),
             "margins": [
-                *rows(points.meters, False),
-                *rows(points.meters, True),
-                *rows(points.lines, True),
-                *rows(points.transformers, True),
+                *(row(point, False) for point in tightest(points.meters, below)),
+                *(row(point, True) for point in tightest(points.meters, above)),
+                *(row(point, True) for point in tightest(points.lines, above)),
+                *(row(point, True) for point in by_mean + overloaded),
             ],
             "marks": marks,
         }
@@ -224,7 +269,9 @@ class OperatorDashboard(Dashboard):
 
     def _describe_restrictions(self) -> dict[str, Any]:
         held, meters = list(self._restrictions()), self._feeder.meters
+        kinds = Counter(one.limit.kind for one in held if one.limit)
         return {
+            "holds_by_limit": {kind: kinds[kind] for kind in KINDS},
             "causes": Counter(one.cause for one in held).most_common(MAX_LISTED),
             "restricted_meters": sorted(
                 {one.meter for one in held if 0 <= one.meter < len(meters)}
@@ -233,12 +280,22 @@ class OperatorDashboard(Dashboard):
                 {
                     "device": one.device,
                     "meter": meters[one.meter].name if 0 <= one.meter < len(meters) else None,
-                    "hold": _HOLDS.get(one.hold, "switched"),
-                    "cause": one.cause,
+                    "hold": HOLDS[one.hold & wire.BLOCKED],
+                    **Cause(one.cause, one.limit).fields(),
                 }
                 for one in heapq.nsmallest(MAX_LISTED, held, key=lambda r: (r.cause, r.device))
             ],
         }
+
+
+def _describe_alarm(alarm: Alarm) -> dict[str, Any]:
+    elements = alarm.elements or tuple(filter(None, [alarm.element]))
+    return {
+        "kind": alarm.kind,
+        "message": alarm.message,
+        "element_count": len(elements),
+        "elements": elements[:MAX_LISTED],
+    }
 
 
 def _lowest(values: Floats) -> float | None:

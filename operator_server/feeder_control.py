@@ -3,6 +3,7 @@
 A reload builds a second one, lets it listen until it sees the feeder, and then puts it in charge.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -13,15 +14,17 @@ from feedersafe.powerflow import Measurement, Network
 from feedersafe.powerflow.limits import Limits
 from feedersafe.server.clock import Clock
 from feedersafe.server.mailbox import OFFLINE, Mailbox
-from feedersafe.server.messages import MAX_BYTES, MeasurementsMessage, MessageError
+from feedersafe.server.messages import MAX_BYTES, MeasurementsMessage, MessageError, Stamped
 from feedersafe.server.topics import Topics
-from operator_server.controller import NO_POINT, SafetyController
+from feedersafe.ticks import TICK_S
+from feedersafe.web.roster import HomeRoster
+from operator_server.controller import NO_POINT, Explanations, SafetyController, explanation
 from operator_server.controllers import make_controller
 from operator_server.estimation.estimator import Estimator
 from operator_server.estimation.history import KEPT_TICKS
 from operator_server.operator import Operator
 from operator_server.packed import Packing, is_packed
-from operator_server.records import SavedLoading, earlier_loading, loading_record
+from operator_server.records import Cause, SavedLoading, earlier_loading, loading_record
 from operator_server.settings import Charge, OperatorSettings
 from operator_server.territory import Territory
 from operator_server.unlisted_devices import UnlistedDevices
@@ -29,6 +32,9 @@ from operator_server.unlisted_devices import UnlistedDevices
 MakeController = Callable[[Territory], SafetyController]
 
 _MANY = 0.1
+#: The longest wait for the first answers to a roll call.
+_ROLL_CALL_TICKS = 3
+_MEASUREMENTS = "the utility's measurements"
 
 
 class FeederControl:
@@ -51,13 +57,18 @@ class FeederControl:
         self.order_topics = [Topics().device(settings.name, name).order for name in charge.devices]
         self.view = settings.fleet.view(len(charge.devices), charge.models)
         self.mailbox, self.unlisted = Mailbox(), UnlistedDevices(self.view.silence_ticks)
+        meters = [territory.feeder.meters[meter].name for meter in territory.device_meters]
+        self.roster = HomeRoster(charge.devices, self.view.silence_ticks, meters)
+        #: Why the operator hears too few devices to judge the feeder, if it does.
+        self.deafness: str | None = None
         self._make = custom or (lambda place: make_controller(settings.safety, place, charge.plan))
         self._lockstep = settings.clock.source == "lockstep"
+        self._late_ticks = settings.measurement_delay_s / TICK_S
         self._transformers = self.points.names[self.points.transformers]
         self._packing = Packing(territory.feeder, self.points)
         self._estimator = Estimator(territory, settings.required_points)
         self._packed: tuple[int, Measurement] | None = None
-        self._heard = 0
+        self._heard = self._roll_call_ticks = 0
         self.operator = self.new_operator(loading, now)
 
     def new_operator(self, loading: SavedLoading | None, now: int) -> Operator:
@@ -74,11 +85,16 @@ class FeederControl:
     def take_measurements(self, payload: bytes, clock: Clock) -> None:
         if is_packed(payload):
             tick, measurement = self._packing.unpack(payload)
+            clock.compare(_MEASUREMENTS, Stamped(tick=tick), self._late_ticks)
             if self._packed is not None and clock.checked(tick) <= self._packed[0]:
                 raise MessageError("out_of_order")
             self._packed = clock.checked(tick), measurement
         else:
             message = MeasurementsMessage.decode(payload, MAX_BYTES)
+            if message.interval_s is None:
+                clock.compare(_MEASUREMENTS, message, self._late_ticks)
+            else:
+                clock.compare("the utility's meter intervals", message, math.inf)
             self._estimator.take(clock.tick_of(message, KEPT_TICKS), message)
 
     def take_from_device(self, kind: str, device: str, payload: bytes) -> None:
@@ -93,6 +109,9 @@ class FeederControl:
 
     def forget(self, measurements: bool) -> None:
         self.view.forget(np.arange(len(self.index)))
+        # It must hear the devices before it orders them: one may know of an exclusion.
+        self.view.latest = self.operator.measurement = None
+        self._roll_call_ticks = _ROLL_CALL_TICKS
         if measurements:
             self._packed = None
             self._estimator.forget()
@@ -103,8 +122,12 @@ class FeederControl:
         count = len(self.index)
         # An operator that hears no device, or only the first to answer its roll call, cannot
         # guard the feeder, and so is as good as blind.
-        answering = self._heard - before > _MANY * count and self._heard < (1 - _MANY) * count
+        arriving = self._roll_call_ticks > 0 or self._heard - before > _MANY * count
+        answering = arriving and self._heard < (1 - _MANY) * count
+        self._roll_call_ticks -= self._roll_call_ticks > 0
         deaf = not self._lockstep and (answering or not self._heard)
+        cause = "the devices are answering the roll call" if answering else "no device is reporting"
+        self.deafness = cause if deaf else None
         self.operator.estimator = None if deaf else self._estimator
         if self._packed and not deaf:
             self.operator.measure(*self._packed)
@@ -113,5 +136,10 @@ class FeederControl:
         fleet = self.view.latest
         return np.flatnonzero([] if fleet is None else fleet.present)
 
-    def cause(self, point: int) -> str:
-        return "the feeder as a whole" if point == NO_POINT else self.points.names[point]
+    def cause(self, device: int, point: int, explanations: Explanations | None) -> Cause:
+        """A device that the operator cannot count on is held for that, whatever limit is near."""
+        if why := self.roster.why_absent(device):
+            return Cause(why)
+        if point == NO_POINT:
+            return Cause("the feeder as a whole")
+        return Cause(self.points.names[point], explanation(explanations, device))

@@ -4,7 +4,7 @@ It turns a controller's decision into the fewest messages that bring the devices
 it, keeps the lease alive, and withdraws the lease when it cannot see the feeder.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -66,6 +66,8 @@ class Operator:
         self.estimate: Estimate | None = None
         #: The tick that `measurement` is of.
         self.measured_tick = 0
+        #: Whether the lease goes to each device in an order, to keep it from an excluded home.
+        self.leases_by_order = False
         self._book = OrderBook(len(view))
         self._renewed_tick: int | None = None
         self._suspended = False
@@ -93,6 +95,7 @@ class Operator:
         book, fallible = self._book, self.view.patience_ticks > 0
         in_force = book.in_force(tick, fleet, self.view.heard_tick) if fallible else None
         decision = self.decision = self.intervention.applied(self._decide(tick, fleet, in_force))
+        self.view.expect_holds(decision.hold)
         switch, change_kw = np.zeros(len(fleet.on), np.int64), 0.0
         for devices, on in ((decision.switch_on, True), (decision.switch_off, False)):
             if len(devices):
@@ -105,6 +108,9 @@ class Operator:
             switch[self.view.unconfirmed(False)] = wire.OFF
         lease = self._lease(tick, fleet, decision)
         granting = decision.renew and not decision.suspend
+        self.leases_by_order = self.intervention.bars_broadcast(fleet)
+        if self.leases_by_order and granting:
+            lease, fleet = None, _with_renewals_due(tick, fleet)
         to_lease = granting and lease is None
         devices = book.address(tick, fleet, decision, switch, in_force, to_lease=to_lease)
         room = NO_ROOM if decision.suspend and decision.room else decision.room
@@ -160,3 +166,10 @@ class Operator:
             return None
         self._renewed_tick = tick
         return 0 if suspend else LEASE_TICKS
+
+
+def _with_renewals_due(tick: int, fleet: FleetState) -> FleetState:
+    """Each device takes its turn to count as unleased, which brings it an order with a lease."""
+    leased = fleet.leased.copy()
+    leased[tick % RENEW_TICKS :: RENEW_TICKS] = False
+    return replace(fleet, leased=leased)

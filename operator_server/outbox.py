@@ -1,7 +1,7 @@
 """An operator's messages to its devices, in their order and at their moments."""
 
 import asyncio
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from device import wire
 from feedersafe.server.topics import Topics
@@ -24,13 +24,22 @@ class Outbox:
         self._leased = False
         self._renewal: bytes | None = None
 
-    def send(self, tick: int, orders: Orders, topics: Sequence[str], unlisted: list[str]) -> None:
-        """`topics` has each listed device's topic for orders."""
+    def block(self, tick: int, device: str, excluded: bool) -> None:
+        """For an unlisted device. Call it before `send`, whose lease would otherwise come first."""
+        # A device takes the first order of a tick that its firmware knows.
+        for hold in (wire.EXCLUDED, wire.BLOCKED) if excluded else (wire.BLOCKED,):
+            order = wire.encode(wire.ORDER, tick, hold, wire.STAY, 0)
+            self._publish(Topics().device(self._feeder, device).order, order)
+
+    def send(
+        self, tick: int, orders: Orders, topics: Sequence[str], untold: Mapping[int, bool]
+    ) -> None:
+        """`topics` has each listed device's topic for orders.
+
+        `untold` has the excluded devices whose firmware may drop the order that says so, and
+        whether each has a lease to end.
+        """
         self._send_renewal()
-        # Blocks go before the lease, which would otherwise reach an unlisted device first.
-        for device in unlisted:
-            block = wire.encode(wire.ORDER, tick, wire.BLOCKED, wire.STAY, 0)
-            self._publish(Topics().device(self._feeder, device).order, block)
         if orders.lease is not None:
             self._lease(wire.encode(wire.LEASE, tick, orders.lease), granted=orders.lease > 0)
         payloads: dict[tuple[int, int], bytes] = {}
@@ -39,6 +48,11 @@ class Outbox:
             if order not in payloads:
                 payloads[order] = wire.encode(wire.ORDER, tick, *order, orders.order_lease)
             self._publish(topics[index], payloads[order])
+            if index in untold:
+                # An order cannot withdraw a lease, but it can cut one down to this tick.
+                ticks = int(untold[index] and not orders.summary.suspended)
+                block = wire.encode(wire.ORDER, tick, wire.BLOCKED, wire.STAY, ticks)
+                self._publish(topics[index], block)
 
     def stand_down(self) -> None:
         """This process no longer leads, so a renewal that waits must never go."""

@@ -1,23 +1,26 @@
-"""An operator's records: the log of its overrides, and its transformers' last hour."""
+"""An operator's records: its overrides, its dispatchers' commands, and its transformers' hour."""
 
 import json
 import logging
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
+from functools import partial
+from itertools import pairwise
+from logging import INFO, WARNING
 from pathlib import Path
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
 from device import wire
 from feedersafe.arrays import Floats
-from feedersafe.errors import InputError
 from feedersafe.server.state_folder import FORMAT_VERSION, Saved, check_version
 from feedersafe.ticks import TICKS_PER_HOUR
-from operator_server.controller import Alarm
+from feedersafe.web.dashboard import finite
+from operator_server.controller import Alarm, Explanation
 from operator_server.operator import Orders
 
 MAX_LOG_BYTES = 50_000_000
@@ -25,10 +28,26 @@ MAX_LOG_BYTES = 50_000_000
 KEPT_LOGS = 9
 LOADING_FILE = "transformers.json"
 _TRANSFORMER_BYTES = 700
-_HOLDS = {wire.FREE: "free", wire.NO_ON: "no-on", wire.NO_OFF: "no-off", wire.BLOCKED: "blocked"}
+HOLDS = {wire.FREE: "free", wire.NO_ON: "no-on", wire.NO_OFF: "no-off", wire.BLOCKED: "blocked"}
 _SWITCHES = {wire.STAY: None, wire.ON: "on", wire.OFF: "off"}
 
 log = logging.getLogger(__name__)
+
+
+class Cause(NamedTuple):
+    """Why a device is held or switched."""
+
+    #: The element whose limit it is for, or else the reason in words.
+    text: str
+    limit: Explanation | None = None
+
+    def fields(self) -> dict[str, Any]:
+        """For the log and for `state.json`."""
+        if self.limit is None:
+            return {"cause": self.text}
+        kind, value, bound, headroom = self.limit
+        figures = {"value": finite(value), "bound": finite(bound), "headroom": finite(headroom)}
+        return {"cause": self.text, "limit": {"kind": kind, **figures}}
 
 
 class Events:
@@ -36,86 +55,142 @@ class Events:
 
     def __init__(self) -> None:
         self.leased: bool | None = None
-        self._alarms: set[tuple[str, str]] = set()
+        self._standing: set[tuple[str, str, str]] = set()
         self._holds: dict[str, int] = {}
 
     def of(
         self,
         orders: Orders,
         names: Sequence[str],
-        cause: Callable[[int, int], str],
+        cause: Callable[[int, int], Cause],
         unlisted: Sequence[str],
         alarms: Sequence[Alarm],
+        notes: Sequence[Alarm] = (),
     ) -> list[dict[str, object]]:
-        """`cause` puts a device's reason, a point, in words."""
+        """`cause` is given a device and its reason, which is a point."""
         events: list[dict[str, object]] = []
         if self.leased != (leased := not orders.summary.suspended):
             self.leased = leased
             log.info("lease granted" if leased else "lease withdrawn")
             events.append({"event": "lease", "granted": leased})
-        standing, self._alarms = self._alarms, {(alarm.kind, alarm.element) for alarm in alarms}
-        for alarm in alarms:
-            if (alarm.kind, alarm.element) not in standing:
-                log.warning("alarm", extra={"kind": alarm.kind, "detail": alarm.message})
-                events.append({"event": "alarm", **vars(alarm)})
+        before, self._standing = self._standing, set()
+        for event, level, raised in (("alarm", WARNING, alarms), ("note", INFO, notes)):
+            for alarm in raised:
+                self._standing.add(key := (event, alarm.kind, alarm.element))
+                if key not in before:
+                    log.log(level, event, extra={"kind": alarm.kind, "detail": alarm.message})
+                    events.append({"event": event, **vars(alarm)})
         columns = orders.devices, orders.hold, orders.switch, orders.reason
         for device, hold, switch, reason in zip(*(c.tolist() for c in columns), strict=True):
             if hold != self._holds.get(names[device], wire.FREE) or switch != wire.STAY:
                 self._holds[names[device]] = hold
                 events.append(_order(names[device], hold, switch, cause(device, reason)))
-        return events + [_order(name, wire.BLOCKED, wire.STAY, "unlisted") for name in unlisted]
+        stranger = Cause("unlisted")
+        return events + [_order(name, wire.BLOCKED, wire.STAY, stranger) for name in unlisted]
 
 
-def _order(device: str, hold: int, switch: int, cause: str) -> dict[str, object]:
-    order = {"device": device, "hold": _HOLDS[hold], "switch": _SWITCHES[switch], "cause": cause}
-    return {"event": "order", **order}
+def _order(device: str, hold: int, switch: int, cause: Cause) -> dict[str, object]:
+    order = {"device": device, "hold": HOLDS[hold & wire.BLOCKED], "switch": _SWITCHES[switch]}
+    return {"event": "order", **order, **cause.fields()}
 
 
-class OverrideLog:
-    """A line of JSON per event, handed to the system before the order is sent."""
+class _Log:
+    """A line of JSON per event."""
 
-    FILE = "overrides.jsonl"
+    FILE: ClassVar[str]
+    #: Whether a line must reach the disk, and not only the system, before `add` returns.
+    _DURABLE = False
 
-    def __init__(self, folder: Path, max_bytes: int = MAX_LOG_BYTES) -> None:
+    def __init__(self, folder: Path) -> None:
         self._path = folder / self.FILE
-        self._max_bytes = max_bytes
         self.failing = False
-        try:
-            with self._open("a+b") as file:
-                file.seek(0)
-                with suppress(ValueError):
-                    check_version(json.loads(file.readline(10_000)), self._path)
-        except OSError as error:
-            raise InputError(f"{self._path}: cannot be written: {error.strerror}") from None
+        with suppress(ValueError):
+            check_version(json.loads(next(_lines(self._path), b"")), self._path)
 
     def add(self, tick: int, events: Iterable[Mapping[str, object]]) -> None:
         time = datetime.now(UTC).isoformat(timespec="milliseconds")
         head = {"format_version": FORMAT_VERSION, "time": time, "tick": tick}
-        text = "".join(json.dumps({**head, **event}) + "\n" for event in events)
-        if not text:
-            return
+        if text := "".join(json.dumps({**head, **event}) + "\n" for event in events):
+            self._append(text.encode())
+
+    def _append(self, lines: bytes) -> None:
         try:
-            with self._open("a+b") as file:
+            with open(self._path, "a+b", opener=partial(os.open, mode=0o600)) as file:
                 # A power cut or a full disk may have left half a line.
                 if file.tell() and os.pread(file.fileno(), 1, file.tell() - 1) != b"\n":
-                    text = "\n" + text
-                file.write(text.encode())
-                full = file.tell() >= self._max_bytes
-            if full:
-                self._rotate()
+                    lines = b"\n" + lines
+                file.write(lines)
+                if self._DURABLE:
+                    file.flush()
+                    os.fsync(file.fileno())
+                size = file.tell()
+            self._grown_to(size)
             self.failing = False
         except OSError as error:
-            log.error("cannot write the log of overrides", extra={"cause": error.strerror})
+            log.error("cannot write a log", extra={"file": self.FILE, "cause": error.strerror})
             self.failing = True
 
-    def _open(self, mode: str) -> Any:
-        return open(self._path, mode, opener=lambda name, flags: os.open(name, flags, 0o600))
+    def _grown_to(self, size: int) -> None:
+        pass
 
-    def _rotate(self) -> None:
-        older = [self._path.with_suffix(f".{n}.jsonl") for n in range(1, KEPT_LOGS + 1)]
-        for source, target in reversed(list(zip([self._path, *older], older, strict=False))):
-            with suppress(FileNotFoundError):
-                source.replace(target)
+
+class OverrideLog(_Log):
+    """Each line is handed to the system before its order is sent. Old lines are rotated away."""
+
+    FILE = "overrides.jsonl"
+
+    def __init__(self, folder: Path, max_bytes: int = MAX_LOG_BYTES) -> None:
+        super().__init__(folder)
+        self._max_bytes = max_bytes
+        self._append(b"")
+
+    def _grown_to(self, size: int) -> None:
+        if size >= self._max_bytes:
+            for target, source in pairwise(_override_logs(self._path.parent)):
+                with suppress(FileNotFoundError):
+                    source.replace(target)
+
+
+class DispatchLog(_Log):
+    """Every command of a dispatcher's. It is never rotated, and a line waits out a full disk."""
+
+    FILE = "dispatch.jsonl"
+    _DURABLE = True
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__(folder)
+        self._unwritten = b""
+        if not self._path.exists():
+            # Earlier releases kept these lines only among the overrides.
+            lines = (line for path in _override_logs(folder) for line in _lines(path))
+            self._append(b"".join(line for line in lines if b'"event": "dispatch"' in line))
+
+    def records(self) -> Iterator[dict[str, Any]]:
+        for line in _lines(self._path):
+            with suppress(ValueError, RecursionError):
+                if isinstance(record := json.loads(line), dict):
+                    yield record
+
+    def retry(self) -> None:
+        if self.failing:
+            self._append(b"")
+
+    def _append(self, lines: bytes) -> None:
+        super()._append(self._unwritten + lines)
+        self._unwritten = self._unwritten + lines if self.failing else b""
+
+
+def _override_logs(folder: Path) -> list[Path]:
+    """The oldest first."""
+    path = folder / OverrideLog.FILE
+    return [*(path.with_suffix(f".{n}.jsonl") for n in range(KEPT_LOGS, 0, -1)), path]
+
+
+def _lines(path: Path) -> Iterator[bytes]:
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                yield from (line.rstrip(b"\n") + b"\n" for line in file)
 
 
 _Minutes = Annotated[

@@ -5,6 +5,7 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -27,22 +28,33 @@ from feedersafe.server.messages import (
     WeatherMessage,
 )
 from feedersafe.server.service import SAVE_TICKS, Service
+from feedersafe.server.set_aside import SetAsideLog
 from feedersafe.server.state_folder import ModelStore, StateFolder
 from feedersafe.server.topics import Topics
 from feedersafe.ticks import TICK_S
 from operator_server.controller import Alarm, Decision
 from operator_server.dashboard import OperatorDashboard, Restriction
 from operator_server.dispatch import desk
-from operator_server.dispatch.messages import AnswerMessage, DispatchMessage, Standing
+from operator_server.dispatch.confirmations import Confirmations
+from operator_server.dispatch.messages import AnswerMessage, DispatchMessage, Note, Standing
 from operator_server.feeder_control import FeederControl, MakeController
 from operator_server.operator import BLIND, Orders
 from operator_server.outbox import WITHDRAWAL, Outbox
-from operator_server.records import LOADING_FILE, Events, OverrideLog, SavedLoading
+from operator_server.records import (
+    LOADING_FILE,
+    Cause,
+    DispatchLog,
+    Events,
+    OverrideLog,
+    SavedLoading,
+)
 from operator_server.settings import Charge, OperatorSettings, read_charge
 
 #: How long a reloaded model may take to see the feeder, as slow readings come round.
 RELOAD_TICKS = 30
 _ENOUGH = 0.9
+#: A board with no time server keeps time by the lease topic, so that is never silent for longer.
+_TIME_SIGNAL_TICKS = 30
 
 log = logging.getLogger(__name__)
 
@@ -83,8 +95,11 @@ class OperatorService(Service[OperatorSettings]):
         self._outbox = Outbox(name, lambda *message: self.connection.publish(*message), tick_s)
         self._models = ModelStore(state, 2 * len(charge.devices), charge.learned)
         self._models.restore(control.view.learner, charge.devices)
+        self._dispatch_log = DispatchLog(state.path) if state else None
         self._log = OverrideLog(state.path) if state else None
-        self._desk, self._events = desk.Desk(state), Events()
+        self._desk = desk.Desk(state, self._dispatch_log.records() if self._dispatch_log else ())
+        self._confirmations, self._events = Confirmations(), Events()
+        self._set_aside = SetAsideLog(self.dashboard)
         self._weather: dict[str, float] = {}
         self._alarms: tuple[Alarm, ...] = ()
         self._successor: FeederControl | None = None
@@ -118,23 +133,28 @@ class OperatorService(Service[OperatorSettings]):
 
     def step(self, tick: int) -> DoneMessage:
         control, operator = self._control, self._control.operator
-        operator.intervention = self._desk.intervention(control.index)
         reports = self._gather(control)
+        unlisted = control.unlisted.to_block()
+        operator.intervention = self._desk.intervention(
+            control.index, control.unlisted.not_excluded()
+        )
         began = time.perf_counter()
         orders = operator.tick(tick, outdoor_c=self._outdoor_c, reports=reports)
         seconds = time.perf_counter() - began
         self._decided_tick = tick
-        unlisted = control.unlisted.to_block()
-        self._alarms = orders.alarms + control.unlisted.alarms()
+        self._alarms = (*map(self._truthful, orders.alarms), *control.unlisted.alarms())
         self._desk.remember(operator.controller)
         self._save_standing()
-        alarms = self._all_alarms()
-        cause = partial(self._cause, control)
-        events = self._events.of(orders, control.charge.devices, cause, unlisted, alarms)
+        self._follow_homes()
+        alarms, decision = self._all_alarms(), operator.decision
+        cause = partial(self._cause, control, decision)
+        events = self._events.of(
+            orders, control.charge.devices, cause, unlisted, alarms, decision.notes
+        )
         if self._log:
             self._log.add(tick, events)
         self._send(tick, orders, unlisted)
-        self._show(tick, operator.decision, blind=BLIND in alarms)
+        self._show(tick, decision, cause, blind=any(alarm.kind == BLIND.kind for alarm in alarms))
         self._warm_successor(tick)
         return DoneMessage(
             tick=tick,
@@ -152,10 +172,12 @@ class OperatorService(Service[OperatorSettings]):
         fleet = control.operator.observe(tick, self._outdoor_c, self._gather(control))
         control.unlisted.to_block()
         self._save_standing()
+        self._follow_homes()
         leased = self.seat.role == "standby" and (fleet.leased & fleet.present).any()
         nowhere = Decision.free(len(fleet)).reason
         reported = Decision(fleet.hold * fleet.present, nowhere, suspend=not leased)
-        self._show(tick, reported, blind=not control.operator.sees(tick))
+        cause = partial(self._cause, control, reported)
+        self._show(tick, reported, cause, blind=not control.operator.sees(tick))
         self._warm_successor(tick)
 
     async def reconfigure(self, settings: OperatorSettings) -> None:
@@ -191,8 +213,11 @@ class OperatorService(Service[OperatorSettings]):
         return self._weather.get(self.topics.feeder_weather(self.settings.name), shared_c)
 
     def _gather(self, control: FeederControl) -> Reports:
-        control.view.forget(control.mailbox.take_gone())
-        reports = control.mailbox.take_reports(self.counters)
+        gone, reports = control.mailbox.take_gone(), control.mailbox.take_reports(self.counters)
+        control.view.forget(gone)
+        control.roster.take(reports, gone)
+        says_excluded = reports.devices[reports.records["hold"] == wire.EXCLUDED]
+        self._desk.believe(control.charge.devices[device] for device in says_excluded.tolist())
         if len(reports):
             self.dashboard.heard("reports")
         control.measure()
@@ -215,7 +240,9 @@ class OperatorService(Service[OperatorSettings]):
     def _put_in_charge(self, control: FeederControl) -> None:
         self._control, self._decided_tick = control, None
         self._desk.restore(control.operator.controller)
-        feeder = control.charge.territory.feeder
+        if self.dashboard.roster is not None:
+            control.roster.carry_over(self.dashboard.roster)
+        self.dashboard.roster, feeder = control.roster, control.charge.territory.feeder
         self.dashboard.show_feeder(feeder, control.points, control.safety, control.limits)
 
     async def _renew(self) -> None:
@@ -239,7 +266,9 @@ class OperatorService(Service[OperatorSettings]):
 
     def _adopt(self, shared: dict[str, Any]) -> None:
         try:
-            self._desk.adopt(Standing.model_validate(shared.get("standing", {})))
+            news = self._desk.adopt(Standing.model_validate(shared.get("standing", {})))
+            if self._dispatch_log:
+                self._dispatch_log.add(self._now(), news)
             if "loading" in shared and not self.seat.leading:
                 self._loading = SavedLoading.model_validate(shared["loading"])
                 self._decided_tick = None
@@ -248,28 +277,64 @@ class OperatorService(Service[OperatorSettings]):
 
     def _obey(self, user: str, command: DispatchMessage) -> None:
         refusal, event = self._desk.take(user, command, self._control.index)
-        if event and self._log:
-            self._log.add(self._now(), [event])
+        for record in (self._dispatch_log, self._log):
+            if event and record:
+                record.add(self._now(), [event])
         answer = AnswerMessage(
             id=command.id,
             refusal=refusal,
             standing=self._desk.standing,
             saved=self._save_standing(),
             alarms=tuple(alarm.message for alarm in self._alarms),
+            unconfirmed=self._unconfirmed(),
+            leased=self._control.roster.leased(),
+            problems=tuple(self.dashboard.faults()),
         )
         self.seat.tell_standbys()
         self.connection.publish(self.topics.answer(self.settings.name, user), answer.encode())
 
+    def _unconfirmed(self) -> dict[str, str]:
+        excluded, control = self._desk.standing.excluded, self._control
+        if wrong := self.clocks.problem():
+            return dict.fromkeys(excluded, f"devices drop the operator's orders: {wrong}")
+        return self._confirmations.missing(excluded, control.index, control.roster)
+
     def _save_standing(self) -> bool:
-        if self._desk.changed and self.save({desk.FILE: self._desk.standing.model_dump()}):
+        if self._dispatch_log:
+            self._dispatch_log.retry()
+        if self._desk.changed and self.save({desk.FILE: self._desk.standing.saved()}):
             self._desk.changed = False
         return not self._desk.changed
 
+    def _follow_homes(self) -> None:
+        """Once in each tick: who is excluded, unconfirmed, set aside or unlisted."""
+        control, excluded = self._control, self._desk.standing.excluded
+        roster, index = control.roster, control.index
+        roster.unlisted, roster.set_aside = control.unlisted.names(), control.view.set_aside()
+        self._set_aside.update(roster.set_aside, control.charge.devices)
+        self._confirmations.tick(excluded)
+        unconfirmed = self._unconfirmed() if self.seat.leading else {}
+        roster.excluded = {
+            index[name]: _exclusion(note, unconfirmed.get(name))
+            for name, note in excluded.items()
+            if name in index
+        }
+        overdue = self._confirmations.warning(index, roster) if self.seat.leading else None
+        self.dashboard.warn("exclusion", overdue)
+
     def _send(self, tick: int, orders: Orders, unlisted: list[str]) -> None:
-        self._outbox.send(tick, orders, self._control.order_topics, unlisted)
+        operator, fleet = self._control.operator, self._control.operator.fleet
+        assert fleet is not None
+        for name in unlisted:
+            self._outbox.block(tick, name, excluded=name in self._desk.standing.excluded)
+        untold = {d: bool(fleet.leased[d]) for d in operator.intervention.untold(fleet).tolist()}
+        self._outbox.send(tick, orders, self._control.order_topics, untold)
         self.counters["orders"] += len(orders.devices) + len(unlisted)
         listener = self._successor or self._control
-        if call := self.roll_call.message(tick, len(listener.present()), len(listener.index)):
+        call = self.roll_call.message(tick, len(listener.present()), len(listener.index))
+        if operator.leases_by_order and tick % _TIME_SIGNAL_TICKS == 0:
+            call = wire.encode(wire.ROLL_CALL, tick)
+        if call:
             self.counters["roll_calls"] += 1
             self.connection.publish(self._outbox.lease_topic, call)
         if self.settings.comm:
@@ -281,40 +346,65 @@ class OperatorService(Service[OperatorSettings]):
         damaged = (Alarm("state", "", damage),) if damage else ()
         return self._alarms + self._desk.alarms() + damaged
 
-    def _cause(self, control: FeederControl, device: int, point: int) -> str:
-        note = self._desk.standing.excluded.get(control.charge.devices[device])
-        return f"excluded by {note.by}" if note else control.cause(point)
+    def _truthful(self, alarm: Alarm) -> Alarm:
+        """An operator that hears too few devices stands down as if it had no measurements."""
+        if alarm.kind != BLIND.kind or not (why := self._control.deafness):
+            return alarm
+        return replace(alarm, message=f"{why.capitalize()}: the aggregator is suspended.")
 
-    def _show(self, tick: int, decision: Decision, blind: bool) -> None:
+    def _cause(self, control: FeederControl, decision: Decision, device: int, point: int) -> Cause:
+        if note := self._desk.standing.excluded.get(control.charge.devices[device]):
+            return Cause(f"excluded by {note.by}")
+        if not (self.seat.leading or self.lockstep):
+            return Cause(control.roster.why_absent(device) or "an order of the leader's")
+        return control.cause(device, point, decision.explanations)
+
+    def _show(
+        self, tick: int, decision: Decision, cause: Callable[[int, int], Cause], blind: bool
+    ) -> None:
         control, measurement = self._control, self._control.operator.measurement
-        estimate = control.operator.estimate
+        estimate, present = control.operator.estimate, control.present()
         values = None if measurement is None or blind else measurement.values
-        held, present = np.flatnonzero(decision.hold), len(control.present())
+        held = np.flatnonzero(decision.hold)
         meters = control.charge.territory.device_meters
         columns = held, meters[held], decision.hold[held], decision.reason[held]
 
         def restrictions() -> Iterator[Restriction]:
             for device, meter, hold, reason in zip(*(c.tolist() for c in columns), strict=True):
-                cause = self._cause(control, device, reason)
-                yield Restriction(control.charge.devices[device], meter, hold, cause)
+                name = control.charge.devices[device]
+                yield Restriction(name, meter, hold, *cause(device, reason))
 
-        faults = {
-            "no device is reporting": not present,
-            "no fresh measurements": values is None and present > 0,
-            "the log of overrides cannot be written": self._log and self._log.failing,
-        }
-        self.dashboard.problems = [text for text, stands in faults.items() if stands]
+        unseen = None
+        if not len(present):
+            unseen = "no device is reporting"
+        elif values is None:
+            unseen = control.deafness or "no fresh measurements"
+        logs = {"overrides": self._log, "dispatchers' commands": self._dispatch_log}
+        failing = [name for name, record in logs.items() if record and record.failing]
+        self.dashboard.problems = [
+            *filter(None, [unseen]),
+            *(f"the log of {name} cannot be written" for name in failing),
+        ]
         self.dashboard.record(
             tick,
             values=values,
+            unseen=unseen,
             sigma=estimate.sigma if estimate else None,
             age_s=estimate.age_s if estimate else (tick - control.operator.measured_tick) * TICK_S,
-            devices=present,
+            devices=len(present),
             leased=not decision.suspend,
-            restricted=len(held),
+            leases_by_order=self.seat.leading and control.operator.leases_by_order,
+            restricted=int(np.count_nonzero(decision.hold[present])),
             restrictions=restrictions,
-            alarms=[alarm.message for alarm in self._all_alarms()],
+            alarms=self._all_alarms(),
+            notes=decision.notes,
         )
+
+
+def _exclusion(note: Note, unconfirmed: str | None) -> str:
+    why = f": {note.reason}" if note.reason else ""
+    doubt = f" (NOT CONFIRMED, as {unconfirmed})" if unconfirmed else ""
+    return f"excluded by {note.by} at {note.time}{why}{doubt}"
 
 
 def serve_operator(path: Path, charge: Charge | None = None, *, state: Path | None = None) -> None:

@@ -57,6 +57,8 @@ class OperatorSettings(ServiceSettings):
     #: The feeder's name in topics.
     name: Name
     safety: SafetyName = "online"
+    #: Whether to use the fleet against overloads that exist with no control, too.
+    relief: bool = False
     #: Whether to tell the aggregator the summary.
     comm: bool = True
 
@@ -87,6 +89,8 @@ class OperatorSettings(ServiceSettings):
     baseload_power_factor: _PowerFactor = 0.95
     #: The operator is blind unless each of these has a fresh reading.
     required_points: tuple[str, ...] = ()
+    #: How old a SCADA reading may be when it arrives. Beyond that, its sender's clock is doubted.
+    measurement_delay_s: float = Field(default=4.0, ge=2, le=30)
     groups: tuple[GroupSettings, ...] = ()
     #: Until a weather message comes.
     outdoor_c: float = Field(default=32.0, ge=-60, le=65)
@@ -146,6 +150,7 @@ def read_charge(settings: OperatorSettings, source: Path | str = "the settings")
         baseload_wander=settings.baseload_wander,
         setpoint_step_c=settings.setpoint_step_c,
         opt_outs=settings.opt_outs,
+        relief=settings.relief,
     )
     territory, points = _with_usual_loads(territory, settings)
     for name in settings.required_points:

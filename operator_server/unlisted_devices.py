@@ -18,6 +18,7 @@ class UnlistedDevices:
         self._silence_ticks = silence_ticks
         self._silent_ticks: dict[str, int] = {}
         self._reports: dict[str, bytes] = {}
+        self._holds: dict[str, int] = {}
 
     def hear(self, device: str, payload: bytes) -> None:
         check_names(device)
@@ -31,14 +32,23 @@ class UnlistedDevices:
         self._reports = {}
         recent = {name: n + 1 for name, n in self._silent_ticks.items() if n < self._silence_ticks}
         self._silent_ticks = dict([*recent.items(), *((n, 0) for n in names)][-MAX_UNLISTED:])
-        if not names:
-            return []
         reports = Reports.parse(range(len(names)), payloads)
-        free = reports.devices[reports.records["hold"] != wire.BLOCKED]
-        return [names[index] for index in free.tolist()]
+        senders = [names[index] for index in reports.devices.tolist()]
+        heard = dict(zip(senders, reports.records["hold"].tolist(), strict=True))
+        self._holds = {
+            n: hold for n, hold in (self._holds | heard).items() if n in self._silent_ticks
+        }
+        return [name for name, hold in heard.items() if hold & wire.BLOCKED != wire.BLOCKED]
+
+    def names(self) -> list[str]:
+        return sorted(self._silent_ticks)
+
+    def not_excluded(self) -> list[str]:
+        """Those that do not report an exclusion."""
+        return [name for name, hold in self._holds.items() if hold != wire.EXCLUDED]
 
     def alarms(self) -> tuple[Alarm, ...]:
-        if not (names := sorted(self._silent_ticks)):
+        if not (names := self.names()):
             return ()
         more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
         listed = ", ".join(names[:_NAMED]) + more

@@ -124,7 +124,7 @@ def _is_sound(records: Records) -> Bools:
         & (records["rated_w"] > 0)
         & (records["rated_w"] <= MAX_RATED_W)
         & (records["power_w"] <= MAX_RATED_W)
-        & (records["hold"] <= wire.BLOCKED)
+        & ((records["hold"] <= wire.BLOCKED) | (records["hold"] == wire.EXCLUDED))
         & (records["cause"] <= wire.AGGREGATOR)
     )
     for name in ("temperature_uc", "low_uc", "high_uc"):

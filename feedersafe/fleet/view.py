@@ -332,7 +332,7 @@ def _store(
         columns.heard_tick[d], columns.reported_on[d] = sent, on
         columns.faulty[d] = flags & wire.FAULT > 0
         columns.leased[d] = flags & wire.LEASED > 0
-        columns.opted_out[d] = flags & wire.OPTED_OUT > 0
+        columns.opted_out[d] = flags & wire.OPTED_OUT > 0 or report["hold"] == wire.EXCLUDED
         columns.widened[d] = flags & wire.WIDENED > 0
         one_c, other_c = sign * report["low_uc"] / 1e6, sign * report["high_uc"] / 1e6
         columns.low_c[d], columns.high_c[d] = min(one_c, other_c), max(one_c, other_c)

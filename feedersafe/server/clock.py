@@ -9,6 +9,7 @@ from pydantic import Field
 
 from device import wire
 from feedersafe.inputs.settings import Settings
+from feedersafe.server.clock_watch import TOLERANCE_TICKS, ClockWatch
 from feedersafe.server.messages import MessageError, Stamped, StepMessage
 from feedersafe.ticks import TICK_S
 
@@ -40,6 +41,7 @@ class WallClock:
         self.elapsed = 1
         #: Whether the date moved otherwise than the time that passed between them.
         self.jumped = False
+        self.watch = ClockWatch(tick_s)
         self._last: tuple[int, float] | None = None
 
     def now(self) -> int:
@@ -47,6 +49,11 @@ class WallClock:
 
     def tick_at(self, unix_s: float) -> int:
         return math.floor(unix_s / self.tick_s + _EARLY) % _TICKS
+
+    def unix_s(self, tick: int) -> float:
+        """When a tick begins. The count wraps if ticks are short, so the nearest is meant."""
+        wraps = round((time.time() / self.tick_s - tick) / _TICKS)
+        return (tick + wraps * _TICKS) * self.tick_s
 
     async def next(self, at_ms: int = 0) -> int:
         """Wait for that moment of the next tick. After a delay, give the present tick at once."""
@@ -72,6 +79,13 @@ class WallClock:
         assert self._last is not None
         moment_s = (self._last[1] + _EARLY + at_ms / wire.TICK_MS) * self.tick_s
         await asyncio.sleep(max(moment_s - time.monotonic(), 0))
+
+    def compare(self, sender: str, message: Stamped, late_ticks: float = TOLERANCE_TICKS) -> None:
+        """Show the watch a sender's time stamp, which may be `late_ticks` old without suspicion."""
+        if message.tick is not None:
+            self.watch.hear_feed(sender, self.unix_s(message.tick), late_ticks)
+        elif message.time is not None:
+            self.watch.hear_feed(sender, message.time.timestamp(), late_ticks)
 
     def tick_of(self, message: Stamped, max_age_ticks: int = FRESH_TICKS) -> int:
         """The tick that a message is about, unless that is long past or yet to come."""
@@ -114,6 +128,9 @@ class Lockstep:
         assert self._step is not None
         tick, self._step = self._step.tick, None
         return tick
+
+    def compare(self, sender: str, message: Stamped, late_ticks: float = TOLERANCE_TICKS) -> None:
+        """All parties have the simulation's clock."""
 
     def tick_of(self, message: Stamped, max_age_ticks: int = FRESH_TICKS) -> int:
         if message.tick is None:

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import re
 import signal
 import sys
 import time
@@ -14,13 +15,16 @@ from device import wire
 from device.topics import is_name
 from feedersafe.errors import FeedersafeError, InputError
 from feedersafe.server.clock import Clock, Lockstep, WallClock
+from feedersafe.server.clock_watch import TOLERANCE_TICKS, Verdict, in_words
 from feedersafe.server.expiry import ExpiryWatch
+from feedersafe.server.mailbox import OFFLINE
 from feedersafe.server.messages import DoneMessage, MessageError, StepMessage
 from feedersafe.server.mqtt import Connection
 from feedersafe.server.seat import Seat, read_login
-from feedersafe.server.settings import ServiceSettings
+from feedersafe.server.settings import FleetSettings, ServiceSettings
 from feedersafe.server.state_folder import StateFolder
 from feedersafe.server.topics import Topics
+from feedersafe.ticks import TICK_S
 from feedersafe.web import Dashboard, serve
 
 SAVE_TICKS = 30
@@ -28,6 +32,7 @@ SAVE_TICKS = 30
 _SAVING_SHARE = 0.05
 # While a thread saves or reloads, the event loop waits this long after each system call.
 _SWITCH_S = 0.0002
+_FIRMWARE = re.compile(rb"firmware ([ -~]{1,40})")
 _DEVICE_LEVELS = 4
 _DEVICE_KINDS = ("report", "power", "status")
 
@@ -73,6 +78,11 @@ class Service(ABC, Generic[S]):
         self._save_fault: list[str] = []
         self._rested_at = 0.0
         self._reload_wanted = asyncio.Event()
+        #: Which clocks are wrong, as of this tick.
+        self.clocks = Verdict()
+        # A device's report may be as late as the settings say before its clock is doubted.
+        delay_s = getattr(settings, "fleet", FleetSettings()).max_delay_s
+        self._late_ticks = max(TOLERANCE_TICKS, delay_s / TICK_S)
 
     @property
     def connection(self) -> Connection:
@@ -170,6 +180,7 @@ class Service(ABC, Generic[S]):
         began, before = time.perf_counter(), board.problems
         board.problems, board.role, board.standbys = (), seat.role, seat.standbys
         board.warn("state", self._state.alarm() if self._state else None)
+        self._judge_clocks()
         if self.lockstep or seat.leading:
             done = self.step(tick)
             board.timed(time.perf_counter() - began)
@@ -177,13 +188,30 @@ class Service(ABC, Generic[S]):
                 self.connection.publish(self._done_topic, done.encode())
         else:
             self.follow(tick)
-        problems = board.problems = [*seat.problems, *self._save_fault, *board.problems]
+        wrong_clock = filter(None, [self.clocks.problem()])
+        problems = [*wrong_clock, *seat.problems, *self._save_fault, *board.problems]
+        board.problems = problems
         if problems and problems != before:
             log.warning("not healthy", extra={"problems": problems})
         elif before and not problems:
             log.info("healthy")
         self.counters["missed_ticks"] = self.clock.missed
         self.counters["unsent"] = seat.unsent
+
+    def _judge_clocks(self) -> None:
+        if isinstance(self.clock, Lockstep):
+            return
+        board, before, now = self.dashboard, self.clocks, self.clock.watch.judge()
+        self.clocks, board.clock_offset_s = now, now.own_offset_s
+        board.warn("clock", now.warning())
+        wrong = {**now.feeds, **now.devices}
+        for name in wrong.keys() - before.feeds.keys() - before.devices.keys():
+            log.warning("a clock is wrong", extra={"of": name, "ahead_s": round(wrong[name], 1)})
+        if board.roster is not None:
+            board.roster.wrong_clocks = {
+                name: f"its clock is {in_words(offset_s)} this server's"
+                for name, offset_s in now.devices.items()
+            }
 
     def _seated(self, seamless: bool) -> None:
         self.counters["connections"] += 1
@@ -246,9 +274,23 @@ class Service(ABC, Generic[S]):
                 return None
             if not from_device or levels[3] in self._emulated:
                 clock.count()
-        if from_device:
-            return self.take_from_device(levels[1], levels[2], levels[3], payload)
-        return self.take(topic, payload)
+        if not from_device:
+            return self.take(topic, payload)
+        self.take_from_device(levels[1], levels[2], levels[3], payload)
+        if isinstance(clock, WallClock):
+            self._note_device(clock, levels[2], levels[3], payload)
+        return None
+
+    def _note_device(self, clock: WallClock, kind: str, device: str, payload: bytes) -> None:
+        """What a message tells of the device itself: its clock, and its firmware."""
+        roster = self.dashboard.roster
+        if kind != "status":
+            stamp_s = clock.unix_s(int.from_bytes(payload[2:6], "little"))
+            clock.watch.hear_device(device, stamp_s, self._late_ticks)
+        elif payload == OFFLINE:
+            clock.watch.forget_device(device)
+        elif roster is not None and (named := _FIRMWARE.fullmatch(payload)):
+            roster.name_firmware(device, named[1].decode())
 
 
 class RollCall:

@@ -4,7 +4,8 @@ import fcntl
 import json
 import logging
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from copy import copy, deepcopy
 from functools import partial
 from itertools import islice
@@ -57,27 +58,37 @@ class StateFolder:
         # What a kill left of a file that was being written.
         for scratch in path.glob(".*.tmp"):
             scratch.unlink(missing_ok=True)
-        self._set_aside = sorted(path.glob("*.damaged-*"))
-        #: The files of which `read` found no good copy.
+        self._damaged = sorted(path.glob("*.damaged-*"))
+        #: The files that were damaged, at this start or an earlier one, and have no good copy.
         self.lost: set[str] = set()
 
     def close(self) -> None:
         self._lock.close()
 
     def read(self, name: str, layout: type[S]) -> S | None:
-        """A damaged file is set aside, and its copy used. One of a newer format is refused."""
-        path = self.path / name
-        if not path.exists():
-            return None
+        """The file, or its copy if the file is missing or damaged. A newer format is refused."""
+        return next(self.read_copies(name, layout), None)
+
+    def read_copies(self, name: str, layout: type[S]) -> Iterator[S]:
+        """The file and then its copy, as far as they are good. A damaged one is set aside.
+
+        They differ if a write was cut short, and then the copy is the newer.
+        """
+        path, any_good = self.path / name, False
         for source in filter(Path.exists, (path, self.path / (name + _COPY))):
             found = _parse(source, layout)
-            if not isinstance(found, str):
-                if source != path:
+            if isinstance(found, str):
+                self._put_aside(source, found)
+                continue
+            if not path.exists():
+                log.warning("state was restored from its copy", extra={"file": str(path)})
+                # On a full disk the copy stays the only one, and serves again.
+                with suppress(InputError):
                     write_atomic(path, source.read_bytes(), private=True)
-                return found
-            self._put_aside(source, found)
-        self.lost.add(name)
-        return None
+            any_good = True
+            yield found
+        if not any_good and any(aside.name.startswith(name) for aside in self._damaged):
+            self.lost.add(name)
 
     def write(self, name: str, values: dict[str, Any]) -> None:
         text = _encode({"format_version": FORMAT_VERSION, **values}).encode()
@@ -86,19 +97,20 @@ class StateFolder:
 
     def alarm(self) -> str | None:
         """It stands until a person has removed the damaged files."""
-        self._set_aside = [path for path in self._set_aside if path.exists()]
-        names = ", ".join(path.name for path in self._set_aside)
+        self._damaged = [p for p in self._damaged if p.exists() and ".damaged-" in p.name]
+        names = ", ".join(path.name for path in self._damaged)
         return f"Damaged state was set aside in {self.path}: {names}." if names else None
 
     def _put_aside(self, path: Path, cause: str) -> None:
         stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
-        target = path.with_name(f"{path.name}.damaged-{stamp}-{len(self._set_aside) + 1}")
+        target = path.with_name(f"{path.name}.damaged-{stamp}-{len(self._damaged) + 1}")
         try:
             path.rename(target)
         except OSError as error:
-            raise InputError(f"{path}: {cause}, and cannot be moved: {error.strerror}") from None
+            # Even a new name can need space. The next save replaces the file.
+            target, cause = path, f"{cause}; and it cannot be moved: {error.strerror}"
         log.error("damaged state was set aside", extra={"file": str(target), "cause": cause})
-        self._set_aside.append(target)
+        self._damaged.append(target)
 
 
 def _encode(value: object) -> str:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
 from feedersafe import __version__
+from feedersafe.web.roster import HomeRoster
 
 FORMAT_VERSION = 1
 STALLED_S = 10.0
@@ -25,6 +26,15 @@ class Gauge(NamedTuple):
     value: float | None
 
 
+class Breakdown(NamedTuple):
+    """A metric with a value for each of a label's."""
+
+    name: str
+    help: str
+    label: str
+    values: Mapping[str, float]
+
+
 class Dashboard(ABC):
     party: ClassVar[str]
     #: The folder with `content.html` and `page.js`, if the party has a page.
@@ -33,6 +43,12 @@ class Dashboard(ABC):
     def __init__(self) -> None:
         #: What keeps the server from its work now. Any makes it unhealthy.
         self.problems: Sequence[str] = ()
+        #: What has gone wrong in the server's charge, though the server does its job.
+        self.alarms: Sequence[str] = ()
+        #: The homes, for a party that may see them one by one.
+        self.roster: HomeRoster | None = None
+        #: How far this server's clock is ahead of those of the parties that it hears.
+        self.clock_offset_s: float | None = None
         #: `leader`, `standby` or `waiting`, for a party that may have standbys; and how many.
         self.role: str | None = None
         self.standbys = 0
@@ -56,6 +72,9 @@ class Dashboard(ABC):
 
     @abstractmethod
     def gauges(self) -> Iterable[Gauge]: ...
+
+    def breakdowns(self) -> Iterable[Breakdown]:
+        return ()
 
     def documents(self) -> Mapping[str, bytes]:
         """JSON that never changes, by file name."""
@@ -122,6 +141,9 @@ class Dashboard(ABC):
             "standbys": self.standbys,
             "problems": self.faults(),
             "warnings": list(self.warnings().values()),
+            "alarms": list(self.alarms),
+            "clock_offset_s": finite(self.clock_offset_s, 2),
+            "homes": None if self.roster is None else len(self.roster),
             "counters": dict(self.counters),
             **self._details,
         }

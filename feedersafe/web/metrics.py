@@ -1,7 +1,7 @@
 """A dashboard's figures in Prometheus's text format."""
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from itertools import accumulate
 
 from prometheus_client import CollectorRegistry, ProcessCollector
@@ -13,7 +13,7 @@ from prometheus_client.core import (
 )
 from prometheus_client.registry import Collector
 
-from feedersafe.web.dashboard import DECISION_BOUNDS_S, Dashboard
+from feedersafe.web.dashboard import DECISION_BOUNDS_S, Breakdown, Dashboard, Gauge
 
 
 class _DashboardCollector(Collector):
@@ -43,21 +43,28 @@ class _DashboardCollector(Collector):
             leading = int(board.role == "leader")
             yield GaugeMetricFamily(f"{prefix}_leader", "1 while this process decides.", leading)
             yield GaugeMetricFamily(f"{prefix}_standbys", "Others ready to lead.", board.standbys)
-        warnings = dict.fromkeys(board.warnings(), 1)
-        left_s = {name: end - time.time() for name, end in board.expiries.items()}
-        yield _by("kind", f"{prefix}_warning", "1 while it needs a person.", warnings)
-        yield _by("certificate", f"{prefix}_certificate_left_seconds", "Until it expires.", left_s)
-        yield _by("feed", f"{prefix}_data_age_seconds", "Since it was last heard.", board.ages_s())
-        for gauge in board.gauges():
+        for name, meaning, label, values in (*_breakdowns(board), *board.breakdowns()):
+            family = GaugeMetricFamily(f"{prefix}_{name}", meaning, labels=[label])
+            for key, value in sorted(values.items()):
+                family.add_metric([key], value)
+            yield family
+        meaning = "How far its clock is ahead of the other parties'."
+        for gauge in (
+            Gauge("clock_offset_seconds", meaning, board.clock_offset_s),
+            *board.gauges(),
+        ):
             if gauge.value is not None:
                 yield GaugeMetricFamily(f"{prefix}_{gauge.name}", gauge.help, gauge.value)
 
 
-def _by(label: str, name: str, meaning: str, values: Mapping[str, float]) -> Metric:
-    family = GaugeMetricFamily(name, meaning, labels=[label])
-    for key, value in sorted(values.items()):
-        family.add_metric([key], value)
-    return family
+def _breakdowns(board: Dashboard) -> Iterator[Breakdown]:
+    warnings = dict.fromkeys(board.warnings(), 1)
+    left_s = {name: end - time.time() for name, end in board.expiries.items()}
+    yield Breakdown("warning", "1 while it needs a person.", "kind", warnings)
+    yield Breakdown("certificate_left_seconds", "Until it expires.", "certificate", left_s)
+    yield Breakdown("data_age_seconds", "Since it was last heard.", "feed", board.ages_s())
+    if board.roster is not None:
+        yield Breakdown("homes", "Homes in each state.", "state", board.roster.counts())
 
 
 def registry_of(dashboard: Dashboard) -> CollectorRegistry:

@@ -1,9 +1,12 @@
 """The HTTP side of a dashboard. Every route is a GET, and none touches the disk."""
 
+import asyncio
 import ipaddress
 import logging
+import re
 from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
+from functools import partial
 from pathlib import Path
 from string import Template
 
@@ -12,8 +15,10 @@ from aiohttp.typedefs import Handler, Middleware
 from prometheus_client import generate_latest
 
 from feedersafe.errors import RunError
-from feedersafe.web.dashboard import Dashboard, to_json
+from feedersafe.system.files import csv_text
+from feedersafe.web.dashboard import FORMAT_VERSION, Dashboard, to_json
 from feedersafe.web.metrics import registry_of
+from feedersafe.web.roster import STATES, matching
 
 _SHARED = Path(__file__).parent / "static"
 _FRAME = Path(__file__).parent / "frame.html"
@@ -72,12 +77,14 @@ def _application(dashboard: Dashboard, names: set[str]) -> web.Application:
 
     async def health(_: web.Request) -> web.Response:
         faults = dashboard.faults()
-        body: dict[str, object] = {
+        body = {
             "healthy": not faults,
             "tick": dashboard.tick,
             "problems": faults,
+            "role": dashboard.role,
+            "warnings": list(dashboard.warnings().values()),
+            "alarms": list(dashboard.alarms),
         }
-        body |= {"role": dashboard.role, "warnings": list(dashboard.warnings().values())}
         return _reply(to_json(body), _TYPES[".json"], 503 if faults else 200)
 
     async def metrics(_: web.Request) -> web.Response:
@@ -93,8 +100,41 @@ def _application(dashboard: Dashboard, names: set[str]) -> web.Application:
     app.router.add_get("/state.json", state)
     app.router.add_get("/health", health)
     app.router.add_get("/metrics", metrics)
+    app.router.add_get("/roster.{form:json|csv}", partial(_roster, dashboard))
     app.router.add_get("/{name:[^/]*}", file)
     return app
+
+
+async def _roster(dashboard: Dashboard, request: web.Request) -> web.Response:
+    """The homes that match `search` and `state`; as JSON, `limit` of them from `offset` on."""
+    roster, query = dashboard.roster, request.query
+    if roster is None:
+        return _reply(b"This party may not see single homes.\n", "text/plain", 404)
+    numbers = query.get("offset", "0"), query.get("limit", str(len(roster)))
+    state = query.get("state", "")
+    if state not in ("", *STATES) or not all(re.fullmatch("[0-9]{1,9}", n) for n in numbers):
+        advice = f"state is one of {', '.join(STATES)}; offset and limit are whole numbers.\n"
+        return _reply(advice.encode(), "text/plain", 400)
+    offset, limit = map(int, numbers)
+    columns, counts, snapshot = roster.columns, roster.counts(), roster.snapshot()
+
+    def answer() -> web.Response:
+        homes = snapshot()
+        found = matching(homes, query.get("search", ""), state)
+        if request.match_info["form"] == "csv":
+            return _reply(csv_text(columns, found).encode(), "text/csv")
+        body = {
+            "format_version": FORMAT_VERSION,
+            "homes": len(homes),
+            "counts": counts,
+            "matching": len(found),
+            "columns": columns,
+            "rows": found[offset : offset + limit],
+        }
+        return _reply(to_json(body), _TYPES[".json"])
+
+    # A large fleet's rows must not hold up a tick.
+    return await asyncio.to_thread(answer)
 
 
 def _page_files(party: str, own: Path) -> dict[str, bytes]:

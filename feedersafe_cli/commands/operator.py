@@ -9,7 +9,7 @@ import typer
 from feedersafe.server.launch import ignore_hangups
 
 if TYPE_CHECKING:
-    from operator_server.dispatch.messages import Action, Note
+    from operator_server.dispatch.messages import Action, AnswerMessage, Note
 
 app = typer.Typer()
 dispatch = typer.Typer(
@@ -55,7 +55,10 @@ def resume(credentials: Login, reason: Reason = "") -> None:
 
 @dispatch.command()
 def exclude(credentials: Login, devices: Devices, reason: Reason = "") -> None:
-    """Leave these homes to their thermostats alone."""
+    """Leave these homes to their thermostats alone, in peak events too.
+
+    It waits for each thermostat to confirm, and ends with status 1 if one does not.
+    """
     _send(credentials, "exclude", devices, reason)
 
 
@@ -78,14 +81,25 @@ def _send(credentials: Path, action: "Action", devices: Sequence[str], reason: s
     from operator_server.dispatch import client
 
     logging.getLogger("feedersafe.server").setLevel(logging.CRITICAL)  # The error says it once.
-    answer = asyncio.run(client.dispatch(credentials, action, devices, reason))
+    try:
+        _show(asyncio.run(client.dispatch(credentials, action, devices, reason)), action)
+    except client.UnconfirmedError as error:
+        _show(error.answer, action)
+        raise
+
+
+def _show(answer: "AnswerMessage", action: "Action") -> None:
     suspension, excluded = answer.standing.suspension, answer.standing.excluded
     print(f"Suspended {_origin(suspension)}" if suspension else "No person's suspension stands.")
     for device, note in excluded.items():
-        print(f"{device} is excluded {_origin(note)}")
-    for alarm in answer.alarms:
-        print(f"Alarm: {alarm}")
-    if not answer.saved and (suspension or excluded):
+        if why := answer.unconfirmed.get(device):
+            print(f"{device}: its exclusion is NOT CONFIRMED, as {why}. Ordered {_origin(note)}")
+        else:
+            print(f"{device} is excluded {_origin(note)}")
+    for heading, texts in (("Problem", answer.problems), ("Alarm", answer.alarms)):
+        for text in texts:
+            print(f"{heading}: {''.join(c if c.isprintable() else ' ' for c in text)}")
+    if not answer.saved and (suspension or excluded or action != "status"):
         print("The operator cannot save this, so a restart would end it. Check its `state`.")
 
 

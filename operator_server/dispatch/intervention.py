@@ -16,6 +16,16 @@ class Intervention:
     suspended: bool = False
     #: Devices that nobody but their thermostat may switch.
     excluded: Ints = field(default_factory=no_indices)
+    #: An excluded home that is not on the operator's list reports, and has not confirmed.
+    unlisted_untold: bool = False
+
+    def untold(self, fleet: FleetState) -> Ints:
+        """The excluded devices that do not say so. Firmware before version 4 never does."""
+        return self.excluded[fleet.hold[self.excluded] != wire.EXCLUDED]
+
+    def bars_broadcast(self, fleet: FleetState) -> bool:
+        """Whether a lease for the whole feeder could let an excluded home take a peak event."""
+        return self.unlisted_untold or len(self.untold(fleet)) > 0
 
     def shown(self, fleet: FleetState) -> FleetState:
         """To a controller an excluded home has opted out, so that no plan counts on it."""
@@ -29,7 +39,7 @@ class Intervention:
         if not self.suspended and not len(self.excluded):
             return decision
         hold, reason = decision.hold.copy(), decision.reason.copy()
-        hold[self.excluded], reason[self.excluded] = wire.BLOCKED, NO_POINT
+        hold[self.excluded], reason[self.excluded] = wire.EXCLUDED, NO_POINT
         return replace(
             decision,
             hold=hold,

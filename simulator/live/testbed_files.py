@@ -20,7 +20,9 @@ from simulator.scenario import BUILTIN_FEEDERS, Scenario
 from simulator.setup.case import Case
 from simulator.setup.feeders import load_feeders
 from simulator.setup.party_inputs import contract
+from simulator.world.telemetry import SCADA_DELAY_S
 
+_SCADA_LATE_S = SCADA_DELAY_S[1] + TICK_S
 FEEDER = "f1"
 DEVICES_FILE = "devices.csv"
 #: Each program's user on the broker.
@@ -86,6 +88,7 @@ def write_testbed(
             "max_voltage_pu": scenario.max_voltage_pu,
             "baseload_kw": scenario.houses.baseload_kw,
             "fit_homes": scenario.fit_homes,
+            **({"measurement_delay_s": _SCADA_LATE_S} if world.telemetry == "utility" else {}),
             "state": "state/operator",
             "contract": asdict(terms),
             **server,

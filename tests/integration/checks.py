@@ -1,12 +1,16 @@
 """What must hold in a testbed whatever goes wrong."""
 
+import asyncio
 import os
 import time
+import urllib.error
+import urllib.request
 
 import numpy as np
 
 from device import wire
 from feedersafe.ticks import TICK_S
+from operator_server.dispatch.client import dispatch
 
 #: Set it to 2 to meet the faults at the true pace.
 TEST_TICK_S = float(os.environ.get("FEEDERSAFE_TEST_TICK_S", "0.2"))
@@ -61,6 +65,20 @@ def all_leased(bed):
 
 def counter(bed, server, name):
     return bed.state(server).get("counters", {}).get(name, 0)
+
+
+def command(bed, action, *devices, reason="", timeout_s=120):
+    """As the dispatcher `dee`, whom the test has added."""
+    login = bed.deployment.credentials_file("dispatcher@f1@dee")
+    return asyncio.run(dispatch(login, action, devices, reason, timeout_s))
+
+
+def get(bed, name, route):
+    try:
+        with urllib.request.urlopen(bed.url(name) + route, timeout=30) as answer:
+            return answer.status, answer.read().decode()
+    except urllib.error.HTTPError as error:
+        return error.code, error.read().decode()
 
 
 def has_problem(bed, server, problem):

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import random
+import re
 import signal
 import sys
 import time
@@ -14,6 +15,7 @@ from broker.access import Party, Role
 from device import wire
 from device.backoff import Backoff
 from device.topics import DeviceTopics
+from operator_server.dispatch.client import UnconfirmedError
 from operator_server.operator import LEASE_TICKS
 from simulator.live.testbed import Testbed
 from tests.integration.checks import (
@@ -21,13 +23,17 @@ from tests.integration.checks import (
     all_leased,
     assert_aggregator_moves_nothing,
     assert_tracking_resumes,
+    command,
     counter,
+    get,
     has_problem,
     leased,
 )
 
 SERVERS = ("aggregator", "operator")
 OWN = "d60"
+#: Five seconds, at the true pace.
+SKEW_S = 2.5 * TEST_TICK_S
 # Runs a server whose date is off by the seconds in a file.
 SHIFTED = """
 import pathlib, runpy, sys, time
@@ -41,6 +47,7 @@ runpy.run_module(module, run_name="__main__")
 def shared_bed():
     with Testbed(tick_s=TEST_TICK_S, own_devices=[OWN]) as bed:
         bed.fleet.signal = 0.0
+        bed.deployment.add_dispatcher(bed.feeder, "dee")
         yield bed
 
 
@@ -48,6 +55,11 @@ def shared_bed():
 def bed(shared_bed):
     shared_bed.wait_until(lambda: all_leased(shared_bed), "every lease")
     return shared_bed
+
+
+def health(bed, name):
+    status, body = get(bed, name, "health")
+    return status, " ".join(json.loads(body)["problems"]), " ".join(json.loads(body)["warnings"])
 
 
 def test_broker_is_killed_and_restarted(bed):
@@ -207,6 +219,37 @@ def test_malformed_and_stale_messages_are_dropped_and_counted(bed):
     assert_tracking_resumes(bed)
 
 
+@pytest.mark.parametrize(("sign", "words"), [(1, "ahead of it"), (-1, "behind it")])
+def test_a_device_and_a_utility_with_wrong_clocks_are_named(bed, sign, words):
+    device = bed.client(OWN)
+    utility = bed.client(bed.deployment.add_utility(bed.feeder, f"scada{sign}").user)
+    fields = (24_000_000, 23_000_000, 25_000_000, 0, 0, 4000, 0, 0, 0, 0, 0)
+
+    def named(name, sender):
+        report = wire.encode(
+            wire.REPORT, bed.clock.tick_at(time.time() + 1.5 * sign * SKEW_S), *fields
+        )
+        device.publish(DeviceTopics(bed.feeder, OWN).report, report)
+        reading = {"time": time.time() + sign * SKEW_S, "voltage_pu": {"meter_8_6_5": 0.99}}
+        utility.publish(f"fs/{bed.feeder}/measurements", json.dumps(reading))
+        return re.search(f"{sender}, [0-9.]+ s {words}", health(bed, name)[2])
+
+    bed.wait_until(lambda: all(named(name, f"device {OWN}") for name in SERVERS), "the device")
+    assert f"{OWN}," in get(bed, "operator", "roster.csv?state=faulty&search=clock")[1]
+    assert 'operator_warning{kind="clock"} 1' in get(bed, "operator", "metrics")[1]
+    bed.fleet.muted = {"utility"}
+    try:
+        bed.wait_until(lambda: named("operator", "the utility's measurements"), "the utility")
+    finally:
+        bed.fleet.muted = set()
+    device.publish(DeviceTopics(bed.feeder, OWN).status, b"offline")
+    bed.wait_until(
+        lambda: all("clock" not in health(bed, name)[2] for name in SERVERS), "the warnings to end"
+    )
+    device.close()
+    assert_tracking_resumes(bed)
+
+
 def test_one_device_floods_and_reports_nonsense(bed):
     client, topic = bed.client(OWN), DeviceTopics(bed.feeder, OWN).report
 
@@ -237,13 +280,25 @@ def test_one_device_floods_and_reports_nonsense(bed):
 
 
 @pytest.mark.parametrize(("name", "shift_s"), [("aggregator", -3600), ("operator", 3600)])
-def test_a_server_whose_clock_jumps_moves_nothing_until_it_is_right(bed, tmp_path, name, shift_s):
+def test_a_server_with_a_wrong_clock_says_so_and_moves_nothing(bed, tmp_path, name, shift_s):
     (shift := tmp_path / "shift").write_text("0")
     bed.start(name, [sys.executable, "-c", SHIFTED, f"{name}_server", str(shift)])
     bed.wait_until(lambda: bed.state(name).get("problems") == [] and all_leased(bed), "the start")
-    shift.write_text(str(shift_s))
     try:
-        bed.wait_until(lambda: counter(bed, name, "clock_jumps"), "the jump to be seen")
+        for skew_s, words in ((-SKEW_S, "behind"), (SKEW_S, "ahead of")):
+            shift.write_text(str(skew_s))
+            wrong = re.compile(f"this server's clock is [0-9.]+ s {words}")
+            bed.wait_until(lambda: wrong.search(health(bed, name)[1]), words)  # noqa: B023
+            assert health(bed, name)[0] == 503
+        if name == "operator":
+            bed.wait_until(
+                lambda: "the operator of f1" in health(bed, "aggregator")[2], "a warning"
+            )
+            with pytest.raises(UnconfirmedError, match=r"not confirmed by d03 .*clock"):
+                command(bed, "exclude", "d03", timeout_s=4)
+        jumps = counter(bed, name, "clock_jumps")
+        shift.write_text(str(shift_s))
+        bed.wait_until(lambda: counter(bed, name, "clock_jumps") > jumps, "the jump to be seen")
         if name == "operator":
             bed.wait_until(lambda: leased(bed) == 0, "the lease to go")
         bed.wait_ticks(wire.MAX_AGE_TICKS + 1)
@@ -251,6 +306,8 @@ def test_a_server_whose_clock_jumps_moves_nothing_until_it_is_right(bed, tmp_pat
     finally:
         shift.write_text("0")
     assert_tracking_resumes(bed)
+    bed.wait_until(lambda: health(bed, name)[0] == 200, "its health")
+    assert command(bed, "status").unconfirmed == {}
 
 
 def test_unlisted_device_is_blocked_and_the_log_and_models_survive_kill_9(bed):

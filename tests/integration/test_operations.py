@@ -1,25 +1,23 @@
 """A year's chores on one running deployment: reloads, new passwords, commands and standbys."""
 
-import asyncio
 import json
 import re
 import signal
-import urllib.error
-import urllib.request
 from contextlib import contextmanager
 
 import pytest
 
-from device import wire
+from device import VERSION, wire
 from feedersafe.errors import InputError
-from operator_server.dispatch.client import dispatch
 from simulator.live.testbed import Testbed
 from tests.integration.checks import (
     TEST_TICK_S,
     all_leased,
     assert_aggregator_moves_nothing,
     assert_tracking_resumes,
+    command,
     counter,
+    get,
     has_problem,
     leased,
 )
@@ -41,27 +39,14 @@ def bed(shared_bed):
     return shared_bed
 
 
-def command(bed, action, *devices, reason=""):
-    login = bed.deployment.credentials_file("dispatcher@f1@dee")
-    return asyncio.run(dispatch(login, action, devices, reason, timeout_s=120))
-
-
-def get(bed, name, route):
-    try:
-        with urllib.request.urlopen(bed.url(name) + route, timeout=30) as answer:
-            return answer.status, answer.read().decode()
-    except urllib.error.HTTPError as error:
-        return error.code, error.read().decode()
-
-
 def hang_up(bed, name, outcome="reloads"):
     before = counter(bed, name, outcome)
     bed.servers[name].send(signal.SIGHUP)
     bed.wait_until(lambda: counter(bed, name, outcome) > before, f"one more of {outcome}")
 
 
-def events(bed, name):
-    path = bed.deployment.folder / "state" / name / "overrides.jsonl"
+def dispatched(bed, name):
+    path = bed.deployment.folder / "state" / name / "dispatch.jsonl"
     return [json.loads(line) for line in path.read_text().splitlines()]
 
 
@@ -144,30 +129,43 @@ def test_a_password_and_the_certificate_are_replaced_with_no_lapse(bed):
     assert 'certificate_left_seconds{certificate="authority"} 7.88' in metrics
 
 
-def test_a_persons_orders_outlast_a_restart_and_so_does_a_server_with_damaged_models(bed):
+def test_a_persons_orders_outlast_a_restart_and_so_does_a_server_with_damaged_models(bed, cli):
     with pytest.raises(InputError, match="'d007' is not on this feeder's list; did you mean"):
         command(bed, "exclude", "d01", "d007")
-    assert list(command(bed, "exclude", "d07", reason="oxygen").standing.excluded) == ["d07"]
+    login = bed.deployment.credentials_file("dispatcher@f1@dee")
+    done = cli("dispatch", "exclude", login, "d07", "--reason", "oxyg\udce8ne")  # In Latin-1.
+    assert done.returncode == 0 and re.search(r"d07 is excluded.*oxyg\\+xe8ne", done.stdout)
+    assert hold(bed, 6) == wire.EXCLUDED
+
+    def roster(server):
+        return json.loads(get(bed, server, "roster.json?state=excluded")[1])["rows"]
+
+    bed.wait_until(lambda: all(rows and rows[0][3] for rows in map(roster, SERVERS)), "firmware")
+    assert "oxyg" in roster("operator")[0][-1] and "dee" in roster("operator")[0][-1]
+    ((*known, _, state, reason),) = roster("aggregator")
+    assert known == ["d07", "f1", "quick", str(VERSION)]
+    assert (state, reason) == ("excluded", "the operator has excluded it")
     assert command(bed, "suspend", reason="storm").saved
-    bed.wait_until(lambda: leased(bed) == 0 and hold(bed, 6) == wire.BLOCKED, "both orders")
+    bed.wait_until(lambda: leased(bed) == 0 and hold(bed, 6) == wire.EXCLUDED, "both orders")
 
     bed.stop("operator")
     bed.wait_until(lambda: has_problem(bed, "aggregator", "no operator is heard"))
     assert get(bed, "aggregator", "health")[0] == 503
     (bed.deployment.folder / "state" / "operator" / "models.json").write_text("")
+    (bed.deployment.folder / "state" / "operator" / "standing.json").unlink()
     bed.start("operator")
     bed.wait_until(lambda: has_problem(bed, "aggregator", "suspended by the operator"))
     bed.wait_until(lambda: bed.state("operator")["problems"] == [], "the operator to see")
     assert_aggregator_moves_nothing(bed)
     alarms = " ".join(bed.state("operator")["alarms"])
     assert "dee suspended" in alarms and "storm" in alarms and "models.json.damaged" in alarms
-    assert (leased(bed), hold(bed, 6)) == (0, wire.BLOCKED)
+    assert (leased(bed), hold(bed, 6)) == (0, wire.EXCLUDED)
     assert excluded(bed, "operator") == ["d07"]
 
     command(bed, "include", "d07")
     command(bed, "resume")
     assert_tracking_resumes(bed)
-    recorded = [e for e in events(bed, "operator") if e["event"] == "dispatch"]
+    recorded = dispatched(bed, "operator")
     assert [e["action"] for e in recorded] == ["exclude", "exclude", "suspend", "include", "resume"]
     assert {e["by"] for e in recorded} == {"dispatcher@f1@dee"}
 
@@ -216,10 +214,32 @@ def test_standbys_wait_and_take_over_with_what_stands_and_two_never_lead(bed):
     assert all(m.outcome.unleased.all() for m in bed.history if m.tick >= woken)
     command(bed, "resume")
     assert_tracking_resumes(bed)
-    assert (hold(bed, 8), excluded(bed, "operator-standby")) == (wire.BLOCKED, ["d09"])
+    assert (hold(bed, 8), excluded(bed, "operator-standby")) == (wire.EXCLUDED, ["d09"])
 
     assert bed.stop("operator-standby", signal.SIGTERM) == 0
     bed.wait_until(lambda: role("operator") == "leader" and all_leased(bed), "the way back")
+
+
+def test_two_processes_that_each_missed_an_order_lose_neither(bed):
+    def reasons():
+        excluded = command(bed, "status").standing.excluded
+        return {name: note.reason for name, note in excluded.items() if name in ("d11", "d12")}
+
+    if "operator-standby" not in bed.servers:
+        bed.start_standby("operator")
+        bed.stop("operator-standby")
+    command(bed, "exclude", "d11", reason="dialysis")
+    bed.stop("operator")
+    bed.start("operator-standby")
+    command(bed, "exclude", "d12", reason="ventilator")
+    # All that the stale process has is the thermostat's word, and it goes by that.
+    bed.wait_until(lambda: "d11" in reasons(), "the thermostat to be believed", 20)
+    bed.start("operator")
+    bed.wait_until(lambda: reasons() == {"d11": "dialysis", "d12": "ventilator"}, "the merge")
+    assert bed.stop("operator-standby", signal.SIGTERM) == 0
+    assert reasons() == {"d11": "dialysis", "d12": "ventilator"}
+    for name in ("operator", "operator-standby"):
+        assert {"dialysis", "ventilator"} <= {line["reason"] for line in dispatched(bed, name)}
 
 
 def test_a_suspension_for_breaking_a_reloaded_contract_outlasts_a_restart(bed):

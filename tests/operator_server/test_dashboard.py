@@ -9,6 +9,7 @@ from device import wire
 from feedersafe.feeder import builtin_feeder
 from feedersafe.powerflow import Network
 from feedersafe.web.dashboard import to_json
+from operator_server.controller import Alarm, Explanation
 from operator_server.dashboard import MAX_LISTED, OperatorDashboard, Restriction
 from tests.feedersafe.web.pages import HOSTILE, opened, served
 
@@ -95,24 +96,55 @@ def test_restrictions_are_listed_only_when_someone_looks_and_never_without_bound
     assert (state["causes"], state["restricted_meters"]) == ([["x", 2000]], [0, 1])
 
 
-def test_the_page_shows_the_map_who_is_restricted_and_alarms(browser, board, feeder, calm):
-    calm[0] = 0.94
-    held = [Restriction("ann", 0, wire.NO_ON, HOSTILE), Restriction("bob", 1, wire.BLOCKED, "l1")]
-    record(board, 0, calm, restricted=2, restrictions=lambda: held, alarms=[HOSTILE])
+def test_the_page_tells_the_truth_about_limits_and_holds(browser, board, feeder, points, calm):
+    def headline(text, level, *details):
+        expect(page.locator("#headline strong")).to_have_text(text)
+        expect(page.locator("#headline")).to_have_class(level)
+        assert all(detail in page.inner_text("#headline span") for detail in details)
+
+    line, transformer = points.lines.start, points.transformers.start + 7
+    for tick in range(100):
+        record(board, tick, calm)
     with served(board) as url, opened(browser, url) as page:
+        headline("All limits hold", "good")
+
+        calm[transformer] = 1.6
+        record(board, 100, calm)
+        text = "All limits hold so far, but a transformer is overloaded"
+        headline(text, "near", points.names[transformer], "160.0 % now, 4 min mean 51.1 %")
+        expect(page.locator("#transformer strong")).to_have_text("160.0 % now")
+
+        calm[[0, line]] = 0.94, 1.02
+        limit = Explanation("line", 1.02, 0.97, -0.05)
+        held = [
+            Restriction("ann", 0, wire.NO_ON, HOSTILE, limit),
+            Restriction("bob", 1, wire.EXCLUDED, "excluded by dee"),
+        ]
+        alarms = [Alarm("comfort", "", HOSTILE)]
+        record(board, 101, calm, restricted=2, restrictions=lambda: held, alarms=alarms)
+        headline("2 limits are broken", "broken", "0.9400 p.u.")
         expect(page.locator("#network .meter")).to_have_count(len(feeder.meters))
         expect(page.locator("#marks .held")).to_have_count(2)
-        expect(page.locator("#marks .broken title")).to_have_text(HOSTILE)
+        expect(page.locator("#marks .broken title").last).to_have_text(HOSTILE)
         expect(page.locator("#alarms")).to_have_text(HOSTILE)
-        expect(page.locator("#margins td.broken")).to_have_text("−0.0100 p.u.")
+        expect(page.locator("#margins td.broken").first).to_have_text("−0.0100 p.u.")
         page.fill("#search", "ANN")
-        cells = ["ann", HOSTILE, "May not be switched on", HOSTILE]
+        terms = "Line current: 102.0 %, bound 97.0 %, headroom −5.0 %"
+        cells = ["ann", HOSTILE, "May not start", HOSTILE, terms]
         expect(page.locator("#restrictions td")).to_have_text(cells)
         assert page.locator("img").count() == 1
 
-        page.set_viewport_size({"width": 380, "height": 800})
-        assert page.evaluate("document.documentElement.scrollWidth") <= 380
+        page.set_viewport_size({"width": 390, "height": 800})
+        too_wide = "e => e.filter(one => one.scrollWidth > one.clientWidth).length"
+        assert page.eval_on_selector_all("html, .card, .scroll, .tile", too_wide) == 0
 
-        record(board, 1, None)
+        notes = [Alarm("standing", "", "Broken anyway.", (points.names[0],))]
+        record(board, 102, calm, notes=notes)
+        expect(page.locator("#notes")).to_contain_text(points.names[0])
+        headline("2 limits are broken", "broken", "1 is broken with no control", "102.0 %")
+
+        board.record(103, values=None, unseen="no device is reporting", devices=0, leased=False)
+        headline("The limits cannot be checked", "broken", "no device is reporting")
         expect(page.locator("#lease strong")).to_have_text("Suspended")
+        expect(page.locator("#restricted span")).to_have_text("no device is reporting")
         expect(page.locator("#marks line")).to_have_count(0)

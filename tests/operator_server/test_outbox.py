@@ -12,7 +12,7 @@ def test_only_a_renewal_waits_and_it_never_follows_a_withdrawal_or_a_stop():
 
     def lease(tick, ticks):
         nobody = dict.fromkeys(("devices", "hold", "switch"), no_indices())
-        outbox.send(tick, SimpleNamespace(lease=ticks, **nobody), [], [])
+        outbox.send(tick, SimpleNamespace(lease=ticks, **nobody), [], {})
 
     async def run():
         lease(1, 33)

@@ -6,6 +6,7 @@ import pytest
 from feedersafe.errors import InputError
 from operator_server.records import (
     KEPT_LOGS,
+    DispatchLog,
     OverrideLog,
     SavedLoading,
     earlier_loading,
@@ -36,6 +37,21 @@ def test_a_log_that_cannot_be_written_does_not_stop_the_operator(tmp_path):
     (tmp_path / log.FILE).mkdir()
     log.add(1, [{"event": "order"}])
     assert log.failing
+
+
+def test_dispatchers_commands_are_taken_from_older_logs_and_wait_out_a_full_disk(tmp_path):
+    overrides = OverrideLog(tmp_path, max_bytes=1)
+    for number in range(3):
+        overrides.add(number, [{"event": "order"}, {"event": "dispatch"}])
+    log, path = DispatchLog(tmp_path), tmp_path / DispatchLog.FILE
+    path.rename(aside := tmp_path / "aside")
+    path.mkdir()
+    log.add(3, [{"event": "dispatch"}])
+    assert log.failing
+    path.rmdir()
+    aside.rename(path)
+    log.retry()
+    assert [record["tick"] for record in DispatchLog(tmp_path).records()] == [0, 1, 2, 3]
 
 
 def test_a_newer_log_is_not_added_to(tmp_path):

@@ -8,8 +8,10 @@ from contextlib import ExitStack, contextmanager
 
 import pytest
 
-from device import host
+from device import host, wire
+from operator_server.dispatch.client import UnconfirmedError
 from simulator.live.testbed import Testbed
+from tests.integration.checks import command as dispatch
 from tests.release.stored_site import FIRST, SECOND, Site
 
 FEEDERSAFE = sys.executable, "-m", "feedersafe_cli"
@@ -129,19 +131,64 @@ def test_a_stored_broker_folder_is_still_managed(site, command, monkeypatch):
 
 
 @pytest.mark.parametrize("release", [FIRST])
+def released_thermostat(site, programs, bed, device, **changes):
+    """Run one of the site's thermostats, with the release's firmware, in a testbed."""
+    path, login = (
+        site.folder / "devices" / device / "settings.json",
+        bed.deployment.credentials(device),
+    )
+    host, port, _ = login.addresses[0]
+    broker = {"host": host, "port": port, "password": login.password, "tls": False}
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"broker": broker, **changes}))
+    command = *ALONE, "-m", "device.host", path, "--start-c", "24.5"
+    return site.running(device, *command, cwd=programs)
+
+
+@pytest.mark.parametrize("release", [SECOND])
+def test_an_excluded_home_takes_no_peak_event_whatever_its_firmware(site, programs):
+    """d06 has the release's firmware, and its occupant allows 1.5 °C. The others have today's."""
+    options = {"without": ["aggregator"], "safety": "none", "world": {"event_allowance_c": 2}}
+    with (
+        Testbed(devices=12, own_devices=["d06"], tick_s=0.2, **options) as bed,
+        released_thermostat(site, programs, bed, "d06"),
+    ):
+        bed.deployment.add_dispatcher(bed.feeder, "dee")
+        aggregator = bed.client("aggregator", "fs/f1/report/+")
+
+        def widened():
+            """Call an event, and give the homes that last reported a widened range."""
+            aggregator.publish(
+                "fs/broadcast", wire.encode(wire.EVENT, bed.clock.now(), 1000, 900, 0)
+            )
+            flags = {m.topic[-3:]: wire.decode(m.payload)[2][8] for m in list(aggregator.messages)}
+            return {name for name in flags if flags[name] & wire.WIDENED}
+
+        bed.wait_until(lambda: did(site, "d06", leased=True), "the released thermostat's lease")
+        dispatch(bed, "exclude", "d01", "d06")
+        others = {f"d{number:02}" for number in range(1, 13)} - {"d01", "d06"}
+        bed.wait_until(lambda: widened() == others, "the event")
+        # For longer than a lease lasts: the others keep theirs, and d06 gets none.
+        first = bed.now.tick
+        bed.wait_until(lambda: widened() != others or bed.now.tick > first + 40)
+        assert widened() == others and bed.state("operator")["leases_by_order"]
+        houses = list(bed.fleet.thermostats.devices)
+        assert not any(m.outcome.unleased[houses[1:]].any() for m in bed.history if m.tick > first)
+
+        dispatch(bed, "include", "d06")
+        bed.wait_until(lambda: "d06" in widened(), "d06 to take the event")
+        assert not bed.state("operator")["leases_by_order"]
+        dispatch(bed, "exclude", "d02")
+        assert "d02" not in widened()
+        with pytest.raises(UnconfirmedError, match="too old to end that at once"):
+            dispatch(bed, "exclude", "d06", timeout_s=6)
+
+
 def test_released_thermostats_are_metered_and_obey_a_broadcast(site, programs):
     devices = ["d03", "d06", "d09", "d12"]
     options = {"tracker": "pi", "safety": "none", "amplitude": 0.8}
     with Testbed(devices=12, own_devices=devices, **options) as bed, ExitStack() as stack:
         for device in devices:
-            path = site.folder / "devices" / device / "settings.json"
-            login = bed.deployment.credentials(device)
-            host, port, _ = login.addresses[0]
-            broker = {"host": host, "port": port, "password": login.password, "tls": False}
-            settings = json.loads(path.read_text()) | {"broker": broker, "send_power": True}
-            path.write_text(json.dumps(settings))
-            command = *ALONE, "-m", "device.host", path, "--start-c", "24.5"
-            stack.enter_context(site.running(device, *command, cwd=programs))
+            stack.enter_context(released_thermostat(site, programs, bed, device, send_power=True))
         bed.fleet.signal = -1.0
         bed.wait_until(lambda: bed.state("metering").get("devices") == 12, "all to be metered")
         bed.wait_until(lambda: any(did(site, d, cause="aggregator") for d in devices), "a switch")

@@ -25,11 +25,27 @@ groups:
           summary: "No process of {{ $labels.party }} is doing its job; its /health says why"
 
       - alert: FeedersafeNeedsAPerson
-        expr: '{__name__=~"feedersafe_[a-z]+_warning", kind!~".*_certificate"} == 1'
+        expr: '{__name__=~"feedersafe_[a-z]+_warning", kind!~".*_certificate|clock"} == 1'
         for: 1m
         labels: {severity: ticket}
         annotations:
           summary: "{{ $labels.party }} has a warning of kind {{ $labels.kind }}; see its /health"
+
+      - alert: FeedersafeOwnClockWrong
+        expr: >-
+          {__name__=~"feedersafe_[a-z]+_clock_offset_seconds"} > 2.2
+          or {__name__=~"feedersafe_[a-z]+_clock_offset_seconds"} < -2.2
+        for: 1m
+        labels: {severity: page}
+        annotations:
+          summary: "The clock of {{ $labels.instance }} of {{ $labels.party }} is off by {{ $value }} s; check NTP there"
+
+      - alert: FeedersafeOtherClockWrong
+        expr: '{__name__=~"feedersafe_[a-z]+_warning", kind="clock"} == 1'
+        for: 1m
+        labels: {severity: ticket}
+        annotations:
+          summary: "{{ $labels.party }} hears a feed or a device whose clock is wrong; its /health names it"
 
       - alert: FeedersafeCertificateExpiresSoon
         expr: min by (certificate) ({__name__=~"feedersafe_[a-z]+_certificate_left_seconds"}) < 60 * 86400
@@ -44,7 +60,12 @@ groups:
           summary: "The {{ $labels.certificate }}'s certificate expires within a week"
 
       - alert: FeedersafeLimitBroken
-        expr: max by (party) (feedersafe_operator_broken_limits) > 0
+        # A limit that is broken with no control too is a planner's matter, and wakes nobody.
+        expr: >-
+          max by (party) (
+            feedersafe_operator_broken_limits - feedersafe_operator_standing_limits
+            or feedersafe_operator_broken_limits
+          ) > 0
         for: 2m
         labels: {severity: page}
         annotations:

@@ -51,12 +51,14 @@ export function list(id, texts) {
   replace(byId(id), texts.map((text) => html("li", text)));
 }
 
-// A cell is text, or [text, class].
+// A cell is text, or [text, class]. It carries its column's heading, which a stacked table shows.
 export function table(id, rows, whenEmpty) {
+  const headings = [...byId(id).closest("table").querySelectorAll("th")].map((th) => th.textContent);
   const lines = (rows.length ? rows : [[[whenEmpty, "soft"]]]).map((cells) => {
     const line = html("tr");
     line.append(...cells.map((cell) => html("td", ...[cell].flat())));
-    if (!rows.length) line.firstChild.colSpan = 9;
+    if (rows.length) [...line.children].forEach((cell, n) => (cell.dataset.heading = headings[n] ?? ""));
+    else line.firstChild.colSpan = 9;
     return line;
   });
   replace(byId(id), lines);
@@ -111,9 +113,12 @@ export async function follow(draw) {
     document.body.classList.toggle("lost", !latest || latest.idle_s > STALE_S.other);
     if (latest) {
       [state, loadedMs] = [latest, performance.now()];
-      const notes = [...state.problems, ...state.warnings];
+      const notes = [...state.problems, ...state.warnings.filter((text) => !state.alarms.includes(text))];
+      const troubled = notes.length + state.alarms.length > 0;
       const calm = state.role === "standby" ? "Standby" : "Live";
-      showStatus(notes.length ? "Needs attention" : calm, notes.length ? "near" : "good", notes);
+      // This says how the server is. How the feeder or the fleet is, the headline says.
+      showStatus(troubled ? "Needs attention" : calm, troubled ? "near" : "soft", notes);
+      if (state.homes !== null) (await import("./roster.js")).showRoster();
       const role = state.role ? ` · ${state.role}, ${state.standbys} other standing by` : "";
       byId("version").textContent = `feedersafe ${state.version} · tick ${state.tick ?? "–"}${role}`;
     } else {

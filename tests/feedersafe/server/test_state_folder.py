@@ -69,6 +69,22 @@ def test_a_damaged_file_is_set_aside_for_its_copy_or_a_fresh_start(folder, damag
     assert folder.alarm() is None
 
 
+@pytest.mark.parametrize("damaged", [False, True])
+def test_the_copy_serves_for_a_missing_or_damaged_file_on_a_full_disk(folder, monkeypatch, damaged):
+    def full(path, *_, **__):
+        raise InputError(f"{path}: cannot be written: No space left on device")
+
+    folder.write("models.json", {"models": {"a": MODEL}})
+    (folder.path / "models.json").unlink()
+    if damaged:
+        (folder.path / "models.json").write_text("{")
+    monkeypatch.setattr("feedersafe.server.state_folder.write_atomic", full)
+    for _ in range(2):
+        learner = ModelLearner(1)
+        ModelStore(folder, 10).restore(learner, ["a"])
+        assert list(learner.export(["a"])) == ["a"] and not folder.lost
+
+
 def test_a_newer_file_is_refused_and_left_where_it_is(folder):
     (path := folder.path / "models.json").write_text(json.dumps({"format_version": 99}))
     with pytest.raises(InputError, match=r"models\.json: .*newer than this feedersafe"):

@@ -33,6 +33,12 @@ tests:
       - {series: 'feedersafe_broker_certificate_left_seconds{instance="k",certificate="authority"}', values: 700000000x30}
       - {series: 'feedersafe_operator_broken_limits{party="o"}', values: 2x30}
       - {series: 'feedersafe_operator_broken_limits{party="p"}', values: 0x30}
+      - {series: 'feedersafe_operator_broken_limits{party="q"}', values: 3x30}
+      - {series: 'feedersafe_operator_standing_limits{party="q"}', values: 3x30}
+      - {series: 'feedersafe_operator_clock_offset_seconds{party="o"}', values: 5x30}
+      - {series: 'feedersafe_operator_clock_offset_seconds{party="p"}', values: 0.1x30}
+      - {series: 'feedersafe_aggregator_clock_offset_seconds{party="a"}', values: -5x30}
+      - {series: 'feedersafe_operator_warning{party="p",instance="p",kind="clock"}', values: 1x30}
       - {series: 'feedersafe_operator_alarms{party="p"}', values: 1x30}
       - {series: 'feedersafe_operator_data_age_seconds{party="o",feed="weather"}', values: 20000x30}
       - {series: 'feedersafe_operator_data_age_seconds{party="p",feed="weather"}', values: 600x30}
@@ -45,6 +51,9 @@ tests:
         eval_time: 20m
         exp_samples:
           - {labels: '{alertname="FeedersafeNeedsAPerson",party="o"}', value: 1}
+          - {labels: '{alertname="FeedersafeOwnClockWrong",party="o"}', value: 1}
+          - {labels: '{alertname="FeedersafeOwnClockWrong",party="a"}', value: 1}
+          - {labels: '{alertname="FeedersafeOtherClockWrong",party="p"}', value: 1}
           - {labels: '{alertname="FeedersafeCertificateExpiresSoon"}', value: 1}
           - {labels: '{alertname="FeedersafeCertificateExpiresNow"}', value: 1}
           - {labels: '{alertname="FeedersafeLimitBroken",party="o"}', value: 1}

@@ -36,7 +36,11 @@ def random_message(rng):
     kind = int(rng.choice([*kinds, wire.SIT_OUT]))
     fields = {
         wire.LEASE: [rng.choice([0, 3, 33, 33, 500])],
-        wire.ORDER: [rng.choice([0, 0, 0, 1, 2, 3]), rng.choice([0, 0, 1, 2]), rng.choice([0, 20])],
+        wire.ORDER: [
+            rng.choice([0, 0, 0, 1, 2, 3, 7]),
+            rng.choice([0, 0, 1, 2]),
+            rng.choice([0, 20]),
+        ],
         wire.COMMAND: [rng.choice([wire.ON, wire.OFF])],
         wire.BINS: rng.choice([0, 9000, wire.CERTAIN], 2 * rng.integers(1, 7)),
         wire.SIGNED: [rng.integers(-wire.CERTAIN, wire.CERTAIN + 1)],
