@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property
-from itertools import islice
+from itertools import islice, pairwise
 
 from feedersafe.errors import InputError
 from feedersafe.inputs.headings import (
@@ -31,7 +31,7 @@ MAX_COLUMNS = 20_000
 _SAMPLE_ROWS = 200
 _SAMPLE_CELLS = 20_000
 _FEWEST_SAMPLE_ROWS = 24
-_UNIT_WORDS = {"unit", "units", "uom", "einheit", "eenheid", "unité", "unidad"}
+_UNIT_WORDS = {"unit", "units", "uom", "einheit", "eenheid", "unite", "unité", "unidad"}
 _UNIT_FILLERS = {"of", "measure", "measurement"}
 
 Rows = list[tuple[int, list[str]]]
@@ -132,7 +132,11 @@ class Header:
 
     @cached_property
     def _units_above(self) -> list[Unit]:
-        return [*dict.fromkeys(unit for _, cells in self.above for unit in units_stated(cells))]
+        units = [unit for _, cells in self.above for unit in units_stated(cells)]
+        for (_, names), (_, values) in pairwise(self.above):  # A row of names over their values.
+            named = zip(map(column_key, names), map(lone_unit, values), strict=False)
+            units += [unit for name, unit in named if unit and name in _UNIT_WORDS]
+        return [*dict.fromkeys(units)]
 
 
 def find_header(sheets: Sequence[Sheet], kind: FileKind = SERIES) -> Header:
@@ -256,7 +260,7 @@ def _by_shape(sheet: Sheet) -> Header:
     top = _top_rows(sheet)
     kinds_by_line = {line: [*map(kind_of, cells)] for line, cells in top if not is_remark(cells)}
     kinds = usual_kinds(list(kinds_by_line.values()))
-    first_line = next((n for n, row in kinds_by_line.items() if _is_data(row, kinds)), None)
+    first_line = _first_line_of_data(kinds_by_line, kinds)
     if first_line is None or Kind.NUMBER not in kinds:
         raise InputError(
             f"{sheet.place(top[-1][0] if top else None)}: no column of numbers was found"
@@ -268,12 +272,24 @@ def _by_shape(sheet: Sheet) -> Header:
     return Header(sheet, above, rows, body)
 
 
+def _first_line_of_data(kinds_by_line: dict[int, list[Kind]], usual: list[Kind]) -> int | None:
+    """A pair such as `Account,0001` may look like a short row of data, until headings follow it."""
+    first, is_wide_table = None, len(usual) - usual.count(Kind.EMPTY) > 2
+    for line, row in kinds_by_line.items():
+        is_pair = is_wide_table and len(row) - row.count(Kind.EMPTY) <= 2
+        if _is_data(row, usual):
+            first = first or line
+            if not is_pair:
+                break
+        elif not is_pair:
+            first = None
+    return first
+
+
 def _is_data(row: list[Kind], usual: list[Kind]) -> bool:
     pairs = list(zip(row, usual, strict=False))
     if any(kind == wanted in (Kind.CLOCK, Kind.DATE_AND_CLOCK) for kind, wanted in pairs):
-        # Such as "Reading Start,2025-07-21 00:00" above the header.
-        is_fact = row[0] == Kind.TEXT and not {*row[2:]} - {Kind.EMPTY}
-        return len(row) > 1 and not is_fact
+        return len(row) > 1
     # Midnight is often written as its date alone.
     dated = (Kind.DATE, Kind.DATE_AND_CLOCK)
     pairs = [
@@ -311,7 +327,9 @@ def _heading_rows(sheet: Sheet, above: Rows, kinds: list[Kind]) -> Rows:
 
 
 def _states_a_fact(cells: list[str], headings: list[str]) -> bool:
-    """Whether the row above the headings is a name and its value, as in `Account,0001`."""
+    """Whether the row above the headings is of another table, or a pair such as `Account,0001`."""
+    if any(cells[len(headings) :]):
+        return True
     is_pair = bool(cells[0]) and sum(map(bool, cells)) == 2
     names_time = bool(re.search("(?i)time|date|^t$", cells[0])) and "zone" not in cells[0].lower()
     return is_pair and bool(headings[0]) and not names_time and not is_row_of_units(headings)

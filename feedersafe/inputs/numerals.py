@@ -19,7 +19,7 @@ _THOUSANDS = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?", re.ASCII),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?", re.ASCII),
 }
-_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
+_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "?"}
 _MAX_LENGTH = 64
 
 

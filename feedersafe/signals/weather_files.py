@@ -13,7 +13,7 @@ from feedersafe.errors import InputError
 from feedersafe.inputs.header import FileKind, Rows, find_header
 from feedersafe.inputs.headings import CELSIUS, FAHRENHEIT, Unit, column_key, lone_unit, words_of
 from feedersafe.inputs.numerals import is_number, parse_number
-from feedersafe.inputs.series.zones import Zone, fixed_zone, zone_stated
+from feedersafe.inputs.series.zones import Zone, fixed_zone, zone_named, zone_stated
 from feedersafe.inputs.sheets import Sheet, readings
 from feedersafe.inputs.text import quoted
 
@@ -147,7 +147,7 @@ def recognised(sheet: Sheet) -> WeatherSheet:
 def _longest_table(found: WeatherSheet) -> WeatherSheet:
     """Open-Meteo writes the current, the hourly and the daily weather as tables of their own."""
     rows = [row for row in found.sheet.rows() if row[0] >= found.header_line]
-    starts = [n for n, (_, cells) in enumerate(rows) if "time" in map(column_key, cells[:2])]
+    starts = [n for n, (_, cells) in enumerate(rows) if "time" in map(column_key, cells)]
     tables = [rows[start:end] for start, end in pairwise([*starts, len(rows)])]
     usable = [table for table in tables if temperature_columns(tuple(table[0][1]))]
     table = max(usable, key=len, default=rows)
@@ -170,8 +170,10 @@ def _epw(sheet: Sheet) -> WeatherSheet | None:
 def _facts(above: Rows) -> dict[str, str]:
     """What the lines above the headings say: TMY3's station, or a row of names over values."""
     # Open-Meteo's stand at the top, above tables that may hold no temperature.
-    at_top = above and "utcoffsetseconds" in map(column_key, above[0][1])
-    lines = [cells for _, cells in (above[:2] if at_top else above[-2:])]
+    lines = [cells for _, cells in above[-2:]]
+    for at, (_, names) in enumerate(above):
+        if "utcoffsetseconds" in map(column_key, names):
+            lines = [names, *(cells for _, cells in above[at:] if any(map(is_number, cells)))]
     if lines and [*map(is_number, lines[-1][:7])] == [True, False, False, True, True, True, True]:
         return {"tmy3": lines[-1][0], "timezone": lines[-1][3]}
     return dict(zip(map(column_key, lines[0]), lines[1], strict=False)) if lines[1:] else {}
@@ -182,7 +184,7 @@ def _zone(facts: dict[str, str]) -> Zone | None:
         if is_number(text := facts.get(name, "")):
             hours = parse_number(text, ".") / per_hour
             return fixed_zone(hours) if abs(hours) <= 14 else None
-    return None
+    return zone_named(facts.get("timezone", ""))
 
 
 def _lcd(found: WeatherSheet, below: Rows, cells: list[str]) -> WeatherSheet:

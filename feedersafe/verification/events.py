@@ -232,7 +232,7 @@ class _BaselineDays:
                 reasons[day] = off or "a working day"
             else:
                 kw[day] = window.kw(back)
-        complete = {day: np.isfinite(each[:, needed]).all(axis=1) for day, each in kw.items()}
+        complete = {day: np.isfinite(each[:, needed].sum(axis=1)) for day, each in kw.items()}
         fewest = wanted * (1 - _LACKING_SHARE)
         # A meter with no history must not make every day look incomplete.
         established = counted & (sum(complete.values()) >= fewest)

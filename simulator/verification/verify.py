@@ -199,7 +199,7 @@ def _on_homes_clock(
 
 def _offset_s(data: MeterData, event: Entry, zone: Zone) -> float:
     if data.is_zoned:
-        at = np.searchsorted(data.starts_s, event.start_s, "right") - 1
+        at = int(np.searchsorted(data.starts_s, event.start_s, "right")) - 1
         return float(data.offsets_s[max(at, 0)])
     return (
         datetime.fromtimestamp(event.start_s, zone.rules).utcoffset() or timedelta()

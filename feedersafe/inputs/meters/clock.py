@@ -115,6 +115,7 @@ def _stamp_times(layout: MeterLayout, rows: Gathered, hint: DateHint) -> tuple[T
         by_column = zip(table.time, zip(*rows.times, strict=True), strict=True)
         reader.extend({column.index: cells for column, cells in by_column})
         times = reader.times(table.sheet.place(table.first_line))
+        times.seconds[[not "".join(cells).strip() for cells in rows.times]] = np.nan
         written = [column for column in table.time if not column.part]
         are_ends = any(map(names_an_end, written)) and not any(c.span_end for c in written)
         are_ends |= any(_END_OF_DAY.search(cell) for cells in rows.times[:2000] for cell in cells)

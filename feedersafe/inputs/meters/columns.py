@@ -55,7 +55,17 @@ _FLOWS = {
         *("feed", "feedin", "b1", "b2", "einspeisung", "injectie", "teruglevering"),
     },
     Flow.GENERATION: {
-        *("generation", "generated", "production", "produced", "solar", "pv", "gg", "erzeugung"),
+        *(
+            "generation",
+            "generated",
+            "production",
+            "produced",
+            "solar",
+            "pv",
+            "gen",
+            "gg",
+            "erzeugung",
+        ),
     },
     Flow.NET: {"net"},
     Flow.IMPORT: {
@@ -64,35 +74,39 @@ _FLOWS = {
     },
     Flow.USE: {
         *("usage", "consumption", "consumed", "use", "used", "energy", "load", "demand", "power"),
+        *("aggregate", "mains", "global"),
         *("gc", "cl", "verbrauch", "verbruik", "consommation", "consumo"),
     },
 }
 _FLOW_WORDS = set().union(*_FLOWS.values())
 _POWER_WORDS = {"load", "demand", "power"}
 _TOTAL_WORDS = {"cumulative", "register", "reading", "total", "counter", "index", "zählerstand"}
-_TARIFF = re.compile(
-    r"[teb]\d|tariff\d?|day|night|dag|nacht|(on|off|mid)?peak|o(n|ff)|shoulder|gc|cl|[hn]t"
-)
+# Parts of one meter's load. The second kind counts only beside a word such as `import`.
+_TARIFF = re.compile(r"tariff\d?|(on|off|mid|super)?peak|off|mid|shoulder|general|controlled|gross")
+_SHORT_TARIFF = re.compile(r"[teb]\d|day|night|dag|nacht|gc|cl|[hn]t")
 # These say nothing of whose load it is.
 _PLAIN_WORDS = {
     *("value", "values", "read", "volume", "quantity", "amount", "interval", "meter", "wert"),
+    "valeur",
     *("electric", "electricity", "elec", "active", "real", "average", "avg", "mean", "actual"),
-    *("hh", "per", "half", "hour", "hourly", "from", "to", "of", "the", "in", "kwh", "kw"),
+    *("hh", "per", "half", "hour", "hourly", "from", "to", "of", "the", "in", "on", "supply"),
 }
 _OTHER_WORDS = {
     *("cost", "costs", "price", "charge", "charges", "rate", "bill", "tax", "credit", "kosten"),
     *("temperature", "temp", "outdoor", "weather", "humidity", "wind", "irradiance", "radiation"),
     *("voltage", "current", "frequency", "factor", "pf", "reactive", "apparent", "q1", "k1"),
     *("gas", "co2", "carbon", "emissions", "max", "maximum", "min", "minimum", "forecast"),
-    *("id", "zip", "postcode", "latitude", "longitude", "lat", "lon", "capacity", "multiplier"),
+    *("zip", "postcode", "latitude", "longitude", "lat", "lon", "capacity", "multiplier"),
     *("duration", "length", "quality", "status", "flag", "type", "code", "channel", "version"),
     *("notes", "note", "remarks", "comment", "comments", "description", "estimated", "event"),
-    *("weekday", "weekend", "holiday", "season", "week", "dst", "offset", "count", "serial"),
+    *("weekday", "weekend", "holiday", "season", "week", "dst", "offset", "count"),
 }
+# A home's own heading may have these too, if it also has a unit.
+_NUMBER_WORDS = {"id", "uid", "number", "serial", "key"}
 _HOME_WORDS = "home|house|household|customer|consumer|account|premises?|site|building|bldg|device"
 # The likeliest first: a control group's file names its homes in a column `meter`.
 _METER_NAMES = [
-    re.compile(f"({names})(id|no|nr|number|num|name|code|identifier|key)?")
+    re.compile(f"({names})(u?id|no|nr|number|num|name|code|identifier|key)?")
     for names in (
         "meter",
         "esi|mprn|mpan|nmi|ean|cups|pod|icp|lcl|data|(service|usage|metering)(delivery)?point|s[dp]p?|sa",
@@ -104,7 +118,7 @@ _METER_NAMES = [
 _CHANNEL_WORDS = {"channel", "register", "direction", "flow", "suffix", "commodity", "fuel"}
 _CHANNEL_WORDS |= {"type", "category", "kind", "variable", "measurement", "resource"}
 _NO_CHANNEL = re.compile(f"{_HOME_WORDS}|rate|tariff|day|meter|plan")
-_CLOCK = re.compile(r"(?i)\d?\d:\d\d(:\d\d)?( ?[ap]m)?")
+_CLOCK = re.compile(r"(?i)(\d?\d):(\d\d(?::\d\d)?(?: ?[ap]m)?)|hr(\d\d)(\d\d)")
 _NUMBERED = re.compile(
     r"(h|hh|he|hb|hr|hour(ending)?|i|int|interval|p|period|v|k?wh?|)(\d+)(k?wh?)?"
 )
@@ -148,8 +162,14 @@ class MeterLayout:
         texts = dict(zip(self.labels, map(str.strip, cells), strict=True))
         if self.meter:
             channel = channel._replace(owner=meter_name(texts[self.meter.index]))
-        if self.unit_column is not None and texts[self.unit_column]:
-            if not _is_load_unit(unit := lone_unit(texts[self.unit_column])):
+        if self.unit_column is not None:
+            text = texts[self.unit_column]
+            unit = (
+                lone_unit(text)
+                if text
+                else self.table.header.stated_unit(self.table.values[0].index)
+            )
+            if not _is_load_unit(unit):
                 return None
             channel = channel._replace(unit=channel.unit or unit)
         text = " ".join(texts[column.index] for column in self.kinds)
@@ -157,13 +177,14 @@ class MeterLayout:
             return None
         channel = channel._replace(unit=channel.unit or kind.unit)
         if kind.flow and channel.flow in (None, Flow.USE):
-            return channel._replace(flow=kind.flow, tariff=kind.tariff or channel.tariff)
+            tariff, may_be_kw = kind.tariff or channel.tariff, kind.may_be_kw
+            return channel._replace(flow=kind.flow, tariff=tariff, may_be_kw=may_be_kw)
         return channel
 
 
 def meter_name(cell: str) -> str:
     """Without the marks that keep a spreadsheet from taking a long number for a figure."""
-    return cell.strip().removeprefix("'").removeprefix("=").strip('"')
+    return cell.strip().removeprefix("'").removeprefix("=").strip('"').removesuffix(".0")
 
 
 def signs(channels: Sequence[Channel]) -> list[int]:
@@ -171,6 +192,8 @@ def signs(channels: Sequence[Channel]) -> list[int]:
     has_energy = any(c.unit and c.unit.quantity == "energy" and _is_drawn(c) for c in channels)
     usable = [c for c in channels if not (has_energy and c.unit and c.unit.quantity == "power")]
     flows = {channel.flow for channel in usable}
+    drawn: set[Flow | None]
+    against: tuple[Flow, ...]
     if Flow.NET in flows:
         drawn, against = {Flow.NET}, ()
     elif Flow.IMPORT in flows:
@@ -201,7 +224,8 @@ def meter_layout(header: Header, column: str | None, hint: DateHint, setting: st
     if others and all(len(c.headings) > 1 and is_number(c.headings[-1]) for c in others):
         raise InputError(f"{header.place}: has loads, but its time cannot be read")
     if timed:
-        loads = {each: Channel(unit=power_unit(each.name)) for each in timed}
+        is_energy = bool(_FLOW_WORDS - _POWER_WORDS & {*timed[0].words})
+        loads = {c: Channel(unit=power_unit(c.name), may_be_kw=not is_energy) for c in timed}
     elif column is not None:
         chosen = replace(table, values=(*others,)).named(column)
         loads = {chosen: Channel(unit=power_unit(chosen.name), may_be_total=True, may_be_kw=False)}
@@ -225,10 +249,15 @@ def _channel(text: str, other_words: set[str] = _OTHER_WORDS) -> Channel | None:
     unit = power_unit(text)
     words = [word for word in words_of(text) if not (unit and lone_unit(word) == unit)]
     is_temperature = re.search(r"(?i)[(\[] ?(°|deg ?)?[cf][)\]]|°|_deg[cf]$", text)
-    if (unit and not _is_load_unit(unit)) or is_temperature or other_words & {*words}:
+    is_other = other_words & {*words} or (_NUMBER_WORDS & {*words} and not unit)
+    if (unit and not _is_load_unit(unit)) or is_temperature or is_other:
         return None
     flow = next((flow for flow, own in _FLOWS.items() if own & {*words}), None)
-    tariff = [word for word in words if flow and _TARIFF.fullmatch(word)]
+    tariff = [
+        word
+        for word in words
+        if _TARIFF.fullmatch(word) or (flow and _SHORT_TARIFF.fullmatch(word))
+    ]
     known = _FLOW_WORDS | _TOTAL_WORDS | _PLAIN_WORDS | {*tariff}
     owner = " ".join(word for word in words if word not in known)
     may_be_kw = bool(_POWER_WORDS & {*words}) or not words or (bool(owner) and flow is None)
@@ -247,9 +276,9 @@ def _may_hold_loads(column: Column) -> bool:
     """A column of loads with spoilt cells may look like one of text. It must not be lost."""
     if column.kind == Kind.EMPTY:
         return bool(column.headings)
-    return (
-        column.kind in (Kind.NUMBER, Kind.TEXT) and bool(column.sample) and not repeats_time(column)
-    )
+    is_spoilt = _is_load_unit(power_unit(column.name)) and column.cells[0][:1].isdigit()
+    has_figures = bool(column.sample) or is_spoilt
+    return column.kind in (Kind.NUMBER, Kind.TEXT) and has_figures and not repeats_time(column)
 
 
 def _loads(
@@ -261,13 +290,21 @@ def _loads(
     if any(map(_is_drawn, said.values())):
         found = {c: ch for c, ch in found.items() if c in said or _names_a_home(c)}
     if any(ch.owner for ch in found.values()):  # The homes' total is no home.
-        found = {c: ch for c, ch in found.items() if ch.owner or not {"total", "sum"} & {*c.words}}
+        found = {
+            c: ch
+            for c, ch in found.items()
+            if ch.owner or not {"total", "sum", "aggregate"} & {*c.words}
+        }
+    if one_meter:  # A heading that is no word for a load is then no home's name either.
+        found = {
+            c: ch._replace(may_be_kw=ch.may_be_kw and bool(ch.flow)) for c, ch in found.items()
+        }
     owners = {ch.owner for c, ch in found.items() if _is_drawn(ch) and c.headings}
     is_one = one_meter or len(owners) == 1 or "" in owners
     by_owner: dict[str, dict[Column, Channel]] = defaultdict(dict)
     for each, channel in found.items():
         by_owner["" if is_one else channel.owner or each.name][each] = channel
-    loads = {}
+    loads: dict[Column, Channel] = {}
     for group in by_owner.values():
         if any(map(_is_drawn, group.values())):
             loads |= _one_meters(group, place, setting)
@@ -284,9 +321,11 @@ def _one_meters(group: dict[Column, Channel], place: str, setting: str) -> dict[
     used = {
         c: ch for (c, ch), sign in zip(group.items(), signs([*group.values()]), strict=True) if sign
     }
+    # Tariffs add up to the load, unless a column of unknown meaning stands beside them.
+    adds_up = all(ch.tariff or ch.flow or not ch.owner for ch in used.values())
     by_role: dict[tuple[bool, str], list[Column]] = defaultdict(list)
     for column, channel in used.items():
-        by_role[_is_drawn(channel), channel.tariff].append(column)
+        by_role[_is_drawn(channel), channel.tariff if adds_up else ""].append(column)
     chosen = []
     for rivals in by_role.values():
         rivals = [c for c in rivals if c.sample] or rivals
@@ -326,7 +365,7 @@ def _meter_column(columns: list[Column], *, has_loads: bool) -> Column | None:
                 return column
             counts_rows = column.rises and len({*column.cells}) == len(column.cells)
             is_index = column_key(column.name) == "id" and counts_rows
-            is_whole = all(meter_name(cell).isdigit() for cell in column.cells if is_number(cell))
+            is_whole = all(number.is_integer() for number in column.sample)
             if is_whole and not is_index and (has_loads or loads - {column}):
                 return column
     return None
@@ -344,7 +383,10 @@ def _tells_the_channel(column: Column) -> bool:
 def _timed_columns(
     columns: list[Column], hint: DateHint, place: str
 ) -> tuple[list[Column], Times | None]:
-    """Those whose headings are dates, times of day or numbered intervals, with their starts."""
+    """Those whose headings are dates, times of day or numbered intervals, with their starts.
+
+    Columns for the 25th hour of the day on which the clocks go back are not among them.
+    """
     numbers = [c for c in columns if c.kind in (Kind.NUMBER, Kind.EMPTY) and c.headings]
     dated = [c for c in numbers if kind_of(c.headings[-1]) in (Kind.DATE, Kind.DATE_AND_CLOCK)]
     if len(dated) > 1:
@@ -354,12 +396,14 @@ def _timed_columns(
     clocks = {
         column: stamp.clock_s
         for column in numbers
-        if (found := _CLOCK.search(column.name)) and (stamp := parse_stamp(found[0]))
+        if (found := _CLOCK.search(column.name))
+        and (stamp := parse_stamp(":".join(filter(None, found.groups()))))
     }
     if len(clocks) > 3:
-        return [*clocks], Times("time of day", _starts_s(np.array([*clocks.values()], float)))
+        starts_s = _starts_s(np.array([*clocks.values()], float))
+        starts_s = starts_s[starts_s < DAY_S]
+        return [*clocks][: len(starts_s)], Times("time of day", starts_s)
     numbered = [c for c in numbers if _NUMBERED.fullmatch(column_key(c.name))]
-    # A day on which the clocks go back may have columns for one more hour.
     counts = [n for n in _INTERVALS_IN_A_DAY if len(numbered) in (n, n + n // 24)]
     if counts and any(_holds_dates(column) for column in columns):
         return numbered[: counts[0]], Times("time of day", np.arange(counts[0]) * DAY_S / counts[0])

@@ -116,7 +116,7 @@ def read_meter_data(
         raise too_short
     loads = _Loads(path, clock, given_unit, assume_kw, names)
     meters, kw = loads.of(grid.channels, grid.values)
-    filled = np.flatnonzero(~np.isnan(np.fmax.reduce(kw, axis=0))) if meters else []
+    filled = np.flatnonzero(~np.isnan(np.fmax.reduce(kw, axis=0, initial=np.nan)))
     if not len(filled):
         raise InputError(f"{layout.table.place}: has no readings of an electric load")
     if len(filled) == 1:
@@ -207,12 +207,11 @@ class _Grid:
         clock, waiting, others = self._clock, [], 0
         for readings in self._rows:
             rows, stamps, values, lines = self._flattened(readings)
-            others += np.count_nonzero((rows < 0) & np.isfinite(values))
+            others += int(np.count_nonzero((rows < 0) & np.isfinite(values)))
             keep = (rows >= 0) & ~np.isnan(values)
-            self._check_times(
-                *(each[keep & (clock.slots[stamps] < 0)] for each in (stamps, values, lines))
-            )
-            keep &= clock.slots[stamps] >= 0
+            lost = keep & (clock.slots[stamps] < 0)
+            self._check_times(stamps[lost], values[lost], lines[lost])
+            keep &= ~lost
             for line in lines[keep & np.isinf(values)][:1].tolist():
                 raise InputError(f"{self._layout.table.sheet.place(line)}: {readings.faults[line]}")
             if (wait := keep & clock.repeated[stamps]).any():
@@ -272,7 +271,7 @@ class _Grid:
         earlier = self.values[rows, slots]
         self.values[rows, slots] = values
         differs = (self.values[rows, slots] != values) | (~np.isnan(earlier) & (earlier != values))
-        for at in np.flatnonzero(differs)[:1]:
+        for at in np.flatnonzero(differs)[:1].tolist():
             line = int(lines[(rows == rows[at]) & (slots == slots[at])].max())
             clock, meter = self._clock, self.channels[rows[at]].owner
             when = _when(clock.timing, clock.times_s[slots[at]] + clock.offsets_s[slots[at]])
@@ -318,7 +317,8 @@ class _Loads:
                 by_meter[channel.owner].append(row)
         meters, firsts = [], []
         for meter, rows in by_meter.items():
-            drawn, given = [], []
+            drawn: list[Floats] = []
+            given: list[Floats] = []
             for row, sign in zip(rows, signs([channels[row] for row in rows]), strict=True):
                 if sign:
                     is_total = mostly_totals if verdicts[row] is None else verdicts[row]

@@ -41,7 +41,9 @@ class TimeReader:
         self._has_calendar = bool({"month", "day of year"} & parts)
         self._lacks_year = self._has_calendar and "year" not in parts
         self._year = str(hint.year if isinstance(hint, date) else _ANY_LEAP_YEAR)
-        self._is_number = len(columns) == 1 and columns[0].kind == Kind.NUMBER
+        self._is_number = (
+            len(columns) == 1 and columns[0].kind == Kind.NUMBER and "date" not in parts
+        )
         self._has_halves = any(column.kind == Kind.AM_PM for column in columns)
         counted = {*CLOCK_PARTS_S, "time", *(() if self._has_calendar else ("day",))}
         self._numbers: dict[Column, list[Floats]] = {

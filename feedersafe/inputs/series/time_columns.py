@@ -115,7 +115,7 @@ def _tells_time(column: Column) -> bool:
     words = [word for word in _bare(column) if word != "day"]
     timely = [w for w in words if _TIME_WORD.fullmatch(w) or w in UNITS_S or w == "t"]
     if not timely:
-        return False
+        return column.words in (["start"], ["unix"]) and min(column.sample, default=0) > 1e8
     # "Real time signal" and "RegD 2 s" are values; "sample time" rises steadily from 0 or more.
     return timely == words or (column.rises and column.sample[-1] > 2)
 

@@ -64,8 +64,8 @@ def zone_named(heading: str) -> Zone | None:
         zone, next_word = _zone_of_place(found[0]), re.match(r" (\w+)", text[found.end() :])
         # It may be typed as America/New York.
         return zone if zone.rules or not next_word else _zone_of_place(f"{found[0]}_{next_word[1]}")
-    if zone := _zone_of_windows(text) or _zone_of_windows_id(text):
-        return zone
+    if of_windows := _zone_of_windows(text) or _zone_of_windows_id(text):
+        return of_windows
     if found := _OFFSET.search(text):
         hours = int(found[2]) + int(found[3] or 0) / 60 + float(found[4] or 0)
         return fixed_zone(hours if found[1] == "+" else -hours)

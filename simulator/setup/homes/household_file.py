@@ -205,7 +205,7 @@ def _filled(data: MeterData, kw: FloatRows, wall_s: Floats) -> tuple[FloatRows, 
             before = np.maximum.accumulate(np.where(known, np.arange(len(known)), known.argmax()))
             guess_kw = np.where(counts[time_of_day] > 0, means_kw[time_of_day], home_kw[before])
             home_kw[~known] = guess_kw[~known]
-            filled += np.count_nonzero(~known)
+            filled += int(np.count_nonzero(~known))
         kw[kept] = home_kw
         kept += 1
     if not kept:

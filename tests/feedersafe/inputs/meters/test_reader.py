@@ -94,6 +94,11 @@ EXPORTS = {
         "Account,Time,Usage (kWh),Demand (kW),Voltage,Temp (°F),Cost,Power Factor",
         "5,{t},{kwh},7,240.1,86,0.1,0.9",
     ),
+    "a column for each tariff": export("time,Off-Peak (kWh),On-Peak (kWh)", "{t},0,{kwh}"),
+    "a whole house beside its appliances": export(
+        "Unit,W\nTime,Unix,Aggregate,Appliance1", "{t},1753120800,{kw}e3,74"
+    ),
+    "a unit in a table above": export("Name;Kind;Unite\n12;Curve;Wh\nHorodate;Valeur", "{t};{wh}"),
     "a total below": export("Account Number,0001\ntime,kWh", "{t},{kwh}") + "Total,1.625\n",
     "a row of units": export("time,usage\n,Wh", "{t},{wh}"),
     "running totals by tariff": "time,Import T1 kWh,Import T2 kWh,Export T1 kWh,L1 max W\n"
@@ -159,6 +164,11 @@ def test_an_hourly_meter_among_quarter_hourly_ones_keeps_its_own_period(read):
     assert read("\n".join(["meter,time,kWh", *rows])).kw.tolist() == [[1] * 12, [2] * 12]
 
 
+def test_a_first_row_with_no_reading_is_not_taken_for_the_header(read):
+    data = read(export("meter,time,kWh\nA,2025-07-21 17:45,", "A,{t},{kwh}"))
+    assert (data.meters, data.kw.tolist()) == (("A",), [[1, 2, 0.5, 3]])
+
+
 def test_a_changed_meter_and_a_gap_in_a_running_total_are_missing_readings(read):
     totals = {n: n + (500 if n < 80 else -80) for n in range(100) if n != 5}
     rows = [f"{START + n * STEP},{total}" for n, total in totals.items()]
@@ -203,6 +213,7 @@ def test_hours_that_end_are_read_through_a_clock_change(read):
         (export("time,kW,unit", "{t},2,MW"), "in kW by its heading, and in MW by the column"),
         (export("who,time,kW", "A,{t},1\nB,{t},2"), "m.csv:3: .* head the column .* 'meter'"),
         (export("time,kW", "{t},1") + "2025-07-21 19:00,lots", ":6: column 'kW': 'lots' is not"),
+        (export("time,a_kw,b_kw", "{t},1 kW,2"), ":2: column 'a_kw': '1 kW' is not a number"),
         (export("time,kW", "{t},1") + "soon,1", ":6: 'soon' is not a time"),
         (
             "time (ET),kW\n2025-03-09 01:00,1\n2025-03-09 02:00,1",
