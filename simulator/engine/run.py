@@ -154,9 +154,12 @@ class Run:
     @property
     def event_notes(self) -> tuple[str, ...]:
         """What a reader must know before trusting the figures of a peak event."""
+        return tuple(filter(None, (self.mid_recovery_note, self._verified[1])))
+
+    @property
+    def mid_recovery_note(self) -> str:
         figures = self._event and self._event["controlled"]
-        notes = mid_recovery_note(figures, self.case.population.heating), self._verified[1]
-        return tuple(filter(None, notes))
+        return mid_recovery_note(figures, self.case.population.heating)
 
     @cached_property
     def meter_data(self) -> MeterData:

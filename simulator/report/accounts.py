@@ -1,7 +1,7 @@
 """What a run earned, beside what it cost the homes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from feedersafe.settlement.revenue import LEAST_OFFER_KW, LEAST_PAID_SCORE, LEAST_ROLLING_SCORE
@@ -9,6 +9,7 @@ from simulator.engine.recording import AWAY_C
 from simulator.engine.run import Run
 from simulator.report import words
 from simulator.report.page import Table, Tile
+from simulator.report.passes import passes
 
 #: Each figure of a summary's `cost`, with its label and its decimals.
 _COSTS = {
@@ -39,8 +40,11 @@ class Accounts:
             _added("Added energy, kWh", cost, "energy_kwh", "kWh"),
             _added("Added minutes off setpoint", cost, "away_min_per_home", "a home"),
         ]
+        if run.mid_recovery_note:
+            tiles[2] = replace(tiles[2], detail="so far: the homes are not yet back", tone="near")
+        label = passes(run)["controlled"].label
         intervals = [_interval_table(settlement)] if settlement["intervals"] else []
-        return cls(tiles, _notices(settlement), [_cost_table(cost), *intervals])
+        return cls(tiles, _notices(settlement), [_cost_table(cost, label), *intervals])
 
 
 def _revenue(settlement: Mapping[str, Any]) -> Tile:
@@ -75,7 +79,7 @@ def _notices(settlement: Mapping[str, Any]) -> list[str]:
     return notices
 
 
-def _cost_table(cost: Mapping[str, Any]) -> Table:
+def _cost_table(cost: Mapping[str, Any], own: str) -> Table:
     rows = [
         (
             label,
@@ -86,7 +90,7 @@ def _cost_table(cost: Mapping[str, Any]) -> Table:
         for name, (label, digits) in _COSTS.items()
     ]
     caption = "Against the same homes, weather and occupants with plain thermostats."
-    return Table("Cost", ("", "This run", "No control", "Added"), rows, (1, 2, 3), caption)
+    return Table("Cost", ("", own, "No control", "Added"), rows, (1, 2, 3), caption)
 
 
 def _interval_table(settlement: Mapping[str, Any]) -> Table:

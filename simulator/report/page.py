@@ -62,6 +62,10 @@ class _CompiledTemplates(BytecodeCache):
         return cache.key(bucket.key, bucket.checksum, jinja2.__version__, sys.version, own)
 
 
+def _css_string(text: str) -> str:
+    return '"' + "".join(c if c.isalnum() else f"\\{ord(c):06x} " for c in text) + '"'
+
+
 @once
 def _environment() -> Environment:
     environment = Environment(
@@ -72,6 +76,7 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    environment.filters["css_string"] = _css_string
     dashboards = files("feedersafe") / "web" / "static"
     environment.globals.update(
         version=__version__,

@@ -7,6 +7,7 @@ from simulator.engine.peak_event import setback_c
 from simulator.engine.run import Run
 from simulator.report import words
 from simulator.report.page import Table, Tile
+from simulator.report.passes import passes
 
 #: Each figure of a summary's `event`, with its label and its spelling.
 _ROWS: dict[str, tuple[str, Callable[[float], str]]] = {
@@ -23,7 +24,6 @@ _ROWS: dict[str, tuple[str, Callable[[float], str]]] = {
     "energy_kwh": ("Added energy, kWh", "{:+z,.0f}".format),
     "unrecovered_c": ("Still to recover at the run's end, °C", "{:z.1f}".format),
 }
-_COLUMNS = {"controlled": "This run", "usual": "The usual way", "uncontrolled": "No control"}
 
 
 @dataclass(frozen=True)
@@ -45,8 +45,8 @@ class EventPart:
                 name: words.ABSENT if (value := event[key][name]) is None else spell(value)
                 for name, (_, spell) in _ROWS.items()
             }
-            for key in _COLUMNS
-            if event[key]
+            for key in passes(run)
+            if event.get(key)
         }
 
         def tile(label: str, name: str, detail: str) -> Tile:
@@ -79,6 +79,6 @@ class EventPart:
             "back at once, with no operator."
         )
         rows = [(label, *(c[name] for c in cells.values())) for name, (label, _) in _ROWS.items()]
-        headings = ("", *(_COLUMNS[key] for key in cells))
+        headings = ("", *(passes(run)[key].label for key in cells))
         notices = [f"{note[0].upper()}{note[1:]}." for note in run.event_notes]
         return cls(tiles, Table("The peak event", headings, rows, (1, 2, 3), caption), notices)

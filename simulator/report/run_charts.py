@@ -9,11 +9,11 @@ from feedersafe.arrays import Floats
 from feedersafe.powerflow.limits import Kind
 from feedersafe.ticks import TICK_S
 from operator_server.offline.safety_plan import Group
-from simulator.engine.recording import Recording
 from simulator.engine.run import Run
 from simulator.report import words
 from simulator.report.charts import Axis, Chart, Series, chart
 from simulator.report.constraints import Constraint, Standing, worst
+from simulator.report.passes import Pass, passes
 
 _GROUPS_SHOWN = 2
 _WORST: dict[Kind, tuple[str, str]] = {
@@ -35,24 +35,23 @@ class RunCharts:
     """Charts on one time axis. The run has at least one tick."""
 
     def __init__(self, run: Run) -> None:
-        self._run = run
+        self._run, self._passes = run, passes(run)
+        self._tone = self._passes["controlled"].tone
         self._length_s = run.recording.ticks * TICK_S
         self._unit_s, self._unit = _time_unit(self._length_s)
         self._time = run.time_s / self._unit_s
 
     def tracking(self) -> Chart:
         run = self._run
+        label = self._passes["controlled"].label if run.case.scenario.event else "Fleet power"
         series = [
             Series("Target", self._time, run.target_kw, "wire", "wide"),
-            Series("Fleet power", self._time, run.power_kw),
+            Series(label, self._time, run.power_kw, self._tone),
         ]
         if run.case.scenario.event:
             others = [
                 Series(label, *self._within(recording.series("power_kw")), tone, "thin")
-                for label, recording, tone in [
-                    ("No control", run.uncontrolled, "good"),
-                    *self._usual(),
-                ]
+                for label, recording, tone in self._drawn("uncontrolled", "usual")
             ]
             title = "Power through the peak event"
             return self._chart("tracking", title, others + series, y_label="kW", from_zero=True)
@@ -63,9 +62,8 @@ class RunCharts:
         run, kind = self._run, constraint.kind
         title, unit = _WORST[kind]
         scale = 1 if kind.endswith("voltage") else 100
-        passes = [("No control", run.uncontrolled, "wire"), *self._usual(), *self._passes()]
         series, worsts = [], []
-        for label, recording, tone in passes:
+        for label, recording, tone in reversed(self._passes.values()):
             time_s, values = recording.feeders[constraint.feeder].history(constraint.point)
             shown = time_s < self._length_s
             series.append(Series(label, time_s[shown] / self._unit_s, scale * values[shown], tone))
@@ -92,12 +90,13 @@ class RunCharts:
         )
 
     def details(self) -> list[Chart]:
-        """The error, then whichever of the others this tracker and safety control have."""
+        """The error, then whichever of the others this tracker and operator have."""
         run, recording = self._run, self._run.recording
-        error = Series("Power − target", self._time, run.power_kw - run.target_kw, style="thin")
+        error_kw = run.power_kw - run.target_kw
+        error = Series("Power − target", self._time, error_kw, self._tone, "thin")
         charts = [self._chart("error", "Tracking error", [error], y_label="kW", from_zero=True)]
         if run.case.scenario.safety != "none" or recording.restrictions:
-            held = [Series("Restricted", self._time, recording.series("restricted"), "held")]
+            held = [Series("Restricted", self._time, recording.series("restricted"), self._tone)]
             unit = f"Devices, of {len(run.case.population):,}"
             charts.append(self._counts("restricted", "Devices restricted", held, y_label=unit))
         if recording.has("bin_true") and recording.has("bin_estimated"):
@@ -107,7 +106,9 @@ class RunCharts:
     def _bin(self) -> Chart:
         series = [
             Series("True", self._time, self._run.recording.series("bin_true"), "wire", "wide"),
-            Series("Estimated", self._time, self._run.recording.series("bin_estimated")),
+            Series(
+                "Estimated", self._time, self._run.recording.series("bin_estimated"), self._tone
+            ),
         ]
         caption = "The bin of the warmest devices that are off and unlocked: the first to go on."
         title = "Estimated and true count in a bin"
@@ -128,7 +129,7 @@ class RunCharts:
         houses = np.array(group.devices, np.int64) + site.houses.start
         series = [
             Series(label, *self._within(recording.on_count(houses).astype(float)), tone)
-            for label, recording, tone in self._passes()
+            for label, recording, tone in self._drawn("unprotected", "controlled")
         ]
         element = self._run.element(feeder, site.limits.points.names[group.point])
         return self._counts(
@@ -140,17 +141,8 @@ class RunCharts:
             caption=f"The run has {words.count(groups, 'group')} with a bound.",
         )
 
-    def _passes(self) -> list[tuple[str, Recording, str]]:
-        run = self._run
-        if run.unprotected is None:
-            return [("This run", run.recording, "blue")]
-        return [
-            ("Without safety control", run.unprotected, "near"),
-            ("With safety control", run.recording, "blue"),
-        ]
-
-    def _usual(self) -> list[tuple[str, Recording, str]]:
-        return [("The usual way", self._run.usual, "held")] if self._run.usual else []
+    def _drawn(self, *names: str) -> list[Pass]:
+        return [self._passes[name] for name in names if name in self._passes]
 
     def _within(self, values: Floats) -> tuple[Floats, Floats]:
         ticks = min(len(values), len(self._time))

@@ -15,6 +15,7 @@ from simulator.report.charts import Chart
 from simulator.report.constraints import standings
 from simulator.report.feeder_map import FeederMap, feeder_map
 from simulator.report.page import Table, Tile, write_page
+from simulator.report.passes import passes
 from simulator.report.peak_event import EventPart
 from simulator.report.run_charts import RunCharts, featured
 from simulator.scenario import Scenario
@@ -124,15 +125,12 @@ def verdicts(run: Run) -> list[Tile]:
     """What control did to the feeder: without the operator, where that was run, then as run."""
     if not run.recording.ticks:
         return []
-    label = "With the operator" if run.unprotected else "This run"
-    if run.case.scenario.safety == "none" and not run.recording.restrictions:
-        label = "Without the operator"
-    if run.stopped:
-        label += ", until it stopped"
+    shown = passes(run)
+    label = shown["controlled"].label + ", until it stopped" * bool(run.stopped)
     own = _verdict(label, run, run.recording)
-    if run.unprotected is None:
-        return [own]
-    return [_verdict("Without the operator", run, run.unprotected), own]
+    if exposed := shown.get("unprotected"):
+        return [_verdict(exposed.label, run, exposed.recording), own]
+    return [own]
 
 
 def _verdict(label: str, run: Run, recording: Recording) -> Tile:
@@ -175,6 +173,7 @@ def _tiles(run: Run, event: EventPart | None) -> list[Tile]:
         "Regulation, kW", f"±{offered_kw:,.0f}", f"around a baseline of {baseline_kw:,.0f} kW"
     )
     error = Tile("RMS error", words.percent(summary["rms_error_pct"]), "of the baseline")
+    stopped = Tile("Commands stopped", words.percent(summary["overridden_pct"]), "by the operator")
     return [
         *([*event.tiles, error] if event else [size, error, current, old]),
         Tile(
@@ -182,7 +181,7 @@ def _tiles(run: Run, event: EventPart | None) -> list[Tile]:
             words.percent(summary["restricted_pct"]),
             f"of device-time, in {words.percent(summary['safety_devices_pct'])} of homes",
         ),
-        Tile("Overridden", words.percent(summary["overridden_pct"]), "of aggregator commands"),
+        *([] if event else [stopped]),
         Tile(
             "Cycles per hour",
             f"{cycles['controlled']:.1f}",

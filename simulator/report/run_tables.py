@@ -12,6 +12,7 @@ from simulator.engine.run import Run
 from simulator.report import words
 from simulator.report.constraints import Constraint
 from simulator.report.page import Table
+from simulator.report.passes import WITH_OPERATOR, passes
 
 #: These keep a page to a few MB. summary.json and restrictions.csv are never cut short.
 MOST_HOMES = 20_000
@@ -35,10 +36,10 @@ def violation_tables(run: Run) -> list[Table]:
         _worsened(run),
         _violations(
             run,
-            "Violations without safety control only",
+            "Violations without the operator only",
             "The same period and tracker with no operator breaks these limits.",
             [v for v in exposed if (v.feeder, v.point, v.kind) not in broken],
-            ("With safety control", run.recording),
+            (WITH_OPERATOR, run.recording),
         ),
         _violations(
             run,
@@ -52,13 +53,7 @@ def violation_tables(run: Run) -> list[Table]:
 
 
 def _harm(run: Run) -> Table:
-    passes = {
-        "This run": run.recording,
-        "No safety control": None if run.unprotected is run.recording else run.unprotected,
-        "The usual way": run.usual,
-        "No control": run.uncontrolled,
-    }
-    columns = {name: harm_by_kind(one.violations()) for name, one in passes.items() if one}
+    columns = {one.label: harm_by_kind(one.recording.violations()) for one in passes(run).values()}
     figures = {words.KINDS[kind]: [by[kind] for by in columns.values()] for kind in KINDS}
     figures["Total"] = [sum(by.values()) for by in columns.values()]
     rows = [(name, *map(words.harm, row)) for name, row in figures.items()]

@@ -17,7 +17,7 @@ TRACKERS = {
     "stack": "priority-stack tracker",
 }
 SAFETY = {
-    "none": "no safety control",
+    "none": "no operator",
     "block": "blocking",
     "mode-count": "mode-count control",
     "online": "online operator",

@@ -13,7 +13,7 @@ from simulator.study.results import Result, Row, Study
 
 _RESULTS_CAPTION = (
     "Means over the trials. In brackets are the paper's figures, for its own feeder and hours. "
-    "Devices: the share ever under safety control. Restricted: the share of device-time. "
+    "Devices: the share ever restricted by the operator. Restricted: the share of device-time. "
     "By distance: sets picked as in the paper's Appendix A. By effect: by feedersafe's search. "
     "Worsened: violations that stand with no control too, whose harm rose by over a tenth. "
     "Step: the aggregator's compute time."
@@ -51,7 +51,7 @@ def write_study_report(study: Study, shown: Sequence[Run], path: Path | str) -> 
             "RMS error, % of baseline": _bars(
                 study.rows, lambda row: (row.rms_error_pct, row.paper.rms_error_pct)
             ),
-            "Devices under safety control, %": _bars(
+            "Devices that the operator restricted, %": _bars(
                 study.rows, lambda row: (row.safety_devices_pct, row.paper.safety_devices_pct)
             ),
         },

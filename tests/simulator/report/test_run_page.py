@@ -42,11 +42,17 @@ def test_the_page_shows_the_run_on_a_desk_and_on_a_phone(run, browser, path):
             assert page.get_by_text("Synthetic signal", exact=True).is_visible()
             assert f"{run.summary['rms_error_pct']:.2f} %" in page.inner_text(".tiles")
             assert f"{run.summary['scores']['current']:.3f}" in page.inner_text(".tiles")
-            listed = rows(page, "Violations without safety control")
+            listed = rows(page, "Violations without the operator")
             assert {row[0] for row in listed} == {violation.element for violation in exposed}
             homes = [[home, words.duration(s), cause] for home, cause, s in run.restrictions()]
             assert homes and sorted(rows(page, "Restricted homes")) == sorted(homes)
             assert ["tracker", "aggregate"] in rows(page, "Settings")
+            assert page.locator(".map span").first.is_visible()
+            assert not page.evaluate(
+                "[...document.querySelectorAll('.rows')].some(r => r.scrollWidth > r.clientWidth)"
+            )
+            keys = page.locator(".key.stroke", has_text="No control")
+            assert len(set(keys.evaluate_all("keys => keys.map(key => key.className)"))) == 1
 
 
 def test_violations_caused_and_preexisting_are_listed_apart(browser, path):
