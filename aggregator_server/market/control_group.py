@@ -60,7 +60,7 @@ class ControlGroup:
             self.drawn = np.append(self.drawn, draw(newcomers, share, seed, self.start))
             self.spoiled = np.append(self.spoiled, np.zeros(len(newcomers), bool))
         if tick >= self.start:
-            self.spoiled |= self.drawn & fleet.widened & fleet.present
+            self.spoiled |= self.drawn & fleet.widened
 
     def shown(self, fleet: FleetState) -> FleetState:
         """To the planner and the tracker a member has opted out, so that neither counts on it."""

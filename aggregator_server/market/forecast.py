@@ -52,7 +52,12 @@ class Forecast:
     @property
     def willing_share(self) -> float:
         """Of the baseline: what the homes draw that can take part in an event."""
-        return float(self.power_kw @ (self.duty * self._willing)) / max(self.baseline_kw, 1e-9)
+        return self._share_of(self._willing)
+
+    @property
+    def quick_share(self) -> float:
+        """Of the baseline: what the homes draw that can be switched, and so can regulate."""
+        return 1 - self._share_of(self.fleet.slow)
 
     def up_kw(self, seconds: float, lockout_s: float) -> float:
         """How far above its baseline the fleet can stay for so long."""
@@ -65,7 +70,10 @@ class Forecast:
     def restoring_kw(self, seconds: float) -> float:
         """The extra power that would bring the homes to the middles of their ranges in so long."""
         change = _excess_c(self.fleet) / self._moved_c(seconds)
-        return float(self.power_kw @ (change * self._willing))
+        return float(self.power_kw @ (change * (self._willing & ~self.fleet.slow)))
+
+    def _share_of(self, homes: Bools) -> float:
+        return float(self.power_kw @ (self.duty * homes)) / max(self.baseline_kw, 1e-9)
 
     def _leeway_c(self, lockout_s: float) -> Floats:
         fleet, models = self.fleet, self.fleet.models

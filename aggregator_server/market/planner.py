@@ -165,6 +165,8 @@ class Planner:
             elif offer:
                 baseline_kw = call.counted.baseline_kw(offer.baseline_kw)
         amplitude, assigned_kw = self.terms.amplitude, call.assigned_kw
+        if amplitude and now.fleet is not None and now.fleet.slow.any():
+            amplitude *= Forecast.of(now.fleet).quick_share
         if self.schedule.awards is not None:
             assigned_kw = award.assigned_kw if award else 0.0
         elif assigned_kw is None and amplitude is None:

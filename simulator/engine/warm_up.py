@@ -98,7 +98,8 @@ def watch(case: Case, outdoor_c: float, ticks: int, *, counting: bool = True) ->
     population, seed = case.population.as_reported(), case.scenario.seed + 1
     world, start = population.world, Cycles(population, outdoor_c, seed).start()
     houses = Houses(population, start, world, seed)
-    thermostats = Thermostats(DeviceSetup.of(population, start, world, outdoor_c, seed), FIRST_TICK)
+    setup = DeviceSetup.of(population, start, world, outdoor_c, seed)
+    thermostats = Thermostats(replace(setup, slow=case.devices.slow), FIRST_TICK)
     reports = ReportsInTransit(replace(Links.of(case), seed=seed))
     view, counter = fleet_view(case), MoveCounter(case.scenario.intervals)
     for tick in range(FIRST_TICK, FIRST_TICK + ticks):

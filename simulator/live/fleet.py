@@ -15,7 +15,7 @@ from device.app import Device
 from device.mqtt import Client
 from device.topics import DeviceTopics
 from feedersafe.arrays import Ints
-from feedersafe.errors import RunError
+from feedersafe.errors import InputError, RunError
 from feedersafe.server.credentials import Credentials
 from feedersafe.system.processes import raise_open_file_limit
 from feedersafe.system.progress import Progress, silent
@@ -42,6 +42,10 @@ class EmulatedFleet:
     def __init__(
         self, case: Case, logins: Mapping[str, Credentials], *, keepalive_s: int = 60
     ) -> None:
+        if case.devices.slow:
+            raise InputError(
+                "world.slow_share: a run over MQTT has boards' firmware in every home; use simulate"
+            )
         self._setup = case.devices
         self._count = len(case.population)
         self._tick = 0

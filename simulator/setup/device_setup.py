@@ -12,11 +12,37 @@ from feedersafe.arrays import Bools, Floats, Ints
 from feedersafe.ticks import TICK_S
 from simulator.scenario import World
 from simulator.setup.population import Population, Start
-from simulator.setup.random_streams import Purpose, uniform
+from simulator.setup.random_streams import Purpose, stream, uniform
+
+#: Cloud thermostats are polled every 1 to 5 minutes, by their make.
+SLOW_DELAY_S = (60.0, 300.0)
 
 
 def micro(celsius: Floats) -> Ints:
     return np.rint(celsius * 1e6).astype(np.int64)
+
+
+@dataclass(frozen=True)
+class SlowSetup:
+    """The thermostats that take only peak events."""
+
+    devices: Ints
+    step_uc: int
+    #: For each of them: its `device.setback` phase, and how late it hears and is heard.
+    phase: Floats
+    delay_ticks: Ints
+
+    @classmethod
+    def of(cls, homes: int, world: World, seed: int) -> "SlowSetup | None":
+        if not (count := round(world.slow_share * homes)):
+            return None
+        rng = stream(seed, Purpose.SLOW)
+        devices, delay_s = (
+            np.sort(rng.permutation(homes)[:count]),
+            rng.uniform(*SLOW_DELAY_S, count),
+        )
+        delay_ticks = (delay_s / TICK_S).astype(np.int64)
+        return cls(devices, round(1e6 * world.slow_step_c), rng.random(count), delay_ticks)
 
 
 @dataclass(frozen=True)
@@ -44,6 +70,7 @@ class DeviceSetup:
     heating: bool = False
     #: How far every occupant lets a peak event widen the range.
     allowance_uc: int = 0
+    slow: SlowSetup | None = None
 
     @classmethod
     def of(
@@ -75,6 +102,7 @@ class DeviceSetup:
             min_on_s=world.min_on_s,
             heating=population.heating,
             allowance_uc=round(world.event_allowance_c * 1e6),
+            slow=SlowSetup.of(len(population), world, seed),
         )
 
     def draws(self, tick: int, devices: Ints) -> Ints:

@@ -14,6 +14,7 @@ from feedersafe.fleet.reports import Reports
 from feedersafe.native import kernel
 from feedersafe.ticks import TICKS_PER_HOUR
 from simulator.setup.device_setup import DeviceSetup
+from simulator.world.slow_thermostats import SlowThermostats
 from simulator.world.widenings import Widenings, takers
 
 _LONG_AGO = -(10**9)
@@ -95,6 +96,7 @@ class Thermostats:
     def __init__(self, setup: DeviceSetup, first_tick: int) -> None:
         self._state = _State(setup, first_tick - 1)
         self._widenings = Widenings(len(setup.on), setup.allowance_uc)
+        self._slow = setup.slow and SlowThermostats(setup, setup.slow, first_tick - 1)
         #: With the occupants' own ranges, where the state's have those in force.
         self._given = self._state.readings
         self._broadcasts: list[tuple[int, tuple[int, ...]]] = []
@@ -126,8 +128,16 @@ class Thermostats:
         state.readings = self._in_force()
 
     def reports(self) -> Reports:
-        count = _report(self._state, self.widened_uc, self._reports)
-        return Reports(self._reports.devices[:count].copy(), self._reports.records[:count].copy())
+        state, given = self._state, self._given
+        wanted = state.report_wanted.copy() if self._slow else state.report_wanted
+        count = _report(state, self.widened_uc, self._reports)
+        sent = Reports(self._reports.devices[:count].copy(), self._reports.records[:count].copy())
+        if not (slow := self._slow):
+            return sent
+        flags = state.reported_flags & ~(wire.RUNNING | wire.WIDENED)
+        seen = state.on, given.temperature_uc, (given.low_uc, given.high_uc)
+        gateways = slow.reports(state.tick, *seen, flags, state.hold, wanted)
+        return Reports.join([sent[~slow.mask[sent.devices]], gateways])
 
     def lease(self, devices: Ints, tick: int, ticks: int) -> None:
         state, newest = self._state, self._newest_lease
@@ -170,6 +180,11 @@ class Thermostats:
         self._widenings.settle(
             state.tick, state.lease_ends, given.opted_out, state.hold, state.report_wanted
         )
+        if slow := self._slow:
+            allowed = ~given.opted_out & (state.hold != wire.EXCLUDED)
+            held_back = (state.lease_ends > state.tick) & (state.hold & wire.NO_ON > 0)
+            slow.settle(state.tick, self.widened_uc, allowed, held_back)
+            state.order[slow.devices] = state.request[slow.devices] = wire.STAY
         state.readings = self._in_force()
         for number, broadcast in enumerate(self._broadcasts, _FIRST_BROADCAST):
             self._hold_trials((state.request == number).nonzero()[0], *broadcast)
@@ -179,15 +194,25 @@ class Thermostats:
         causes = np.empty(count, np.int64)
         held, unleased = np.empty(count, bool), np.empty(count, bool)
         asked, overridden = _act(state, causes, held, unleased)
-        return Outcome(state.on, causes, held, unleased, asked, overridden, self.widened_uc > 0)
+        widened = self._moved_uc()[0] > 0
+        return Outcome(state.on, causes, held, unleased, asked, overridden, widened)
+
+    def _moved_uc(self) -> tuple[Ints, Ints | int]:
+        """How far an event has moved the end at which each unit starts, and the other end."""
+        if not (slow := self._slow):
+            return self.widened_uc, 0
+        setback_uc = np.zeros(len(self.on), np.int64)
+        setback_uc[slow.devices] = slow.uc
+        return np.where(slow.mask, setback_uc, self.widened_uc), setback_uc
 
     def _in_force(self) -> Readings:
         given = self._given
-        if self._widenings.at_rest:
+        if self._widenings.at_rest and not self._slow:
             return given
+        start_uc, stop_uc = self._moved_uc()
         if self._state.setup.heating:
-            return replace(given, low_uc=given.low_uc - self.widened_uc)
-        return replace(given, high_uc=given.high_uc + self.widened_uc)
+            return replace(given, low_uc=given.low_uc - start_uc, high_uc=given.high_uc - stop_uc)
+        return replace(given, low_uc=given.low_uc + stop_uc, high_uc=given.high_uc + start_uc)
 
     def _hold_trials(self, devices: Ints, kind: int, fields: tuple[int, ...]) -> None:
         state = self._state
