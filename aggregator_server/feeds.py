@@ -27,11 +27,13 @@ class Weather:
     def __init__(self) -> None:
         self._by_topic: dict[str, float] = {}
         self._forecasts: dict[str, float | None] = {}
+        self._outlooks: dict[str, tuple[float, ...]] = {}
 
     def take(self, topic: str, payload: bytes) -> None:
         _check_room(topic, self._by_topic)
         message = WeatherMessage.decode(payload)
         self._by_topic[topic], self._forecasts[topic] = message.outdoor_c, message.forecast_c
+        self._outlooks[topic] = message.outlook_c or ()
 
     @property
     def forecast_c(self) -> float | None:
@@ -40,6 +42,15 @@ class Weather:
             return self._forecasts[shared]
         given = [value for value in self._forecasts.values() if value is not None]
         return statistics.median(given) if 2 * len(given) > len(self._forecasts) else None
+
+    @property
+    def outlook_c(self) -> tuple[float, ...]:
+        """For each of the next hours, likewise."""
+        if (shared := Topics().weather) in self._outlooks:
+            return self._outlooks[shared]
+        given = [outlook for outlook in self._outlooks.values() if outlook]
+        hours = zip(*given, strict=False) if 2 * len(given) > len(self._outlooks) else ()
+        return tuple(map(statistics.median, hours))
 
     def outdoor_c(self, otherwise_c: float = math.nan) -> float:
         """The shared weather, or else the feeders' median, which no one of many can drag."""
