@@ -8,7 +8,7 @@ from functools import cache, partial, wraps
 from types import FunctionType
 from typing import Any, ParamSpec, TypeVar
 
-from feedersafe.native.signature import Conversions, Copies, Signature, conversions_for
+from feedersafe.native.signature import Copies, Getter, Signature, records_in
 from feedersafe.system.progress import Progress, silent
 
 P = ParamSpec("P")
@@ -24,7 +24,8 @@ _kernels: list["_Kernel"] = []
 
 class _Kernel:
     signature: Signature
-    conversions: Conversions
+    #: For each record among the parameters: its place, its `packer`, and its `dtypes`.
+    records: list[tuple[int, Getter, Getter, tuple[Any, ...]]]
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
@@ -35,7 +36,8 @@ class _Kernel:
         """Read it from numba's cache, or else compile it."""
         if self.compiled is None:
             self.signature = Signature(self.function)
-            self.conversions = conversions_for(self.signature.parameters.values(), numbers=False)
+            records = records_in(self.signature.parameters)
+            self.records = [(place, each.packer(), *each.dtypes()) for place, each in records]
             self.compiled = _compile(self.signature)
         return self.compiled
 
@@ -70,8 +72,10 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
             arguments = given.args
         try:
             packed = [*arguments]
-            for place, convert in own.conversions:
-                packed[place] = convert(packed[place])
+            for place, pack, get_dtypes, dtypes in own.records:
+                if get_dtypes(arguments[place]) != dtypes:
+                    raise TypeError("an array has the wrong dtype")
+                packed[place] = pack(arguments[place])
             return compiled(*packed)
         except (TypeError, ValueError, AttributeError, IndexError) as error:
             return own.call_after_failure(arguments, error)
@@ -104,13 +108,15 @@ def _load_all(kernels: Sequence[_Kernel]) -> None:
 def _compile(signature: Signature) -> Any:
     import numba
 
+    from feedersafe.native.numba_types import numba_type
+
     first, *helpers = signature.functions
     for helper in helpers:
         _register(helper)
     # numba names a cache file for the function, so under this name no stale one is found.
     function = FunctionType(first.__code__, first.__globals__, closure=first.__closure__)
-    function.__qualname__ = f"{first.__name__}_{signature.digest((_OPTIONS, _FASTMATH))}"
-    types = tuple(numba.typeof(shape.example()) for shape in signature.parameters.values())
+    function.__qualname__ = f"{first.__name__}_{signature.digest([_OPTIONS, _FASTMATH])}"
+    types = tuple(map(numba_type, signature.parameters.values()))
     jit: Any = partial(numba.njit, [types], fastmath={*_FASTMATH}, **_OPTIONS)
     try:
         return jit(cache=True)(function)

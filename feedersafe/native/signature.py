@@ -1,13 +1,12 @@
 """What a kernel takes and uses, worked out from its annotations and its code.
 
-Each parameter has a shape: a `Number`, an `Array` or a `Record`. A shape gives numba an `example`
-from which to take its type, and `checked` turns an argument into that type or says what is wrong.
+Each parameter has a shape: a `Number`, an `Array` or a `Record`. A shape's `checked` turns an
+argument into what numba takes, or says what is wrong with it.
 """
 
 import hashlib
 import inspect
-from collections import namedtuple
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
 from numbers import Complex, Real
@@ -20,15 +19,12 @@ import numpy as np
 
 #: For each read-only array of a call: its name, the array, and the copy that the kernel was given.
 Copies = list[tuple[str, Any, Any]]
-Conversions = list[tuple[int, Callable[[Any], Any]]]
+Getter = Callable[[Any], tuple[Any, ...]]
 
 
 @dataclass(frozen=True)
 class Number:
     kind: type
-
-    def example(self) -> Any:
-        return self.kind()
 
     def checked(self, name: str, value: Any, copies: Copies) -> Any:
         if not isinstance(value, Complex if self.kind is complex else Real | np.bool_):
@@ -40,9 +36,6 @@ class Number:
 class Array:
     dtype: np.dtype[Any]
     dimensions: int
-
-    def example(self) -> Any:
-        return np.empty((0,) * self.dimensions, self.dtype)
 
     def checked(self, name: str, value: Any, copies: Copies) -> Any:
         is_plain = type(value) is np.ndarray and value.flags.c_contiguous
@@ -62,50 +55,49 @@ class Record:
 
     fields: dict[str, "Shape"]
 
-    def example(self) -> Any:
-        return _named_tuple(*self.fields)._make(shape.example() for shape in self.fields.values())
-
     def checked(self, name: str, value: Any, copies: Copies) -> Any:
-        return _named_tuple(*self.fields)._make(
+        return tuple(
             shape.checked(f"{name}.{field}", getattr(value, field), copies)
             for field, shape in self.fields.items()
         )
 
-    def packer(self) -> Callable[[Any], Any]:
-        """A quick form of `checked`, which leaves to numba what numba checks."""
-        named_tuple, get_fields = _named_tuple(*self.fields), _getter(self.fields)
-        conversions = conversions_for(self.fields.values(), numbers=True)
-        # Inside a tuple, numba would take an array of swapped bytes for a native one.
-        dtypes = {
-            f"{field}.dtype": shape.dtype
-            for field, shape in self.fields.items()
-            if isinstance(shape, Array) and shape.dtype.itemsize > 1
-        }
-        get_dtypes, expected = _getter(dtypes), tuple(dtypes.values())
+    def packer(self) -> Getter:
+        """A quick form of `checked`, which only gathers the fields into a tuple."""
+        get_fields = _getter(self.fields)
+        inner = [(place, record.packer()) for place, record in records_in(self.fields)]
 
-        def pack(value: Any) -> Any:
-            if get_dtypes(value) != expected:
-                raise TypeError("an array has the wrong dtype")
+        def pack(value: Any) -> tuple[Any, ...]:
             items = [*get_fields(value)]
-            for place, convert in conversions:
-                items[place] = convert(items[place])
-            return tuple.__new__(named_tuple, items)
+            for place, pack_inner in inner:
+                items[place] = pack_inner(items[place])
+            return tuple(items)
 
-        return pack
+        return pack if inner else get_fields
+
+    def dtypes(self) -> tuple[Getter, tuple[np.dtype[Any], ...]]:
+        """What gets the dtypes of its arrays that have a byte order, and what they must be.
+
+        numba checks all else. But inside a tuple, it would take swapped bytes for native ones.
+        """
+        wanted = {
+            f"{path}.dtype": dtype for path, dtype in self._arrays() if dtype.byteorder != "|"
+        }
+        return _getter(wanted), tuple(wanted.values())
+
+    def _arrays(self) -> Iterator[tuple[str, np.dtype[Any]]]:
+        for field, shape in self.fields.items():
+            if isinstance(shape, Array):
+                yield field, shape.dtype
+            elif isinstance(shape, Record):
+                yield from ((f"{field}.{path}", dtype) for path, dtype in shape._arrays())
 
 
 Shape = Number | Array | Record
 
 
-def conversions_for(shapes: Iterable[Shape], *, numbers: bool) -> Conversions:
-    """Which values need converting, and how. numba converts a number unless it is in a tuple."""
-    conversions: Conversions = []
-    for place, shape in enumerate(shapes):
-        if isinstance(shape, Record):
-            conversions.append((place, shape.packer()))
-        elif numbers and isinstance(shape, Number):
-            conversions.append((place, shape.kind))
-    return conversions
+def records_in(shapes: dict[str, Shape]) -> list[tuple[int, Record]]:
+    """Each with its place."""
+    return [(n, shape) for n, shape in enumerate(shapes.values()) if isinstance(shape, Record)]
 
 
 class Signature:
@@ -125,7 +117,7 @@ class Signature:
     def digest(self, options: object) -> str:
         """Of all that is compiled in. numba itself notices an edit only in the kernel's file."""
         files = sorted(_file_digest(inspect.getfile(each)) for each in self.functions)
-        return _digest((files, self._constants, self.parameters, options))
+        return digest((files, self._constants, self.parameters, options))
 
     def _scan(self, function: Any) -> None:
         """Note the names that a function uses, and the constants and functions among them."""
@@ -172,15 +164,7 @@ def _attributes(cls: type) -> dict[str, Any]:
     return attributes
 
 
-@cache
-def _named_tuple(*fields: str) -> Any:
-    """It becomes an attribute of this module, since numba's cache finds a class by its name."""
-    name = f"Record_{_digest(fields)}"
-    globals()[name] = namedtuple(name, fields)
-    return globals()[name]
-
-
-def _getter(names: Iterable[str]) -> Callable[[Any], tuple[Any, ...]]:
+def _getter(names: Iterable[str]) -> Getter:
     """As `attrgetter`, but it gives a tuple for any number of names."""
     match [*names]:
         case []:
@@ -192,7 +176,7 @@ def _getter(names: Iterable[str]) -> Callable[[Any], tuple[Any, ...]]:
             return attrgetter(*several)
 
 
-def _digest(value: object) -> str:
+def digest(value: object) -> str:
     return hashlib.sha256(repr(value).encode()).hexdigest()[:12]
 
 

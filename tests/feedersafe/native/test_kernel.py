@@ -103,6 +103,8 @@ def test_kernel_that_fails_has_run_once_and_its_error_is_its_own(writeable):
 def test_what_is_no_number_is_refused():
     with pytest.raises(TypeError, match="not a number"):
         total_kw(HOMES, "first", False)
+    with pytest.raises(TypeError, match=r"homes\.scale is not a number"):
+        total_kw(Homes(HOMES.power_kw, HOMES.on, "2"), 0, False)
 
 
 def test_calls_keep_no_reference_to_their_arguments():
