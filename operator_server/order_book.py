@@ -3,13 +3,12 @@
 import numpy as np
 
 from device import wire
-from feedersafe.arrays import Bools, IntRows, Ints
+from feedersafe.arrays import IntRows, Ints
 from feedersafe.fleet.state import FleetState
-from feedersafe.native import kernel
 from operator_server.controller import NO_POINT, Decision
 
 _REPEAT_TICKS = 3
-_ALL_OBEYED = np.zeros(0, np.int64)
+_EACH_WAY = np.array([wire.NO_ON, wire.NO_OFF])
 
 
 class OrderBook:
@@ -31,9 +30,10 @@ class OrderBook:
         if self._tick is None or tick < self._tick:
             # Orders from before a restart, or before the clock jumped, may still be on their way.
             self.sent_tick[:] = self.lifted_tick[:] = tick - wire.MAX_AGE_TICKS
-        self._tick, holds = tick, np.empty_like(self.hold)
-        _find_in_force(self, fleet, heard_tick, holds)
-        return holds
+        self._tick = tick
+        sure = _EACH_WAY @ (self.lifted_tick < heard_tick - wire.MAX_AGE_TICKS)
+        # One that has left the broker hears no aggregator, and reports as soon as it is back.
+        return np.where(heard_tick < 0, wire.BLOCKED, fleet.hold & sure)
 
     def address(
         self,
@@ -50,44 +50,22 @@ class OrderBook:
         With `to_lease`, one that has no lease is astray too. Where orders can fail, which is where
         there is an `in_force`, an order is repeated only after a pause.
         """
-        due, sure = np.empty(len(switch), bool), _ALL_OBEYED if in_force is None else in_force
-        _find_due(self, tick, fleet, decision, switch, sure, to_lease, due)
-        return due.nonzero()[0]
+        hold = decision.hold
+        astray = hold != fleet.hold
+        if to_lease:
+            astray |= ~fleet.leased
+        if in_force is not None:
+            astray |= hold & ~in_force != 0
+            astray &= self.sent_tick <= tick - _REPEAT_TICKS
+        news = (hold != self.hold) | (switch != wire.STAY)
+        due = np.flatnonzero(news | (astray & fleet.present))
+        if len(due):
+            self._note_sent(tick, due, hold[due], decision.reason[due])
+        return due
 
-
-@kernel
-def _find_in_force(book: OrderBook, fleet: FleetState, heard_tick: Ints, holds: Ints) -> None:
-    for d in range(len(holds)):
-        expired_tick = heard_tick[d] - wire.MAX_AGE_TICKS
-        sure = (book.lifted_tick[0, d] < expired_tick) * wire.NO_ON
-        sure += (book.lifted_tick[1, d] < expired_tick) * wire.NO_OFF
-        # One that has left the broker hears no aggregator, and reports as soon as it is back.
-        holds[d] = wire.BLOCKED if heard_tick[d] < 0 else fleet.hold[d] & sure
-
-
-@kernel
-def _find_due(
-    book: OrderBook,
-    tick: int,
-    fleet: FleetState,
-    decision: Decision,
-    switch: Ints,
-    in_force: Ints,
-    to_lease: bool,
-    due: Bools,
-) -> None:
-    hold = decision.hold
-    for d in range(len(due)):
-        due[d] = (hold[d] != fleet.hold[d]) | (to_lease > fleet.leased[d])
-    for d in range(len(in_force)):
-        astray = due[d] | (hold[d] & ~in_force[d] != 0)
-        due[d] = astray & (book.sent_tick[d] <= tick - _REPEAT_TICKS)
-    for d in range(len(due)):
-        due[d] = due[d] & fleet.present[d] | (hold[d] != book.hold[d]) | (switch[d] != wire.STAY)
-    for d in range(len(due)):
-        if due[d]:
-            book.hold[d], book.sent_tick[d] = hold[d], tick
-            for way, against in enumerate((wire.NO_ON, wire.NO_OFF)):
-                book.lifted_tick[way, d] = book.lifted_tick[way, d] if hold[d] & against else tick
-            if decision.reason[d] != NO_POINT:
-                book.reason[d] = decision.reason[d]
+    def _note_sent(self, tick: int, devices: Ints, hold: Ints, reason: Ints) -> None:
+        self.hold[devices], self.sent_tick[devices] = hold, tick
+        self.lifted_tick[0, devices[hold & wire.NO_ON == 0]] = tick
+        self.lifted_tick[1, devices[hold & wire.NO_OFF == 0]] = tick
+        given = reason != NO_POINT
+        self.reason[devices[given]] = reason[given]

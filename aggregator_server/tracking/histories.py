@@ -59,9 +59,9 @@ def _count(fleet: FleetState, bins: Ints, moves: IntRows) -> None:
         interval = int(min(max(position * intervals, 0.0), intervals - 1))
         # One that is past its limit obeys nobody, but only its thermostat's next tick remains.
         free = fleet.can_start[d] | fleet.can_stop[d] | fleet.starting[d] | fleet.stopping[d]
-        now = (2 * intervals - 1 - interval if fleet.on[d] else interval) + 2 * intervals * (
-            not free
-        )
+        now = 2 * intervals - 1 - interval if fleet.on[d] else interval
+        if not free:
+            now += 2 * intervals
         if fleet.present[d] and bins[d] != _ABSENT:
             moves[now, bins[d]] += 1
         bins[d] = now if fleet.present[d] else _ABSENT

@@ -10,7 +10,7 @@ from numba.extending import models, register_model
 from feedersafe.native.signature import Array, Number, Shape, digest
 
 
-class RecordType(numba.types.NamedTuple):  # type: ignore[misc,name-defined,unused-ignore]
+class RecordType(numba.types.NamedTuple):
     """A named tuple that Python may pass as a plain one, which numba checks in a third the time."""
 
     def can_convert_from(self, typingctx: Any, other: Any) -> Any:
@@ -28,7 +28,8 @@ def numba_type(shape: Shape) -> Any:
         return numba.typeof(shape.kind())
     if isinstance(shape, Array):
         return numba.types.Array(numba.from_dtype(shape.dtype), shape.dimensions, "C")
-    return RecordType([*map(numba_type, shape.fields.values())], _named_tuple(*shape.fields))
+    fields = [numba_type(field) for field in shape.fields.values()]
+    return RecordType(fields, _named_tuple(*shape.fields))  # type: ignore[no-untyped-call]
 
 
 @cache

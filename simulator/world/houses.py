@@ -6,7 +6,6 @@ import numpy as np
 
 from feedersafe.arrays import Bools, Floats, Ints
 from feedersafe.fleet.contract import MAX_RATED_W
-from feedersafe.native import kernel
 from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
 from simulator.scenario import SETPOINT_STEP_UC, World
 from simulator.setup.device_setup import micro
@@ -75,14 +74,18 @@ class Houses:
     def read(self, volts: Floats | None = None) -> Readings:
         """`volts` is across each unit, for those that meter it."""
         world, sensed_c = self._world, self._buildings.sensed_c
-        count = len(sensed_c)
-        noise = self._sensors.standard_normal(count if world.sensor_noise_c else 0)
-        readings = Readings(np.empty(count, np.int64), self._low_uc, self._high_uc, self._opted_out)
-        _sense(sensed_c, noise, world.sensor_noise_c, world.sensor_step_c, readings)
-        if len(self._metered):
-            readings.power_w, readings.voltage_dv = np.zeros((2, count), np.int64)
-            volts = np.full(count, UNIT_V) if volts is None else volts
-            _meter(self._metered, self.electric_kw, self._on, volts, readings)
+        if world.sensor_noise_c:
+            sensed_c = sensed_c + self._sensors.normal(0, world.sensor_noise_c, len(sensed_c))
+        if world.sensor_step_c:
+            sensed_c = np.rint(sensed_c / world.sensor_step_c) * world.sensor_step_c
+        readings = Readings(micro(sensed_c), self._low_uc, self._high_uc, self._opted_out)
+        if len(metered := self._metered):
+            readings.power_w, readings.voltage_dv = np.zeros((2, len(sensed_c)), np.int64)
+            drawn_w = 1000 * (self.electric_kw * self._on)[metered]
+            readings.power_w[metered] = np.rint(np.minimum(drawn_w, MAX_RATED_W))
+            readings.voltage_dv[metered] = np.rint(
+                10 * (UNIT_V if volts is None else volts[metered])
+            )
         return readings
 
     def advance(self, on: Bools, outdoor_c: float) -> None:
@@ -111,9 +114,10 @@ class Houses:
         """The standing load takes an Ornstein-Uhlenbeck walk in each house."""
         standing_kw = self._other_loads.standing_kw
         if spread := self._world.baseload_wander:
-            kick = self._appliances.standard_normal(len(self._wander))
-            _wander(self._wander, spread, standing_kw, kick)
-            standing_kw = kick
+            keep = math.exp(-TICK_S / WANDER_TIME_S)
+            kick = self._appliances.normal(0, math.sqrt(1 - keep**2), len(self._wander))
+            self._wander = keep * self._wander + kick
+            standing_kw = standing_kw * np.maximum(1 + spread * self._wander, 0.0)
         varying_kw = self._other_loads.varying_kw(self._time_s, TICK_S)
         self.baseload_kw = standing_kw if varying_kw is None else standing_kw + varying_kw
 
@@ -138,31 +142,3 @@ class Houses:
         count = len(self._shift_uc)
         events = self._occupants.poisson(per_hour * count / TICKS_PER_HOUR)
         return [int(self._occupants.integers(count)) for _ in range(events)]
-
-
-@kernel
-def _sense(
-    true_c: Floats, noise: Floats, noise_c: float, step_c: float, readings: Readings
-) -> None:
-    for d in range(len(true_c)):
-        sensed_c = true_c[d] + noise_c * noise[d] if noise_c else true_c[d]
-        sensed_c = np.rint(sensed_c / step_c) * step_c if step_c else sensed_c
-        readings.temperature_uc[d] = np.rint(sensed_c * 1e6)
-
-
-@kernel
-def _meter(
-    metered: Ints, electric_kw: Floats, on: Bools, volts: Floats, readings: Readings
-) -> None:
-    for d in metered:
-        readings.power_w[d] = np.rint(min(1000 * electric_kw[d] * on[d], MAX_RATED_W))
-        readings.voltage_dv[d] = np.rint(10 * volts[d])
-
-
-@kernel
-def _wander(walk: Floats, spread: float, standing_kw: Floats, kick: Floats) -> None:
-    """Each home's load takes the place of its `kick`."""
-    keep = math.exp(-TICK_S / WANDER_TIME_S)
-    for d in range(len(walk)):
-        walk[d] = keep * walk[d] + math.sqrt(1 - keep**2) * kick[d]
-        kick[d] = standing_kw[d] * max(1 + spread * walk[d], 0.0)

@@ -50,7 +50,9 @@ class Links:
         late = np.zeros(len(devices), np.int64)
         if not self.perfect:
             key, slack_s = key_of(self.seed, purpose, tick), _SLACK_MS[purpose] / 1000
-            _draw_lateness(self, key, slack_s, np.ascontiguousarray(devices), late)
+            _draw_lateness(
+                self.loss, self.max_delay_s, slack_s, key, np.ascontiguousarray(devices), late
+            )
         return late
 
     def split(self, purpose: Purpose, tick: int, devices: Ints) -> list[tuple[int, Ints | slice]]:
@@ -65,11 +67,13 @@ class Links:
 
 
 @kernel
-def _draw_lateness(links: Links, key: int, slack_s: float, devices: Ints, late: Ints) -> None:
+def _draw_lateness(
+    loss: float, max_delay_s: float, slack_s: float, key: int, devices: Ints, late: Ints
+) -> None:
     for n in range(len(late)):
         chance = draw(key, devices[n])
-        delay_s = (chance - links.loss) / max(1 - links.loss, 1e-12) * links.max_delay_s
-        late[n] = LOST if chance < links.loss else max(math.ceil((delay_s - slack_s) / TICK_S), 0)
+        delay_s = (chance - loss) / max(1 - loss, 1e-12) * max_delay_s
+        late[n] = LOST if chance < loss else max(math.ceil((delay_s - slack_s) / TICK_S), 0)
 
 
 class ReportsInTransit:
@@ -82,33 +86,11 @@ class ReportsInTransit:
         """Take this tick's reports, and give those that arrive in it."""
         if self._links.perfect:
             return sent
-        late, count = self._links.lateness(Purpose.REPORT, tick, sent.devices), len(sent)
-        pool, due = (
-            Reports.empty(count + len(self._due)),
-            np.empty(count + len(self._due), np.int64),
-        )
-        arrived, first = _sort_out(self._waiting, self._due, sent, late, pool, due)
-        self._waiting, self._due = Reports(pool.devices[first:], pool.records[first:]), due[first:]
-        return Reports(pool.devices[:arrived], pool.records[:arrived])
-
-
-@kernel
-def _sort_out(
-    waiting: Reports, waiting_ticks: Ints, sent: Reports, late: Ints, pool: Reports, ticks: Ints
-) -> tuple[int, int]:
-    """Those that arrive fill `pool` from its start, and those that wait from its end.
-
-    Returns where the first end, and where the others start.
-    """
-    arrived, first = 0, len(ticks)
-    for reports, left in ((waiting, waiting_ticks), (sent, late)):
-        for n in range(len(left)):
-            if left[n] != LOST:
-                arrived, first = arrived + (left[n] == 0), first - (left[n] > 0)
-                at = first if left[n] else arrived - 1
-                pool.devices[at], pool.records[at] = reports.devices[n], reports.records[n]
-                ticks[at] = left[n] - 1
-    return arrived, first
+        late = self._links.lateness(Purpose.REPORT, tick, sent.devices)
+        reports, ticks_left = Reports.join([self._waiting, sent]), np.concatenate([self._due, late])
+        waiting = ticks_left > 0
+        self._waiting, self._due = reports[waiting], ticks_left[waiting] - 1
+        return reports[ticks_left == 0]
 
 
 T = TypeVar("T")

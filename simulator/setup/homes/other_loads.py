@@ -1,12 +1,11 @@
 """What a home draws besides its air conditioner, at any time before, in or after a run."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from feedersafe.arrays import Floats, Ints
-from feedersafe.native import kernel
 from feedersafe.ticks import TICK_S
 from simulator.setup.homes.household_file import HouseholdLoads
 from simulator.setup.homes.per_house import PerHouse
@@ -19,8 +18,6 @@ APPLIANCE_RUN_S = (120.0, 1680.0)
 #: A home's mean, as a share of `houses.baseload_kw`.
 HOME_SHARE = (0.5, 1.5)
 _HOUR_S = 3600.0
-#: The hours whose runs are kept at hand.
-_HOURS_KEPT = 4
 
 
 class OtherLoads(Protocol):
@@ -91,8 +88,7 @@ class Measured:
         return np.maximum(after_kws - before_kws, self._least_kws) / seconds * self._scale
 
 
-@dataclass(frozen=True)
-class _Runs:
+class _Runs(NamedTuple):
     home: Ints
     kw: Floats
     start_s: Floats
@@ -108,32 +104,25 @@ class Appliances:
         run_kws = np.mean(APPLIANCE_KW) * np.mean(APPLIANCE_RUN_S)
         self._starts_per_hour = mean_kw * share * _HOUR_S / run_kws
         self._seed = seed
-        self._hours: dict[int, _Runs] = {}
+        #: The runs that start in these hours.
+        self._hours, self._runs = range(0), self._runs_starting_in(0)
 
     def varying_kw(self, from_s: float, seconds: float) -> Floats:
-        to_s, mean_kw = from_s + seconds, np.zeros(len(self.standing_kw))
-        for hour in range(int((from_s - APPLIANCE_RUN_S[1]) // _HOUR_S), int(to_s // _HOUR_S) + 1):
-            _add_runs(self._runs(hour), from_s, to_s, mean_kw)
-        return mean_kw
+        to_s = from_s + seconds
+        hours = range(int((from_s - APPLIANCE_RUN_S[1]) // _HOUR_S), int(to_s // _HOUR_S) + 1)
+        if hours != self._hours:
+            columns = zip(*map(self._runs_starting_in, hours), strict=True)
+            self._hours, self._runs = hours, _Runs(*map(np.concatenate, columns))
+        runs = self._runs
+        overlap_s = np.minimum(runs.end_s, to_s) - np.maximum(runs.start_s, from_s)
+        used_kws = np.bincount(runs.home, runs.kw * np.maximum(overlap_s, 0), len(self.standing_kw))
+        return used_kws / seconds
 
-    def _runs(self, hour: int) -> _Runs:
-        """Those that start in an hour, the same whenever they are asked for."""
-        if hour not in self._hours:
-            rng = np.random.default_rng([self._seed, Purpose.APPLIANCES, 1, hour % 2**32])
-            home = np.repeat(np.arange(len(self.standing_kw)), rng.poisson(self._starts_per_hour))
-            # On whole ticks, so that a step is not smeared over two.
-            start_s = TICK_S * np.floor((hour + rng.random(len(home))) * _HOUR_S / TICK_S)
-            run_s = TICK_S * np.rint(rng.uniform(*APPLIANCE_RUN_S, len(home)) / TICK_S)
-            if len(self._hours) >= _HOURS_KEPT:
-                del self._hours[next(iter(self._hours))]
-            kw = rng.uniform(*APPLIANCE_KW, len(home))
-            self._hours[hour] = _Runs(home, kw, start_s, start_s + run_s)
-        return self._hours[hour]
-
-
-@kernel
-def _add_runs(runs: _Runs, from_s: float, to_s: float, mean_kw: Floats) -> None:
-    for n in range(len(runs.kw)):
-        overlap_s = min(runs.end_s[n], to_s) - max(runs.start_s[n], from_s)
-        if overlap_s > 0:
-            mean_kw[runs.home[n]] += runs.kw[n] * overlap_s / (to_s - from_s)
+    def _runs_starting_in(self, hour: int) -> _Runs:
+        """They are the same whenever they are asked for."""
+        rng = np.random.default_rng([self._seed, Purpose.APPLIANCES, 1, hour % 2**32])
+        home = np.repeat(np.arange(len(self.standing_kw)), rng.poisson(self._starts_per_hour))
+        # On whole ticks, so that a step is not smeared over two.
+        start_s = TICK_S * np.floor((hour + rng.random(len(home))) * _HOUR_S / TICK_S)
+        run_s = TICK_S * np.rint(rng.uniform(*APPLIANCE_RUN_S, len(home)) / TICK_S)
+        return _Runs(home, rng.uniform(*APPLIANCE_KW, len(home)), start_s, start_s + run_s)
