@@ -1,6 +1,6 @@
 """A thermostat joined to its sensor, its relay and the broker. Its caller supplies the ticks."""
 
-from device import const, wire
+from device import VERSION, const, wire
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -20,6 +20,11 @@ class Device:
     `sensor` returns millionths of a degree, or None while it is lost. `relay` is called on each
     switch. To delay or lose messages, wrap `publish` and `client.on_message`.
     """
+
+    #: What the servers' rosters show: at most 40 letters of ASCII.
+    firmware = str(VERSION)
+    # None until a server is known to listen, and True while it has yet to be told the firmware.
+    _owes_firmware: "bool | None" = None
 
     def __init__(
         self,
@@ -110,6 +115,8 @@ class Device:
             return None
         if topic == self.topics.lease:
             self.on_operator_tick(tick)
+        if kind == wire.ROLL_CALL or (kind == wire.ORDER and self._owes_firmware is None):
+            self._owes_firmware = True
         now = self.tick
         if now is None:
             return "stale"
@@ -122,6 +129,12 @@ class Device:
         tick, thermostat = self.tick, self.thermostat
         if tick is None:
             return 0
+        beat = (tick + thermostat.heartbeat_offset) % thermostat.heartbeat_ticks == 0
+        if beat and self._owes_firmware:
+            self._owes_firmware = False
+            # It ends on `online`, for a listener that keeps only the last word.
+            for word in (b"firmware " + self.firmware.encode(), _ONLINE):
+                self.client.publish(self.topics.status, word)
         report = thermostat.report(tick)
         if report is None:
             return 0

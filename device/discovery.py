@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 # Home Assistant puts the value of "~" in the place of a topic's leading ~.
 _ENTITY = const(
     '{"~":"%s","availability_topic":"%s","unique_id":"feedersafe_%s",'
-    '"device":{"identifiers":["feedersafe_%s"],"name":"%s"},%s}'
+    '"device":{"identifiers":["feedersafe_%s"],"name":"%s"},'
 )
 # Without "precision", a Home Assistant in °F rounds setpoints and limits to whole degrees.
 _CLIMATE = const(
@@ -49,19 +49,22 @@ def _config(home: "Home", number: int, topic: str) -> bytes:
     base = topics.home_set.rpartition("/")[0]
     # Entities of one kind need different ids.
     unique = name + "." + topic.split("/")[3] if topic.count("/") > 3 else name
-    text = _others(home)[number - 1] if number else _climate(home)
-    text = text and _ENTITY % (base, topics.status, unique, name, name, text)
-    return text.encode()
+    parts = [_others(home)[number - 1]] if number else _climate(home)
+    if not parts[0]:
+        return b""
+    parts = [_ENTITY % (base, topics.status, unique, name, name)] + parts + ["}"]
+    # Joined last, so that the whole needs one large gap, and not one for each step.
+    return b"".join([part.encode() for part in parts])
 
 
-def _climate(home: "Home") -> str:
+def _climate(home: "Home") -> "list[str]":
     unit = home.thermostat
     # The limits are those of the dials that this mode shows.
     lowest = OCCUPANT["heat_setpoint_c" if unit.mode in ("heat", "auto") else "setpoint_c"][2]
     highest = OCCUPANT["heat_setpoint_c" if unit.mode == "heat" else "setpoint_c"][3]
     modes = json.dumps(unit.modes()).replace("auto", "heat_cool")
     # Home Assistant makes 15.999999999999998 °C of 60.8 °F, and would refuse that as under 16.
-    climate = _CLIMATE % (modes, lowest - 0.001, highest)
+    climate = [_CLIMATE % (modes, lowest - 0.001, highest)]
     controls = [("mode", "mode", "hvac_mode"), ("temperature", "target_c", "target_c")]
     if "auto" in unit.modes():
         controls += [
@@ -69,10 +72,10 @@ def _climate(home: "Home") -> str:
             ("temperature_high", "setpoint_c", "high_c"),
         ]
     if "fan_relay" in unit.relays:
-        climate += ',"fan_modes":["auto","on"]'
+        climate.append(',"fan_modes":["auto","on"]')
         controls.append(("fan_mode", "fan", "fan"))
     for control, key, field in controls:
-        climate += _CONTROL % (control, key, control, control, field)
+        climate.append(_CONTROL % (control, key, control, control, field))
     return climate
 
 

@@ -1,4 +1,4 @@
-from device import wire
+from device import VERSION, wire
 from tests.device.portable.support import TOPICS, Random, Rig
 
 START = (TOPICS.command, wire.COMMAND, wire.ON)
@@ -103,3 +103,17 @@ def test_reconnect_brings_status_and_a_report_at_once():
     assert [topic for topic, _, _ in rig.sent] == [TOPICS.status, TOPICS.report]
     assert rig.sent[0][1:] == (b"online", True)
     assert rig.client.will == (TOPICS.status, b"offline", True)
+
+
+def test_the_firmware_is_named_once_after_the_first_order_and_after_each_roll_call():
+    rig, named = Rig(), [b"firmware " + str(VERSION).encode(), b"online"]
+    order, call = (
+        (TOPICS.order, wire.ORDER, wire.FREE, wire.STAY, 0),
+        (TOPICS.lease, wire.ROLL_CALL),
+    )
+    for message, expected in ((START, []), (order, named), (order, []), (call, named)):
+        rig.sent.clear()
+        rig.step(message)
+        for _ in range(70):
+            rig.step()
+        assert rig.payloads(TOPICS.status) == expected
