@@ -9,6 +9,7 @@ from feedersafe.fleet.power import (
     LARGE_UNIT_KW,
     RATED_C,
     SETTLED_S,
+    SMALL_UNIT_KW,
     PowerEstimator,
     estimate_power,
     note_nameplate,
@@ -45,11 +46,12 @@ class FleetMeter:
         self,
         devices: int,
         power_per_c: float = 0.0,
+        small_unit_kw: float = SMALL_UNIT_KW,
         large_unit_kw: float = LARGE_UNIT_KW,
         lockout_s: float = 120.0,
     ) -> None:
         self._outdoor_c = RATED_C[0]
-        self._power = PowerEstimator(devices, power_per_c, large_unit_kw)
+        self._power = PowerEstimator(devices, power_per_c, small_unit_kw, large_unit_kw)
         self._screen, self._units = Screen(devices, lockout_s), _Units(devices)
         #: Those that the total stands for.
         self.counted = np.ones(devices, bool)

@@ -19,6 +19,7 @@ from feedersafe.server.mailbox import Mailbox
 from feedersafe.server.messages import DoneMessage, MessageError, TotalMessage
 from feedersafe.server.service import Service
 from feedersafe.server.set_aside import SetAsideLog
+from feedersafe.server.settings import DEVICE_TERMS
 from feedersafe.server.topics import Topics
 from feedersafe.web import Dashboard, Gauge
 
@@ -50,7 +51,7 @@ class MeteringDashboard(Dashboard):
 
 class MeteringService(Service[MeteringSettings]):
     at_ms = wire.METER_AT_MS
-    fixed = (*Service.fixed, "max_devices", "power_per_c", "large_unit_kw", "lockout_s")
+    fixed = (*Service.fixed, "max_devices", *DEVICE_TERMS)
     dashboard: MeteringDashboard
 
     def __init__(self, settings: MeteringSettings) -> None:
@@ -60,9 +61,7 @@ class MeteringService(Service[MeteringSettings]):
         self._weather = Weather()
         self._roster = Roster(settings.max_devices)
         self._mailbox = Mailbox(*_KINDS)
-        self._meter = FleetMeter(
-            0, settings.power_per_c, settings.large_unit_kw, settings.lockout_s
-        )
+        self._meter = FleetMeter(0, **settings.device_terms)
         self._set_aside = SetAsideLog(self.dashboard)
         self._silent_ticks = np.zeros(0, np.int64)
         self._settling_ticks = 0 if self.lockstep else SETTLING_TICKS

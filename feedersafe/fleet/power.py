@@ -23,8 +23,8 @@ RATED_C = (35.0, 8.3)
 HEATING_BELOW_C = 16.0
 #: A compressor's power has settled this long after its start.
 SETTLED_S = 10
-#: About twice what the largest residential unit, of 5 tons, draws.
-LARGE_UNIT_KW = 12.0
+#: Well under what a window unit draws, and about twice what a residential unit of 5 tons does.
+SMALL_UNIT_KW, LARGE_UNIT_KW = 0.1, 12.0
 #: The usual s, its weight in °C² of measured change, and its bound.
 _PRIOR_SLOPE, _PRIOR_WEIGHT, _STEEPEST = 0.02, 2.0, 0.06
 #: A change of ln ρ that the weather misses by more than this says nothing of s.
@@ -33,8 +33,8 @@ _JUMP = 0.25
 _PRIOR_UNITS, _PRIOR_VOTES = 0.2, 2
 #: A ρ this many times over or under the median is doubted.
 _METER_FACTOR = 2.0
-#: A nameplate is doubted if it is large, and this many times the median; or under the least.
-_NAMEPLATE_FACTOR, _LEAST_KW = 3.0, 0.1
+#: A nameplate is doubted if it is small or large, and this many times from the median.
+_NAMEPLATE_FACTOR = 3.0
 #: The weight of each new reading in a unit's ρ.
 _READING_GAIN = 0.5
 
@@ -42,7 +42,8 @@ _READING_GAIN = 0.5
 class PowerEstimator:
     #: The data sheets' s. At 0, nameplates are taken as they are.
     power_per_c: float
-    #: A nameplate up to this is always believed.
+    #: A nameplate between these is always believed.
+    small_unit_kw: float
     large_unit_kw: float
     rated_kw: Floats
     #: 0 for cooling and 1 for heating.
@@ -56,9 +57,14 @@ class PowerEstimator:
     odd_nameplate: Bools
 
     def __init__(
-        self, devices: int, power_per_c: float = 0.0, large_unit_kw: float = LARGE_UNIT_KW
+        self,
+        devices: int,
+        power_per_c: float = 0.0,
+        small_unit_kw: float = SMALL_UNIT_KW,
+        large_unit_kw: float = LARGE_UNIT_KW,
     ) -> None:
-        self.power_per_c, self.large_unit_kw = power_per_c, large_unit_kw
+        self.power_per_c = power_per_c
+        self.small_unit_kw, self.large_unit_kw = small_unit_kw, large_unit_kw
         self.rated_kw, self.mode = np.zeros(devices), np.zeros(devices, np.int64)
         self.measured = np.zeros((devices, 2))
         self.sums = _PRIOR_WEIGHT * np.tile([_PRIOR_SLOPE, 1.0], (len(RATED_C), 1))
@@ -145,7 +151,8 @@ def _doubt_nameplates(power: PowerEstimator) -> float:
     """Mark those that are doubted. If there are any, returns the nameplate to use instead."""
     rated_kw, unusual = power.rated_kw, 0
     for d in range(len(rated_kw)):
-        power.odd_nameplate[d] = (rated_kw[d] > power.large_unit_kw) | (0 < rated_kw[d] < _LEAST_KW)
+        small = (rated_kw[d] > 0) & (rated_kw[d] < power.small_unit_kw)
+        power.odd_nameplate[d] = small | (rated_kw[d] > power.large_unit_kw)
         unusual += power.odd_nameplate[d]
     if not unusual:
         return 0.0

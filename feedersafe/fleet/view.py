@@ -14,6 +14,7 @@ from feedersafe.fleet.learning import ModelLearner, learn
 from feedersafe.fleet.power import (
     LARGE_UNIT_KW,
     SETTLED_S,
+    SMALL_UNIT_KW,
     PowerEstimator,
     estimate_power,
     note_nameplate,
@@ -93,7 +94,7 @@ class FleetView:
     the device is taken to have obeyed for `patience_ticks`, or until it says so. Leave that at 0
     where every report arrives within its tick; any other value grows if reports prove slower. A
     device unheard for `silence_ticks` is absent, and so is one that `screening` has set aside.
-    `power_per_c` and `large_unit_kw` are `PowerEstimator`'s.
+    `power_per_c` and the units' sizes are `PowerEstimator`'s.
 
     An absent device counts at its mean power, since it is still on its feeder. With
     `drops_silent`, which is for an aggregator, one that stays silent counts for nothing.
@@ -107,6 +108,7 @@ class FleetView:
         patience_ticks: int = 0,
         silence_ticks: int = 100,
         power_per_c: float = 0.0,
+        small_unit_kw: float = SMALL_UNIT_KW,
         large_unit_kw: float = LARGE_UNIT_KW,
         lockout_s: float = 120.0,
     ) -> None:
@@ -119,7 +121,8 @@ class FleetView:
         self._columns = _Columns(devices)
         self._belief = Belief(devices, models)
         self._power = self.learner.power if self.learner else PowerEstimator(devices)
-        self._power.power_per_c, self._power.large_unit_kw = power_per_c, large_unit_kw
+        self._power.power_per_c = power_per_c
+        self._power.small_unit_kw, self._power.large_unit_kw = small_unit_kw, large_unit_kw
         self._screen = Screen(devices, lockout_s)
         #: The sum of recent reports' delays, and their number.
         self._delays = np.array([0.0, 1.0])
@@ -133,6 +136,11 @@ class FleetView:
     def heard_tick(self) -> Ints:
         """The tick of each device's latest report."""
         return self._columns.heard_tick
+
+    @property
+    def enrolled(self) -> Bools:
+        """The devices that have reported, and are not taken to have left."""
+        return (self._power.rated_kw > 0) & (self._screen.silent_ticks < screening.LEFT_TICKS)
 
     def set_aside(self) -> dict[int, str]:
         """The devices that are set aside, each with the reason as a clause."""

@@ -1,12 +1,12 @@
 """The settings that all servers share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field
 
 from device.topics import MAX_NAME, is_name
-from feedersafe.fleet.power import LARGE_UNIT_KW
+from feedersafe.fleet.power import LARGE_UNIT_KW, SMALL_UNIT_KW
 from feedersafe.fleet.reports import Reports
 from feedersafe.fleet.state import FleetState
 from feedersafe.fleet.thermal import ThermalModels
@@ -16,6 +16,7 @@ from feedersafe.server.clock import ClockSettings
 from feedersafe.ticks import TICK_S
 from feedersafe.web import WebSettings
 
+DEVICE_TERMS = ("lockout_s", "power_per_c", "small_unit_kw", "large_unit_kw")
 _MISSED_HEARTBEATS = 3
 
 
@@ -49,8 +50,14 @@ class DeviceSettings(Settings):
     lockout_s: float = Field(default=180.0, ge=0, le=3600)
     heartbeat_s: float = Field(default=60.0, ge=2, le=3600)
     power_per_c: PowerSlope = 0.0
-    #: A nameplate up to this is believed, however small the other units are.
+    #: A nameplate between these is believed, however unlike the others it is.
+    small_unit_kw: float = Field(default=SMALL_UNIT_KW, ge=0)
     large_unit_kw: float = Field(default=LARGE_UNIT_KW, gt=0)
+
+    @property
+    def device_terms(self) -> dict[str, Any]:
+        """What `FleetView` and `FleetMeter` both take."""
+        return self.model_dump(include=set(DEVICE_TERMS))
 
     @property
     def absent_after_ticks(self) -> int:
@@ -74,9 +81,7 @@ class FleetSettings(DeviceSettings):
             models,
             patience_ticks=round_trip if self.patience_ticks is None else self.patience_ticks,
             silence_ticks=self.silence_ticks or self.absent_after_ticks,
-            power_per_c=self.power_per_c,
-            large_unit_kw=self.large_unit_kw,
-            lockout_s=self.lockout_s,
+            **self.device_terms,
         )
 
 

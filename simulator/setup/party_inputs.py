@@ -14,7 +14,7 @@ from aggregator_server.tracking.tracker import FleetFacts
 from feedersafe.arrays import Bools, Floats
 from feedersafe.feeder import Feeder
 from feedersafe.fleet.contract import REGD_STEP, Contract
-from feedersafe.fleet.power import LARGE_UNIT_KW
+from feedersafe.fleet.power import LARGE_UNIT_KW, SMALL_UNIT_KW
 from feedersafe.fleet.thermal import EVERY
 from feedersafe.fleet.view import DEFAULT_DELAY_S, FleetView, round_trip_ticks
 from feedersafe.powerflow.model_error import (
@@ -194,8 +194,10 @@ def fleet_view(case: Case, houses: slice = EVERY) -> FleetView:
 
 def device_terms(case: Case) -> dict[str, Any]:
     """What every party is told of the devices, by the names of the servers' settings."""
+    rated_kw = case.devices.rated_w / 1000
     return {
         "power_per_c": power_per_c(case),
-        "large_unit_kw": max(LARGE_UNIT_KW, float(np.ceil(case.population.electric_kw.max()))),
+        "small_unit_kw": float(rated_kw.min(initial=SMALL_UNIT_KW)),
+        "large_unit_kw": float(rated_kw.max(initial=LARGE_UNIT_KW)),
         "lockout_s": case.conditions.lockout_s,
     }

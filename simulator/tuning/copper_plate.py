@@ -87,7 +87,7 @@ class _Metering:
         self._rated_w = np.rint(plate.population.electric_kw * 1000)
         self._plain = links.perfect and not (plate.power_per_c or plate.world.metered_share)
         self._meter = FleetMeter(
-            len(plate.population), plate.power_per_c, np.inf, plate.world.lockout_s
+            len(plate.population), plate.power_per_c, 0.0, np.inf, plate.world.lockout_s
         )
         self._reports = ReportsInTransit(links)
 
