@@ -2,17 +2,23 @@
 
 import logging
 import os
+import sqlite3
 import threading
 import time
 from collections import deque
+from collections.abc import Sequence
 from contextlib import suppress
 from itertools import takewhile
 from pathlib import Path
 from typing import BinaryIO, TypedDict
 
+from aggregator_server.home_record import HomeCounter
 from aggregator_server.market.commitments import Schedule
+from feedersafe.arrays import BoolRows
 from feedersafe.errors import InputError
-from feedersafe.settlement.entries import Entry, Owed
+from feedersafe.settlement import homes
+from feedersafe.settlement.entries import Entries, Entry
+from feedersafe.settlement.homes import Period
 from feedersafe.settlement.ledger_format import (
     FOLDER,
     HEADER,
@@ -22,7 +28,9 @@ from feedersafe.settlement.ledger_format import (
     encode,
     file_name,
     read_entries,
+    upgraded,
 )
+from feedersafe.system.files import write_atomic
 from feedersafe.ticks import TICKS_PER_HOUR
 
 # What has been written survives a kill. Only a power cut needs it to have reached the disk.
@@ -30,6 +38,7 @@ _SYNC_S = 10.0
 _CLOSE_S = 5.0
 _RETRY_S = 1.0
 _BEHIND_S = 30.0
+_WAITING_PERIODS = TICKS_PER_DAY // homes.PERIOD_TICKS + 1
 
 log = logging.getLogger(__name__)
 
@@ -49,15 +58,16 @@ class Ledger:
     """Appends each tick to `ledger/DAY.csv` in a state folder, from a thread of its own.
 
     A server records every tick, award or none, whether it leads or stands by.
-    Only `recent` raises, and only it and `close` wait for the disk.
+    Each home's time goes to a file beside the day's. Only `recent` raises, and only it and `close`
+    wait for the disk.
     """
 
     def __init__(self, state: Path) -> None:
         self.folder = state / FOLDER
         # While the disk is full, the newest day waits here.
         self._waiting: deque[Entry] = deque(maxlen=TICKS_PER_DAY)
-        self._schedule: Schedule | None = None
-        self._awards: tuple[Owed, ...] | None = None
+        self._periods: dict[str, Period] = {}
+        self._homes, self._periods_lock = HomeCounter(), threading.Lock()
         self._fault: str | None = None
         self._writing_since: float | None = None
         self._wake, self._closing = threading.Event(), threading.Event()
@@ -73,23 +83,22 @@ class Ledger:
         target_kw: float | None = None,
         power_kw: float | None = None,
         schedule: Schedule | None = None,
+        phase: str = "",
     ) -> None:
         """Note one tick. None stands for what is not known.
 
         `assigned_kw` is 0 where there is nothing to score: with no award, or in a peak event.
         Under an award it is the award's, even while the signal is stale. `power_kw` is measured
-        before this tick's commands. `schedule` is the one in force, the same object until it
-        changes: its awards are what an outage is charged for. With None, or with `awards` None,
-        the last `assigned_kw` is open-ended.
+        before this tick's commands. `schedule` is the one in force: its awards are what an outage
+        is charged for. With None, or with `awards` None, the last `assigned_kw` is open-ended.
         """
-        if schedule is not self._schedule:
-            self._schedule, self._awards = schedule, owed(schedule)
-        self._waiting.append(
-            Entry(int(tick), signal, baseline_kw, assigned_kw, target_kw, power_kw, self._awards)
-        )
-        if self._writer.ident is None:
-            self._writer.start()
-        self._wake.set()
+        figures = signal, baseline_kw, assigned_kw, target_kw, power_kw
+        self._waiting.append(Entry(int(tick), *figures, *(schedule or Schedule()).duties, phase))
+        self._write_soon()
+
+    def record_homes(self, tick: int, names: Sequence[str], states: BoolRows) -> None:
+        """Note one tick of `home_states`."""
+        self._keep_periods(self._homes.count(tick, names, states))
 
     def alarm(self) -> str | None:
         """What keeps the record from the disk, for as long as it does."""
@@ -107,18 +116,30 @@ class Ledger:
             for path in files[:-3:-1]:
                 if len(entries) <= TICKS_PER_HOUR:
                     entries = _readable(path) + entries
-        kept: list[Entry] = []
-        for entry in reversed(entries):
-            if len(kept) <= TICKS_PER_HOUR and (not kept or entry.tick < kept[-1].tick):
-                kept.append(entry)
-        return kept[::-1]
+        rows = Entries.of(entries).standing().tolist()
+        past = [entries[row] for row in rows if entries[row].tick <= entries[-1].tick]
+        return past[-TICKS_PER_HOUR - 1 :]
 
     def close(self) -> None:
         """Write what waits, unless the disk takes seconds over it."""
+        self._keep_periods(self._homes.unsaved())
         self._closing.set()
         self._wake.set()
         if self._writer.ident is not None:
             self._writer.join(_CLOSE_S)
+
+    def _keep_periods(self, periods: list[Period]) -> None:
+        for period in periods:
+            with self._periods_lock:
+                self._periods[period.id] = period
+                if len(self._periods) > _WAITING_PERIODS:
+                    del self._periods[next(iter(self._periods))]
+            self._write_soon()
+
+    def _write_soon(self) -> None:
+        if self._writer.ident is None:
+            self._writer.start()
+        self._wake.set()
 
     def _keep(self) -> None:
         day = _DayFile(self.folder)
@@ -135,30 +156,32 @@ class Ledger:
                 while batch:
                     day.append(batch)
                 day.sync(0.0 if closing else _SYNC_S)
+                self._save_periods()
                 self._fault = None
-            except OSError as error:
+            except (OSError, sqlite3.Error, InputError) as error:
                 if self._fault is None:
                     log.error("cannot write the ledger", extra={"cause": str(error)})
-                self._fault = error.strerror or str(error)
+                self._fault = getattr(error, "strerror", None) or str(error)
                 day.close()
                 self._closing.wait(_RETRY_S)
             self._writing_since = None
         day.close()
 
-
-def owed(schedule: Schedule | None) -> tuple[Owed, ...] | None:
-    """A schedule's awards, less the time that its events take from them."""
-    if schedule is None or schedule.awards is None:
-        return None
-    parts = []
-    for award in schedule.awards:
-        start = award.start
-        for event in schedule.events:
-            if event.start < award.end and event.end > start:
-                parts.append(Owed(start, event.start, award.assigned_kw))
-                start = event.end
-        parts.append(Owed(start, award.end, award.assigned_kw))
-    return tuple(part for part in parts if part.start < part.end and part.assigned_kw > 0)
+    def _save_periods(self) -> None:
+        with self._periods_lock:
+            periods = list(self._periods.values())
+        for period in periods:
+            self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            try:
+                homes.save_period(self.folder, period)
+            except sqlite3.DatabaseError as error:
+                if error.sqlite_errorcode not in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
+                    raise
+                _set_aside(self.folder / file_name(period.first_tick, homes.SUFFIX))
+                homes.save_period(self.folder, period)
+            with self._periods_lock:
+                if self._periods.get(period.id) is period:
+                    del self._periods[period.id]
 
 
 class _DayFile:
@@ -180,7 +203,7 @@ class _DayFile:
             self._file = _open_mended(path)
         for entry in list(takewhile(lambda entry: entry.tick // TICKS_PER_DAY == day, batch)):
             last = self._last
-            changed = last is None or entry.awards != last.awards or entry.tick <= last.tick
+            changed = last is None or entry.duties != last.duties or entry.tick <= last.tick
             _write(self._file, encode(entry, with_awards=changed).encode())
             self._last = batch.popleft()
 
@@ -206,10 +229,11 @@ def _open_mended(path: Path) -> BinaryIO:
     header = f"{HEADER}\n".encode()
     content = path.read_bytes() if path.exists() else b""
     whole = content[: content.rfind(b"\n") + 1]
+    # The server may have been upgraded in the course of the day.
+    if (newer := upgraded(whole.decode("latin-1")).encode("latin-1")) != whole:
+        write_atomic(path, whole := newer)
     if whole and not whole.startswith(header):
-        stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
-        aside = path.rename(path.with_name(f"{path.name}.damaged-{stamp}"))
-        log.error("a damaged ledger was set aside", extra={"file": str(aside)})
+        _set_aside(path)
         whole = b""
     file = path.open("ab", buffering=0)
     try:
@@ -220,6 +244,12 @@ def _open_mended(path: Path) -> BinaryIO:
         file.close()
         raise
     return file
+
+
+def _set_aside(path: Path) -> None:
+    stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
+    aside = path.rename(path.with_name(f"{path.name}.damaged-{stamp}"))
+    log.error("a damaged ledger was set aside", extra={"file": str(aside)})
 
 
 def _write(file: BinaryIO, data: bytes) -> None:

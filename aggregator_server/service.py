@@ -16,7 +16,9 @@ from aggregator_server.dashboard import AggregatorDashboard
 from aggregator_server.feeds import Feeds
 from aggregator_server.fleet_history import FleetHistory
 from aggregator_server.health import FleetStatus
+from aggregator_server.home_record import home_states
 from aggregator_server.intake import Intakes
+from aggregator_server.ledger import Figures
 from aggregator_server.market.commitments import Schedule
 from aggregator_server.market.control_group import SIT_OUT_TICKS
 from aggregator_server.market.forecast import Forecast
@@ -85,7 +87,8 @@ class AggregatorService(Service[AggregatorSettings]):
         self._own = enrolment.transitions or self._history.transitions()
         tracker = tracker or _tracker(settings, enrolment.facts, self._own)
         reading = _reading(tracker, settings)
-        super().__init__(PARTY, settings, AggregatorDashboard(name), reading, state)
+        tick_s = settings.clock.tick_s if settings.clock.source == "wall" else None
+        super().__init__(PARTY, settings, AggregatorDashboard(name, tick_s), reading, state)
         self.seat.prepare = self._renew_tracker
         self._roster = Roster(settings.max_devices, enrolment.devices)
         self._view = settings.fleet.view(len(self._roster), enrolment.models)
@@ -294,15 +297,29 @@ class AggregatorService(Service[AggregatorSettings]):
         value = signal.signal if signal else None
         figures = health.figures_of(tick, plan, self._planner.schedule, value, fleet)
         unheard = self.settings.comm and not self._feeds.operators(tick)
-        health.judge(board, plan.phase, figures, fleet, summary, unheard, self._intakes.silent())
+        board.phase, board.offer = plan.phase, self._planner.offer
+        board.permission = health.permission(fleet, summary, unheard)
+        # After a step, the clock is trusted again once the devices' stamps agree with it.
+        board.clock_in_doubt = self.clock.jumped or (
+            board.clock_in_doubt and fleet.power_kw is None
+        )
+        health.judge(board, figures, fleet, self._intakes.silent())
         self._homes.set_aside = self._view.set_aside()
         self._set_aside.update(self._homes.set_aside, self._roster.names)
         self._trading.record_control_group(self._aggregator.control_group)
         self._trading.after_tick(tick, figures)
-        board.phase, board.offer = plan.phase, self._planner.offer
+        if self.settings.state:
+            self._record_homes(tick, figures)
         board.record(
             tick, **figures, devices=fleet.devices, available=fleet.available, held=fleet.held
         )
+
+    def _record_homes(self, tick: int, figures: Figures) -> None:
+        if (fleet := self._view.latest) is not None:
+            regulating = bool(figures["assigned_kw"]) and figures["target_kw"] is not None
+            doing = regulating, health.in_event(tick, figures["schedule"])
+            states = home_states(fleet, self._view.enrolled, self._aggregator.control_group, *doing)
+            self._trading.record_homes(tick, self._roster.names, states)
 
     def _status(self, total: TotalMessage | None, summary: Summary | None) -> FleetStatus:
         if (fleet := self._view.latest) is None:

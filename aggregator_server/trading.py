@@ -4,7 +4,7 @@ import asyncio
 import json
 import logging
 from collections import Counter
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager, suppress
 from typing import Any
 
@@ -20,6 +20,7 @@ from aggregator_server.openadr.ven import Ven
 from aggregator_server.schedules.keeper import ScheduleKeeper
 from aggregator_server.schedules.topic import offer_message
 from aggregator_server.settings import AggregatorSettings
+from feedersafe.arrays import BoolRows
 from feedersafe.errors import InputError
 from feedersafe.server.seat import Seat
 from feedersafe.server.state_folder import Saved, StateFolder
@@ -114,13 +115,17 @@ class Trading:
 
     def after_tick(self, tick: int, figures: Figures) -> None:
         self._ven.power_kw = figures["power_kw"]
-        if self._ledger:
-            self._ledger.record(tick, **figures)
+        if self._ledger and not self._dashboard.clock_in_doubt:
+            self._ledger.record(tick, **figures, phase=self._dashboard.phase)
             self._dashboard.warn("ledger", self._ledger.alarm())
         with suppress(ValueError):  # With a NaN in it, the last that was sound stays.
             if (peak := json.loads(to_json(self._planner.snapshot()))) != self._peak:
                 self._peak = peak
                 self._peak_changed.set()
+
+    def record_homes(self, tick: int, names: Sequence[str], states: BoolRows) -> None:
+        if self._ledger and not self._dashboard.clock_in_doubt:
+            self._ledger.record_homes(tick, names, states)
 
     def record_control_group(self, group: ControlGroup) -> None:
         if self._groups:

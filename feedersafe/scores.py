@@ -62,23 +62,62 @@ def pjm_scores(
     Ticks in which a series of `assigned_kw` is 0 are not scored. In the others a NaN is an outage,
     which scores 0. Periods start with the run, or with the clock if `first_tick` is given.
     """
-    run = _Samples.of(target_kw, power_kw, baseline_kw, assigned_kw, first_tick)
-    awarded, answered = int(run.awarded_ticks.sum()), int(run.answered_ticks.sum())
-    signal, response = run.signal[run.known], run.response[run.known]
-    flat_kw = _FLAT * float(np.abs(np.nan_to_num(target_kw)).max(initial=0))
-    if np.count_nonzero(run.awarded_ticks) < _FIVE_MINUTES:
-        return Scores()
-    if not signal.size:
-        return Scores(0.0, 0.0, 0.0, 0.0, 0.0)
-    if answered == awarded and np.ptp(signal) <= flat_kw:
-        return Scores()
-    precision = run.mean_precision(_HOUR, assigned_share=0.0)
-    current = run.mean_precision(_HALF_HOUR, assigned_share=0.5)
-    timing = _correlation_and_delay(signal, response, flat_kw)
-    if timing is None or precision is None:
-        return Scores(precision=precision, current=current)
-    correlation, delay = (part * (answered / awarded) for part in timing)
-    return Scores(correlation, delay, precision, (correlation + delay + precision) / 3, current)
+    tally = ScoreTally()
+    tally.add(target_kw, power_kw, baseline_kw, assigned_kw, first_tick)
+    return tally.scores()
+
+
+class ScoreTally:
+    """`pjm_scores` of a record too long to hold, from parts in order that meet on the hour."""
+
+    def __init__(self) -> None:
+        self._awarded_samples = self._awarded_ticks = self._answered_ticks = 0
+        self._lowest_kw, self._highest_kw, self._flat_kw = math.inf, -math.inf, 0.0
+        #: Weighted sums, with the sum of the weights last.
+        self._precision, self._current, self._timing = np.zeros(2), np.zeros(2), np.zeros(3)
+        #: The signal and the response of the samples whose windows run on into the next part.
+        self._waiting = np.empty((2, 0))
+
+    def add(
+        self,
+        target_kw: Floats,
+        power_kw: Floats,
+        baseline_kw: float | Floats,
+        assigned_kw: float | Floats,
+        first_tick: int = 0,
+    ) -> None:
+        run = _Samples.of(target_kw, power_kw, baseline_kw, assigned_kw, first_tick)
+        self._awarded_samples += int(np.count_nonzero(run.awarded_ticks))
+        self._awarded_ticks += int(run.awarded_ticks.sum())
+        self._answered_ticks += int(run.answered_ticks.sum())
+        self._precision += run.summed_precision(_HOUR, assigned_share=0.0)
+        self._current += run.summed_precision(_HALF_HOUR, assigned_share=0.5)
+        known = np.stack([run.signal[run.known], run.response[run.known]])
+        self._lowest_kw = known[0].min(initial=self._lowest_kw)
+        self._highest_kw = known[0].max(initial=self._highest_kw)
+        largest_kw = float(np.abs(np.nan_to_num(target_kw)).max(initial=0))
+        self._flat_kw = max(self._flat_kw, _FLAT * largest_kw)
+        known = np.hstack([self._waiting, known])
+        self._timing += _correlation_and_delay(known[0], known[1], self._flat_kw)
+        self._waiting = known[:, 1 - 2 * _FIVE_MINUTES :]
+
+    def scores(self) -> Scores:
+        answered, awarded = self._answered_ticks, self._awarded_ticks
+        if self._awarded_samples < _FIVE_MINUTES:
+            return Scores()
+        if not answered:
+            return Scores(0.0, 0.0, 0.0, 0.0, 0.0)
+        if answered == awarded and self._highest_kw - self._lowest_kw <= self._flat_kw:
+            return Scores()
+        precision, current = (
+            float(total / weight) if weight else None
+            for total, weight in (self._precision, self._current)
+        )
+        *sums, windows = self._timing.tolist()
+        if not windows or precision is None:
+            return Scores(precision=precision, current=current)
+        correlation, delay = (total / windows * (answered / awarded) for total in sums)
+        return Scores(correlation, delay, precision, (correlation + delay + precision) / 3, current)
 
 
 def five_minute_scores(
@@ -173,34 +212,34 @@ class _Samples:
             answered = total(self.answered_ticks) / total(self.awarded_ticks)
         return np.where(answered == 0, 0.0, scores * answered), total(self.awarded_ticks > 0)
 
-    def mean_precision(self, period: int, assigned_share: float) -> float | None:
+    def summed_precision(self, period: int, assigned_share: float) -> tuple[float, float]:
+        """The periods' scores times their weights, and the weights."""
         scores, weights = self.precision(period, assigned_share)
         # A lone sample, such as a trace's closing one, cannot show that it was only late.
         scored = np.isfinite(scores) & (weights > 1)
-        return float(np.average(scores[scored], weights=weights[scored])) if scored.any() else None
+        return float((scores * weights)[scored].sum()), float(weights[scored].sum())
 
 
 def _correlation_and_delay(
     signal: Floats, response: Floats, flat_kw: float
-) -> tuple[float, float] | None:
-    """Means over rolling 5-minute windows, each at the shift δ that maximises their sum.
+) -> tuple[float, float, int]:
+    """Their sums over rolling 5-minute windows, and the number of windows.
 
-    Correlation is Pearson's, of s(t) and r(t + δ), and delay = min(1, (310 s − δ) / 300 s).
+    Correlation is Pearson's, of s(t) and r(t + δ), and delay = min(1, (310 s − δ) / 300 s). Each
+    window takes the shift δ that maximises the two together.
     """
     windows = len(signal) - 2 * _FIVE_MINUTES + 1
     if windows < 1:
-        return None
+        return 0.0, 0.0, 0
     asked, given = _unit_windows(signal, flat_kw)[:windows], _unit_windows(response, flat_kw)
     moving = asked.any(axis=1)
-    if not moving.any():
-        return None
     shifts = np.arange(_FIVE_MINUTES + 1)
     pearson = np.array([np.einsum("ij,ij->i", asked, given[n : n + windows]) for n in shifts])
     correlation = np.clip(pearson[:, moving], 0, 1)
     # A response that does not follow at all earns nothing for being prompt.
     delay = np.minimum(1, 1 - (shifts - 1) / _FIVE_MINUTES)[:, None] * (correlation > 0)
     best = np.argmax(correlation + delay, axis=0), np.arange(moving.sum())
-    return float(correlation[best].mean()), float(delay[best].mean())
+    return float(correlation[best].sum()), float(delay[best].sum()), int(moving.sum())
 
 
 def _unit_windows(values_kw: Floats, flat_kw: float) -> Floats:

@@ -1,5 +1,5 @@
 import { chart } from "./chart.js";
-import { byId, follow, number, percent, tile } from "./common.js";
+import { byId, follow, headline, number, percent, tile } from "./common.js";
 
 const PHASES = {
   idle: ["Idle", "homes are plain thermostats"],
@@ -10,9 +10,20 @@ const PHASES = {
   event: ["Shedding", "holding an event's reduction"],
   recovering: ["Recovering", "returning at a pace that the feeder allows"],
 };
+const BARRED = {
+  suspended: ["Suspended", "the operator has withdrawn its permission"],
+  unheard: ["Waiting", "no operator is heard"],
+  unleased: ["Waiting", "no device holds the operator's lease"],
+};
 const NO_ROOM = "an event or a limit leaves no room";
 
-const kw = (value) => number(value, 0, "kW");
+// Enough digits for a fleet of any size, and none that are only zeros.
+function kw(value) {
+  if (value === null) return "–";
+  const most = Math.abs(value) < 10 ? 2 : Number(Math.abs(value) < 1000);
+  const rounded = Number(value.toFixed(most)) || 0;
+  return number(rounded, String(rounded).split(".")[1]?.length ?? 0, "kW");
+}
 
 function duration(seconds) {
   if (seconds < 60) return number(seconds, 0, "s");
@@ -22,16 +33,40 @@ function duration(seconds) {
   return [hours && `${hours} h`, minutes % 60 && `${minutes % 60} min`].filter(Boolean).join(" ");
 }
 
-function when({ starts_in_s, ends_in_s }) {
-  if (starts_in_s <= 0) return `ends in ${duration(ends_in_s)}`;
-  return `in ${duration(starts_in_s)}, for ${duration(ends_in_s - starts_in_s)}`;
+// In the reader's zone, as the page's clock is, and with its date unless that is `besideS`'s.
+function clockTime(unixS, besideS) {
+  const moment = new Date(1000 * unixS);
+  const sameDay = moment.toDateString() === new Date(1000 * besideS).toDateString();
+  const day = sameDay ? "" : `${moment.toLocaleDateString("en-GB", { day: "numeric", month: "short" })} `;
+  return day + moment.toLocaleTimeString("en-GB", { timeStyle: "short" });
 }
 
-function drawAward({ scheduled, award, assigned_kw }) {
-  if (!scheduled) return tile("award", assigned_kw === 0 ? "None" : kw(assigned_kw), "with no schedule");
-  if (!award) return tile("award", "None", "none is scheduled");
-  if (award.starts_in_s > 0) return tile("award", "None", `next: ${kw(award.assigned_kw)} ${when(award)}`);
-  tile("award", kw(award.assigned_kw), when(award));
+function when({ starts_in_s, ends_in_s, start_time, end_time }, nowS) {
+  const begun = starts_in_s <= 0;
+  const wait = begun ? `${duration(ends_in_s)} left` : `in ${duration(starts_in_s)}`;
+  if (start_time === null) return begun ? wait : `${wait}, for ${duration(ends_in_s - starts_in_s)}`;
+  if (begun) return `until ${clockTime(end_time, nowS)}, ${wait}`;
+  return `${clockTime(start_time, nowS)} to ${clockTime(end_time, start_time)}, ${wait}`;
+}
+
+const inForce = (span) => (span && span.starts_in_s <= 0 ? span : null);
+
+function drawAwards({ scheduled, award, next_award, assigned_kw, time }) {
+  if (!scheduled) tile("award", assigned_kw === 0 ? "None" : kw(assigned_kw), "with no schedule");
+  else if (inForce(award)) tile("award", kw(award.assigned_kw), when(award, time));
+  else tile("award", "None", "none is in force");
+  if (next_award) tile("next-award", kw(next_award.assigned_kw), when(next_award, time));
+  else tile("next-award", "None", "none is scheduled");
+}
+
+function drawEvents({ event, next_event, baseline_kw, target_kw, phase, time }) {
+  const note = (one) => when(one, time) + (one.name && ` · ${one.name}`);
+  const amount = (value) => (value === null ? "Depth not set" : kw(value));
+  const chosen = phase === "event" && target_kw !== null && baseline_kw !== null ? baseline_kw - target_kw : null;
+  if (inForce(event)) tile("event", amount(event.reduction_kw ?? chosen), note(event));
+  else tile("event", "None", "none is in force");
+  if (next_event) tile("next-event", amount(next_event.reduction_kw), note(next_event));
+  else tile("next-event", "None", "none is scheduled");
 }
 
 function drawOffer({ offer }) {
@@ -41,42 +76,47 @@ function drawOffer({ offer }) {
   tile("offer", kw(offer.regulation_kw), `${period}: ${room}`);
 }
 
-function drawEvent({ event, baseline_kw, target_kw, phase }) {
-  if (!event) return tile("event", "None", "none is scheduled");
-  const name = event.name && ` · ${event.name}`;
-  if (event.starts_in_s > 0) {
-    const amount = event.reduction_kw === null ? "" : `${kw(event.reduction_kw)} `;
-    return tile("event", "Coming", `${amount}${when(event)}${name}`);
-  }
-  const chosen = phase === "event" && target_kw !== null && baseline_kw !== null ? baseline_kw - target_kw : null;
-  tile("event", kw(event.reduction_kw ?? chosen), `${when(event)}${name}`);
+// What the aggregator is truly doing, which is its planner's phase only if nothing is in the way.
+function doing({ tick, role, phase, permission, problems, astray, target_kw, power_kw }) {
+  if (tick === null) return ["Starting", "no tick has been decided yet", "near"];
+  if (role === "standby") return ["Standing by", "another process leads", "good"];
+  if (role === "waiting") return ["Waiting", problems[0] ?? "it does not lead yet", "near"];
+  const trouble = phase === "idle" ? "near" : "broken";
+  if (power_kw === null) return ["Waiting", "the fleet's power is not known", trouble];
+  if (BARRED[permission]) return [...BARRED[permission], trouble];
+  if (phase === "regulating" && target_kw === null) return ["Waiting", "it has no target, so homes are left alone", trouble];
+  if (astray && ["regulating", "event"].includes(phase)) return ["Off target", "the fleet does not follow", trouble];
+  return [...(PHASES[phase] ?? [phase, phase]), "good"];
 }
 
 function drawMarket(state) {
-  const [name, meaning] = PHASES[state.phase] ?? [state.phase, ""];
-  const waiting = state.phase === "regulating" && state.target_kw === null;
-  tile("phase", name, waiting ? "but with no target, so homes are left alone" : meaning, waiting ? "near" : "");
-  drawAward(state);
+  const [name, meaning, level] = doing(state);
+  const owing = state.assigned_kw > 0 || inForce(state.event);
+  const lost = level === "broken" && owing ? " What is owed is not being delivered." : "";
+  headline(name, `${meaning[0].toUpperCase()}${meaning.slice(1)}.${lost}`, level);
+  tile("phase", name, meaning, level === "good" ? "" : level);
+  drawAwards(state);
   drawOffer(state);
-  drawEvent(state);
+  drawEvents(state);
 }
 
-function drawScore({ scores, qualifying_score, outage_s }) {
+function drawScore({ scores, qualifying_score, outage_s, rules_in_doubt }) {
   if (scores.current === null) return tile("score", "–", "needs 5 minutes of regulation");
   const old = scores.composite === null ? "" : `, old rule ${number(scores.composite, 2)}`;
   const lost = outage_s < 60 ? number(outage_s, 0, "s") : number(outage_s / 60, 0, "min");
   const outage = outage_s ? `, after ${lost} of outage` : "";
+  const doubt = rules_in_doubt ? ". PJM's rules may have changed since September 2026" : "";
   const level = scores.current >= qualifying_score ? "good" : "broken";
-  tile("score", number(scores.current, 3), `needs ${qualifying_score}${old}${outage}`, level);
+  tile("score", number(scores.current, 3), `needs ${qualifying_score}${old}${outage}${doubt}`, level);
 }
 
 function drawTiles(state) {
   const { available, devices, held } = state;
   const ofFleet = devices === null ? "" : `of ${number(devices)}`;
   const minutes = number(Math.ceil(state.scored_s / 60));
-  tile("target", number(state.target_kw, 0, "kW"), `signal ${number(state.signal, 2)}`);
-  tile("power", number(state.power_kw, 0, "kW"), `baseline ${number(state.baseline_kw, 0, "kW")}`);
-  tile("error", number(state.rms_error_pct, 2, "%"), `of baseline, over ${minutes} min`);
+  tile("target", kw(state.target_kw), `signal ${number(state.signal, 2)}`);
+  tile("power", kw(state.power_kw), `baseline ${kw(state.baseline_kw)}`);
+  tile("error", number(state.rms_error_pct, 2, "%"), state.scored_s ? `of baseline, over ${minutes} min` : "needs regulation");
   tile("available", number(available), available === null ? "not known" : ofFleet);
   tile("held", number(held), held !== null && devices ? `${percent(held / devices)} of the fleet` : "");
   drawScore(state);

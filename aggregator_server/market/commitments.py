@@ -1,7 +1,10 @@
 """What an aggregator has offered, and what it has agreed to deliver. Times are ticks."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 
+from feedersafe.settlement.entries import Called, Duties, Owed
 from feedersafe.ticks import TICKS_PER_HOUR
 
 #: Regulation is assigned in half hours.
@@ -51,6 +54,17 @@ class PeakEvent:
     def reduction_at(self, tick: int) -> float | None:
         return next((kw for start, kw in reversed(self.steps) if start <= tick), self.reduction_kw)
 
+    @property
+    def mean_reduction_kw(self) -> float | None:
+        if not self.steps:
+            return self.reduction_kw
+        inner = (tick for tick, _ in self.steps if self.start < tick < self.end)
+        parts = pairwise([self.start, *inner, self.end])
+        kw_ticks = sum(
+            (self.reduction_at(since) or 0.0) * (until - since) for since, until in parts
+        )
+        return kw_ticks / (self.end - self.start)
+
 
 @dataclass(frozen=True)
 class Schedule:
@@ -60,3 +74,18 @@ class Schedule:
     awards: tuple[Award, ...] | None = None
     #: In order, and apart.
     events: tuple[PeakEvent, ...] = ()
+
+    @cached_property
+    def duties(self) -> Duties:
+        """As it is scored: the awards less the time that the events take from them."""
+        events = tuple(Called(e.start, e.end, e.mean_reduction_kw, e.name) for e in self.events)
+        parts = []
+        for award in self.awards or ():
+            start = award.start
+            for event in events:
+                if event.start < award.end and event.end > start:
+                    parts.append(Owed(start, event.start, award.assigned_kw))
+                    start = event.end
+            parts.append(Owed(start, award.end, award.assigned_kw))
+        owed = tuple(part for part in parts if part.start < part.end and part.assigned_kw > 0)
+        return Duties(None if self.awards is None else owed, events)

@@ -1,30 +1,38 @@
-"""A ledger, or a part of one, as a trace to score."""
+"""A ledger, or a part of one, a day at a time, so that any length fits in memory."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import suppress
-from datetime import datetime
+from dataclasses import dataclass, field
+from datetime import date, datetime
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
 from feedersafe.errors import InputError
-from feedersafe.settlement.entries import Delivery, Entry, delivery
+from feedersafe.inputs.text import listed
+from feedersafe.settlement.entries import Called, Delivery, Entries, delivery
 from feedersafe.settlement.ledger_format import (
     FOLDER,
-    HEADER,
+    HEADERS,
     TICKS_PER_DAY,
     day_files,
     file_name,
-    read_entries,
+    read_day,
     time_of,
 )
-from feedersafe.ticks import TICK_S
+from feedersafe.system.progress import Progress, silent
+from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
 from feedersafe.traces import Trace
 
-MAX_DAYS = 100
-# The ledger of a server that runs is no further behind the clock than this.
-_BEHIND_TICKS = 5
+#: A longer record is a wrong clock's work, and would be one long outage.
+MAX_YEARS = 10
+# The ledger of a server that runs is no further behind the clock than this, nor ahead of it.
+_BEHIND_TICKS, _AHEAD_TICKS = 5, TICKS_PER_HOUR // 60
+
+#: A day's ticks, and each event with the ticks from and until which it was in force that day.
+Day = tuple[Delivery, list[tuple[Called, int, int]]]
 
 
 def is_ledger(path: Path) -> bool:
@@ -35,89 +43,166 @@ def is_ledger(path: Path) -> bool:
             return bool(has_days) and not (path / "trace.csv").exists()
         if path.is_file():
             with path.open("rb") as file:
-                return file.readline(1000).decode("utf-8-sig", "replace").strip() == HEADER
+                header = file.readline(1000).decode("utf-8-sig", "replace")
+            return header.strip() in HEADERS.values()
     return False
 
 
-def read_ledger(
-    path: Path, since: int | None = None, until: int | None = None, now: int | None = None
-) -> Trace:
+def ledger_folder(path: Path) -> Path:
+    """Where the days are, for anything that `is_ledger`."""
+    if path.is_file():
+        return path.parent
+    return path / FOLDER if day_files(path / FOLDER) else path
+
+
+@dataclass
+class LedgerReader:
     """The ticks from `since` until just before `until`, with NaN in an outage.
 
     After the last entry its awards stand until they end, though not past `now`. One that is
     open-ended stands until `until`, if that is given. A single file ends with its day.
     """
-    now = int(time.time() / TICK_S) - _BEHIND_TICKS if now is None else now
-    parts: list[Delivery] = []
-    faults: list[str] = []
-    known: list[Entry] = []
-    first = done = 0
 
-    def deliver(entries: list[Entry], end: int) -> int:
-        end = max(done, end if until is None else min(end, until))
-        if end - first > MAX_DAYS * TICKS_PER_DAY:
+    path: Path
+    since: int | None = None
+    until: int | None = None
+    now: int = field(default_factory=lambda: int(time.time() / TICK_S) - _BEHIND_TICKS)
+    progress: Progress = silent
+    #: What the user should know, once `days` has ended.
+    notes: list[str] = field(default_factory=list)
+
+    def days(self) -> Iterator[Day]:
+        """In order. Each but the first begins at a midnight."""
+        known, first, done = Entries.of([]), 0, 0
+        for entries in self._entries():
+            if not len(known):
+                first = done = max(int(entries.ticks[0]), self.since or 0)
+            known = known[known.ticks < entries.ticks[0]] + entries
+            # A day's last tick waits for the next entry, whose power answers it.
+            midnight = int(entries.ticks[-1]) // TICKS_PER_DAY * TICKS_PER_DAY
+            done = yield from self._deliver(known, first, done, midnight)
+            known = known.bearing_on(done)
+        if not len(known):
+            raise InputError(f"{self.path}: has no entries{self._between()}")
+        last = int(known.ticks[-1])
+        if (yield from self._deliver(known, first, done, self._end(known))) == first:
             raise InputError(
-                f"{path}: {time_of(first)} to {time_of(end)} is over {MAX_DAYS} days; "
+                f"{self.path}: has nothing to score{self._between()}; the last entry that was "
+                f"read is at {time_of(last)}"
+            )
+
+    def _deliver(
+        self, known: Entries, first: int, done: int, end: int
+    ) -> Generator[Day, None, int]:
+        end = end if self.until is None else min(end, self.until)
+        if end - first > MAX_YEARS * 366 * TICKS_PER_DAY:
+            raise InputError(
+                f"{self.path}: {time_of(first)} to {time_of(end)} is over {MAX_YEARS} years; "
                 "choose a part with --from and --to"
             )
-        parts.append(delivery(entries, done, end))
-        return end
+        while done < end:
+            midnight = min((done // TICKS_PER_DAY + 1) * TICKS_PER_DAY, end)
+            yield delivery(known, done, midnight), list(known.events(done, midnight))
+            done = midnight
+        return done
 
-    for entries in _days(path, since, until, faults):
-        if not known:
-            first = done = entries[0].tick if since is None else max(since, entries[0].tick)
-        entries = [*(old for old in known if old.tick < entries[0].tick), *entries]
-        # The last tick waits for the next entry, whose power answers it.
-        done = deliver(entries, entries[-1].tick)
-        known = [*[e for e in entries[:-1] if e.target_kw is not None][-1:], entries[-1]]
-    if not known:
-        raise InputError(faults[0] if faults else f"{path}: has no entries{_between(since, until)}")
-    last, notes = known[-1], []
-    end = max((award.end for award in last.awards or ()), default=0) if until is None else until
-    if path.is_file():
-        end = min(end, (last.tick // TICKS_PER_DAY + 1) * TICKS_PER_DAY - 1)
-    done = deliver(known, min(end, now))
-    if done == first:
-        raise InputError(
-            f"{path}: has nothing to score{_between(since, until)}; the last entry that was read "
-            f"is at {time_of(last.tick)}"
-        )
-    if last.awards is None and until is None and last.tick < now and path.is_dir():
-        notes.append(
-            f"the ledger ends at {time_of(last.tick)} with no end to its award; "
-            "give --to to count the time since as an outage"
-        )
-    if faults:
-        notes.append(f"damaged lines count as missing: {len(faults):,}. The first is {faults[0]}")
+    def _end(self, known: Entries) -> int:
+        last, (awards, events) = int(known.ticks[-1]), known.duties[known.which[-1]]
+        end = self.until
+        if end is None:
+            end = last if awards is None else max([last, *(d.end for d in (*awards, *events))])
+            if awards is None and last < self.now and self.path.is_dir():
+                self.notes.append(
+                    f"the ledger ends at {time_of(last)} with no end to its award; "
+                    "give --to to count the time since as an outage"
+                )
+        if self.path.is_file():
+            end = min(end, (last // TICKS_PER_DAY + 1) * TICKS_PER_DAY - 1)
+        return max(last, min(end, self.now))
+
+    def _entries(self) -> Iterator[Entries]:
+        """Each day's entries in order of tick, from the last day before `since` that has any."""
+        damaged, first_fault, future = 0, "", 0
+        # Where even the first entry is yet to come, it is the present clock that is in doubt.
+        latest: float | None = None
+        for entries, faults in self._files_read():
+            damaged, first_fault = damaged + len(faults), first_fault or "".join(faults[:1])
+            if not len(entries):
+                continue
+            if latest is None:
+                latest = self.now + _AHEAD_TICKS
+                if entries.ticks.min() > latest:
+                    latest = np.inf
+                    self.notes.append("the whole ledger is dated in the future; check the clocks")
+            rows = entries.standing()
+            past = rows[entries.ticks[rows] <= latest]
+            future += len(rows) - len(past)
+            if len(past):
+                yield entries[past]
+        if future:
+            self.notes.append(f"entries dated in the future are left out: {future:,}")
+        if damaged:
+            self.notes.append(
+                f"damaged lines count as missing: {damaged:,}. The first is {first_fault}"
+            )
+
+    def _files_read(self) -> Iterator[tuple[Entries, list[str]]]:
+        earlier, files = self._files()
+        yield from islice((day for day in map(_read, reversed(earlier)) if len(day[0])), 1)
+        for number, file in enumerate(files):
+            self.progress("reading the ledger", number, len(files))
+            yield _read(file)
+        self.progress("reading the ledger", len(files), len(files))
+
+    def _files(self) -> tuple[list[Path], list[Path]]:
+        """Those before the day of `since`, and those from then to the day of `until`."""
+        if not self.path.is_dir():
+            return [], [self.path]
+        files = day_files(ledger_folder(self.path))
+        if damaged := day_files(ledger_folder(self.path), ".*.damaged-*"):
+            names = listed(file.name for file in damaged)
+            self.notes.append(f"set aside as damaged, and so not counted: {names}")
+        files = [file for file in files if self.until is None or file.name <= file_name(self.until)]
+        if self.since is not None:
+            earlier = [file for file in files if file.name < file_name(self.since)]
+            return earlier, files[len(earlier) :]
+        # A machine that has lost the date starts from 1970, or from the day its system was built.
+        today = file_name(self.now)
+        past = [file for file in files if file.name <= today]
+        gaps = [n for n in range(1, len(past)) if _days_between(past[n - 1], past[n]) > 366]
+        if gaps:
+            self.notes.append(
+                f"{past[gaps[-1] - 1].name} and what came before it are over a year older than "
+                "the rest, and are left out; give --from and --to to score them"
+            )
+        return [], files[gaps[-1] if gaps else 0 :]
+
+    def _between(self) -> str:
+        ends = (("from", self.since), ("to", self.until))
+        return "".join(f" {word} {time_of(tick)}" for word, tick in ends if tick is not None)
+
+
+def read_ledger(
+    path: Path, since: int | None = None, until: int | None = None, now: int | None = None
+) -> Trace:
+    """All that a `LedgerReader` gives, as one trace. That takes 1.4 MB of memory for each day."""
+    reader = LedgerReader(path, since, until)
+    reader.now = reader.now if now is None else now
+    parts = [part for part, _ in reader.days()]
     target_kw, power_kw, baseline_kw, assigned_kw = np.hstack([part[1:] for part in parts])
-    start = datetime.fromisoformat(time_of(first))
-    return Trace(target_kw, power_kw, baseline_kw, assigned_kw, tuple(notes), start)
+    start = datetime.fromisoformat(time_of(parts[0].first_tick))
+    return Trace(target_kw, power_kw, baseline_kw, assigned_kw, tuple(reader.notes), start)
 
 
-def _days(
-    path: Path, since: int | None, until: int | None, faults: list[str]
-) -> Iterator[list[Entry]]:
-    """Each day's entries in order of tick, from the last day before `since` that has any."""
-
-    def read(file: Path) -> list[Entry]:
-        entries, found = read_entries(file)
-        if len(found) > len(entries):
-            raise InputError(found[0])
-        faults.extend(found)
-        # A tick that comes again, after the clock has jumped back, replaces the first.
-        return [entry for _, entry in sorted({entry.tick: entry for entry in entries}.items())]
-
-    files = [path]
-    if path.is_dir():
-        files = day_files(path / FOLDER) or day_files(path)
-        files = [file for file in files if until is None or file.name <= file_name(until)]
-        earlier = [file for file in files if since is not None and file.name < file_name(since)]
-        files = files[len(earlier) :]
-        if before := next(filter(None, map(read, reversed(earlier))), None):
-            yield before
-    yield from filter(None, map(read, files))
+def _read(file: Path) -> tuple[Entries, list[str]]:
+    entries, faults = read_day(file)
+    if len(faults) > len(entries):
+        raise InputError(faults[0])
+    return entries, faults
 
 
-def _between(since: int | None, until: int | None) -> str:
-    ends = (("from", since), ("to", until))
-    return "".join(f" {word} {time_of(tick)}" for word, tick in ends if tick is not None)
+def _days_between(one: Path, other: Path) -> int:
+    try:
+        return (date.fromisoformat(other.stem) - date.fromisoformat(one.stem)).days
+    except ValueError:
+        return 0

@@ -1,9 +1,11 @@
-"""PJM's settlement of regulation, from secondary sources. See docs/settlement.md.
+"""PJM's settlement of regulation, from secondary sources. See docs/scores.md.
 
 Each 5 minutes earns MW × score × (capability price + mileage ratio × performance price) / 12.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -12,13 +14,20 @@ from feedersafe.arrays import Floats, Ints
 from feedersafe.errors import InputError
 from feedersafe.scores import FIVE_MINUTE_TICKS, five_minute_scores, outage
 from feedersafe.settlement.ledger_format import time_of
-from feedersafe.settlement.prices import Prices
+from feedersafe.settlement.prices import Prices, market_tick
 from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
 
 LEAST_PAID_SCORE = 0.25
 LEAST_ROLLING_SCORE = 0.40
 ROLLING_HOURS = 100
 LEAST_OFFER_KW = 100.0
+
+#: PJM planned to replace these rules on this day, which we could not confirm.
+RULES_KNOWN_UNTIL = market_tick(datetime(2026, 10, 1))
+RULES_IN_DOUBT = (
+    "PJM's rules may have changed: separate products for regulation up and down were planned for "
+    "1 October 2026. Time since then is scored and settled by the rules of October 2025"
+)
 
 _MAX_MILEAGE_RATIO = 1000
 
@@ -40,6 +49,24 @@ class Settlement:
     performance_usd: Floats | None = None
     #: What was assumed.
     notes: tuple[str, ...] = ()
+
+    @classmethod
+    def join(cls, parts: Sequence["Settlement"]) -> "Settlement":
+        """Of a record's parts in order, which have dates and meet between two intervals."""
+
+        def joined(name: str) -> Any:
+            values = [getattr(part, name) for part in parts]
+            return None if values[0] is None else np.concatenate(values)
+
+        first_tick = parts[0].first_tick
+        starts = [part.starts + (part.first_tick or 0) - (first_tick or 0) for part in parts]
+        names = "awarded_ticks", "outage_ticks", "assigned_kw", "scores"
+        return cls(
+            first_tick,
+            np.concatenate(starts),
+            **{name: joined(name) for name in (*names, "capability_usd", "performance_usd")},
+            notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+        )
 
     @property
     def paid_scores(self) -> Floats:
@@ -138,6 +165,8 @@ def settle(
     awarded_ticks = np.bincount(intervals, assigned > 0).astype(np.int64)
     kept = np.flatnonzero(awarded_ticks)
     starts = kept * FIVE_MINUTE_TICKS - lead
+    if first_tick is not None and (first_tick + starts >= RULES_KNOWN_UNTIL).any():
+        notes.append(RULES_IN_DOUBT)
     out = outage(target_kw, power_kw, baseline_kw, assigned)
     kw_ticks = np.bincount(intervals, assigned)[kept].astype(float)
     capability_usd = performance_usd = None

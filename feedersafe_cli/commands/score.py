@@ -1,19 +1,21 @@
 """`feedersafe score`."""
 
 import json
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
 from feedersafe.errors import InputError
-from feedersafe_cli.console import tell
+from feedersafe_cli.console import progress_bars, tell
 from feedersafe_cli.runs import cost_lines, settlement_lines
 from feedersafe_cli.tables import aligned
 
 if TYPE_CHECKING:
     from datetime import datetime
 
+    from feedersafe.settlement.statement import Statement
     from feedersafe.traces import Trace
 
 app = typer.Typer()
@@ -27,6 +29,12 @@ _TO = typer.Option("--to", metavar="TIME", help="Score until then.")
 _START = typer.Option(metavar="TIME", help="When the trace begins, if it has no dates or no zone.")
 _PRICES = typer.Option(metavar="FILE", help="PJM's regulation prices, for the revenue.")
 _MILEAGE = typer.Option(help="By default the prices' own, or else 1.")
+_HOMES = typer.Option(metavar="FILE", help="Write a CSV of each home's hours, from a ledger.")
+_SHARE = typer.Option(metavar="DOLLARS", help="Share this sum among the homes, in that CSV.")
+_SHARE_BY = typer.Option(help="The hours that earn a share. Service is regulation and events.")
+_DOLLARS = re.compile(r"\$?(\d{1,12}|\d{1,3}(?:,\d{3}){1,3})(?:\.(\d{1,2}))?", re.ASCII)
+
+Rule = Literal["service", "regulation", "events", "availability"]
 
 
 @app.command()
@@ -50,20 +58,26 @@ def score(
     mileage_ratio: Annotated[float | None, _MILEAGE] = None,
     intervals: Annotated[bool, typer.Option("--intervals", help="List each 5 minutes.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    homes: Annotated[Path | None, _HOMES] = None,
+    share: Annotated[str | None, _SHARE] = None,
+    share_by: Annotated[Rule, _SHARE_BY] = "service",
 ) -> None:
-    """Give a trace or a ledger PJM's performance scores, and its revenue."""
+    """Give a trace or a ledger PJM's scores, its revenue, and each home's share."""
     from dataclasses import replace
 
-    from feedersafe.scores import pjm_scores
     from feedersafe.settlement.ledger_reading import is_ledger
     from feedersafe.settlement.prices import NO_ZONE, market_tick, read_prices
-    from feedersafe.settlement.revenue import settle
+    from feedersafe.settlement.statement import Statement
     from feedersafe.traces import read_trace
 
     if mileage_ratio is not None and prices is None:
         raise InputError("--mileage-ratio weighs the performance price, so it needs --prices")
-    span, cost = (_moment("--from", since), _moment("--to", until)), None
-    if from_ledger := is_ledger(path):
+    if share is not None and homes is None:
+        raise InputError("--share writes a row for each home, so it needs --homes FILE")
+    cents = None if share is None else _cents(share)
+    span, cost, shared = (_moment("--from", since), _moment("--to", until)), None, None
+    statement = Statement(read_prices(prices, date_order) if prices else None, mileage_ratio)
+    if is_ledger(path):
         if any(
             o is not None for o in (baseline_kw, assigned_kw, target_column, power_column, start)
         ):
@@ -71,7 +85,11 @@ def score(
                 f"{path}: a ledger has its own times, columns, baseline and assignment, so leave "
                 "out the options that give them"
             )
-        trace = _read_ledger(path, *span)
+        ticks = _ledger_ticks(*span)
+        _add_ledger(statement, path, *ticks)
+        shared = _write_homes(homes, path, *ticks, share_by, cents) if homes else None
+    elif homes:
+        raise InputError(f"{path}: is no ledger, and only a ledger records single homes")
     else:
         path = path / "trace.csv" if path.is_dir() else path
         trace = read_trace(
@@ -86,32 +104,28 @@ def score(
         trace = replace(trace, start=_moment("--start", start) or trace.start or run_start)
         if any(span):
             trace, cost = _part(trace, path, *span), None
-    tell(trace.notes)
-    has_zone = trace.start is not None and trace.start.tzinfo is not None
-    tell([NO_ZONE] if trace.start and not has_zone and prices else [])
-    first_tick = market_tick(trace.start) if trace.start else None
-    series = trace.target_kw, trace.power_kw, trace.baseline_kw, trace.assigned_kw
-    settlement = settle(
-        *series,
-        first_tick=first_tick,
-        prices=read_prices(prices, date_order) if prices else None,
-        mileage_ratio=mileage_ratio,
-    )
-    tell(settlement.notes)
-    figures = {
-        "format_version": 1,
-        **_figures(trace),
-        **pjm_scores(*series, (first_tick or 0) if from_ledger else 0).as_dict(),
-        "settlement": settlement.as_dict(),
-        "cost": cost,
-    }
+        tell(trace.notes)
+        tell([NO_ZONE] if trace.start and not trace.start.tzinfo and prices else [])
+        series = trace.target_kw, trace.power_kw, trace.baseline_kw, trace.assigned_kw
+        first_tick = market_tick(trace.start) if trace.start else None
+        statement.add(*series, first_tick, by_the_clock=False)
+    figures = {"format_version": 1, **statement.as_dict(), "cost": cost, "homes": shared}
+    tell(figures["settlement"]["notes"])
     if as_json:
         print(json.dumps(figures, indent=2))
         return
     for name, text in _lines(figures).items():
         print(f"{name:<20}{text}")
+    if figures["events"]:
+        print(f"\n{_event_table(figures['events'])}")
     if intervals:
         print(f"\n{_interval_table(figures['settlement'])}")
+
+
+def _cents(text: str) -> int:
+    if not (found := _DOLLARS.fullmatch(text.strip())):
+        raise InputError(f"--share {text[:40]!r} should be dollars and cents, such as 1250.50")
+    return int(found[1].replace(",", "") + (found[2] or "").ljust(2, "0"))
 
 
 def _moment(option: str, text: str | None) -> "datetime | None":
@@ -123,10 +137,11 @@ def _moment(option: str, text: str | None) -> "datetime | None":
         raise InputError(option + str(error).removeprefix("start")) from None
 
 
-def _read_ledger(path: Path, since: "datetime | None", until: "datetime | None") -> "Trace":
+def _ledger_ticks(
+    since: "datetime | None", until: "datetime | None"
+) -> tuple[int | None, int | None]:
     from datetime import UTC
 
-    from feedersafe.settlement.ledger_reading import read_ledger
     from feedersafe.settlement.prices import market_tick
 
     if any(moment and not moment.tzinfo for moment in (since, until)):
@@ -136,7 +151,34 @@ def _read_ledger(path: Path, since: "datetime | None", until: "datetime | None")
     )
     if first is not None and end is not None and first >= end:
         raise InputError("--from should be before --to")
-    return read_ledger(path, first, end)
+    return first, end
+
+
+def _add_ledger(statement: "Statement", path: Path, since: int | None, until: int | None) -> None:
+    from feedersafe.settlement.ledger_reading import LedgerReader
+
+    with progress_bars() as progress:
+        reader = LedgerReader(path, since, until, progress=progress)
+        for part, events in reader.days():
+            statement.add_day(part, events)
+    tell(reader.notes)
+
+
+def _write_homes(
+    out: Path, ledger: Path, since: int | None, until: int | None, rule: str, cents: int | None
+) -> dict[str, Any]:
+    from feedersafe.settlement.homes import read_homes
+
+    times = read_homes(ledger, since, until)
+    tell(times.notes)
+    times.write(out, rule, cents)
+    return {
+        "file": str(out),
+        "homes": len(times.names),
+        "rule": rule,
+        "paid_homes": int((times.paid_ticks(rule) > 0).sum()),
+        "shared_usd": None if cents is None else cents / 100,
+    }
 
 
 def _part(
@@ -184,35 +226,6 @@ def _from_summary(trace: Path) -> "tuple[datetime | None, dict[str, Any] | None]
         return None, None
 
 
-def _figures(trace: "Trace") -> dict[str, Any]:
-    """Over the ticks that were awarded and answered, or over all if none was awarded."""
-    import numpy as np
-
-    from feedersafe.scores import rms_error_pct
-
-    ticks = len(trace.power_kw)
-    baseline_kw, assigned_kw = (
-        np.broadcast_to(kw, ticks) for kw in (trace.baseline_kw, trace.assigned_kw)
-    )
-    awarded = assigned_kw > 0 if assigned_kw.any() else np.ones(ticks, bool)
-    known = awarded & np.isfinite(trace.target_kw + trace.power_kw + baseline_kw)
-
-    def mean(kw: Any, where: Any) -> float | None:
-        if np.ndim(kw) == 0:
-            return float(kw)
-        return float(kw[where].mean()) if where.any() else None
-
-    mean_kw, error_pct = mean(trace.baseline_kw, known), None
-    if mean_kw is not None and abs(mean_kw) > 1e-6:
-        error_pct = rms_error_pct(trace.target_kw[known], trace.power_kw[known], mean_kw)
-    return {
-        "minutes": ticks / 30,
-        "baseline_kw": mean_kw,
-        "assigned_kw": mean(trace.assigned_kw, awarded),
-        "rms_error_pct": error_pct,
-    }
-
-
 def _lines(figures: dict[str, Any]) -> dict[str, str]:
     from feedersafe.scores import QUALIFYING_SCORE
 
@@ -232,10 +245,43 @@ def _lines(figures: dict[str, Any]) -> dict[str, str]:
         "RMS error": _shown(figures["rms_error_pct"], " % of baseline"),
         "baseline": _shown(figures["baseline_kw"], " kW", ".6g"),
         "assigned": _shown(figures["assigned_kw"], " kW", ".6g"),
-        "length": f"{figures['minutes']:g} minutes",
+        "length": _length(figures["minutes"]),
         **settlement_lines(figures["settlement"]),
         **cost_lines(figures["cost"]),
+        **_home_lines(figures["homes"]),
     }
+
+
+def _length(minutes: float) -> str:
+    days = minutes / (24 * 60)
+    return f"{days:.1f} days" if days > 2 else f"{minutes:g} minutes"
+
+
+def _home_lines(homes: dict[str, Any] | None) -> dict[str, str]:
+    if homes is None:
+        return {}
+    lines = {"homes": "{homes:,}, in {file}".format_map(homes)}
+    if homes["shared_usd"] is not None:
+        text = "${shared_usd:,.2f} among {paid_homes:,}, in proportion to their hours of {rule}"
+        lines["shared"] = text.format_map(homes)
+    return lines
+
+
+def _event_table(events: list[dict[str, Any]]) -> str:
+    figures = "asked_kw", "baseline_kw", "shed_kw"
+    rows = [
+        (
+            one["name"] if one["name"].isprintable() else repr(one["name"]),
+            one["start"],
+            one["end"],
+            *(_shown(one[name], "", ",.1f") for name in figures),
+            f"{one['outage_s']:g}",
+        )
+        for one in events
+    ]
+    headings = "peak event", "from", "to", "asked, kW", "baseline, kW", "shed, kW", "outage, s"
+    caveat = "The shed is against the aggregator's own baseline; `feedersafe verify` uses meters."
+    return f"{aligned(headings, rows, text_columns=3)}\n{caveat}"
 
 
 def _interval_table(settlement: dict[str, Any]) -> str:

@@ -141,29 +141,40 @@ def test_the_page_follows_the_server_and_says_when_it_cannot(browser):
 
 def test_the_page_shows_what_is_owed_now_and_next_and_fits_a_phone(browser):
     board, name = AggregatorDashboard("stack"), HOSTILE + "x" * 45
-    schedule = Schedule(
-        (Award(0, 900, 300), Award(3600, 4500, 200)), (PeakEvent(600, 2400, None, name),)
-    )
-    board.phase, board.offer = "regulating", Offer(900, 1000, 350, 250)
-    follow(board, [300], schedule=schedule)
+    noon = int(datetime(2020, 7, 16, 12).timestamp()) // 2
+    awards = Award(noon, noon + 900, 2.5), Award(noon + 3600, noon + 4500, 200)
+    events = PeakEvent(noon + 600, noon + 2400, None, name), PeakEvent(noon + 9000, noon + 9900, 40)
+    schedule = Schedule(awards, events)
+    board.phase, board.offer = "regulating", Offer(noon + 900, 1000, 350, 250)
+    follow(board, [noon + 300], schedule=schedule)
     with served(board) as url, opened(browser, url) as page:
         page.set_viewport_size({"width": 360, "height": 700})
         notes = page.locator(".tiles").first.locator("strong, span")
         expect(notes).to_have_text(
             [
-                *("Regulating", "following the signal", "300 kW", "ends in 10 min"),
+                *("Regulating", "following the signal"),
                 *("250 kW", "next half hour: 350 kW up, 250 kW down"),
-                *("Coming", f"in 10 min, for 1 h · {name}"),
+                *("2.5 kW", "until 16 Jul 12:20, 10 min left"),
+                *("200 kW", "16 Jul 14:00 to 14:30, in 1 h 50 min"),
+                *("None", "none is in force"),
+                *("Depth not set", f"16 Jul 12:20 to 13:20, in 10 min · {name}"),
             ]
         )
-        board.phase, board.offer = "event", Offer(900, 1000, 0, 0)
-        board.record(1200, baseline_kw=1000, target_kw=680, assigned_kw=0, schedule=schedule)
+        board.permission = "suspended"
+        follow(board, [noon + 301], schedule=schedule)
+        expect(page.locator("#headline")).to_have_text(re.compile("^Suspended.*not being deliv"))
+        expect(page.locator("main")).not_to_contain_text("following the signal")
+        board.phase, board.offer = "event", Offer(noon + 900, 1000, 0, 0)
+        board.permission, powers = "permitted", {"target_kw": 680, "power_kw": 680}
+        board.record(noon + 1200, baseline_kw=1000, assigned_kw=0, schedule=schedule, **powers)
         expect(notes).to_have_text(
             [
                 *("Shedding", "holding an event's reduction"),
-                *("None", "next: 200 kW in 1 h 20 min, for 30 min"),
                 *("0 kW", "this half hour: an event or a limit leaves no room"),
-                *("320 kW", f"ends in 40 min · {name}"),
+                *("None", "none is in force"),
+                *("200 kW", "16 Jul 14:00 to 14:30, in 1 h 20 min"),
+                *("320 kW", f"until 16 Jul 13:20, 40 min left · {name}"),
+                *("40 kW", "16 Jul 17:00 to 17:30, in 4 h 20 min"),
             ]
         )
         assert page.locator("img").count() == 1

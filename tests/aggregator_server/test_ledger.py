@@ -5,14 +5,16 @@ import sys
 import threading
 import time
 
+import numpy as np
 import pytest
 
 from aggregator_server import ledger as module
-from aggregator_server.ledger import Ledger, owed
+from aggregator_server.ledger import Ledger
 from aggregator_server.market.commitments import Award, PeakEvent, Schedule
 from feedersafe.errors import InputError
 from feedersafe.settlement.entries import Entry
-from feedersafe.settlement.ledger_format import HEADER, TICKS_PER_DAY, read_entries
+from feedersafe.settlement.homes import STATES, SUFFIX, read_homes
+from feedersafe.settlement.ledger_format import HEADER, HEADERS, TICKS_PER_DAY, read_entries
 
 MIDNIGHT = 20_000 * TICKS_PER_DAY
 DAY = "2024-10-04.csv"
@@ -40,15 +42,27 @@ def until(condition):
 def test_each_day_has_a_file_that_starts_with_the_awards_to_come(tmp_path):
     awards = Award(MIDNIGHT - 900, MIDNIGHT, 200), Award(MIDNIGHT, MIDNIGHT + 900, 300)
     figures = {"signal": 0.5, "assigned_kw": 300, "target_kw": 850.0004, "power_kw": math.nan}
-    write(tmp_path, range(-1, 2), schedule=Schedule(awards), **figures)
+    event = PeakEvent(MIDNIGHT + 900, MIDNIGHT + 1800, None, "hot, a/b")
+    write(tmp_path, range(-1, 2), schedule=Schedule(awards, (event,)), phase="idle", **figures)
     assert (tmp_path / "ledger" / DAY).read_text().splitlines() == [
         HEADER,
-        "2024-10-04T00:00:00Z,0.5,,300.0,850.0,,2024-10-04T00:00:00Z/2024-10-04T00:30:00Z/300.000,1",
-        "2024-10-04T00:00:02Z,0.5,,300.0,850.0,,,1",
+        "2024-10-04T00:00:00Z,0.5,,300.0,850.0,,2024-10-04T00:00:00Z/2024-10-04T00:30:00Z/300.000,"
+        "2024-10-04T00:30:00Z/2024-10-04T01:00:00Z//hot%2C%20a%2Fb,idle,2",
+        "2024-10-04T00:00:02Z,0.5,,300.0,850.0,,,,idle,2",
     ]
     assert recorded(tmp_path) == [-1, 0, 1]
     last = Entry(MIDNIGHT + 1, 0.5, None, 300, 850, None, ((MIDNIGHT, MIDNIGHT + 900, 300),))
+    last = last._replace(events=((event.start, event.end, None, event.name),), phase="idle")
     assert Ledger(tmp_path).recent()[-1] == last
+
+
+def test_a_day_that_a_release_began_is_carried_on(tmp_path):
+    (path := tmp_path / "ledger" / DAY).parent.mkdir()
+    path.write_text(f"{HEADERS[1]}\n2024-10-04T00:00:00Z,0.5,9,2,8,8.1,none,1\n2024-10-04T00:0")
+    before = read_entries(path)
+    write(tmp_path, [5])
+    assert read_entries(path) == ([*before[0], Entry(MIDNIGHT + 5)], [])
+    assert before[0] == [Entry(MIDNIGHT, 0.5, 9, 2, 8, 8.1, ())]
 
 
 def test_a_file_torn_at_any_byte_is_read_and_then_mended(tmp_path):
@@ -124,8 +138,8 @@ def test_a_file_that_is_removed_is_begun_again(tmp_path):
 
 def test_a_foreign_file_is_set_aside_and_a_newer_one_refused(tmp_path):
     path = write(tmp_path, [0]).folder / DAY
-    path.write_text(path.read_text().replace(",1\n", ",2\n"))
-    with pytest.raises(InputError, match="format_version 2 is newer"):
+    path.write_text(path.read_text().replace(",2\n", ",3\n"))
+    with pytest.raises(InputError, match="format_version 3 is newer"):
         Ledger(tmp_path).recent()
     path.write_text("something else\n")
     assert recorded(tmp_path) == []
@@ -134,13 +148,46 @@ def test_a_foreign_file_is_set_aside_and_a_newer_one_refused(tmp_path):
     assert [one.read_text() for one in path.parent.glob("*.damaged-*")] == ["something else\n"]
 
 
-def test_after_the_clock_jumps_back_the_later_entries_stand(tmp_path):
-    write(tmp_path, [1, 2, 3, 4, 2, 3])
-    assert recorded(tmp_path) == [1, 2, 3]
+def test_after_the_clock_steps_back_what_was_delivered_stands(tmp_path):
+    write(tmp_path, [1, 2, 3, 4], power_kw=5)
+    write(tmp_path, [2, 3], signal=1, target_kw=9)
+    assert [(e.tick - MIDNIGHT, e.power_kw) for e in Ledger(tmp_path).recent()] == [
+        (tick, 5) for tick in (1, 2, 3)
+    ]
+
+
+def record_homes(state, ticks, names):
+    ledger = Ledger(state)
+    for tick in ticks:
+        ledger.record_homes(MIDNIGHT + tick, names, np.ones((len(STATES), len(names)), bool))
+    return ledger
+
+
+def enrolled(state, *span):
+    homes = read_homes(state / "ledger", *(MIDNIGHT + tick for tick in span))
+    return dict(zip(homes.names, homes.ticks[0].tolist(), strict=True))
+
+
+def test_homes_are_counted_across_midnights_restarts_and_steps_of_the_clock(tmp_path):
+    record_homes(tmp_path, [*range(-10, 910), 905], ["b", "a"]).close()
+    record_homes(tmp_path, range(920, 924), ["c", "a"]).close()
+    assert enrolled(tmp_path) == {"a": 925, "b": 921, "c": 4}
+    assert enrolled(tmp_path, 0, 900) == {"a": 900, "b": 900}
+    assert "by the half hour" in read_homes(tmp_path / "ledger", MIDNIGHT + 5).notes[0]
+
+
+def test_a_damaged_file_of_homes_is_never_shared_by_and_is_begun_again(tmp_path):
+    record_homes(tmp_path, [0], ["a"]).close()
+    path = (tmp_path / "ledger" / DAY).with_suffix(SUFFIX)
+    path.write_bytes(b"x" * 5000)
+    with pytest.raises(InputError, match=f"{path.name}: cannot be read"):
+        enrolled(tmp_path)
+    record_homes(tmp_path, [1, 2], ["a"]).close()
+    assert enrolled(tmp_path) == {"a": 2} and len(list(path.parent.glob("*.damaged-*"))) == 1
 
 
 def test_an_event_takes_its_time_from_the_awards():
     awards = Award(0, 100, 5), Award(100, 200, 6), Award(200, 300, 0)
     schedule = Schedule(awards, (PeakEvent(10, 20), PeakEvent(90, 150)))
-    assert owed(schedule) == ((0, 10, 5), (20, 90, 5), (150, 200, 6))
-    assert owed(Schedule()) is None
+    assert schedule.duties.awards == ((0, 10, 5), (20, 90, 5), (150, 200, 6))
+    assert Schedule().duties.awards is None

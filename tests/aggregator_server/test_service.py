@@ -123,8 +123,8 @@ def test_a_damaged_event_is_set_aside_with_an_alarm(common, tmp_path, peak):
 
 
 def test_an_event_saved_by_a_newer_version_is_refused(common, tmp_path):
-    (tmp_path / PEAK_FILE).write_text('{"format_version": 2, "peak": null}')
-    with pytest.raises(InputError, match="format_version 2 is newer"):
+    (tmp_path / PEAK_FILE).write_text('{"format_version": 99, "peak": null}')
+    with pytest.raises(InputError, match="format_version 99 is newer"):
         AggregatorService(AggregatorSettings(state=tmp_path, **common))
 
 
@@ -192,6 +192,24 @@ def test_it_is_healthy_only_while_devices_may_obey_it_and_shows_no_stale_power(c
         assert problems_and_power(service, tick) == (expected, 500)
     silence = [problems_and_power(service, tick) for tick in range(3, 20)]
     assert (silence[0], silence[-1]) == (([], 500), (["no device is reporting"], None))
+
+
+def test_only_an_operator_that_is_heard_has_suspended_it(common):
+    service = AggregatorService(AggregatorSettings(baseline_kw=9, **common), Watcher())
+    for tick, flags, said, permission in (
+        (1, 0, None, "unheard"),
+        (2, 0, True, "suspended"),
+        (3, 0, False, "unleased"),
+        (4, wire.LEASED, False, "permitted"),
+        # The operator has fallen silent, and its leases have yet to run out.
+        (15, wire.LEASED, None, "permitted"),
+    ):
+        if said is not None:
+            tell(service, "fs/f/summary", tick=tick, blocked=0, change_kw=0, suspended=said)
+        service.take_from_device("f", "report", "a", payload(tick, flags=flags))
+        problems, _ = problems_and_power(service, tick)
+        assert service.dashboard.permission == permission
+        assert ("suspended by the operator" in problems) == (permission == "suspended")
 
 
 def test_one_feeders_weather_does_not_set_the_fleets(common):

@@ -1,8 +1,10 @@
+from datetime import datetime
+
 import numpy as np
 import pytest
 
 from feedersafe.errors import InputError
-from feedersafe.settlement.prices import read_prices
+from feedersafe.settlement.prices import market_tick, read_prices
 from feedersafe.settlement.revenue import settle
 
 HOUR = 1800
@@ -70,3 +72,10 @@ def test_with_no_award_there_is_nothing_to_settle(prices, ticks):
 def test_a_mileage_ratio_must_make_sense(prices, ratio):
     with pytest.raises(InputError, match="mileage ratio"):
         settled(np.ones(10), prices=prices, mileage_ratio=ratio)
+
+
+@pytest.mark.parametrize(("ticks_before", "doubts"), [(HOUR, 0), (HOUR - 1, 1)])
+def test_time_since_october_2026_is_settled_with_a_warning(ticks_before, doubts):
+    first_tick = market_tick(datetime(2026, 10, 1)) - ticks_before
+    notes = settled(np.ones(HOUR), first_tick=first_tick).notes
+    assert sum("rules may have changed" in note for note in notes) == doubts

@@ -1,12 +1,17 @@
+import csv
 import json
 from datetime import datetime
 
+import numpy as np
 import pytest
 from typer.testing import CliRunner
 
 from aggregator_server.ledger import Ledger
-from aggregator_server.market.commitments import Award, Schedule
+from aggregator_server.market.commitments import Award, PeakEvent, Schedule
 from feedersafe.errors import InputError
+from feedersafe.scores import pjm_scores
+from feedersafe.settlement.homes import STATES
+from feedersafe.settlement.ledger_reading import read_ledger
 from feedersafe.settlement.prices import market_tick
 from feedersafe.signals import synthetic_signal
 from feedersafe.system.files import write_csv
@@ -75,10 +80,71 @@ def test_a_state_folder_is_scored_with_its_outage(tmp_path, prices):
     assert (figures["current"], figures["settlement"]["disqualified"]) == (0, True)
 
 
+MIDNIGHT = market_tick(datetime(2020, 7, 1, 20))
+
+
+def test_days_are_scored_one_at_a_time_as_they_would_be_together(tmp_path):
+    ledger, random = Ledger(tmp_path), np.random.default_rng(0)
+    for n, signal in enumerate(synthetic_signal(60).values.tolist()):
+        figures = {"signal": signal, "baseline_kw": 900, "assigned_kw": 300}
+        power_kw = 900 - 250 * signal + 30 * random.normal()
+        ledger.record(
+            MIDNIGHT - 700 + n, target_kw=900 - 300 * signal, power_kw=power_kw, **figures
+        )
+    ledger.close()
+    figures, trace = json.loads(score(tmp_path, "--json").stdout), read_ledger(tmp_path)
+    series = trace.target_kw, trace.power_kw, trace.baseline_kw, trace.assigned_kw
+    whole = pjm_scores(*series, MIDNIGHT - 700).as_dict()
+    assert {name: figures[name] for name in whole} == pytest.approx(whole, abs=1e-3)
+    assert figures["correlation"] == pytest.approx(whole["correlation"], abs=1e-12)
+    assert [one["time_s"] for one in figures["settlement"]["intervals"]] == [
+        *range(-100, 3600, 300)
+    ]
+
+
+def test_events_are_listed_and_a_sum_is_shared_to_the_cent(tmp_path):
+    events = (
+        PeakEvent(MIDNIGHT - 30, MIDNIGHT + 30, 40, "hot\x1b"),
+        PeakEvent(MIDNIGHT + 900, MIDNIGHT + 1800, None, "missed"),
+    )
+    did = {"f/a": "event", "f/b": "control_group", "=c": "regulating", "f/d": "overridden"}
+    states = np.array([[state in (own, "enrolled") for own in did.values()] for state in STATES])
+    ledger, schedule, out = Ledger(tmp_path), Schedule((), events), tmp_path / "homes.csv"
+    for tick in range(MIDNIGHT - 30, MIDNIGHT + 31):
+        ledger.record(tick, baseline_kw=100, assigned_kw=0, power_kw=62.5, schedule=schedule)
+        ledger.record_homes(tick, list(did), states)
+    ledger.close()
+
+    def shares(*options):
+        text = score(tmp_path, "--homes", out, "--share", *options).stdout
+        rows = csv.DictReader(out.read_text().splitlines())
+        return text, {row["home"]: row["share_usd"] for row in rows}
+
+    text, paid = shares("$1,000")
+    assert paid == {"'=c": "333.34", "f/a": "333.33", "f/b": "333.33", "f/d": "0.00"}
+    assert "$1,000.00 among 3" in text and "37.5" in text and "\x1b" not in text
+    assert list(shares("0.1", "--share-by", "events")[1].values()) == [
+        "0.00",
+        "0.05",
+        "0.05",
+        "0.00",
+    ]
+    with pytest.raises(InputError, match="no home has any time"):
+        shares("5", "--share-by", "availability")
+    held, missed = json.loads(score(tmp_path, "--json").stdout)["events"]
+    assert (held["start"], held["end"]) == ("2020-07-01T23:59:00Z", "2020-07-02T00:01:00Z")
+    assert (held["asked_kw"], held["shed_kw"], held["outage_s"]) == (40, 37.5, 0)
+    assert (missed["shed_kw"], missed["outage_s"]) == (None, 1800)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         (["--mileage-ratio", "2"], "needs --prices"),
+        (["--share", "5"], "needs --homes"),
+        (["--share", "1.234", "--homes", "x.csv"], "should be dollars and cents"),
+        (["--share", "12,50", "--homes", "x.csv"], "should be dollars and cents"),
+        (["--homes", "x.csv"], "only a ledger records single homes"),
         (["--from", "soon"], "--from 'soon' is not a date"),
         (["--from", "2020-07-01"], "has no dates"),
         (["--start", "2020-07-01", "--to", "2020-06-01"], "nothing between --from and --to"),
