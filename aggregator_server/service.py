@@ -236,6 +236,7 @@ class AggregatorService(Service[AggregatorSettings]):
             counted=counted,
             assigned_kw=signal.assigned_kw if signal else None,
             forecast_c=self._feeds.weather.forecast_c,
+            outlook_c=self._feeds.weather.outlook_c,
         )
 
     def _counted(self, total: TotalMessage | None) -> Counted:

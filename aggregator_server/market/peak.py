@@ -163,7 +163,7 @@ class Peak:
             wanted_c = _LEAD_C / 2 + 2 * _USUAL_DRIFT_C * passed * self.reduction_kw / baseline_kw
         elif now.fleet.slow.any():
             # Slow thermostats answer to the widening alone, so it must follow the power too.
-            above_kw = now.fleet.total_kw - (baseline_kw - self.reduction_kw)
+            above_kw = (now.total_kw or 0.0) - (baseline_kw - self.reduction_kw)
             wanted_c = max(wanted_c, self.widened_c + _WIDENING_GAIN_C * above_kw / baseline_kw)
         self.widened_c = min(max(self.widened_c, wanted_c), _WIDEST_C)
 

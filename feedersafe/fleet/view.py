@@ -68,6 +68,12 @@ class _Columns:
     leased: Bools
     opted_out: Bools
     widened: Bools
+    slow: Bools
+    #: A slow device that does not show when it runs.
+    unobserved: Bools
+    #: For a slow device: `low_c` when no event had last moved it, and how far one has since.
+    own_low_c: Floats
+    setback_c: Floats
     #: The last tick's `FleetState.past_limit`, and the mode that it was for.
     foreseen: Floats
     foreseen_on: Bools
@@ -80,6 +86,8 @@ class _Columns:
         self.expected_tick, self.expected_until = filled(_NEVER, _NEVER)
         self.reported_on, self.expected_on, self.foreseen_on = filled(False, False, False)
         self.faulty, self.leased, self.opted_out, self.widened = filled(False, False, False, False)
+        self.slow, self.unobserved = filled(False, False)
+        self.own_low_c, self.setback_c = filled(math.inf, 0.0)
         self.hold, self.unless_hold = filled(wire.FREE, wire.FREE)
         self.ordered_hold, self.ordered_at = filled(wire.FREE, _NEVER)
         self.power_kw, self.unlocks_s, self.foreseen = filled(0.0, 0.0, 0.0)
@@ -96,6 +104,7 @@ class FleetView:
     device unheard for `silence_ticks` is absent, and so is one that `screening` has set aside.
     `power_per_c` and the units' sizes are `PowerEstimator`'s.
 
+    A slow device that does not show when it runs is shown off, and counts at its mean power.
     An absent device counts at its mean power, since it is still on its feeder. With
     `drops_silent`, which is for an aggregator, one that stays silent counts for nothing.
     """
@@ -223,7 +232,12 @@ class FleetView:
             foreseen=columns.foreseen,
             max_delay_s=max_delay_s,
             widened=columns.widened,
+            slow=columns.slow,
+            setback_c=columns.setback_c,
         )
+        if columns.unobserved.any():
+            unseen = np.flatnonzero(columns.unobserved & present)
+            fleet.total_kw += float(fleet.power_kw[unseen] @ fleet.duty(unseen))
         columns.foreseen = fleet.past_limit.copy()
         return fleet
 
@@ -287,7 +301,9 @@ def _sift(
         if newest[d] >= 0:
             news.devices[count], news.records[count] = d, records[newest[d]]
             elapsed = records[newest[d]]["tick"] - columns.heard_tick[d]
-            followed = elapsed <= silence_ticks and not columns.faulty[d]
+            # Nothing can be learned from a house whose unit may or may not have run.
+            unusable = columns.faulty[d] or columns.unobserved[d]
+            followed = elapsed <= silence_ticks and not unusable
             elapsed_s[count], count = elapsed * TICK_S if followed else math.nan, count + 1
     for d in reports.refused:
         screening.note_nonsense(screen, d)
@@ -323,7 +339,9 @@ def _store(
     for n in range(len(reports.devices)):
         d, report = reports.devices[n], reports.records[n]
         sent, flags, rated_kw = report["tick"], report["flags"], report["rated_w"] / 1000
-        on, sign = flags & wire.RUNNING > 0, sign_of(flags)
+        columns.slow[d] = report["kind"] == wire.SLOW_REPORT
+        columns.unobserved[d] = columns.slow[d] and flags & wire.UNOBSERVED > 0
+        on, sign = flags & wire.RUNNING > 0 and not columns.unobserved[d], sign_of(flags)
         screen.nonsense[d] = 0
         if on != columns.reported_on[d]:
             _screen_switch(columns, screen, tick, reports, n)
@@ -344,6 +362,9 @@ def _store(
         columns.widened[d] = flags & wire.WIDENED > 0
         one_c, other_c = sign * report["low_uc"] / 1e6, sign * report["high_uc"] / 1e6
         columns.low_c[d], columns.high_c[d] = min(one_c, other_c), max(one_c, other_c)
+        if not (columns.slow[d] and columns.widened[d]):
+            columns.own_low_c[d] = columns.low_c[d]
+        columns.setback_c[d] = max(columns.low_c[d] - columns.own_low_c[d], 0.0)
         columns.start_above_c[d] = columns.low_c[d] + report["start_margin_mc"] / 1000
         columns.stop_below_c[d] = columns.high_c[d] - report["stop_margin_mc"] / 1000
         columns.unlocks_s[d] = sent * TICK_S + report["wait_s"]

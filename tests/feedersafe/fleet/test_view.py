@@ -5,7 +5,7 @@ from device import wire
 from feedersafe.fleet.reports import Reports
 from feedersafe.fleet.thermal import ThermalModels
 from feedersafe.fleet.view import FleetView
-from tests.feedersafe.reporting import reports
+from tests.feedersafe.reporting import reports, slow_payload
 
 MODELS = ThermalModels(np.full(2, 14_400.0), np.full(2, 28.0))
 RUNNING = wire.RUNNING | wire.LEASED
@@ -133,3 +133,23 @@ def test_power_comes_from_meters_and_follows_the_weather():
 def test_with_no_meter_power_is_what_the_data_sheet_says(power_per_c, power_kw):
     state = view_at_100(power_per_c=power_per_c).update(101, 30, Reports.none())
     assert state.power_kw == pytest.approx(power_kw, abs=0.01)
+
+
+def test_a_slow_device_is_load_that_cannot_be_switched_and_its_setback_is_known():
+    view, moved = view_at_100(), {"low_uc": 21_500_000, "high_uc": 23_500_000}
+    state = view.update(101, 32, Reports.parse([0], [slow_payload(101, flags=RUNNING)]))
+    assert state.slow.tolist() == [True, False]
+    assert (state.total_kw, state.can_stop[0], state.can_start[1]) == (5, False, True)
+    heard = Reports.parse([0], [slow_payload(102, flags=wire.WIDENED, **moved)])
+    assert view.update(102, 32, heard).setback_c.tolist() == [0.5, 0]
+    assert not view.update(103, 32, reports(103, [0])).slow.any()
+
+
+def test_a_slow_device_that_cannot_see_its_unit_counts_at_its_mean_and_teaches_nothing():
+    view, models = FleetView(1), []
+    for tick in range(100, 1000, 30):
+        heard = Reports.parse([0], [slow_payload(tick, flags=wire.UNOBSERVED | wire.RUNNING)])
+        state = view.update(tick, 32, heard)
+        models.append(float(state.models.cooling_c[0]))
+    assert len(set(models)) == 1
+    assert 0 < state.total_kw == pytest.approx(5 * state.duty()[0])
