@@ -1,4 +1,13 @@
-"""Strategy I's tracker: the bin model, its Kalman filter and the one-step policy, tick by tick."""
+"""Strategy I's tracker: a time-varying Kalman filter on the bin model, and a one-step policy.
+
+    filter:  x[t+1] = A[t] x[t] + w,    y[t] = C x[t] + v,    y = (P_total / (p̄ N), 1)
+    policy:  Σ u[n] x_pred[n] = K (P* - C¹ A_s x̂) / (p̄ N)
+
+The filter's second output is the sum of the shares. It has no noise, which makes it an equality
+constraint. The policy's sum runs over the unlocked off bins to raise the power, and with a minus
+sign over the unlocked on bins to lower it. Bins are emptied in turn, starting with the one that
+the thermostats are about to switch.
+"""
 
 import math
 import operator
@@ -8,10 +17,9 @@ from collections.abc import Callable
 import numpy as np
 
 from aggregator_server.tracking import bins
+from aggregator_server.tracking.bins import running, with_running_share
 from aggregator_server.tracking.gains import GainTable, Lookup
-from aggregator_server.tracking.kalman import BinFilter
 from aggregator_server.tracking.lookahead import mean_lateness_ticks, target_ahead_kw
-from aggregator_server.tracking.policy import switching_probabilities
 from aggregator_server.tracking.ramp import RampLimit, Wariness, evenly, permitted_kw
 from aggregator_server.tracking.tracker import Commands, FleetFacts, Observation
 from feedersafe.arrays import Floats
@@ -22,6 +30,54 @@ from feedersafe.ticks import TICK_S
 _OUTDOOR_STEP_C = 0.1
 #: After a longer gap the estimate is worth no more than a fresh one.
 _LONGEST_GAP_TICKS = 300
+#: The paper's Q = diag(I, 10² I): the variance in each unlocked bin, and in each locked one.
+UNLOCKED_VARIANCE, LOCKED_VARIANCE = 1.0, 100.0
+#: The paper's R = 10⁹ kW², over the square of its fleet's p̄ N, so that it suits any fleet.
+MEASUREMENT_VARIANCE = 1e9 / (2265 * 5.6) ** 2
+
+
+class BinFilter:
+    """Estimates the share of the fleet in each bin, from the share that is running."""
+
+    def __init__(self, estimate: Floats) -> None:
+        intervals = len(estimate) // 4
+        self.estimate = estimate
+        self._process = np.diag(np.repeat([UNLOCKED_VARIANCE, LOCKED_VARIANCE], 2 * intervals))
+        self.covariance = self._process.copy()
+        self._running = running(intervals)
+        self._everyone = np.ones(len(estimate))
+
+    def predict(self, transitions: Floats) -> None:
+        self.estimate = transitions @ self.estimate
+        self.covariance = transitions @ self.covariance @ transitions.T + self._process
+
+    def correct(self, running_share: float) -> None:
+        # R is diagonal, so the two outputs can be taken one after the other, with no inverse.
+        self._observe(self._running, running_share, MEASUREMENT_VARIANCE)
+        self._observe(self._everyone, 1.0, 0.0)
+        if self.estimate.min() < 0:
+            self.estimate = with_running_share(self.estimate, float(self._running @ self.estimate))
+
+    def _observe(self, output: Floats, measured: float, variance: float) -> None:
+        spread = self.covariance @ output
+        gain = spread / (output @ spread + variance)
+        self.estimate = self.estimate + gain * (measured - output @ self.estimate)
+        self.covariance = self.covariance - gain[:, None] * spread
+
+
+def switching_probabilities(predicted: Floats, share: float) -> Floats:
+    """u, which switches `share` of the fleet on, or off if negative, or else all that it can."""
+    intervals = len(predicted) // 4
+    probabilities = np.zeros(2 * intervals)
+    first = 0 if share > 0 else intervals
+    wanted = abs(share)
+    for index in reversed(range(first, first + intervals)):
+        if wanted <= 0:
+            break
+        held = max(float(predicted[index]), 0.0)
+        probabilities[index] = 1.0 if held <= wanted else wanted / held
+        wanted -= held
+    return probabilities
 
 
 class AggregateTracker:

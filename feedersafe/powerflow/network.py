@@ -14,10 +14,9 @@ from feedersafe.errors import InputError
 from feedersafe.feeder.model import Capacitor, Feeder
 from feedersafe.feeder.profiles import Timetable
 from feedersafe.powerflow.controls import Controls
-from feedersafe.powerflow.engines.fast import FastEngine
+from feedersafe.powerflow.engines.fast import FastEngine, prepare
 from feedersafe.powerflow.engines.gauges import Gauges
 from feedersafe.powerflow.engines.opendss import OpenDssEngine
-from feedersafe.powerflow.engines.prepare import prepare
 from feedersafe.powerflow.linear import Linearisation
 from feedersafe.powerflow.measurement import Head, Measurement, Points, from_readings
 

@@ -22,7 +22,6 @@ from simulator.engine.harm import WORSENED_SHARE, Harm, Worsened, harm_by_kind, 
 from simulator.engine.meter_data import MeterData
 from simulator.engine.peak_event import event_figures, mid_recovery_note
 from simulator.engine.recording import Recording
-from simulator.engine.run_prices import first_market_tick
 from simulator.scenario import RUN_FORMAT_VERSION
 from simulator.setup.case import Case
 from simulator.setup.party_inputs import control_group
@@ -142,8 +141,8 @@ class Run:
             self.power_kw,
             self.baseline_kw,
             self.assigned_series_kw,
-            first_tick=first_market_tick(self.case),
-            prices=self.recording.prices,
+            first_tick=self.case.first_market_tick,
+            prices=self.case.prices,
         )
 
     @property

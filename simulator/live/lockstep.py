@@ -3,15 +3,20 @@
 Nothing here waits for a time, unless the user asks for a speed. Each server is told how many
 messages it must have had before it decides, and says how many it sent; the devices act when those
 have all come. So a slow machine gives the same result as a fast one.
+
+The broker delivers everything at once. Loss and delay happen in the `LastMile`, beside each device,
+with the same draws as in `simulator.engine.loop`.
 """
 
 import asyncio
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from device import wire
+from device.app import Device
 from feedersafe.errors import RunError
 from feedersafe.server.credentials import Credentials
 from feedersafe.server.messages import DoneMessage, MessageError, StepMessage
@@ -29,13 +34,75 @@ from simulator.live.boards import Boards
 from simulator.live.broker_logins import SIMULATOR
 from simulator.live.feeds import measurements_message, signal_message, weather_message
 from simulator.live.fleet import EmulatedFleet
-from simulator.live.last_mile import LastMile
-from simulator.world.links import Links
+from simulator.setup.random_streams import Purpose
+from simulator.world.links import InTransit, Links
 from simulator.world.thermostats import Outcome, Readings
 
 #: The longest wait for a server to start, or for any one tick.
 PATIENCE_S = 180.0
 _MAX_DONE_BYTES = 50_000_000
+_Message = tuple[int, str, bytes]
+
+
+class LastMile:
+    def __init__(self, devices: dict[int, Device], links: Links) -> None:
+        #: The messages that have reached the devices' connections since the start.
+        self.received = 0
+        self.on_receive: Callable[[], object] = lambda: None
+        self._devices, self._links = devices, links
+        self._outgoing: list[_Message] = []
+        self._incoming: dict[Purpose, list[_Message]] = {
+            purpose: [] for purpose in (Purpose.LEASE, Purpose.ORDER, Purpose.COMMAND)
+        }
+        self._up, self._down = InTransit[_Message](), InTransit[_Message]()
+        for house, device in devices.items():
+            device.publish = partial(self._hold_outgoing, house)
+            device.client.on_message = partial(self._hold_incoming, house)
+
+    def send(self, tick: int) -> tuple[list[int], int]:
+        """Publish what arrives in this tick. Returns each report's house, and how many powers."""
+        self._delay(self._up, Purpose.REPORT, tick, self._outgoing)
+        reporters, arriving = [], self._up.take(tick)
+        for house, topic, payload in arriving:
+            device = self._devices[house]
+            if not device.client.publish(topic, payload):
+                raise RunError(f"the thermostat {device.client.name} could not send its report")
+            if topic == device.topics.report:
+                reporters.append(house)
+        return reporters, len(arriving) - len(reporters)
+
+    def deliver(self, tick: int) -> None:
+        """Hand the devices what reaches them in this tick."""
+        for purpose, messages in self._incoming.items():
+            self._delay(self._down, purpose, tick, messages)
+        for house, topic, payload in self._down.take(tick):
+            self._devices[house].receive(topic, payload)
+
+    def _delay(
+        self, way: InTransit[_Message], purpose: Purpose, tick: int, messages: list[_Message]
+    ) -> None:
+        houses = np.array([message[0] for message in messages], np.int64)
+        for arrival, positions in self._links.split(purpose, tick, houses):
+            for position in np.arange(len(houses))[positions].tolist():
+                way.put(arrival, messages[position])
+        messages.clear()
+
+    def _hold_outgoing(self, house: int, topic: str, payload: bytes) -> bool:
+        self._outgoing.append((house, topic, payload))
+        return True
+
+    def _hold_incoming(self, house: int, topic: str, payload: bytes, retained: bool) -> None:
+        if retained:
+            return
+        topics = self._devices[house].topics
+        purpose = Purpose.COMMAND
+        if topic == topics.lease:
+            purpose = Purpose.LEASE
+        elif topic == topics.order:
+            purpose = Purpose.ORDER
+        self._incoming[purpose].append((house, topic, payload))
+        self.received += 1
+        self.on_receive()
 
 
 class Conductor:

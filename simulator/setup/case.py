@@ -11,6 +11,8 @@ from feedersafe.arrays import Floats
 from feedersafe.errors import InputError
 from feedersafe.feeder import Feeder
 from feedersafe.powerflow.fitting import sample_times
+from feedersafe.scores import FIVE_MINUTE_TICKS
+from feedersafe.settlement.prices import NO_ZONE, Prices, market_tick, read_prices
 from feedersafe.signals import Signal
 from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
 from simulator.scenario import Scenario, World
@@ -62,6 +64,8 @@ class Case:
     begins: datetime | None = None
     #: What the user should know about how the houses stand on the feeders.
     remarks: tuple[str, ...] = ()
+    #: What the run is settled at, if the scenario names a price file.
+    prices: Prices | None = None
 
     @classmethod
     def prepare(cls, scenario: Scenario, signal: Signal | None = None) -> "Case":
@@ -107,7 +111,8 @@ class Case:
         if ours is not population:
             sites, others = leave_out(enrolled, sites, population, start, scenario, outdoor_c)
             start = start.take(enrolled.nonzero()[0])
-        return cls(scenario, signal, timeline, ours, start, sites, others, begins, tuple(remarks))
+        rest = others, begins, tuple(remarks), _read_prices(scenario, signal)
+        return cls(scenario, signal, timeline, ours, start, sites, *rest)
 
     def but(self, signal: Signal | None = None, **changes: Any) -> "Case":
         """The same houses and feeders under other control, or with another signal as long."""
@@ -121,7 +126,14 @@ class Case:
         timeline = Timeline.of(
             signal.values, outdoor_c, self.population, scenario.contract_amplitude
         )
-        return replace(self, scenario=scenario, signal=signal, timeline=timeline)
+        prices = self.prices if signal is self.signal else _read_prices(scenario, signal)
+        return replace(self, scenario=scenario, signal=signal, timeline=timeline, prices=prices)
+
+    @property
+    def first_market_tick(self) -> int | None:
+        """Time 0, counted from 1970, if the run has a date."""
+        start = run_start(self.scenario, self.signal)
+        return market_tick(start) if start else None
 
     def time_at(self, step: int) -> datetime | None:
         return self.begins and self.begins + timedelta(seconds=step * TICK_S)
@@ -156,6 +168,17 @@ class Case:
         feeders = (note for site in self.sites for note in site.notes)
         loads = homes.file.notes if (homes := self.population.households) else ()
         return tuple(dict.fromkeys([*self.signal.notes, *feeders, *self.remarks, *loads]))
+
+
+def _read_prices(scenario: Scenario, signal: Signal) -> Prices | None:
+    """The scenario's prices, or an `InputError` unless they cover the whole run."""
+    if scenario.prices is None:
+        return None
+    prices, start = read_prices(scenario.prices, scenario.date_order), run_start(scenario, signal)
+    first = market_tick(start) if start else int(prices.ticks[0])
+    end = first + len(signal.values)
+    prices.at(np.arange(first - first % FIVE_MINUTE_TICKS, end, FIVE_MINUTE_TICKS))
+    return replace(prices, notes=(*prices.notes, NO_ZONE)) if start and not start.tzinfo else prices
 
 
 def _nothing_runs(outdoor_c: Floats, heating: bool) -> str:

@@ -2,7 +2,8 @@
 
 import hashlib
 import pickle
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import MISSING, dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Self
 
@@ -10,7 +11,7 @@ from aggregator_server.tracking.gains import GainTable, shipped_gains
 from aggregator_server.tracking.trackers import make_tracker, read_transitions
 from aggregator_server.tracking.transitions import Transitions
 from feedersafe.arrays import Floats
-from feedersafe.feeder import Feeder
+from feedersafe.feeder.model import Feeder, Meter
 from feedersafe.inputs.settings import load_settings
 from feedersafe.signals import Signal
 from operator_server.controller import NoSafety
@@ -22,7 +23,6 @@ from simulator.scenario import Scenario
 from simulator.setup.case import Case
 from simulator.setup.feeders import load_feeders
 from simulator.setup.homes.household_file import HouseholdLoads, load_households
-from simulator.study.feeder_text import feeders_text
 from simulator.study.results import Result
 from simulator.study.strategies import Variant
 
@@ -33,6 +33,7 @@ _NOT_SETTINGS = (
     *(f"household_{name}" for name in ("loads", "column", "unit", "zone", "clock")),
     *Variant._fields,
 )
+_LAST_STORED = {Feeder: "as_written", Meter: "houses"}
 
 
 def digest(*parts: bytes) -> str:
@@ -163,3 +164,28 @@ def _stage(trial: Trial) -> tuple[Case, Recording]:
     if trial.signal.start is not None:
         case = replace(case, scenario=case.scenario.but(start=trial.signal.start))
     return case.but(trial.signal), uncontrolled
+
+
+def feeders_text(feeders: Sequence[Feeder]) -> str:
+    """The text of which a study keeps a digest, without what cannot change a result.
+
+    Stored studies hold the digest of the feeders' `repr`. A field that was added since is left out
+    while it has its default, so that those studies still resume.
+    """
+    bare = (replace(feeder, name="", notes=(), coordinates={}) for feeder in feeders)
+    return f"[{', '.join(map(_text, bare))}]"
+
+
+def _text(part: object) -> str:
+    if isinstance(part, tuple):
+        return f"({', '.join(map(_text, part))}{',' if len(part) == 1 else ''})"
+    if not isinstance(part, Feeder | Meter):
+        return repr(part)
+    shown, later = [], False
+    for field in fields(part):
+        value = getattr(part, field.name)
+        usual = field.default if field.default_factory is MISSING else field.default_factory()
+        if not (later and value == usual):
+            shown.append(f"{field.name}={_text(value)}")
+        later |= field.name == _LAST_STORED[type(part)]
+    return f"{type(part).__name__}({', '.join(shown)})"

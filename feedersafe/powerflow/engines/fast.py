@@ -1,25 +1,35 @@
-"""The fast engine: OpenDSS's admittance matrix, factorised once per position of the controls."""
+"""The fast engine: OpenDSS's admittance matrix, factorised once per position of the controls.
+
+`prepare` reads the matrices from OpenDSS, checks a trial solution against it, and caches them.
+"""
 
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass, fields, replace
+from functools import cache as once
 from functools import cached_property
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
 from feedersafe.arrays import Bools, Complexes, Floats, Ints
+from feedersafe.errors import PowerFlowError
 from feedersafe.feeder.model import Feeder
 from feedersafe.powerflow.engines import kernels
-from feedersafe.powerflow.engines.circuit import SOURCE, no_solution
-from feedersafe.powerflow.engines.gauges import SAG_PU, Gauges, compensation_ohm
+from feedersafe.powerflow.engines.circuit import SOURCE, Circuit, compile_feeder, no_solution
+from feedersafe.powerflow.engines.gauges import SAG_PU, Gauges, compensation_ohm, place_gauges
 from feedersafe.powerflow.engines.kernels import Factor, Ports, Probes, Solution
-from feedersafe.powerflow.engines.matrices import Matrices
-from feedersafe.powerflow.engines.ordering import Ordering
+from feedersafe.powerflow.engines.matrices import Matrices, read_matrices
+from feedersafe.powerflow.engines.ordering import Ordering, order
 from feedersafe.powerflow.measurement import Head
+from feedersafe.system import cache
 
 #: The share by which a load's current may be off. Voltages are about twice as near, or better.
 TOLERANCE = 5e-5
+_AGREEMENT_PU = 2e-5
+_MODELS_IN_MEMORY = 4
+_recent: dict[str, "PreparedFeeder"] = {}
 
 
 @dataclass(frozen=True)
@@ -166,13 +176,75 @@ def _records(feeder: Feeder, model: PreparedFeeder) -> tuple[Factor, Ports, Prob
         "scales": gauges.scales(feeder),
     }
     known |= dict.fromkeys(("values", "reduced", "volts", "meter_kva", "admittance"), _zeros(0))
-    return pick(Factor, known), pick(Ports, known), pick(Probes, known)
+    return _pick(Factor, known), _pick(Ports, known), _pick(Probes, known)
 
 
-def pick(kind: type[Any], values: Mapping[str, Any]) -> Any:
+def _pick(kind: type[Any], values: Mapping[str, Any]) -> Any:
     """A dataclass, from the values that have the names of its fields."""
     return kind(**{field.name: values[field.name] for field in fields(kind)})
 
 
 def _zeros(length: int) -> Complexes:
     return np.zeros(length, np.complex128)
+
+
+def prepare(feeder: Feeder) -> PreparedFeeder:
+    """Ratings, control settings and `impedance_scale` can all change without a new model."""
+    name = _key(feeder)
+    if name not in _recent:
+        if (arrays := cache.load(name)) is not None:
+            model = PreparedFeeder(*(_pick(kind, arrays) for kind in (Matrices, Ordering, Gauges)))
+        else:
+            model = _build(replace(feeder, impedance_scale={}))
+            cache.save(name, vars(model.matrices) | vars(model.ordering) | vars(model.gauges))
+        if len(_recent) >= _MODELS_IN_MEMORY:
+            del _recent[next(iter(_recent))]
+        _recent[name] = model
+    return _recent[name]
+
+
+def _key(feeder: Feeder) -> str:
+    return cache.key(
+        _code_version(),
+        cache.digest("\n".join(feeder.script).encode(errors="surrogatepass")),
+        [(each.bus, each.nodes, each.neutral) for each in feeder.meters],
+        [(each.kind, each.elements, each.from_bus, not each.rating) for each in feeder.branches],
+        [(each.element, each.winding, each.bus, each.node) for each in feeder.regulators],
+        [
+            (each.element, each.bus, each.node, each.control == "kvar", each.watched_element)
+            for each in feeder.capacitors
+        ],
+    )
+
+
+@once
+def _code_version() -> str:
+    modules = ("circuit", "gauges", "kernels", "matrices", "ordering", "fast")
+    return cache.key([Path(__file__).with_stem(module).read_bytes() for module in modules])
+
+
+def _build(feeder: Feeder) -> PreparedFeeder:
+    circuit = compile_feeder(feeder)
+    matrices, gauges = read_matrices(feeder, circuit, place_gauges(feeder, circuit))
+    model = PreparedFeeder(matrices, order(matrices), gauges)
+    if len(matrices.unsupported) or _agrees(feeder, model, circuit):
+        return model
+    unknown = np.array(["something in this network (a trial solution differs from OpenDSS's)"])
+    return replace(model, matrices=replace(matrices, unsupported=unknown))
+
+
+def _agrees(feeder: Feeder, model: PreparedFeeder, circuit: Circuit) -> bool:
+    """Whether both solve the feeder alike, which catches whatever nobody thought to list."""
+    taps = np.full(len(feeder.regulators), 2)
+    for regulator in feeder.regulators:
+        circuit.set_tap(regulator, 2)
+    engine = FastEngine(feeder, model).fresh(tolerance=1e-7)
+    try:
+        circuit.solve()
+        engine.solve(np.zeros(len(feeder.meters), complex), taps, np.ones(len(feeder.capacitors)))
+    except PowerFlowError:
+        return False
+    expected = circuit.voltages()
+    # Nodes near ground, such as neutrals, are judged on the scale of a 120 V service.
+    allowed = _AGREEMENT_PU * np.maximum(np.abs(expected), 120)
+    return bool((np.abs(engine.volts() - expected) <= allowed).all())

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from aggregator_server.tracking import bins, kalman
+from aggregator_server.tracking import aggregate, bins
 from aggregator_server.tracking.reference_fleet import reference_transitions
 
 
@@ -10,11 +10,11 @@ def test_one_step_is_the_textbook_filter_with_a_perfect_second_output():
     start = np.full(20, 0.05)
     whole = bins.external_transitions(np.linspace(0, 0.2, 10)) @ internal
     process = np.diag([1.0] * 10 + [100.0] * 10)
-    outputs, noise = np.array([bins.running(5), np.ones(20)]), [kalman.MEASUREMENT_VARIANCE, 0]
+    outputs, noise = np.array([bins.running(5), np.ones(20)]), [aggregate.MEASUREMENT_VARIANCE, 0]
     prior = whole @ process @ whole.T + process
     gain = prior @ outputs.T @ np.linalg.inv(outputs @ prior @ outputs.T + np.diag(noise))
 
-    estimator = kalman.BinFilter(start)
+    estimator = aggregate.BinFilter(start)
     estimator.predict(whole)
     estimator.correct(0.48)
 
@@ -27,7 +27,7 @@ def test_one_step_is_the_textbook_filter_with_a_perfect_second_output():
 def test_estimate_stays_a_distribution_whatever_is_measured(intervals):
     rng = np.random.default_rng(intervals)
     internal = reference_transitions(32, intervals, 120)
-    estimator = kalman.BinFilter(bins.steady_state(internal))
+    estimator = aggregate.BinFilter(bins.steady_state(internal))
     for _ in range(500):
         estimator.predict(bins.external_transitions(rng.random(2 * intervals)) @ internal)
         estimator.correct(rng.uniform(-0.2, 1.2))
@@ -37,6 +37,6 @@ def test_estimate_stays_a_distribution_whatever_is_measured(intervals):
 
 
 def test_constraint_repairs_an_estimate_that_does_not_sum_to_one():
-    estimator = kalman.BinFilter(np.full(20, 0.04))
+    estimator = aggregate.BinFilter(np.full(20, 0.04))
     estimator.correct(0.5)
     assert estimator.estimate.sum() == pytest.approx(1)

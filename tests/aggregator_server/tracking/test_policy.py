@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from aggregator_server.tracking import bins
-from aggregator_server.tracking.policy import switching_probabilities
+from aggregator_server.tracking.aggregate import switching_probabilities
 
 SHARES = np.array([0.2, 0.1, 0.05, 0.15, 0.1, 0.1, *[0.05] * 6])
 

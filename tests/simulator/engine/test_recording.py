@@ -3,7 +3,7 @@ from collections import Counter
 import numpy as np
 
 from operator_server.controller import NO_POINT
-from simulator.engine.recording.restrictions import RestrictionLog
+from simulator.engine.recording import RestrictionLog
 
 
 def test_every_held_tick_counts_for_the_point_that_stood_in_it():

@@ -10,8 +10,8 @@ from operator_server.offline.distance_sets import DistanceOrder
 from operator_server.offline.hindsight import Constraint, Forecast
 from operator_server.offline.safety_search import SafetySearch
 from operator_server.offline.safety_sets import contribution_order, nearby
+from simulator.engine import recording as feeder_recording
 from simulator.engine.recorded_plant import run_uncontrolled
-from simulator.engine.recording import feeder as feeder_recording
 from simulator.engine.run import Run
 from simulator.engine.safety_planning import foresight, plan_safety
 from simulator.engine.simulation import make_controllers, play, rehearse, simulate

@@ -6,7 +6,7 @@ from device import wire
 from device.app import Device
 from device.mqtt import Client
 from device.topics import DeviceTopics
-from simulator.live.last_mile import LastMile
+from simulator.live.lockstep import LastMile
 from simulator.setup.random_streams import Purpose
 from simulator.world.links import InTransit, Links
 from simulator.world.thermostats import Readings, Thermostats

@@ -5,7 +5,7 @@ import pytest
 
 from feedersafe.feeder import read_feeder
 from feedersafe.powerflow import Network
-from feedersafe.powerflow.engines import kernels, prepare
+from feedersafe.powerflow.engines import fast, kernels
 from feedersafe.powerflow.engines.fast import TOLERANCE, FastEngine
 from tests.feedersafe.powerflow.feeders import planning, random_loads, small_feeder
 
@@ -125,7 +125,7 @@ def test_falls_back_to_opendss_and_says_why(command, cause):
 def test_kernels_stay_inside_their_arrays():
     """Compiled code checks no bounds, so run the same source in Python, where numpy does."""
     feeder = small_feeder()
-    engine = FastEngine(feeder, prepare.prepare(feeder))
+    engine = FastEngine(feeder, fast.prepare(feeder))
     compiled = engine.solve(planning(feeder), np.zeros(3), np.ones(2))
     engine.forget()
     kernels.factorise.__wrapped__(engine.factor, engine.probes.admittance)

@@ -1,27 +1,26 @@
 """One pass through a run: the fleet, its switches, its homes and its feeders."""
 
 import math
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterable
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from device import wire
-from feedersafe.arrays import Bools, Floats, Ints, check_indices
+from feedersafe.arrays import Bools, FloatRows, Floats, Ints, check_indices
 from feedersafe.native import kernel
 from feedersafe.powerflow import Measurement
-from feedersafe.powerflow.limits import Violation
+from feedersafe.powerflow.limits import Extremes, HourlyAverage, Violation, ViolationLog
 from feedersafe.ticks import TICK_S
-from operator_server.controller import Alarm
-from simulator.engine.recording.feeder import FeederRecording
-from simulator.engine.recording.homes import HomesRecording
-from simulator.engine.recording.restrictions import RestrictionLog
-from simulator.engine.run_prices import prices_for
+from operator_server.controller import NO_POINT, Alarm
 from simulator.setup.case import Case
-from simulator.setup.timeline import LEAD_IN_TICKS
+from simulator.setup.loaded_feeder import LoadedFeeder
+from simulator.setup.meter_history import INTERVAL_TICKS
+from simulator.setup.timeline import LEAD_IN_TICKS, event_ticks, run_start
 from simulator.world.houses import Houses
 from simulator.world.thermostats import Outcome
 
@@ -32,6 +31,143 @@ AWAY_C = 0.5
 _COMFORT_TICKS = 5
 #: A switch is kept as one number. From the top: its tick, its house, its cause, and its new state.
 _TICK_BIT, _HOUSE_BIT = 36, 4
+#: Stands for time 0 in a run that has no date. It is a Wednesday.
+_ANY_AFTERNOON = datetime(2020, 7, 15, 14)
+#: Temperatures move slowly, so they are looked at in one tick of this many.
+_WARMTH_TICKS = 15
+# A house and a point are kept as one number.
+_POINTS = 2**32
+_SPELLS_PER_HOUSE = 16
+#: A feeder's history keeps at most this many numbers, by keeping only every so many ticks.
+_HISTORY_NUMBERS = 8_000_000
+# So many points are kept together, so that reading one point's history touches little memory.
+_TILE = 128
+
+
+class FeederRecording:
+    """One feeder's violations, and the history of every point."""
+
+    def __init__(self, site: LoadedFeeder, number: int, ticks: int) -> None:
+        self.log = ViolationLog(site.limits, number)
+        self._points = site.limits.points
+        self._hourly = HourlyAverage(site.earlier_loading)
+        count = len(self._points.names)
+        self.stride = math.ceil(ticks * count / _HISTORY_NUMBERS)
+        tiles = math.ceil(count / _TILE)
+        self._history = np.empty((tiles, math.ceil(ticks / self.stride), _TILE), np.float32)
+        self._kept = 0
+        self._tiled = np.zeros((tiles, _TILE))
+
+    def lead_in(self, values: Floats) -> None:
+        """A tick before time 0, which counts only towards the transformers' hourly averages."""
+        self._hourly.add(values[self._points.transformers])
+
+    def add(self, tick: int, values: Floats) -> Extremes:
+        self._hourly.add(values[self._points.transformers])
+        judged = self._tiled.reshape(-1)[: len(values)]
+        judged[:] = values
+        judged[self._points.transformers] = self._hourly.mean
+        extremes = self.log.add(tick, judged)
+        if tick % self.stride == 0:
+            self._history[:, self._kept] = self._tiled
+            self._kept += 1
+        return extremes
+
+    def history(self, point: int) -> tuple[Floats, Floats]:
+        """Times in seconds, and the point's value as it is judged."""
+        time_s = np.arange(self._kept, dtype=np.float64) * self.stride * TICK_S
+        tile, place = divmod(range(len(self._points.names))[point], _TILE)
+        return time_s, self._history[tile, : self._kept, place].astype(np.float64)
+
+
+class RestrictionLog:
+    """For how long each home was restricted, and for which point."""
+
+    #: Per house: the point behind its last order, its ticks under a hold since that point
+    #: changed, and its ticks with no lease.
+    reason: Ints
+    held_ticks: Ints
+    unleased_ticks: Ints
+
+    def __init__(self, houses: int) -> None:
+        self.reason = np.full(houses, NO_POINT)
+        self.held_ticks, self.unleased_ticks = np.zeros((2, houses), np.int64)
+        #: Spells that have ended and are not yet added up: a row of keys, and a row of ticks.
+        self._spells, self._waiting = np.empty((2, _SPELLS_PER_HOUSE * houses), np.int64), 0
+        self._sums = np.zeros((2, 0), np.int64)
+
+    def note(self, houses: Ints, reasons: Ints) -> None:
+        """These houses were given orders, for these points."""
+        if self._waiting + len(houses) > self._spells.shape[1]:
+            self._sums, self._waiting = self._added_up(), 0
+        changed = houses[self.reason[houses] != reasons]
+        if len(changed):
+            ended = slice(self._waiting, self._waiting + len(changed))
+            self._spells[0, ended] = _key(changed, self.reason[changed])
+            self._spells[1, ended] = self.held_ticks[changed]
+            self._waiting, self.held_ticks[changed], self.reason[houses] = ended.stop, 0, reasons
+
+    def ticks(self) -> Counter[tuple[int, int]]:
+        """By house and point, in order. `NO_POINT` is time with no lease."""
+        houses = np.arange(len(self.reason))
+        keys, ticks = self._added_up(
+            np.array([_key(houses, self.reason), self.held_ticks]),
+            np.array([_key(houses, NO_POINT), self.unleased_ticks]),
+        )
+        pairs = zip((keys // _POINTS).tolist(), (keys % _POINTS + NO_POINT).tolist(), strict=True)
+        return Counter(dict(zip(pairs, ticks.tolist(), strict=True)))
+
+    def _added_up(self, *more: Ints) -> Ints:
+        spells = np.hstack([self._sums, self._spells[:, : self._waiting], *more])
+        keys, ticks = spells[:, spells[1] > 0]
+        distinct, which = np.unique(keys, return_inverse=True)
+        return np.array([distinct, np.bincount(which, ticks).astype(np.int64)])
+
+
+def _key(house: Ints, point: Ints | int) -> Ints:
+    return house * _POINTS + (point - NO_POINT)
+
+
+class HomesRecording:
+    """Each home's meter readings, and how warm a peak event left it."""
+
+    def __init__(self, case: Case, ticks: int) -> None:
+        count, event = len(case.population), case.scenario.event
+        time_0 = run_start(case.scenario, case.signal) or _ANY_AFTERNOON
+        #: The clock at time 0, and how many ticks of a meter's interval have then passed.
+        self.time_0 = time_0.replace(tzinfo=time_0.tzinfo or UTC, microsecond=0)
+        self.ticks_into_interval = (
+            int((60 * time_0.minute + time_0.second) / TICK_S) % INTERVAL_TICKS
+        )
+        #: A row for each of the clock's quarter hours, with each whole home's energy since time 0.
+        self.kwh: FloatRows = np.zeros((ticks // INTERVAL_TICKS + 2, count))
+        #: From the event's start: each home's warmest quarter hour, above its occupant's setpoint.
+        self.warmest_c = np.zeros(count)
+        #: Whose deadband the event moved, and whose occupant overrode it.
+        self.took_part, self.overrode = np.zeros((2, count), bool)
+        self._event_start = event_ticks(event).start if event else math.inf
+        self._sign = case.population.sign
+        self._recent_c = deque[Floats](maxlen=INTERVAL_TICKS // _WARMTH_TICKS)
+        self._mean_c = np.zeros(ticks // _WARMTH_TICKS + 1)
+
+    def add(self, tick: int, houses: Houses, outcome: Outcome) -> None:
+        interval = (tick + self.ticks_into_interval) // INTERVAL_TICKS
+        self.kwh[interval] += (houses.baseload_kw + houses.electric_kw * outcome.on) * (
+            TICK_S / 3600
+        )
+        self.overrode = houses.overrode
+        if tick % _WARMTH_TICKS == 0:
+            self._mean_c[tick // _WARMTH_TICKS] = self._sign * houses.temperature_c.mean()
+            if self._event_start < math.inf:
+                self._recent_c.append(houses.warmth_c)
+            if tick >= self._event_start:
+                np.maximum(self.warmest_c, np.mean(self._recent_c, axis=0), out=self.warmest_c)
+                self.took_part |= outcome.widened
+
+    def lately_c(self, ticks: int) -> float:
+        """The homes' mean air temperature in the 15 minutes before then. In heating, negated."""
+        looks = self._mean_c[: math.ceil(ticks / _WARMTH_TICKS)]
+        return float(looks[-INTERVAL_TICKS // _WARMTH_TICKS :].mean())
 
 
 class Discomfort(NamedTuple):
@@ -82,8 +218,6 @@ class Recording:
         self._figures = np.empty((ticks, len(_FIGURES)))
         self._restrictions = 0, Counter[tuple[int, int]]()
         self._comfort = np.empty((math.ceil(ticks / _COMFORT_TICKS), len(Discomfort._fields)))
-        #: Read now, so that a bad file ends a run before its first tick.
-        self.prices = prices_for(case)
 
     def series(self, name: str) -> Floats:
         """Per tick: one of the `_FIGURES`, or whatever else was noted, such as `bin_true`."""
