@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from aggregator_server.market.terms import Amplitude, Terms
 from aggregator_server.openadr.settings import OpenAdrSettings
 from aggregator_server.tracking.tracker import FleetFacts
-from feedersafe.choices import TrackerName
+from feedersafe.choices import TrackerName, sees_devices
 from feedersafe.server.settings import DeviceSettings, FleetSettings, Name, ServiceSettings
 
 MAX_DEVICES = 100_000
@@ -69,15 +69,15 @@ class AggregatorSettings(ServiceSettings):
     def _blind_trackers_are_told(self) -> Self:
         needed = ("baseline_kw", "fleet_size", "mean_power_kw")
         missing = [name for name in needed if getattr(self, name) is None]
-        if missing and self.tracker != "stack":
+        if missing and not sees_devices(self.tracker):
             raise ValueError(
                 f"tracker {self.tracker} hears no device, so it needs {', '.join(missing)}"
             )
-        if self.intakes and self.tracker != "stack":
+        if self.intakes and not sees_devices(self.tracker):
             raise ValueError(f"tracker {self.tracker} hears no device, so it takes no intakes")
-        if self.amplitude == "auto" and self.tracker != "stack":
+        if self.amplitude == "auto" and not sees_devices(self.tracker):
             raise ValueError(f"tracker {self.tracker} hears no device, so it can forecast no offer")
-        if self.control_group and self.tracker != "stack":
+        if self.control_group and not sees_devices(self.tracker):
             raise ValueError(f"tracker {self.tracker} hears no device, so it has no control_group")
         if self.control_group and not self.state:
             raise ValueError("control_group needs a state folder, to record who was in it")

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from broker.access import Party, Role
 from device.topics import MAX_NAME, is_name
+from feedersafe.choices import sees_devices
 from feedersafe.errors import InputError
 from feedersafe.inputs.text import nearest, quoted
 
@@ -35,9 +36,7 @@ def party_named(user: str, parties: Sequence[Party], tracker: str | None, folder
 
 
 def aggregator_role(tracker: str) -> Role:
-    """Any tracker but those that hear the total alone needs reports and per-device commands."""
-    hears_total = tracker in ("none", "pi", "aggregate")
-    return Role.BROADCAST_AGGREGATOR if hears_total else Role.STACK_AGGREGATOR
+    return Role.STACK_AGGREGATOR if sees_devices(tracker) else Role.BROADCAST_AGGREGATOR
 
 
 def check_name(kind: str, name: str) -> None:

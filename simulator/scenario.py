@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from aggregator_server.market.terms import Amplitude
-from feedersafe.choices import SafetyName, SetsName, TrackerName
+from feedersafe.choices import SafetyName, SetsName, TrackerName, sees_devices
 from feedersafe.errors import InputError
 from feedersafe.inputs.settings import Settings, load_settings, merged
 from feedersafe.inputs.text import read_text
@@ -297,12 +297,12 @@ class Scenario(Settings):
 
     @model_validator(mode="after")
     def _can_sell_it(self) -> Self:
-        if self.amplitude == "auto" and not self.event and self.tracker != "stack":
+        if self.amplitude == "auto" and not self.event and not sees_devices(self.tracker):
             raise ValueError(
                 f"amplitude: auto forecasts from each home's model, and tracker {self.tracker} "
                 "hears no device; use stack"
             )
-        if self.event and self.event.control_group and self.tracker != "stack":
+        if self.event and self.event.control_group and not sees_devices(self.tracker):
             raise ValueError(
                 f"event.control_group: tracker {self.tracker} cannot address single homes, so it "
                 "cannot leave any out; use stack"
@@ -324,7 +324,7 @@ class Scenario(Settings):
     @property
     def self_planned(self) -> bool:
         """Whether the target is the aggregator's own, and so is not known before the run."""
-        hears_slow = self.world.slow_share > 0 and self.tracker == "stack"
+        hears_slow = self.world.slow_share > 0 and sees_devices(self.tracker)
         return self.amplitude == "auto" or self.event is not None or hears_slow
 
     @property

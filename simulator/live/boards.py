@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from device import wire
 from device.topics import DeviceTopics
+from feedersafe.choices import sees_devices
 from feedersafe.errors import InputError
 from feedersafe.fleet.reports import Reports
 from feedersafe.inputs.text import nearest, quoted
@@ -95,7 +96,7 @@ def board_settings(case: Case, house: int) -> dict[str, object]:
         "feeder": feeder_names(case)[house],
         "clock": "topic",
         "rated_w": int(setup.rated_w[house]),
-        "send_power": case.scenario.tracker != "stack",
+        "send_power": not sees_devices(case.scenario.tracker),
         "heartbeat_ticks": setup.heartbeat_ticks,
         "home_assistant": False,
         "protection": {

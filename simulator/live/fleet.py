@@ -15,6 +15,7 @@ from device.app import Device
 from device.mqtt import Client
 from device.topics import DeviceTopics
 from feedersafe.arrays import Ints
+from feedersafe.choices import sees_devices
 from feedersafe.errors import InputError, RunError
 from feedersafe.server.credentials import Credentials
 from feedersafe.system.processes import raise_open_file_limit
@@ -67,7 +68,7 @@ class EmulatedFleet:
                     partial(self._sense, house),
                     lambda on: None,
                     _client(house, name, logins[name], tls, keepalive_s),
-                    send_power=case.scenario.tracker != "stack",
+                    send_power=not sees_devices(case.scenario.tracker),
                     retain_status=False,
                 )
 

@@ -17,6 +17,7 @@ import numpy as np
 
 from device import wire
 from device.app import Device
+from feedersafe.choices import sees_devices
 from feedersafe.errors import RunError
 from feedersafe.server.credentials import Credentials
 from feedersafe.server.messages import DoneMessage, MessageError, StepMessage
@@ -120,7 +121,7 @@ class Conductor:
         self._case = case = plant.case
         self._topics = Topics()
         self._operators = [party(site.name) for site in case.sites]
-        self._metered = case.scenario.tracker != "stack"
+        self._metered = not sees_devices(case.scenario.tracker)
         self._parties = ["aggregator", *["metering"] * self._metered, *self._operators]
         self._by_topic = {self._topics.done(name): name for name in self._parties}
         self.connection = Connection(

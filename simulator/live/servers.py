@@ -10,6 +10,7 @@ from typing import Any
 import tomli_w
 
 from aggregator_server.service import Enrolment
+from feedersafe.choices import sees_devices
 from feedersafe.server.credentials import Credentials, write_credentials
 from feedersafe.server.launch import HANDOVER
 from feedersafe.system.files import write_atomic
@@ -64,16 +65,16 @@ def servers_of(case: Case, plans: Sequence[SafetyPlan], boards: Sequence[str]) -
 
     shared = {"comm": scenario.comm, "fleet": fleet_table(case, bool(boards))}
     enrolment = Enrolment(taught_facts(case), transitions=taught_transitions(case))
-    if scenario.tracker == "stack":
+    if sees_devices(scenario.tracker):
         homes = tuple(zip(feeder_names(case), population.names, strict=True))
         taught = taught_models(case)
         learned = {f"{feeder}/{name}": taught[name] for feeder, name in homes if name in taught}
         enrolment = Enrolment(enrolment.facts, homes, population.models if known else None, learned)
     enrolment = replace(enrolment, terms=terms(case), schedule=schedule(case))
-    heard = population.names if scenario.tracker == "stack" else ()
+    heard = population.names if sees_devices(scenario.tracker) else ()
     settings = aggregator_table(case) | shared | {"clock": clock(heard)}
     servers = [Server("aggregator", settings, enrolment)]
-    if scenario.tracker != "stack":
+    if not sees_devices(scenario.tracker):
         limit = {"max_devices": len(population), **device_terms(case)}
         servers.append(Server("metering", limit | {"clock": clock(population.names)}))
     for number, site in enumerate(case.sites):

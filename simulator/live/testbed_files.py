@@ -9,6 +9,7 @@ import numpy as np
 import tomli_w
 
 from broker.deployment import Deployment
+from feedersafe.choices import sees_devices
 from feedersafe.errors import InputError
 from feedersafe.server.credentials import write_fleet_credentials
 from feedersafe.system.files import write_atomic, write_csv
@@ -101,7 +102,7 @@ def write_testbed(
             "scenario": written,
         },
     }
-    if scenario.tracker == "stack":
+    if sees_devices(scenario.tracker):
         del tables["metering"]
     for program, table in tables.items():
         login = f"credentials/{USERS.get(program, program)}.toml"

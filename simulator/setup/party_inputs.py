@@ -12,6 +12,7 @@ from aggregator_server.market.control_group import draw
 from aggregator_server.market.terms import Terms
 from aggregator_server.tracking.tracker import FleetFacts
 from feedersafe.arrays import Bools, Floats
+from feedersafe.choices import sees_devices
 from feedersafe.feeder import Feeder
 from feedersafe.fleet.contract import REGD_STEP, Contract
 from feedersafe.fleet.power import LARGE_UNIT_KW, SMALL_UNIT_KW
@@ -87,7 +88,7 @@ def schedule(case: Case) -> Schedule:
 
 def told_baseline_kw(case: Case, step: int) -> float | None:
     """An aggregator that plans for itself is told none, if it hears the devices."""
-    forecasts = case.scenario.self_planned and case.scenario.tracker == "stack"
+    forecasts = case.scenario.self_planned and sees_devices(case.scenario.tracker)
     return None if forecasts else float(case.timeline.baseline_kw[step])
 
 
