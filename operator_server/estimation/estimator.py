@@ -5,23 +5,18 @@ It is a pure object, with no I/O and no clock. The numbers are those of `docs/es
     (1) estimate = power flow(devices + usual loads + x) + offset + e
 
 x is how far each meter's other load is from its usual one, and e is the model's error in a voltage
-beyond the offset that smart meters have shown. Both come from `least_squares`, which is solved
-afresh from all the readings together, so that no two readings can explain the same thing twice.
-
-    (5) deviation = reading − estimate at the reading's own time + the part of that from x and e
-    (6) its variance = noise² + spread² (exp(2 age / τ) − 1), as the loads move on
+beyond the offset that smart meters have shown. `least_squares` fits both afresh to all the
+`residuals` together, so that two readings never explain the same thing twice.
 """
 
 import math
 from collections import defaultdict, deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 
-from feedersafe.arrays import Bools, Complexes, Floats, Ints
+from feedersafe.arrays import Bools, Floats, Ints
 from feedersafe.errors import PowerFlowError
 from feedersafe.feeder.notes import some
 from feedersafe.feeder.sources import collector_paused
@@ -30,38 +25,37 @@ from feedersafe.fleet.state import FleetState
 from feedersafe.native import kernel
 from feedersafe.powerflow import Measurement, Network
 from feedersafe.powerflow.meter_loads import kva_per_kw
-from feedersafe.powerflow.radial import Sections
 from feedersafe.server.messages import MeasurementsMessage, MessageError
 from feedersafe.ticks import TICK_S
 from operator_server.controller import Alarm, Revision
-from operator_server.estimation.bad_data import STALE_TICKS, BadData, Expected, Fault
+from operator_server.estimation.bad_data import STALE_TICKS, BadData, Fault
 from operator_server.estimation.history import NEVER, History
-from operator_server.estimation.least_squares import GRID, SOURCE, UNREAD, Fit, Problem, Tree, solve
+from operator_server.estimation.least_squares import Fit, Problem, Tree, solve
 from operator_server.estimation.readings import Names, Place, Reading, Readings
 from operator_server.estimation.records import RecordErrors
+from operator_server.estimation.residuals import Moment, Residuals, Solution
 from operator_server.estimation.smart_meters import LEAST_METER_KW, SmartMeters, UsualLoads
 from operator_server.feeder_model import feeder_model
 from operator_server.territory import Territory
 
 #: With no reading newer than this, the operator is blind.
 FRESH_TICKS = 15
-#: The τ of (6): how long a home's other load takes to forget where it was.
-_MEMORY_S = 600.0
-#: The standard deviations of a SCADA reading, as a share of it, and of a meter's voltage.
-_SCADA_ERROR, _METER_ERROR_PU = 0.003, 0.0007
-#: That of the source's voltage over τ.
-_DRIFT_PU = 0.001
-#: Those of a running device's power, and of a flow whose loads are known, as shares of them.
-_POWER_ERROR, _FLOW_ERROR = 0.12, 0.005
+#: The standard deviation of a running device's power, as a share of it.
+_POWER_ERROR = 0.12
+#: That of a flow whose loads are all known: a share of it, and at least a share of its rating.
+_FLOW_ERROR, _LEAST_FLOW_ERROR = 0.005, 0.001
 #: Where a whole phase draws more or less than usual, each meter's share in that is this uncertain.
 _SHARE_ERROR = 0.7
-#: A meter's voltage moves other points by no more than so many spreads of its own service would.
-_MOST_SPREADS = 4.0
-#: A device's voltage waits until the switches and the taps of its tick have been reported.
-_DEVICE_WAIT_TICKS = 3
-#: The usual loads and their variances are brought up to date this often.
-_SURVEY_TICKS = 15
+#: A device's switch, and a regulator's step, are reported within about so many ticks.
+_SWITCH_TICKS, _TAP_TICKS = 2, 3
+#: The pseudo-measurements are brought up to date this often.
+_SURVEY_TICKS = 30
+#: The power flows of the last ticks are kept for the readings that are on their way.
+_KEPT_SOLUTIONS = 8
 _MAX_WAITING = 10_000
+
+#: Readings by their span: the ticks after the first, up to the second.
+BySpan = dict[tuple[int, int], list[Reading]]
 
 
 @dataclass(frozen=True)
@@ -75,35 +69,6 @@ class Estimate:
     doubtful_meters: Bools
 
 
-class _Solution(NamedTuple):
-    """The power flow that the network has just solved."""
-
-    measurement: Measurement
-    meter_kva: Complexes
-    head_kva: Complexes
-
-
-class Deviations:
-    """What the readings of one quantity say of each node now, by (5) and (6)."""
-
-    value: Floats
-    variance: Floats
-    #: The tick of its newest reading, and the spread² of (6).
-    tick: Ints
-    spread2: Floats
-
-    def __init__(self, nodes: int) -> None:
-        self.value, self.spread2 = np.zeros((2, nodes))
-        self.variance, self.tick = np.full(nodes, UNREAD), np.full(nodes, NEVER)
-
-    def pass_ticks(self, ticks: int) -> None:
-        growth = _growth(ticks)
-        self.variance = np.minimum(self.variance * (1 + growth) + growth * self.spread2, UNREAD)
-
-    def add(self, now: int, tick: int, nodes: Ints, values: Floats, noise: Floats) -> None:
-        _add_deviations(self, tick, _growth(now - tick), nodes, values, noise)
-
-
 class Estimator:
     """`take` each message as it comes, and `estimate` once in each tick.
 
@@ -113,23 +78,19 @@ class Estimator:
     @collector_paused()
     def __init__(self, territory: Territory, required: Sequence[str] = ()) -> None:
         model = feeder_model(territory)
-        self._territory, self._points, self._tree = (
-            territory,
-            model.limits.points,
-            Tree(model.radial),
-        )
-        self._network = Network(territory.feeder)
-        self._head_is_mixed = _head_is_mixed(self._network, model.sections)
+        self._territory, self._points = territory, model.limits.points
+        self._tree, self._network = Tree(model.radial), Network(territory.feeder)
+        self.usual, self.errors = UsualLoads(territory), RecordErrors(territory.feeder, self._tree)
+        self._network.solve(np.zeros(len(territory.feeder.meters), complex))
+        self._residuals = Residuals(territory, self._network, self._tree, self.errors)
         self._names = Names(self._network, model.sections, territory.device_meters)
         self._required = [self._points.names.index(name) for name in required]
         self._kva_per_kw = kva_per_kw(territory.baseload_power_factor)
-        self._nodes_of = cache(self._find_nodes)
-        self.usual, self.errors = UsualLoads(territory), RecordErrors(territory.feeder, self._tree)
         self._waiting: deque[Readings] = deque(maxlen=_MAX_WAITING)
         #: The switches that do not stand as the model has them.
         self.switched: set[str] = set()
         self._switch_tick: dict[str, int] = {}
-        #: Why the last `estimate` gave none, if readings came and were of no use.
+        #: Why the last `estimate` gave none, in sentences. Empty if readings have simply stopped.
         self.blind_cause = ""
         self.forget()
 
@@ -140,20 +101,19 @@ class Estimator:
 
     def forget(self) -> None:
         """Drop all that has a time, as when the clock has jumped."""
-        self._history = History(self._territory, self._network)
+        self._history, self._bad = History(self._territory, self._network), BadData()
         self._smart_meters = SmartMeters(
             self._territory, self._tree, self._history, self.usual, self.errors
         )
-        self._bad = BadData()
-        self._device_voltages: defaultdict[int, list[tuple[int, float]]] = defaultdict(list)
-        #: For each point: the tick of its last reading, and of its last reading or interval.
-        self._read_tick, self._told_tick = np.full((2, len(self._points.names)), -np.inf)
+        self._residuals.clear()
+        self._solutions: dict[int, tuple[list[float], Solution]] = {}
+        self._device_voltages: defaultdict[int, dict[int, float]] = defaultdict(dict)
+        #: For each point: the end of its last interval.
+        self._metered_tick = np.full(len(self._points.names), -np.inf)
         #: The ticks of the newest fresh reading, and of the newest that was sound but stale.
-        self._fresh_tick = self._stale_tick = NEVER
-        self._now: int | None = None
+        self._fresh_tick = self._stale_tick = self._surveyed_tick = NEVER
         self._waiting.clear()
         self._switch_tick.clear()
-        self._drop_readings()
 
     def take(self, tick: int, message: MeasurementsMessage) -> None:
         """Keep what can be used. If any of it cannot, raise `MessageError` afterwards."""
@@ -174,321 +134,189 @@ class Estimator:
 
     def estimate(self, tick: int, fleet: FleetState, reports: Reports) -> Estimate | None:
         """The feeder before this tick's switches. None while blind, or if nothing solves it."""
-        waiting = list(self._waiting)
-        self._waiting.clear()
         try:
-            self._pass_time(tick, fleet)
-            present = self._take_in(tick, waiting, reports)
+            self._history.advance(tick, fleet)
+            self._smart_meters.recall(fleet)
+            present = self._update(tick, fleet, reports).measurement
         except PowerFlowError:
             self.blind_cause = "The feeder's model has no solution at the devices' load."
             return None
         self._history.step_unreported(present)
-        self.blind_cause = ""
         if self._is_blind(tick):
             self.blind_cause = self._why_blind(tick)
             return None
+        self.blind_cause, read = "", self._residuals.points
         values, sigma = np.empty((2, len(present.values)))
-        offset_pu, own = self.errors.offset_pu, self._unexplained
-        _fill_points(self._tree, self._fit, present.values, offset_pu, own, values, sigma)
+        values[:] = present.values
+        fits = self._residuals.fit, self._unreported
+        _finish(self._tree, *fits, self.errors.offset_pu, read.unexplained, values, sigma)
         return Estimate(
             replace(present, values=values),
             sigma,
-            (tick - self._told_tick) * TICK_S,
+            (tick - np.maximum(read.tick, self._metered_tick)) * TICK_S,
             self._smart_meters.revisions(),
             self.errors.doubtful,
         )
 
-    def _drop_readings(self) -> None:
-        nodes = len(self._tree)
-        self._kw, self._kvar, self._voltage = (Deviations(nodes) for _ in range(3))
-        self._surveyed_tick = NEVER
-        self._fit = Fit.zero(nodes)
-        #: For each node: the kvar through it beyond what the power factor gives of x.
-        self._more_kvar = np.zeros(nodes)
-        #: For each point: what its own reading showed, and no load may explain.
-        self._unexplained = np.zeros(len(self._points.names))
+    def _update(self, now: int, fleet: FleetState, reports: Reports) -> Solution:
+        """Take in this tick's readings, and give the power flow of (1)."""
+        live, fresh_tick = self._sort_messages(now), self._fresh_tick
+        for tick, meter, pu in self._names.device_voltages(reports):
+            if now - tick <= FRESH_TICKS:
+                self._device_voltages[min(tick, now)][meter] = pu
+        self._solutions = {t: s for t, s in self._solutions.items() if now - t < _KEPT_SOLUTIONS}
+        surveying = now - self._surveyed_tick >= _SURVEY_TICKS
+        # A device's voltage waits until the switches and the taps of its tick have been reported.
+        due = sorted(tick for tick in self._device_voltages if now - tick >= _TAP_TICKS)
+        try:
+            if surveying:
+                self._survey(now, fleet)
+            if live or surveying or (due and now - due[0] > _TAP_TICKS):
+                self._fit(now, live, due)
+            return self._solve_present(now)
+        except PowerFlowError:
+            # Wild flows have led here, or else this fails without them too.
+            self._residuals.clear()
+            self._survey(now, fleet)
+            present, self._fresh_tick = self._solve_present(now), fresh_tick
+            for reading in (each for readings in live.values() for each in readings):
+                if reading.quantity in ("kw", "kvar", "loading"):
+                    self._bad.name(now, Fault.UNSOLVABLE, reading.name, reading.quantity)
+            return present
 
-    def _pass_time(self, tick: int, fleet: FleetState) -> None:
-        self._history.advance(tick, fleet)
-        self._smart_meters.recall(fleet)
-        ticks = 0 if self._now is None else max(tick - self._now, 0)
-        self._now = tick
-        for deviations in (self._kw, self._kvar, self._voltage):
-            deviations.pass_ticks(ticks)
-        self._unexplained *= math.exp(-ticks * TICK_S / _MEMORY_S)
-        if tick - self._surveyed_tick >= _SURVEY_TICKS:
-            self._surveyed_tick = tick
-            self._survey(tick, fleet)
-
-    def _survey(self, tick: int, fleet: FleetState) -> None:
-        """Bring the pseudo-measurements up to date: the variances of x and e in (4)."""
-        tree, loads, errors = self._tree, self._territory.loads, self.errors
-        self._smart_meters.judge_records(tick)
-        self._bad.forget_before(tick)
-        usual_kw = self.usual.kw(tick)
-        size_kw = abs(usual_kw) + self._territory.usual_devices_kw
-        #: For each node: the usual size of its flow, and that flow with the devices as they are.
-        self._size_kw = np.maximum(tree.below(size_kw), LEAST_METER_KW)
-        meter_kw = usual_kw + loads.by_meter(fleet.power_kw * fleet.on)
-        self._usual_kw = tree.below(meter_kw)
-
-        # A silent device may be on or off, and a doubtful meter's load may be anywhere.
-        device_kw = fleet.power_kw * np.where(fleet.present, _POWER_ERROR * fleet.on, 0.5)
-        load_kw2 = self.usual.variance_kw2(usual_kw) + loads.by_meter(device_kw**2)
-        load_kw2 += (errors.doubtful * size_kw / 2) ** 2
-        unusual = self._fit.flow_kw[tree.head_nodes] / self._size_kw[tree.head_nodes]
-        load_kw2 += (_SHARE_ERROR * unusual[tree.sections.meter_phase] * size_kw) ** 2
-        self._load_kw2, self._error_pu2 = tree.at_nodes(load_kw2), errors.error_pu2(meter_kw)
-        for control, regulator in enumerate(self._territory.feeder.regulators):
-            if not self._history.is_reported(control):
-                place = Place(None, regulator.bus.lower(), "ABC"[(regulator.node - 1) % 3])
-                self._error_pu2[self._nodes_of(place)[0]] += regulator.step_pu**2
-
-        by_loads = solve(tree, Problem.unread(self._load_kw2, np.zeros(len(tree))))
-        self._kw.spread2 = self._kvar.spread2 = by_loads.flow_kw2
-        self._voltage.spread2 = by_loads.voltage_pu2 + _DRIFT_PU**2
-        total_pu2 = by_loads.voltage_pu2 + tree.along(self._error_pu2)
-        service_pu2 = total_pu2[tree.meter_node] - total_pu2[errors.primary_node]
-        self._most_pu = _MOST_SPREADS * np.sqrt(np.maximum(service_pu2, _METER_ERROR_PU**2))
-
-    def _take_in(self, now: int, waiting: list[Readings], reports: Reports) -> Measurement:
-        """Take this tick's readings, solve (4), and give the power flow of (1)."""
-        live: defaultdict[tuple[int, int], list[Reading]] = defaultdict(list)
-        for readings in waiting:
+    def _sort_messages(self, now: int) -> BySpan:
+        """Pass on the controls' positions and the meters' intervals. Returns the other readings."""
+        live: BySpan = {}
+        while self._waiting:
+            readings = self._waiting.popleft()
             tick = min(readings.tick, now)
+            from_tick = tick - 1 if readings.from_tick is None else min(readings.from_tick, tick - 1)
             self._history.report_positions(tick, readings.positions)
             for name, value in readings.unusable.items():
                 if value is not None and math.isfinite(value):
                     self._bad.name(tick, Fault.OFF_SCALE if value else Fault.DEAD, name)
-            from_tick = (
-                tick - 1 if readings.from_tick is None else min(readings.from_tick, tick - 1)
-            )
             if readings.metered:
                 meters = self._smart_meters.take(from_tick, tick, readings.metered, self._bad)
-                self._told_tick[meters] = np.maximum(self._told_tick[meters], tick)
+                self._metered_tick[meters] = np.maximum(self._metered_tick[meters], tick)
             if readings.live:
-                live[from_tick, tick] += readings.live
-        device_voltages = self._due_device_voltages(now, reports)
-        fresh_tick = self._fresh_tick
-        try:
-            for from_tick, tick in sorted({*live, *((t - 1, t) for t in device_voltages)}):
-                if then := self._solve(from_tick, tick):
-                    self._take_readings(now, from_tick, tick, live.get((from_tick, tick), []), then)
-                    if from_tick + 1 == tick and tick in device_voltages:
-                        self._take_voltages(now, tick, device_voltages[tick], then)
-            self._fit_readings(reactive=bool(live) or now == self._surveyed_tick)
-            present = self._solve(now - 1, now)
-        except PowerFlowError:
-            # Wild flows have led here, or else the next line fails as well.
-            self._drop_readings()
-            self._fresh_tick = fresh_tick
-            present = self._solve(now - 1, now)
-            for reading in (each for readings in live.values() for each in readings):
-                if reading.quantity in ("kw", "kvar", "loading"):
-                    self._bad.name(now, Fault.UNSOLVABLE, reading.name, reading.quantity)
-        assert present is not None
-        return present.measurement
+                live.setdefault((from_tick, tick), []).extend(readings.live)
+        return live
 
-    def _due_device_voltages(
-        self, now: int, reports: Reports
-    ) -> dict[int, list[tuple[int, float]]]:
-        """By tick: the meter and the p.u. of each that has waited long enough."""
-        waiting = self._device_voltages
-        for tick, meter, pu in zip(
-            *(column.tolist() for column in self._names.device_voltages(reports)), strict=True
-        ):
-            if now - tick <= FRESH_TICKS:
-                waiting[min(tick, now)].append((meter, pu))
-        return {t: waiting.pop(t) for t in list(waiting) if now - t >= _DEVICE_WAIT_TICKS}
+    def _survey(self, now: int, fleet: FleetState) -> None:
+        """Bring the pseudo-measurements up to date: the variances of x and e in (4)."""
+        tree, by_meter, errors = self._tree, self._territory.loads.by_meter, self.errors
+        self._surveyed_tick = now
+        self._smart_meters.judge_records(now)
+        self._bad.forget_before(now)
+        usual_kw = self.usual.kw(now)
+        meter_kw = usual_kw + by_meter(fleet.power_kw * fleet.on)
+        size_kw = abs(usual_kw) + self._territory.usual_devices_kw
+        node_size_kw = np.maximum(tree.below(size_kw), LEAST_METER_KW)
 
-    def _solve(self, from_tick: int, tick: int) -> _Solution | None:
-        """The power flow of (1), for the ticks after one up to the other, if they are on record."""
-        history, leaves = self._history, self._tree.meter_node
-        if (devices_kw := history.devices_kw(from_tick, tick)) is None:
-            return None
-        kva = self._territory.meter_kva(tick, devices_kw)
-        kva += (self.usual.learned_kw + self._fit.flow_kw[leaves]) * self._kva_per_kw
-        kva.imag += self._more_kvar[leaves]
-        solved = history.solve(tick, kva, history.mean_positions(from_tick, tick))
-        return _Solution(solved, kva, self._network.head().kva)
+        # A silent device may be on or off, and a doubtful meter's load may be anywhere.
+        device_kw = fleet.power_kw * np.where(fleet.present, _POWER_ERROR * fleet.on, 0.5)
+        load_kw2 = self.usual.variance_kw2(usual_kw) + by_meter(device_kw**2)
+        load_kw2 += (errors.doubtful * size_kw / 2) ** 2
+        unusual = (self._residuals.fit.flow_kw / node_size_kw)[tree.head_nodes]
+        load_kw2 += (_SHARE_ERROR * unusual[tree.sections.meter_phase] * size_kw) ** 2
 
-    def _fit_readings(self, *, reactive: bool) -> None:
-        """Solve (4) for real power and voltage; and for reactive power, by its own readings."""
-        kw, kvar, voltage = self._kw, self._kvar, self._voltage
-        priors = self._load_kw2, self._error_pu2
-        problem = Problem(*priors, kw.value, kw.variance, voltage.value, voltage.variance)
-        self._fit = solve(self._tree, problem)
-        if reactive:
-            beyond_kvar = kvar.value - self._kva_per_kw.imag * self._fit.flow_kw
-            problem = replace(Problem.unread(*priors), flow_kw=beyond_kvar, flow_kw2=kvar.variance)
-            self._more_kvar = solve(self._tree, problem).flow_kw
+        error_pu2, steps_pu2 = errors.error_pu2(meter_kw), np.zeros(len(tree))
+        steps2 = self._history.mean_square_moves(_TAP_TICKS)
+        for control, unit in enumerate(self._territory.feeder.regulators):
+            place = Place(None, unit.bus.lower(), "ABC"[(unit.node - 1) % 3])
+            nodes = self._residuals.nodes_at(place)[0]
+            steps_pu2[nodes] += steps2[control] * unit.step_pu**2
+            if not self._history.is_reported(control):
+                error_pu2[nodes] += unit.step_pu**2
+        priors = tree.at_nodes(load_kw2), error_pu2
+        self._residuals.set_priors(*priors, tree.below(meter_kw), node_size_kw)
 
-    def _take_readings(
-        self, now: int, from_tick: int, tick: int, readings: list[Reading], then: _Solution
-    ) -> None:
-        """Hold the readings of one time against the estimate of that time."""
-        expected = [self._expected(reading, then) for reading in readings]
-        sound = self._bad.screen(tick, readings, expected, means=False)
-        middle, voltages = (from_tick + 1 + tick) // 2, []
-        at_head: defaultdict[str, dict[str, tuple[float, float]]] = defaultdict(dict)
-        for reading, held, is_sound in zip(readings, expected, sound, strict=True):
-            # Where nothing flows, exactly 0 is no fault. But neither does it show a live sensor.
-            if not (is_sound and reading.value):
+        # No reading can show the switches and the steps that have only just happened.
+        switches_per_tick = (now - fleet.switched_tick <= _SURVEY_TICKS).mean() / _SURVEY_TICKS
+        switches_kw2 = _SWITCH_TICKS * switches_per_tick * by_meter(fleet.power_kw**2) + 1e-6
+        self._unreported = solve(tree, Problem.unread(tree.at_nodes(switches_kw2), steps_pu2))
+        missed = self._residuals.probe_phases(self._solve_present(now))
+        phases_kw2 = (self._residuals.fit.flow_kw2 + self._unreported.flow_kw2)[tree.head_nodes]
+        self._unreported.voltage_pu2[tree.meter_node] += phases_kw2 @ missed
+
+    def _fit(self, now: int, live: BySpan, device_ticks: list[int]) -> None:
+        residuals = self._residuals
+        voltages = {(tick - 1, tick): self._device_voltages.pop(tick) for tick in device_ticks}
+        residuals.age(now)
+        for span in sorted(live.keys() | voltages.keys()):
+            readings = live.get(span, [])
+            if not (moment := self._moment(now, *span, residuals.needs_network(readings))):
                 continue
-            if from_tick + 1 == tick and reading.quantity != "kvar":
-                if self._bad.is_fresh(reading):
-                    self._fresh_tick = max(self._fresh_tick, tick)
-                else:
-                    self._stale_tick = max(self._stale_tick, tick)
-            if reading.quantity == "voltage":
-                assert reading.place.point is not None
-                voltages.append((reading.place.point, reading.value))
-            elif reading.quantity == "primary":
-                nodes = self._nodes_of(reading.place)[0]
-                values = self._fit.voltage_pu[nodes] + (reading.value - held.estimate) / held.size
-                self._voltage.add(now, middle, nodes, values, np.full(len(nodes), _SCADA_ERROR))
-            elif reading.place.point is None and self._head_is_mixed:
-                at_head[reading.quantity][reading.name] = reading.value - held.estimate, held.size
+            if readings:
+                self._take_readings(span, moment, readings)
+            if read := voltages.get(span):
+                residuals.add_voltages(moment, np.array(list(read)), np.array(list(read.values())))
+        residuals.refit()
+
+    def _take_readings(self, span: tuple[int, int], moment: Moment, readings: list[Reading]) -> None:
+        from_tick, tick = span
+        expected = self._residuals.expected(moment, readings)
+        sound = self._bad.screen(tick, readings, expected, means=False)
+        # Where nothing flows, exactly 0 is no fault. But neither does it show a live sensor.
+        used = [(r, e) for r, e, ok in zip(readings, expected, sound, strict=True) if ok and r.value]
+        self._residuals.add(moment, used)
+        measures = [reading for reading, _ in used if reading.quantity != "kvar"]
+        if measures and from_tick + 1 == tick:
+            if any(map(self._bad.is_fresh, measures)):
+                self._fresh_tick = max(self._fresh_tick, tick)
             else:
-                self._take_flow(now, middle, reading, held)
-        for quantity, phases in at_head.items():
-            if len(phases) == len(then.head_kva):
-                residuals, sizes = np.array(list(phases.values())).T
-                source, noise = np.array([SOURCE]), _SCADA_ERROR * np.linalg.norm(sizes)
-                values = self._fitted(quantity, source) + residuals.sum()
-                deviations = self._kvar if quantity == "kvar" else self._kw
-                deviations.add(now, middle, source, values, np.array([noise]))
-        if voltages:
-            self._take_voltages(now, middle, voltages, then)
+                self._stale_tick = max(self._stale_tick, tick)
 
-    def _expected(self, reading: Reading, then: _Solution) -> Expected:
-        (_, quantity, place, _), fit = reading, self._fit
-        if quantity == "voltage":
-            assert place.point is not None
-            node, solved = self._tree.meter_node[place.point], then.measurement.values[place.point]
-            estimate = solved + fit.error_pu[node]
-            return Expected(estimate, estimate - fit.voltage_pu[node], 1.0)
-        nodes, shares = self._nodes_of(place, quantity == "loading")
-        if quantity == "primary":
-            volts = max(abs(self._network.node_volts(place.bus, place.phase)), 1.0)
-            node = nodes[0] if len(nodes) else GRID
-            estimate = volts * (1 + self.errors.offset_pu[node] + fit.error_pu[node])
-            return Expected(estimate, estimate - volts * fit.voltage_pu[node], volts)
-        fitted = float(shares @ self._fitted(quantity, nodes))
-        if quantity == "loading":
-            estimate = then.measurement.values[place.point]
-            return Expected(estimate, estimate - fitted, max(estimate, 1.0))
-        kva = self._kva(place, then)
-        estimate = kva.real if quantity == "kw" else kva.imag
-        size = max(abs(kva), float(shares @ self._size_kw[nodes]), LEAST_METER_KW)
-        return Expected(estimate, estimate - fitted, size)
+    def _moment(self, now: int, from_tick: int, tick: int, afresh: bool) -> Moment | None:
+        """The ticks after one up to the other, or None if they are not on record.
 
-    def _kva(self, place: Place, then: _Solution) -> complex:
-        if place.point is None:
-            return complex(then.head_kva["ABC".index(place.phase)])
-        if place.point < len(then.meter_kva):
-            return complex(then.meter_kva[place.point])
-        return self._network.line_kva(place.point)
+        A kept power flow serves, unless the controls prove to have stood otherwise.
+        """
+        if (devices_kw := self._history.devices_kw(from_tick, tick)) is None:
+            return None
+        positions = self._history.mean_positions(from_tick, tick)
+        kept_positions, solution = self._solutions.get(tick, (None, None))
+        if afresh or not solution or from_tick + 1 < tick or kept_positions != positions.tolist():
+            solution = self._solve(tick, devices_kw, positions)
+        extra = self._tree.response(solution.added_kw - devices_kw - self.usual.learned_kw)
+        middle = (from_tick + 1 + tick) // 2
+        return Moment(middle, now - middle, solution, *extra)
 
-    def _fitted(self, quantity: str, nodes: Ints) -> Floats:
-        """What x adds to the kW or the kvar through these nodes."""
-        flow_kw = self._fit.flow_kw[nodes]
-        if quantity == "kvar":
-            return flow_kw * self._kva_per_kw.imag + self._more_kvar[nodes]
-        return flow_kw
+    def _solve_present(self, now: int) -> Solution:
+        devices_kw, positions = self._history.devices_kw(now - 1, now), self._history.positions
+        assert devices_kw is not None
+        solution = self._solve(now, devices_kw, positions)
+        self._solutions[now] = positions.tolist(), solution
+        return solution
 
-    def _take_flow(self, now: int, tick: int, reading: Reading, held: Expected) -> None:
-        """A flow that several phases make up is divided among them, by their variances."""
-        _, quantity, place, value = reading
-        nodes, shares = self._nodes_of(place, quantity == "loading")
-        residual, fitted = value - held.estimate, self._fitted(quantity, nodes)
-        if quantity == "loading" and not self._imports(place):
-            nodes = shares = fitted = nodes[:0]
-        weights = shares * self._kw.spread2[nodes]
-        per_unit = weights / (float(weights @ shares) or 1.0)
-        values = fitted + per_unit * residual
-        if quantity == "loading":
-            assert place.point is not None
-            # Less load lowers a current only until the flow turns round.
-            values = np.maximum(values, -np.maximum(self._usual_kw[nodes], 0))
-            unexplained = residual - float(shares @ (values - fitted))
-            self._note_read(now, tick, np.array([place.point]), np.array([unexplained]))
-        noise = abs(per_unit) * _SCADA_ERROR * max(abs(value), held.size / 10)
-        (self._kvar if quantity == "kvar" else self._kw).add(now, tick, nodes, values, noise)
-
-    def _imports(self, place: Place) -> bool:
-        """Whether more load below a line raises its current, which PV may reverse."""
-        assert place.point is not None
-        if place.point >= self._points.lines.stop:
-            return True
-        kva = self._network.line_kva(place.point)
-        return kva.real >= abs(kva) / 3
-
-    def _take_voltages(
-        self, now: int, tick: int, read: Iterable[tuple[int, float]], then: _Solution
-    ) -> None:
-        meters, read_pu = (np.array(column) for column in zip(*read, strict=True))
-        fit, nodes = self._fit, self._tree.meter_node[meters]
-        modelled_pu = then.measurement.values[meters] + self.errors.offset_pu[nodes]
-        values = read_pu - modelled_pu + fit.voltage_pu[nodes] - fit.error_pu[nodes]
-        # One odd meter must not move the whole feeder.
-        primary_pu, most_pu = (
-            fit.voltage_pu[self.errors.primary_node[meters]],
-            self._most_pu[meters],
-        )
-        bounded = np.minimum(np.maximum(values, primary_pu - most_pu), primary_pu + most_pu)
-        self._note_read(now, tick, meters, values - bounded)
-        self._voltage.add(now, tick, nodes, bounded, np.full(len(nodes), _METER_ERROR_PU))
-
-    def _note_read(self, now: int, tick: int, points: Ints, unexplained: Floats) -> None:
-        newest = self._read_tick[points] <= tick
-        points = points[newest]
-        self._unexplained[points] = unexplained[newest] / math.sqrt(1 + _growth(now - tick))
-        self._read_tick[points] = tick
-        self._told_tick[points] = np.maximum(self._told_tick[points], tick)
-
-    def _find_nodes(self, place: Place, loading: bool = False) -> tuple[Ints, Floats]:
-        """The nodes at a place, and what a kW through each adds to its power or its `loading`."""
-        tree, points, sections = self._tree, self._points, self._tree.sections
-        meters, phase, conductors = points.meters.stop, place.phase, 1
-        if place.point is None:
-            at_head = place.bus == self._territory.feeder.source_bus
-            nodes = tree.head_nodes if at_head else tree.node[sections.of_bus.get(place.bus, 0)]
-        elif place.point < meters:
-            nodes = tree.meter_node[[place.point]]
-            return nodes[nodes != GRID], np.ones(np.count_nonzero(nodes))
-        elif loading:
-            per_kw = tree.flow_per_kw[place.point - meters]
-            # What a load on another phase does to this one is no reason to move it.
-            own = per_kw > 0.2 * abs(per_kw).max()
-            return tree.flow_nodes[place.point - meters, own], per_kw[own]
-        else:
-            nodes, phase = tree.flow_nodes[place.point - meters], points.phases[place.point]
-            # The two legs of a service share its power.
-            siblings = np.flatnonzero(points.branch == points.branch[place.point]).tolist()
-            conductors = sum(points.phases[point] == phase for point in siblings)
-        shares = np.array([(phase in fed_by) / len(fed_by or "A") for fed_by in sections.phases])
-        own = (shares > 0) & (nodes != GRID)
-        return nodes[own], shares[own] / conductors
+    def _solve(self, tick: int, devices_kw: Floats, positions: Floats) -> Solution:
+        residuals, leaves = self._residuals, self._tree.meter_node
+        other_kw = self.usual.learned_kw + residuals.fit.flow_kw[leaves]
+        kva = self._territory.meter_kva(tick, devices_kw)
+        kva.real += other_kw
+        kva.imag += other_kw * self._kva_per_kw.imag + residuals.more_kvar[leaves]
+        solved = self._history.solve(tick, kva, positions)
+        return Solution(solved, self._network.head(), kva, devices_kw + other_kw, residuals.more_kvar)
 
     def _is_blind(self, now: int) -> bool:
-        if now - self._fresh_tick > FRESH_TICKS and not (self._required and self._is_quiet(now)):
-            return True
-        return bool((now - self._read_tick[self._required] > FRESH_TICKS).any())
+        if self._required:
+            return self._all_are_stale(now) or bool(self._unread(now))
+        return now - self._fresh_tick > FRESH_TICKS
 
-    def _is_quiet(self, now: int) -> bool:
-        """Whether no stale reading is coming. Devices' voltages may then be what is required."""
-        return now - self._stale_tick > FRESH_TICKS
+    def _all_are_stale(self, now: int) -> bool:
+        return now - self._stale_tick <= FRESH_TICKS < now - self._fresh_tick
+
+    def _unread(self, now: int) -> list[str]:
+        """The required points that have no fresh reading."""
+        ticks, names = self._residuals.points.tick, self._points.names
+        return [names[point] for point in self._required if now - ticks[point] > FRESH_TICKS]
 
     def _why_blind(self, now: int) -> str:
         causes = [alarm.message for alarm in self._bad.alarms_since(now - 2 * FRESH_TICKS)]
-        if now - self._fresh_tick > FRESH_TICKS and not self._is_quiet(now):
-            causes.append(f"No reading has changed for {STALE_TICKS * TICK_S:.0f} s.")
-        late = [
-            self._points.names[p] for p in self._required if now - self._read_tick[p] > FRESH_TICKS
-        ]
-        if late:
-            causes.append(f"Required points have no fresh reading: {some(late)}.")
+        if self._all_are_stale(now):
+            causes.append(f"The readings are frozen: none has changed in {STALE_TICKS * TICK_S:g} s.")
+        if unread := self._unread(now):
+            causes.append(f"Required points have no fresh reading: {some(unread)}.")
         return " ".join(causes)
 
 
@@ -501,67 +329,29 @@ def weakest_meters(territory: Territory, count: int) -> Ints:
     return np.argsort(np.where(usual_pu > 0.1, lowest_pu, np.inf), kind="stable")[:count]
 
 
-def _head_is_mixed(network: Network, sections: Sections) -> bool:
-    """Whether a load on one phase shows on others at the head, as behind a delta winding."""
-    kva = np.zeros(len(sections.meter_phase), complex)
-    network.solve(kva)
-    unloaded_kw = network.head().kva.real
-    for phase, letters in enumerate(sections.phases):
-        loaded = sections.meter_phase == phase
-        network.solve(kva + 10 * loaded / loaded.sum())
-        more_kw = network.head().kva.real - unloaded_kw
-        own = [letter in letters for letter in "ABC"[: len(more_kw)]]
-        if more_kw[own].sum() < 0.85 * abs(more_kw).sum():
-            return True
-    return False
-
-
-def _growth(ticks: int) -> float:
-    """The factor on spread² in (6)."""
-    return math.expm1(min(2 * max(ticks, 0) * TICK_S / _MEMORY_S, 50))
-
-
 @kernel
-def _add_deviations(
-    known: Deviations, tick: int, growth: float, nodes: Ints, values: Floats, noise: Floats
-) -> None:
-    """Each is averaged with its node's earlier ones, by their variances.
-
-    If they disagree by over three standard deviations there was a step, and the newer stands alone.
-    """
-    for k in range(len(nodes)):
-        n = nodes[k]
-        variance = noise[k] ** 2 + growth * known.spread2[n] + 1e-12
-        change, total = values[k] - known.value[n], variance + known.variance[n]
-        if change * change <= 9 * total:
-            known.value[n] += change * known.variance[n] / total
-            known.variance[n] *= variance / total
-        elif tick >= known.tick[n]:
-            known.value[n], known.variance[n] = values[k], variance
-        known.tick[n] = max(known.tick[n], tick)
-
-
-@kernel
-def _fill_points(
+def _finish(
     tree: Tree,
     fit: Fit,
-    solved: Floats,
+    unreported: Fit,
     offset_pu: Floats,
     unexplained: Floats,
     values: Floats,
     sigma: Floats,
 ) -> None:
-    """(1), and its standard deviation. A reading that nothing explains may be half wrong."""
+    """Turn the power flow's `values` into (1), and give their standard deviations by (7)."""
     meters = len(tree.meter_node)
+    for p in range(meters):
+        n = tree.meter_node[p]
+        values[p] += offset_pu[n] + fit.error_pu[n]
+        sigma[p] = fit.voltage_pu2[n] + unreported.voltage_pu2[n]
+    for flow in range(len(values) - meters):
+        variance = (_FLOW_ERROR * values[meters + flow]) ** 2 + _LEAST_FLOW_ERROR**2
+        for phase in range(tree.flow_nodes.shape[1]):
+            n, per_kw = tree.flow_nodes[flow, phase], tree.flow_per_kw[flow, phase]
+            variance += per_kw * per_kw * (fit.flow_kw2[n] + unreported.flow_kw2[n])
+        sigma[meters + flow] = variance
+    # A reading that nothing explains is believed at its own point, but may well be wrong.
     for p in range(len(values)):
-        value, variance = solved[p] + unexplained[p], (unexplained[p] / 2) ** 2
-        if p < meters:
-            n = tree.meter_node[p]
-            value += offset_pu[n] + fit.error_pu[n]
-            variance += fit.voltage_pu2[n]
-        else:
-            variance += (_FLOW_ERROR * value) ** 2
-            for phase in range(tree.flow_nodes.shape[1]):
-                n = tree.flow_nodes[p - meters, phase]
-                variance += tree.flow_per_kw[p - meters, phase] ** 2 * fit.flow_kw2[n]
-        values[p], sigma[p] = max(value, 0.0), math.sqrt(variance)
+        values[p] = max(values[p] + unexplained[p], 0.0)
+        sigma[p] = math.sqrt(sigma[p] + unexplained[p] ** 2 / 4)

@@ -91,6 +91,11 @@ class History:
     def is_reported(self, control: int) -> bool:
         return self._now - self._reported_tick[control] <= _SILENT_TICKS
 
+    def mean_square_moves(self, ticks: int) -> Floats:
+        """Of each control over so many ticks, in the last ten minutes."""
+        recent = self._positions[self._rows(self._now - TICKS_PER_HOUR // 6, self._now)]
+        return np.asarray(((recent[ticks:] - recent[:-ticks]) ** 2).mean(axis=0))
+
     def step_unreported(self, sensed: Measurement) -> None:
         """Let the present tick pass for the controls that nobody reports."""
         silent = [c for c in range(len(self.positions)) if not self.is_reported(c)]

@@ -11,7 +11,7 @@ at the usual loads. The numbers are those of `docs/estimation.md`.
 Kalman smoother does along time. It gives the f and v of (4), and the variance of each.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -77,9 +77,13 @@ class Tree:
         _add_down(self, totals)
         return totals
 
+    def response(self, meter_kw: Floats) -> tuple[Floats, Floats]:
+        """The f and the v of these loads, by (2) and (3) with no error."""
+        flow_kw = self.below(meter_kw)
+        return flow_kw, self.along(self.pu_per_kw * flow_kw)
 
-@dataclass
-class Problem:
+
+class Problem(NamedTuple):
     """The terms of (4), with an entry for each node. Every meter's `load_kw2` is above 0."""
 
     #: The variances of x and of e.
@@ -97,8 +101,7 @@ class Problem:
         return cls(load_kw2, error_pu2, nothing, unread, nothing, unread)
 
 
-@dataclass
-class Fit:
+class Fit(NamedTuple):
     """For each node: the f and v that minimise (4), and their variances."""
 
     flow_kw: Floats
@@ -114,7 +117,7 @@ class Fit:
 
 
 def solve(tree: Tree, problem: Problem) -> Fit:
-    if any(len(array) != len(tree) for array in vars(problem).values()):
+    if any(len(array) != len(tree) for array in problem):
         raise ValueError(f"every array needs an entry for each of the {len(tree)} nodes")
     fit = Fit.zero(len(tree))
     _solve(tree, problem, fit)

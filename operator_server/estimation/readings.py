@@ -111,12 +111,12 @@ class Names:
                 found.as_modelled[name] = is_closed == (name.lower() in self._closed)
         return found
 
-    def device_voltages(self, reports: Reports) -> tuple[Ints, Ints, Floats]:
+    def device_voltages(self, reports: Reports) -> Iterator[tuple[int, int, float]]:
         """The tick, the meter and the p.u. of each plausible voltage that a device has read."""
         check_indices(reports.devices, len(self._device_meters))
         (ticks, meters), read_pu = np.empty((2, len(reports)), np.int64), np.empty(len(reports))
         count = _list_voltages(reports, self._device_meters, self._spans_v, ticks, meters, read_pu)
-        return ticks[:count], meters[:count], read_pu[:count]
+        return zip(*(column[:count].tolist() for column in (ticks, meters, read_pu)), strict=True)
 
     def _readings(self, found: Readings, message: MeasurementsMessage) -> Iterator[Reading]:
         for name, place, value in _known(found, message.voltage_pu, self._meters, *PLAUSIBLE_PU):

@@ -65,16 +65,15 @@ class RecordErrors:
         """`missed_pu` is d, or NaN. `load_kw2` is the variance of each meter's `meter_kw`."""
         tree, leaf, primary = self._tree, self._tree.meter_node, self.primary_node
         read = ~np.isnan(missed_pu) & (leaf != GRID)
+        voltage_pu, voltage_pu2 = np.zeros(len(tree)), np.full(len(tree), UNREAD)
+        voltage_pu[leaf[read]], voltage_pu2[leaf[read]] = missed_pu[read], _READING_ERROR_PU**2
         problem = Problem.unread(tree.at_nodes(load_kw2), self.error_pu2(meter_kw))
-        problem.voltage_pu = tree.at_nodes(np.where(read, missed_pu, 0))
-        problem.voltage_pu2 = np.full(len(tree), UNREAD)
-        problem.voltage_pu2[leaf[read]] = _READING_ERROR_PU**2
-        fit = solve(tree, problem)
+        fit = solve(tree, problem._replace(voltage_pu=voltage_pu, voltage_pu2=voltage_pu2))
         self._intervals = min(self._intervals + 1, _OFFSET_INTERVALS)
         self.offset_pu += (fit.error_pu - self.offset_pu) / self._intervals
 
         by_loads_pu = (fit.voltage_pu - fit.error_pu)[leaf]
-        drop_pu = tree.along(tree.pu_per_kw * tree.below(meter_kw))
+        _, drop_pu = tree.response(meter_kw)
         w, g = missed_pu - by_loads_pu - fit.error_pu[primary], drop_pu[leaf] - drop_pu[primary]
         self._meter_intervals += read
         weight = 1 / np.minimum(self._meter_intervals[read], _MISMATCH_INTERVALS)
