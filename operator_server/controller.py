@@ -47,6 +47,7 @@ class Situation:
 class Alarm:
     #: `comfort`: a limit cannot be met within the homes' ranges. `ramp`, `band`: the aggregator
     #: broke its contract. `blind`: measurements have stopped. `topology`: the model is out of date.
+    #: `measurements`: bad readings are set aside. `records`: readings contradict the model.
     kind: str
     #: The constraint's element, or empty.
     element: str

@@ -20,6 +20,7 @@ from feedersafe.ticks import TICK_S
 from feedersafe.web.roster import HomeRoster
 from operator_server.controller import NO_POINT, Explanations, SafetyController, explanation
 from operator_server.controllers import make_controller
+from operator_server.estimation.bad_data import WholeCheck
 from operator_server.estimation.estimator import Estimator
 from operator_server.estimation.history import KEPT_TICKS
 from operator_server.operator import Operator
@@ -68,6 +69,7 @@ class FeederControl:
         self._packing = Packing(territory.feeder, self.points)
         self._estimator = Estimator(territory, settings.required_points)
         self._packed: tuple[int, Measurement] | None = None
+        self._whole_check = WholeCheck()
         self._heard = self._roll_call_ticks = 0
         self.operator = self.new_operator(loading, now)
 
@@ -88,10 +90,16 @@ class FeederControl:
             clock.compare(_MEASUREMENTS, Stamped(tick=tick), self._late_ticks)
             if self._packed is not None and clock.checked(tick) <= self._packed[0]:
                 raise MessageError("out_of_order")
-            self._packed = clock.checked(tick), measurement
+            tick = clock.checked(tick)
+            fault = self._whole_check.fault(tick, measurement.values, self.view.latest)
+            self.operator.measurement_fault = fault
+            if fault:
+                raise MessageError("bad_reading", fault)
+            self._packed = tick, measurement
         else:
             message = MeasurementsMessage.decode(payload, MAX_BYTES)
             if message.interval_s is None:
+                self.operator.measurement_fault = ""
                 clock.compare(_MEASUREMENTS, message, self._late_ticks)
             else:
                 clock.compare("the utility's meter intervals", message, math.inf)
@@ -113,7 +121,7 @@ class FeederControl:
         self.view.latest = self.operator.measurement = None
         self._roll_call_ticks = _ROLL_CALL_TICKS
         if measurements:
-            self._packed = None
+            self._packed, self._whole_check = None, WholeCheck()
             self._estimator.forget()
 
     def measure(self) -> None:

@@ -66,6 +66,8 @@ class Operator:
         self.estimate: Estimate | None = None
         #: The tick that `measurement` is of.
         self.measured_tick = 0
+        #: Why whole measurements are being set aside, if they are.
+        self.measurement_fault = ""
         #: Whether the lease goes to each device in an order, to keep it from an excluded home.
         self.leases_by_order = False
         self._book = OrderBook(len(view))
@@ -89,6 +91,11 @@ class Operator:
 
     def sees(self, tick: int) -> bool:
         return self.measurement is not None and -1 <= tick - self.measured_tick <= BLIND_TICKS
+
+    @property
+    def blind_cause(self) -> str:
+        """Why the measurements that come are of no use. Empty if they have simply stopped."""
+        return self.measurement_fault or (self.estimator.blind_cause if self.estimator else "")
 
     def tick(self, tick: int, *, outdoor_c: float, reports: Reports) -> Orders:
         fleet = self.observe(tick, outdoor_c, reports)
@@ -123,7 +130,7 @@ class Operator:
             order_lease=LEASE_TICKS if granting else 0,
             reason=book.reason[devices],
             summary=Summary(held, change_kw, decision.suspend, room),
-            alarms=decision.alarms,
+            alarms=decision.alarms + (self.estimator.alarms if self.estimator else ()),
         )
 
     def _decide(self, tick: int, fleet: FleetState, in_force: Ints | None) -> Decision:
@@ -132,6 +139,8 @@ class Operator:
             # The clock has jumped back, and this measurement would outrank every new one.
             self.measurement = None
         if self.measurement is None or age > BLIND_TICKS:
+            if cause := self.blind_cause:
+                return self._stand_down(replace(BLIND, message=f"{BLIND.message} Cause: {cause}."))
             return self._stand_down(BLIND)
         if self.estimator and self.estimator.switched:
             name = min(self.estimator.switched)[:100]
@@ -145,6 +154,7 @@ class Operator:
             self.estimate.sigma if self.estimate else None,
             self.estimate.revisions if self.estimate else (),
             in_force,
+            self.estimate.doubtful_meters if self.estimate else None,
         )
         decision = self.controller.decide(situation)
         decision.check(len(fleet))

@@ -378,7 +378,8 @@ class OperatorService(Service[OperatorSettings]):
         if not len(present):
             unseen = "no device is reporting"
         elif values is None:
-            unseen = control.deafness or "no fresh measurements"
+            causes = "no fresh measurements", control.operator.blind_cause
+            unseen = control.deafness or ": ".join(filter(None, causes))
         logs = {"overrides": self._log, "dispatchers' commands": self._dispatch_log}
         failing = [name for name, record in logs.items() if record and record.failing]
         self.dashboard.problems = [

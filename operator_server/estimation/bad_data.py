@@ -11,7 +11,11 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import NamedTuple
 
+import numpy as np
+
+from feedersafe.arrays import Floats
 from feedersafe.feeder.notes import some
+from feedersafe.fleet.state import FleetState
 from feedersafe.ticks import TICKS_PER_HOUR
 from operator_server.controller import Alarm
 from operator_server.estimation.readings import Quantity, Reading
@@ -42,7 +46,7 @@ _NAMED_TICKS = TICKS_PER_HOUR
 
 
 class Fault(Enum):
-    """Each is worded to follow "readings that"."""
+    """Each is worded to follow "the readings"."""
 
     DEAD = "are 0 or nearly so, as from a dead transducer"
     OFF_SCALE = "are far off scale, as from a wrong unit such as Wh for kWh"
@@ -125,15 +129,21 @@ class BadData:
     def alarms(self) -> tuple[Alarm, ...]:
         """One for each kind of fault, with the names that have it."""
         if self._alarms is None:
-            self._alarms = self.alarms_since(-math.inf)
+            self._alarms = tuple(
+                Alarm("measurements", names[0], f"Set aside: {_phrase(fault, names)}.", names)
+                for fault, names in self._faults_since(-math.inf).items()
+            )
         return self._alarms
 
-    def alarms_since(self, first_tick: float) -> tuple[Alarm, ...]:
+    def causes_since(self, first_tick: int) -> list[str]:
+        return [_phrase(*each) for each in self._faults_since(first_tick).items()]
+
+    def _faults_since(self, first_tick: float) -> dict[Fault, tuple[str, ...]]:
         names: dict[Fault, set[str]] = {}
         for (name, _), (fault, tick) in self._named.items():
             if tick >= first_tick:
                 names.setdefault(fault, set()).add(name)
-        return tuple(_alarm(fault, sorted(names[fault])) for fault in Fault if fault in names)
+        return {fault: tuple(sorted(names[fault])) for fault in Fault if fault in names}
 
     def _clear(self, key: tuple[str, Quantity | None]) -> None:
         if self._named.pop(key, None):
@@ -149,6 +159,25 @@ class BadData:
             moved = abs(expected.modelled - figure.modelled) / expected.size
             figure.should_have_moved |= moved > _MOVED[reading.quantity]
         return figure
+
+
+class WholeCheck:
+    """For measurements that give every point at once, and that no estimate stands beside."""
+
+    def __init__(self) -> None:
+        self._values, self._first_tick, self._frozen = np.zeros(0), 0, False
+
+    def fault(self, tick: int, values: Floats, fleet: FleetState | None) -> str:
+        """Why it is set aside, or empty. Any device's switch must move some point."""
+        if not np.array_equal(values, self._values):
+            self._values, self._first_tick, self._frozen = values, tick, False
+        elif fleet:
+            switched = fleet.switched_tick[fleet.present]
+            missed = (self._first_tick < switched) & (switched < tick - _FROZEN_TICKS)
+            self._frozen |= bool(missed.any())
+        if not values.any():
+            return f"all the readings {Fault.DEAD.value}"
+        return f"all the readings {Fault.FROZEN.value}" if self._frozen else ""
 
 
 def _fault(reading: Reading, expected: Expected) -> Fault | None:
@@ -178,6 +207,5 @@ def _by_majority(readings: Sequence[Reading], faults: list[Fault | None]) -> lis
     ]
 
 
-def _alarm(fault: Fault, names: list[str]) -> Alarm:
-    message = f"Readings that {fault.value}, are set aside: {some(names)}."
-    return Alarm("measurements", names[0], message, tuple(names))
+def _phrase(fault: Fault, names: tuple[str, ...]) -> str:
+    return f"the readings of {some(names)} {fault.value}"

@@ -33,7 +33,7 @@ from operator_server.estimation.history import NEVER, History
 from operator_server.estimation.least_squares import Fit, Problem, Tree, solve
 from operator_server.estimation.readings import Names, Place, Reading, Readings
 from operator_server.estimation.records import RecordErrors
-from operator_server.estimation.residuals import Moment, Residuals, Solution
+from operator_server.estimation.residuals import SCADA_ERROR, Moment, Residuals, Solution
 from operator_server.estimation.smart_meters import LEAST_METER_KW, SmartMeters, UsualLoads
 from operator_server.feeder_model import feeder_model
 from operator_server.territory import Territory
@@ -90,7 +90,7 @@ class Estimator:
         #: The switches that do not stand as the model has them.
         self.switched: set[str] = set()
         self._switch_tick: dict[str, int] = {}
-        #: Why the last `estimate` gave none, in sentences. Empty if readings have simply stopped.
+        #: Why the last `estimate` gave none. Empty if readings have simply stopped.
         self.blind_cause = ""
         self.forget()
 
@@ -139,7 +139,7 @@ class Estimator:
             self._smart_meters.recall(fleet)
             present = self._update(tick, fleet, reports).measurement
         except PowerFlowError:
-            self.blind_cause = "The feeder's model has no solution at the devices' load."
+            self.blind_cause = "the feeder's model has no solution at the devices' load"
             return None
         self._history.step_unreported(present)
         if self._is_blind(tick):
@@ -190,7 +190,9 @@ class Estimator:
         while self._waiting:
             readings = self._waiting.popleft()
             tick = min(readings.tick, now)
-            from_tick = tick - 1 if readings.from_tick is None else min(readings.from_tick, tick - 1)
+            from_tick = (
+                tick - 1 if readings.from_tick is None else min(readings.from_tick, tick - 1)
+            )
             self._history.report_positions(tick, readings.positions)
             for name, value in readings.unusable.items():
                 if value is not None and math.isfinite(value):
@@ -237,6 +239,7 @@ class Estimator:
         self._unreported = solve(tree, Problem.unread(tree.at_nodes(switches_kw2), steps_pu2))
         missed = self._residuals.probe_phases(self._solve_present(now))
         phases_kw2 = (self._residuals.fit.flow_kw2 + self._unreported.flow_kw2)[tree.head_nodes]
+        phases_kw2 += (SCADA_ERROR * node_size_kw[tree.head_nodes]) ** 2
         self._unreported.voltage_pu2[tree.meter_node] += phases_kw2 @ missed
 
     def _fit(self, now: int, live: BySpan, device_ticks: list[int]) -> None:
@@ -253,12 +256,16 @@ class Estimator:
                 residuals.add_voltages(moment, np.array(list(read)), np.array(list(read.values())))
         residuals.refit()
 
-    def _take_readings(self, span: tuple[int, int], moment: Moment, readings: list[Reading]) -> None:
+    def _take_readings(
+        self, span: tuple[int, int], moment: Moment, readings: list[Reading]
+    ) -> None:
         from_tick, tick = span
         expected = self._residuals.expected(moment, readings)
         sound = self._bad.screen(tick, readings, expected, means=False)
         # Where nothing flows, exactly 0 is no fault. But neither does it show a live sensor.
-        used = [(r, e) for r, e, ok in zip(readings, expected, sound, strict=True) if ok and r.value]
+        used = [
+            (r, e) for r, e, ok in zip(readings, expected, sound, strict=True) if ok and r.value
+        ]
         self._residuals.add(moment, used)
         measures = [reading for reading, _ in used if reading.quantity != "kvar"]
         if measures and from_tick + 1 == tick:
@@ -296,7 +303,9 @@ class Estimator:
         kva.real += other_kw
         kva.imag += other_kw * self._kva_per_kw.imag + residuals.more_kvar[leaves]
         solved = self._history.solve(tick, kva, positions)
-        return Solution(solved, self._network.head(), kva, devices_kw + other_kw, residuals.more_kvar)
+        return Solution(
+            solved, self._network.head(), kva, devices_kw + other_kw, residuals.more_kvar
+        )
 
     def _is_blind(self, now: int) -> bool:
         if self._required:
@@ -312,12 +321,12 @@ class Estimator:
         return [names[point] for point in self._required if now - ticks[point] > FRESH_TICKS]
 
     def _why_blind(self, now: int) -> str:
-        causes = [alarm.message for alarm in self._bad.alarms_since(now - 2 * FRESH_TICKS)]
+        causes = self._bad.causes_since(now - 2 * FRESH_TICKS)
         if self._all_are_stale(now):
-            causes.append(f"The readings are frozen: none has changed in {STALE_TICKS * TICK_S:g} s.")
+            causes.append(f"the readings are frozen: none changed in {STALE_TICKS * TICK_S:g} s")
         if unread := self._unread(now):
-            causes.append(f"Required points have no fresh reading: {some(unread)}.")
-        return " ".join(causes)
+            causes.append(f"there is no fresh reading of the required {some(unread)}")
+        return "; ".join(causes)
 
 
 def weakest_meters(territory: Territory, count: int) -> Ints:

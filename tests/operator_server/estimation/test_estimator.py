@@ -235,9 +235,9 @@ def test_a_devices_late_voltage_meets_what_has_since_been_learned_of_its_tick(mo
     stale_pu = feeder.operator.measurement.values[meter]
     feeder.operator.tick(feeder.tick, outdoor_c=32.0, reports=both)
     feeder.tick += 1
-    feeder.run(2, scada=False)
+    feeder.run(3, scada=False)
     assert abs(stale_pu - feeder.truth()[meter]) > 0.003
-    assert feeder.operator.estimate.age_s[meter] == 6
+    assert feeder.operator.estimate.age_s[meter] == 8
     assert feeder.operator.measurement.values[meter] == pytest.approx(
         feeder.truth()[meter], abs=7e-4
     )
