@@ -63,7 +63,7 @@ class Trading:
             settings.openadr.check()
         shown = counters, dashboard.warn
         self.keeper = ScheduleKeeper(settings.schedule, settings.clock.tick_s, state, *shown)
-        self._ven = Ven(self.keeper, self._can_keep, lambda: seat.leading, *shown)
+        self._ven = Ven(self.keeper, self._can_keep, planner.most_kw, lambda: seat.leading, *shown)
         self._ven.configure(settings.openadr)
         self._schedule = self.keeper.schedule
         if self._schedule.awards is not None or self._schedule.events:
@@ -114,7 +114,7 @@ class Trading:
             self._schedule = self._planner.schedule = self.keeper.schedule
 
     def after_tick(self, tick: int, figures: Figures) -> None:
-        self._ven.power_kw = figures["power_kw"]
+        self._ven.observe(figures["power_kw"])
         if self._ledger and not self._dashboard.clock_in_doubt:
             self._ledger.record(tick, **figures, phase=self._dashboard.phase)
             self._dashboard.warn("ledger", self._ledger.alarm())

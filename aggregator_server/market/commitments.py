@@ -50,6 +50,8 @@ class PeakEvent:
     name: str = ""
     #: Any later reductions, in order: the tick from which each holds, and its kW.
     steps: tuple[tuple[int, float], ...] = ()
+    #: Until this tick the utility still wants less load, so the recovery adds none to the baseline.
+    recover_from: int = 0
 
     def reduction_at(self, tick: int) -> float | None:
         return next((kw for start, kw in reversed(self.steps) if start <= tick), self.reduction_kw)

@@ -130,7 +130,11 @@ class Planner:
             plan = self._around_event(now, plan) or self._leave(now, plan)
         plan = self._ease(now, plan)
         self._last = plan
-        return replace(plan, notice=peak.notice(now, self._most_kw)) if peak else plan
+        return (
+            replace(plan, notice=peak.notice(now, self._most_recovering_kw(peak, now.tick)))
+            if peak
+            else plan
+        )
 
     @property
     def _events(self) -> tuple[PeakEvent, ...]:
@@ -139,6 +143,10 @@ class Planner:
     @property
     def _most_kw(self) -> float:
         return self._offers.limits_kw(self.terms)[1]
+
+    def _most_recovering_kw(self, peak: Peak, tick: int) -> float:
+        is_early = any(event.end <= tick < event.recover_from for event in self._events)
+        return min(self._most_kw, peak.baseline_kw) if is_early else self._most_kw
 
     def _event(self, now: Situation) -> PeakEvent | None:
         """The event in force, if any. `_peak` is kept in step with it."""
@@ -190,7 +198,7 @@ class Planner:
     def _around_event(self, now: Situation, idle: Plan) -> Plan | None:
         tick, total_kw = now.tick, now.total_kw
         if (peak := self._peak) and peak.end <= tick and total_kw is not None and self.ready:
-            recovery_kw = peak.recovery_kw(tick, self._most_kw)
+            recovery_kw = peak.recovery_kw(tick, self._most_recovering_kw(peak, tick))
             heard, least_kw = now.fleet is not None, min(peak.baseline_kw, recovery_kw)
             target = recovery_kw if heard else _bound(total_kw, least_kw, recovery_kw)
             return Plan("recovering", target, peak.baseline_kw)

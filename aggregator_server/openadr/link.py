@@ -8,35 +8,39 @@ import asyncio
 import json
 import logging
 import sys
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
 from pydantic import TypeAdapter
 
+from aggregator_server.openadr.answers import Reply
 from aggregator_server.openadr.events import Request
 from aggregator_server.openadr.settings import OpenAdrSettings
 
 _WORKER = "aggregator_server.openadr.worker"
 _MAX_LINE_BYTES = 16_000_000
 _STOP_S = 2.0
+_REQUESTS = TypeAdapter(list[Request])
 
-#: By event id, whether to opt in. One that is left out cannot be answered yet.
-Decide = Callable[[Sequence[Request]], Awaitable[Mapping[str, bool]]]
+#: The reply to each event, or None for one that cannot be answered yet.
+Decide = Callable[[Sequence[Request]], Awaitable[list[Reply | None]]]
 
 log = logging.getLogger(__name__)
 
 
 class Link:
-    """`report` is given None at each registration, and the cause whenever one fails or ends."""
+    """`report` is given the cause of each failure, and None once it has passed."""
 
     def __init__(
         self,
         decide: Decide,
         power_kw: Callable[[], float | None],
         report: Callable[[str | None], object],
+        on_registered: Callable[[], object],
         tick_s: float,
     ) -> None:
+        self._on_registered = on_registered
         self._decide, self._power_kw, self._report, self._tick_s = decide, power_kw, report, tick_s
 
     async def keep(self, settings: OpenAdrSettings, wanted: Callable[[], bool]) -> None:
@@ -78,9 +82,10 @@ class Link:
         while (line := await lines.readline()).endswith(b"\n"):
             match json.loads(line):
                 case {"requests": requests}:
-                    opts = await self._decide(TypeAdapter(list[Request]).validate_python(requests))
-                    send(opts=opts)
+                    send(replies=await self._decide(_REQUESTS.validate_python(requests)))
+                case {"registered": _}:
+                    self._on_registered()
                 case {"failure": cause}:
                     self._report(cause)
-                case {"unanswered": cause}:
-                    log.warning("the VTN did not take an answer", extra={"cause": cause})
+                case {"undelivered": cause}:
+                    log.warning("the VTN did not take a message", extra={"cause": cause})

@@ -16,10 +16,11 @@ from feedersafe.inputs.text import read_bytes
 
 _LOOPBACK = ("localhost", "127.0.0.1", "::1")
 _FINGERPRINT_BYTES = (10, 32)
+#: The profile's cipher for RSA certificates. It has no forward secrecy, so Python leaves it out.
+RSA_CIPHER = "AES128-SHA256"
 
 
 def _identifier(text: str) -> str:
-    # openleadr puts them into its XML as they are.
     if not re.fullmatch(r"[\w.:@/-]([\w .:@/-]{0,98}[\w.:@/-])?", text):
         raise ValueError("should be 1 to 100 letters, digits, spaces or any of . : @ / - _")
     return text
@@ -41,6 +42,9 @@ class OpenAdrSettings(Settings):
     #: With it, every message from the VTN must be signed with that certificate.
     vtn_fingerprint: str | None = None
     sign_messages: bool = True
+    allow_rsa_key_exchange: bool = False
+    #: Whether to opt in to a long, stepped or open-ended event of which it can take only a part.
+    take_parts: bool = True
     #: The sign of a LOAD_DISPATCH delta that asks for less load.
     shed_sign: Literal["negative", "positive"] = "negative"
 
@@ -69,8 +73,12 @@ class OpenAdrSettings(Settings):
         """Raise `InputError` for what no retry would mend."""
         if importlib.util.find_spec("openleadr") is None:
             raise InputError("[openadr] needs openleadr: pip install 'feedersafe[openadr]'")
+        self.tls_context()
+
+    def tls_context(self) -> ssl.SSLContext | None:
+        """None without certificates. Raises `InputError` if they cannot be used."""
         if not (self.cert and self.key and self.ca_file):
-            return
+            return None
         for path in (self.cert, self.key, self.ca_file):
             read_bytes(path)
         if self.key.stat().st_mode & stat.S_IROTH:
@@ -86,6 +94,10 @@ class OpenAdrSettings(Settings):
             raise InputError(
                 f"{self.cert} and {self.key}: are not a certificate and its key, in PEM"
             ) from None
+        if self.allow_rsa_key_exchange:
+            usual = [cipher["name"] for cipher in context.get_ciphers()]
+            context.set_ciphers(":".join([*usual, RSA_CIPHER]))
+        return context
 
     def _refuse_passphrase(self) -> NoReturn:
         raise InputError(f"{self.key}: has a passphrase; give the server a copy without one")

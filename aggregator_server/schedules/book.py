@@ -2,11 +2,12 @@
 
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal, Self
 
 from pydantic import ConfigDict, Field, model_validator
 
-from aggregator_server.market.commitments import Schedule
+from aggregator_server.market.commitments import PeakEvent, Schedule
 from aggregator_server.openadr.answers import Answer
 from aggregator_server.schedules.entries import Entry, awards_of, checked, events_of
 from feedersafe.errors import InputError
@@ -50,7 +51,7 @@ class OpenAdrPart(_Part):
 
     @property
     def accepted(self) -> list[Entry]:
-        return [answer.shed for answer in self.answers.values() if answer.shed]
+        return [step for answer in self.answers.values() for step in answer.taken]
 
     def revised(self, answers: Mapping[str, Answer]) -> "OpenAdrPart":
         revision = max(self.revision + 1, round(1000 * time.time()))
@@ -58,6 +59,8 @@ class OpenAdrPart(_Part):
 
 
 class Book(_Part):
+    # Version 2 added an event's steps, its delay, and the part of it that is taken.
+    VERSION = 2
     #: None where there is no market.
     market: MarketPart | None = None
     openadr: OpenAdrPart = Field(default_factory=OpenAdrPart)
@@ -79,4 +82,19 @@ class Book(_Part):
 
     def schedule(self, tick_s: float) -> Schedule:
         awards = awards_of(self.market.entries, tick_s) if self.market else None
-        return Schedule(awards, events_of(self.events()[0], tick_s))
+        return Schedule(awards, tuple(self._peak_events(tick_s)))
+
+    def _peak_events(self, tick_s: float) -> list[PeakEvent]:
+        """The steps of one of the VTN's events are joined into one."""
+        events: list[PeakEvent] = []
+        for event in events_of(self.events()[0], tick_s):
+            last = events[-1] if events else None
+            is_step = last and (last.name, last.end) == (event.name, event.start)
+            if last and is_step and event.reduction_kw and event.name in self.openadr.answers:
+                steps = (*last.steps, (event.start, event.reduction_kw))
+                events[-1] = replace(last, end=event.end, steps=steps)
+            else:
+                events.append(event)
+        rests = filter(None, (answer.left_over for answer in self.openadr.answers.values()))
+        ends = {(rest.name, rest.start): rest.end for rest in events_of(rests, tick_s)}
+        return [replace(one, recover_from=ends.get((one.name, one.end), 0)) for one in events]

@@ -114,8 +114,9 @@ class ScheduleKeeper:
         """Whether the disk now has the book, or there is no state to hold it."""
         async with self._saving:
             if self._state and (book := self.book) is not self._saved:
+                values = {"format_version": Book.VERSION, **book.model_dump(mode="json")}
                 try:
-                    await asyncio.to_thread(self._state.write, FILE, book.model_dump(mode="json"))
+                    await asyncio.to_thread(self._state.write, FILE, values)
                 except InputError as error:
                     log.error("cannot save", extra={"cause": str(error)})
                     self._warn("schedule_saving", f"A restart would lose the schedule: {error}")

@@ -1,15 +1,22 @@
-"""openleadr's own server on loopback, with TLS and signed messages, in a thread of its own."""
+"""openleadr's own server on loopback, with TLS and signed messages, in a thread of its own.
+
+It can be made to fail, and to send what openleadr's would not.
+"""
 
 import asyncio
 import threading
 from datetime import UTC, datetime, timedelta
 
+from aiohttp import web
 from openleadr import OpenADRServer, objects, utils
+from openleadr.messaging import create_message, validate_xml_schema
 
+from aggregator_server.openadr.events import find_all, name_of
 from broker.certificates import Certificates
 from feedersafe.system.processes import free_port
 
 VEN = "ven-1"
+DELTA = {"signal": "LOAD_DISPATCH", "kind": "delta"}
 
 
 def event(name, start_s, length_s, payloads=(1,), signal="SIMPLE", kind="level", **more):
@@ -36,6 +43,10 @@ class Vtn:
         self.port = free_port()
         #: Each answer's event and opt; and each reported power.
         self.opts, self.reported_kw = [], []
+        #: Every message from the VEN, as XML.
+        self.received = []
+        #: By the kind of message: what to answer the next ones with, in place of the server.
+        self.instead = {}
         self.own, self.ven = Certificates(folder / "vtn"), Certificates(folder / "ven")
         # Each side has an authority of its own, which the other trusts.
         for side in (self.own, self.ven):
@@ -82,6 +93,7 @@ class Vtn:
             ven_lookup=self._look_up,
             show_fingerprint=False,
         )
+        server.app.middlewares.append(self._intercept)
         server.add_handler("on_create_party_registration", self._register)
         server.add_handler("on_register_report", self._subscribe)
         self.send(*events)
@@ -109,6 +121,24 @@ class Vtn:
 
     def forget(self, name):
         self._call(lambda: (self._remove(name), self.server.events_updated.update({VEN: True})))
+
+    def signed(self, kind, **values):
+        """An answer for `instead`."""
+        keys = {"cert": self.own.server_file.read_bytes(), "key": self.own.server_key.read_bytes()}
+        return lambda _: web.Response(
+            text=create_message(kind, **keys, vtn_id="VTN", ven_id=VEN, **values)
+        )
+
+    def messages(self, kind):
+        return [message for message in self.received if name_of(message) == kind]
+
+    @web.middleware
+    async def _intercept(self, request, handler):
+        (message,) = find_all(validate_xml_schema(await request.read()), "oadrSignedObject/*")
+        self.received.append(message)
+        if answers := self.instead.get(name_of(message)):
+            return answers.pop(0)(request)
+        return await handler(request)
 
     def _call(self, work):
         async def run():
