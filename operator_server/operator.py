@@ -15,10 +15,11 @@ from feedersafe.fleet.state import FleetState
 from feedersafe.fleet.summary import NO_ROOM, Summary
 from feedersafe.fleet.view import FleetView
 from feedersafe.powerflow.measurement import Measurement
-from operator_server.controller import Alarm, Decision, SafetyController, Situation
+from operator_server.controller import Alarm, Decision, NoSafety, SafetyController, Situation
 from operator_server.dispatch.intervention import Intervention
 from operator_server.estimation.estimator import Estimate, Estimator
 from operator_server.order_book import OrderBook
+from operator_server.staggering import Staggering
 
 #: A lease outlasts two lost renewals.
 LEASE_TICKS = 33
@@ -70,7 +71,7 @@ class Operator:
         self.measurement_fault = ""
         #: Whether the lease goes to each device in an order, to keep it from an excluded home.
         self.leases_by_order = False
-        self._book = OrderBook(len(view))
+        self._book, self._staggering = OrderBook(len(view)), Staggering(len(view))
         self._renewed_tick: int | None = None
         self._suspended = False
 
@@ -148,7 +149,7 @@ class Operator:
             return self._stand_down(Alarm("topology", name, cause))
         situation = Situation(
             tick,
-            self.intervention.shown(fleet),
+            self.intervention.shown(self._staggering.shown(tick, fleet)),
             self.measurement,
             max(age, 0),
             self.estimate.sigma if self.estimate else None,
@@ -158,7 +159,9 @@ class Operator:
         )
         decision = self.controller.decide(situation)
         decision.check(len(fleet))
-        return decision
+        if isinstance(self.controller, NoSafety):
+            return decision
+        return self._staggering.applied(tick, fleet, decision)
 
     def _stand_down(self, alarm: Alarm) -> Decision:
         return Decision(self.decision.hold, self.decision.reason, suspend=True, alarms=(alarm,))

@@ -46,6 +46,8 @@ _SLACK_C = 0.1
 #: walls by 1 °C or more holds more heat than its model shows, by a share between these.
 #: The plan counts on the first to hold a reduction, and allows for the second to repay it.
 _LEAST_HIDDEN_MASS, _MOST_HIDDEN_MASS = 0.35, 1.0
+#: A slow thermostat moves in whole steps, which leave about this share of its allowance unused.
+_LOST_TO_STEPS = 0.25
 #: No more of the baseline is shed, since units must still run their least time now and then.
 _MOST_SHARE = 0.75
 #: Plain thermostats' own highest 5 minutes are at least this many times their highest baseline.
@@ -85,7 +87,8 @@ def deepest(
     outdoor_c = float(np.interp(during, outlook_ticks, outlook_c).mean())
     forecast, seconds = Forecast.of(fleet, outdoor_c, width_c), (end - start) * TICK_S
     staying = math.exp(-OVERRIDES_PER_C_HOUR * terms.event_allowance_c * seconds / 3600 / 2)
-    held_kw = staying * forecast.down_kw(seconds, terms.lockout_s, terms.event_allowance_c)
+    usable_c = terms.event_allowance_c * (1 - _LOST_TO_STEPS * (1 - forecast.quick_share))
+    held_kw = staying * forecast.down_kw(seconds, terms.lockout_s, usable_c)
     walls = float(np.median(fleet.models.lag_c.sum(axis=1)).clip(0, 1))
     held_kw *= 1 + walls * _LEAST_HIDDEN_MASS
     tau_s = forecast.time_constant_s * (1 + walls * _MOST_HIDDEN_MASS)

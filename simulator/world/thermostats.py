@@ -194,6 +194,9 @@ class Thermostats:
         causes = np.empty(count, np.int64)
         held, unleased = np.empty(count, bool), np.empty(count, bool)
         asked, overridden = _act(state, causes, held, unleased)
+        if slow:
+            # A hold costs a slow device nothing until a step back waits for it.
+            held[slow.devices] = slow.waiting
         widened = self._moved_uc()[0] > 0
         return Outcome(state.on, causes, held, unleased, asked, overridden, widened)
 
