@@ -10,7 +10,7 @@ from typer.core import TyperCommand, TyperGroup
 COMMAND_GROUPS = {
     "Start here": ("demo", "data"),
     "Simulate": ("simulate", "live", "capacity", "study"),
-    "Look at inputs and results": ("feeder", "signal", "schedule", "score"),
+    "Look at inputs and results": ("feeder", "signal", "schedule", "score", "verify"),
     "Fit the trackers to a fleet": ("tune", "identify"),
     "Deploy": ("broker", "aggregator", "intake", "metering", "operator", "device", "service-files"),
     "Look after a deployment": ("dispatch", "roster"),

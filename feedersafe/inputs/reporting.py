@@ -32,6 +32,12 @@ def listening(tell: Callable[[list[str]], object], bars: ProgressBars) -> Iterat
         _LISTENER.reset(token)
 
 
+def tell_instead(tell: Callable[[list[str]], object]) -> None:
+    """For the rest of the command, as when a server begins its log."""
+    if listener := _LISTENER.get():
+        _LISTENER.set(listener._replace(tell=tell))
+
+
 def report_reading(path: Path, facts: Iterable[str]) -> str:
     """Say in one line, and once, which columns of a file were read, in which unit and zone."""
     line = f"read {Path(path).name}: {'; '.join(filter(None, facts))}"

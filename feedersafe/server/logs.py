@@ -15,6 +15,7 @@ from datetime import UTC, datetime
 from typing import Literal
 
 from feedersafe.errors import InputError
+from feedersafe.inputs.reporting import tell_instead
 
 LogFormat = Literal["auto", "json", "text"]
 
@@ -84,6 +85,7 @@ def configure_logs(party: str, level: str | None = None, style: LogFormat = "aut
     handler.setFormatter(_Formatter(party, as_json))
     handler.addFilter(_Throttle())
     logging.basicConfig(level=level.upper(), handlers=[handler], force=True)
+    tell_instead(lambda lines: logging.info("read a file", extra={"reading": lines[0]}))
 
 
 def _choice(name: str, given: str | None, default: str, allowed: tuple[str, ...]) -> str:

@@ -3,7 +3,7 @@
 Two noise-driven resonators, a slow one and a quick one, are added and clipped to ±1. The noise
 comes in gusts, which gives RegD's calm spells and rare large steps. The constants are a
 least-squares fit to the autocorrelation, steps and time at the limits of RegD on 16 and 17 July
-2020, leaving out the test hours. docs/signals.md compares the two.
+2020, leaving out the test hours. docs/input-files.md compares the two.
 """
 
 import cmath

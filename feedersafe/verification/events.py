@@ -99,10 +99,9 @@ class _Window:
         self.first_start_s = min(
             other.start_s for other in (event, *events) if other.day == event.day
         )
-        earliest_s = max(self.first_start_s - BEFORE_S[0], self._wall_s[0])
-        self.origin_s = self._wall_s[at] - step_s * math.floor(
-            (self._wall_s[at] - earliest_s) / step_s + 1e-6
-        )
+        wanted = math.ceil((self._wall_s[at] - self.first_start_s + BEFORE_S[0]) / step_s)
+        earlier = min(wanted, (self._wall_s[at] - self._wall_s[0]) // step_s)
+        self.origin_s = self._wall_s[at] - earlier * step_s
         count = math.ceil((event.end_s + AFTER_S - self.origin_s) / step_s)
         self.starts_s = self.origin_s + step_s * np.arange(count)
         self.during = event_intervals(
@@ -187,8 +186,8 @@ def by_ten_in_ten(
     notes = window.notes + days.notes
     if found.ratio != found.free_ratio:
         notes += (
-            f"the load before the event was {found.free_ratio:.0%} of the baseline days', and the "
-            f"adjustment stops at {found.ratio:.0%}, so the shed is probably "
+            f"the load before the event was {100 * found.free_ratio:.0f} % of the baseline days', "
+            f"and the adjustment stops at {100 * found.ratio:.0f} %, so the shed is probably "
             f"{'under' if found.free_ratio > 1 else 'over'}stated",
         )
     return Measured(

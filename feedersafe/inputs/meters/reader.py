@@ -33,12 +33,11 @@ MAX_BYTES = 16_000_000_000
 _IN_MEMORY_BYTES = 64_000_000
 #: So many equal steps in a row are a period of their own, and not gaps.
 _RUN = 6
+_HOUR_S = 3600
 _SUMMARY = re.compile(r"(?i)total|sum|average|mean")
 _OTHER_FORMATS = {
-    re.compile(r"\s*<"): "is XML; download the same data as CSV",
-    re.compile(
-        r"(100,NEM1[23]|200,\w{10},)"
-    ): "is in Australia's NEM12 format; convert it to a table of meter, time and kWh",
+    r"\s*<": "is XML; download the same data as CSV",
+    r"100,NEM1[23]|200,\w{10},": "is in NEM12 format; convert it to a table of meter, time and kWh",
 }
 
 
@@ -123,7 +122,7 @@ def read_meter_data(
         raise too_short
     kept = slice(filled[0], filled[-1] + 1)
     reading = report_reading(path, _facts(layout, clock, loads, len(meters), zone))
-    notes = (*layout.table.notes, *clock.notes, *grid.notes, *loads.notes)
+    notes = (*layout.table.notes, *clock.notes, *grid.notes, *_unread_notes(layout, grid, meters))
     data = MeterData(
         path,
         meters,
@@ -162,7 +161,7 @@ def _find_layout(
     found, faults = [], []
     for sheet in sheets:
         first_row = ",".join(next(sheet.rows(), (0, []))[1])
-        for cause in (cause for mark, cause in _OTHER_FORMATS.items() if mark.match(first_row)):
+        for cause in (cause for mark, cause in _OTHER_FORMATS.items() if re.match(mark, first_row)):
             raise InputError(f"{sheet.place()}: {cause}")
         try:
             found.append(meter_layout(find_header([sheet]), column, hint, names.column))
@@ -246,13 +245,9 @@ class _Grid:
         per_row = len(clock.slots) // len(self._rows.times)
         # An export may fill the hour that is skipped with zeros.
         counts = np.isfinite(values) & ~(clock.skipped[stamps] & (values == 0))
-        for stamp, line in dict(
-            zip(stamps[counts].tolist(), lines[counts].tolist(), strict=True)
-        ).items():
-            text, place = (
-                " ".join(self._rows.times[stamp // per_row]).strip(),
-                table.sheet.place(line),
-            )
+        for stamp, line in zip(stamps[counts].tolist(), lines[counts].tolist(), strict=True):
+            text = " ".join(self._rows.times[stamp // per_row]).strip()
+            place = table.sheet.place(line)
             if clock.skipped[stamp]:
                 assert clock.rules is not None
                 raise InputError(
@@ -296,12 +291,12 @@ class _Loads:
     ) -> None:
         self._path, self._clock, self._unit = path, clock, unit
         self._assume_kw, self._names = assume_kw, names
-        self.notes: list[str] = []
         #: What was found, for the line that says what was read.
         self.units: dict[str, None] = {}
         self.subtracts = False
         self.starts_s, self.offsets_s = clock.times_s, clock.offsets_s
-        self.step_s = float(np.median(np.diff(clock.times_s)))
+        self.step_s = float(np.median(_lengths_s(clock.times_s)))
+        self._longest_s = 1.5 * max(float(_lengths_s(clock.times_s).max()), _HOUR_S)
 
     def of(self, channels: list[Channel], values: FloatRows) -> tuple[tuple[str, ...], FloatRows]:
         """The meters and their kW, which take the place of `values` to save memory."""
@@ -326,9 +321,7 @@ class _Loads:
                     (drawn if sign > 0 else given).append(kw)
             if drawn:
                 # Some exports write what is given back as negative.
-                net_kw = np.nansum(drawn, axis=0) - (
-                    np.nansum(np.abs(given), axis=0) if given else 0
-                )
+                net_kw = np.nansum([*drawn, *(-np.abs(kw) for kw in given)], axis=0)
                 values[rows[0]] = np.where(np.isnan(drawn).all(axis=0), np.nan, net_kw)
                 self.subtracts |= bool(given)
                 meters.append(meter or self._path.stem)
@@ -342,7 +335,7 @@ class _Loads:
         return tuple(meters), kw if len(kw) > 0.75 * len(values) else kw.copy()
 
     def _is_total(self, channel: Channel, values: Floats) -> bool | None:
-        """Whether a channel is a running total. None if it never changes.
+        """Whether a channel is a running total. None if its own readings do not show it.
 
         A total falls only when its meter is changed. No load rises for a whole day, and one that
         rises for less needs its heading or its size to show that it is a total.
@@ -353,13 +346,16 @@ class _Loads:
         filled = np.flatnonzero(~np.isnan(values))
         steps = np.diff(values[filled])
         rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
-        if not rises or falls > rises / 50:
-            return False if falls else None
+        if falls > rises / 50:
+            return False
+        if not rises:
+            return None
         is_long = np.ptp(self._clock.times_s[filled]) > DAY_S and rises > _RUN
         is_large = (
             values[filled[0]] * (unit or KWH).scale > 10 and values[filled[0]] > 5 * steps.max()
         )
-        return bool(channel.may_be_total or is_long or is_large)
+        is_named = channel.may_be_total and rises > len(steps) / 2
+        return True if is_named or is_long or is_large else None
 
     def _kw(self, channel: Channel, values: Floats, is_total: bool, are_ends: bool) -> Floats:
         """A reading that spans several of the file's intervals counts in each."""
@@ -371,14 +367,17 @@ class _Loads:
         )
         filled = np.flatnonzero(~np.isnan(values))
         own_s, readings = times_s[filled], values[filled]
-        lengths_s = _lengths_s(own_s) if len(filled) > 1 else np.full(1, self.step_s)
+        has_own_period = len(filled) > 2 or len(filled) == len(values)
+        lengths_s = _lengths_s(own_s) if has_own_period else np.full(len(filled), self.step_s)
+        # A meter that is read once a day says nothing of any one hour.
+        readings = np.where(lengths_s <= self._longest_s, readings, np.nan)
         unit = self._unit_of(channel, lengths_s, is_total)
         if is_total:
             steps_s, used = np.diff(own_s, append=np.inf), np.diff(readings, append=np.nan)
             readings = np.where((used >= 0) & (steps_s <= 1.5 * lengths_s), used, np.nan)
             lengths_s = np.minimum(steps_s, 1.5 * lengths_s)
         readings = readings * (
-            unit.scale * 3600 / lengths_s if unit.quantity == "energy" else unit.scale
+            unit.scale * _HOUR_S / lengths_s if unit.quantity == "energy" else unit.scale
         )
         if len(filled) < len(values):
             latest = np.searchsorted(own_s, times_s, "right") - 1
@@ -389,7 +388,7 @@ class _Loads:
 
     def _unit_of(self, channel: Channel, lengths_s: Floats, is_total: bool) -> Unit:
         unit, remark = channel.unit or self._unit, ""
-        if unit is None and np.all(lengths_s == 3600):
+        if unit is None and np.all(lengths_s == _HOUR_S):
             unit, remark = KWH, " (no unit is named, and by the hour kW and kWh are the same)"
         elif unit is None and self._assume_kw and channel.may_be_kw and not is_total:
             unit, remark = KW, f" (no unit is named; {self._names.unit} gives another)"
@@ -404,7 +403,17 @@ class _Loads:
 
 
 def _lengths_s(times_s: Floats) -> Floats:
-    return reading_lengths_s(times_s, _RUN, float(np.median(np.diff(times_s))))
+    return reading_lengths_s(
+        times_s, _RUN, float(np.quantile(np.diff(times_s), 0.5, method="lower"))
+    )
+
+
+def _unread_notes(layout: MeterLayout, grid: _Grid, meters: tuple[str, ...]) -> list[str]:
+    """A repeated header and a row of totals have labels too, but those are no meters."""
+    known = {*meters, "", layout.meter.name if layout.meter else ""}
+    names = dict.fromkeys(channel.owner for channel in grid.channels)
+    unread = [name for name in names if name not in known and not _SUMMARY.search(name)]
+    return [f"meters with no reading of a load are left out: {listed(unread, 5)}"] if unread else []
 
 
 def _facts(

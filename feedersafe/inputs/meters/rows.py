@@ -63,7 +63,13 @@ class Gathered:
         self.times: list[tuple[str, ...]] = []
         #: How many rows have each time.
         self.counts = np.zeros(0, np.int64)
-        self._gather(chain.from_iterable(blocks(layout.table, part) for part in parts))
+        try:
+            self._gather(chain.from_iterable(blocks(layout.table, part) for part in parts))
+        except OSError as error:
+            raise InputError(
+                f"{layout.table.sheet.place()}: cannot be read, or copied to a temporary file: "
+                f"{error.strerror}; TMPDIR names the folder for that"
+            ) from None
 
     def __len__(self) -> int:
         return self._blocks

@@ -1,6 +1,6 @@
 """A time series' columns: what they are called, and which of them tell the time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -104,17 +104,12 @@ def layout_of(
     return Layout(header, width, time, (*values,), _decimal_mark(header), notes, zone)
 
 
-def find_layout_among(
-    sheets: Sequence[Sheet],
-    path: Path,
-    fix: str = "keep one",
-    find: Callable[[Sheet], Layout] = find_layout,
-) -> Layout:
+def find_layout_among(sheets: Sequence[Sheet], path: Path, fix: str = "keep one") -> Layout:
     """The layout of the one sheet that holds a series, passing over covers and notes."""
     layouts, faults = [], []
     for sheet in sheets:
         try:
-            layouts.append(find(sheet))
+            layouts.append(find_layout(sheet))
         except InputError as fault:
             faults.append(fault)
     layouts = [layout for layout in layouts if layout.time] or layouts

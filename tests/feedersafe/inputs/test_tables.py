@@ -24,6 +24,10 @@ def contents(table):
         "Device;Power (kW)\na;1,5\n12;2",
         'My homes, July\n\n POWER KW ,device,note\n"1,5", a ,x;y\n,,\n2,12,x;y\n',
         "sep=|\ndevice|power_kw|\na|1.5|\n# a remark\n12|2|\n",
+        "device,power,unit\na,1500,W\n12,2,kW\n",
+        "device,power\n,W\na,1500\n12,2000\n",
+        "Unit: W\ndevice,power\na,1500\n12,2000\n",
+        "device,unit,power_kw\na,A,1.5\n12,4B,2\n",
         "device   power_kw\na  1.5\n12\t2\n",
         "device\tpower_kw\na\t1.5\ndevice\tpower_kw\n12\t2\n",
     ],
@@ -109,6 +113,11 @@ def test_other_code_page_is_refused_only_where_it_spoils_a_wanted_cell(tmp_path)
     assert first.text("device") == "a"
     with pytest.raises(InputError, match=r"t\.csv:4: column device: .* save the file as UTF-8"):
         second.text("device")
+
+
+def test_a_list_over_its_limit_is_refused_at_the_first_row_too_many(tmp_path):
+    with pytest.raises(InputError, match=r"t\.csv:4: has over 2 rows"):
+        read(tmp_path, "device,power_kw\n" + "a,no number\n" * 9, max_rows=2)
 
 
 def test_aliases_and_missing_header(tmp_path):

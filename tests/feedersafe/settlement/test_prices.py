@@ -35,6 +35,12 @@ def at(tmp_path, text, *times, **options):
         (RESERVES + RESERVES, "14:05"),
         ("Prices\n\n" + RESERVES.replace("reg_ccp", "REG CCP ($/MWh)") + "Source: PJM\n", "14:05"),
         (BILL, "15:55"),
+        ("Date,HE (EPT),rmccp,rmpcp\n2026-07-01,15,30,1.5\n2026-07-01,16,40,2\n", "15:55"),
+        (
+            "time (UTC),rmccp,rmpcp,unit\n2026-07-01 18:00,0.03,0.0015,$/kWh\n"
+            "2026-07-01 19:00,40,2,$/MWh\n",
+            "15:55",
+        ),
         (
             "time,capability_clearing_price,performance_clearing_price\n"
             "2026-07-01T14:30-04:00,$40,2\n2026-07-01T18:00Z,30,1.5\n",
@@ -53,6 +59,12 @@ def test_the_hour_that_november_repeats_has_two_prices(tmp_path, step):
     text = "datetime_beginning_ept,rmccp,rmpcp\n" + "".join(rows[::step])
     found = at(tmp_path, text, *(f"2026-11-01T0{hour}:30Z" for hour in (4, 5, 6, 7)))
     assert [row[0] for row in found] == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize(("month", "rows", "minutes"), [("2022-07", 744, 60), ("2024-08", 8928, 5)])
+def test_a_real_download_is_read_whole(data, month, rows, minutes):
+    prices = read_prices(data / "prices" / f"pjm_regulation_prices_{month}.csv")
+    assert (len(prices.ticks), set(prices.period_ticks)) == (rows, {30 * minutes})
 
 
 def test_the_mileage_ratio_is_the_options_or_else_the_files(tmp_path):
@@ -81,6 +93,7 @@ def test_a_fault_outside_the_scored_time_is_no_error(tmp_path):
         ("beginning", "ending", r"csv:1: has no column for when each price begins"),
         ("reg_pcp", "lmp", r"csv:1: has no performance price.*reg_pcp or rmpcp.*found"),
         ("mcp,", "rmccp,", r"csv:1: two columns give capability"),
+        ("reg_ccp", "reg_ccp (€/MWh)", r"is in €/MWh \(other currency\)"),
         ("REG", "PR", r"no row whose service is REG, only 'PR', 'SR'"),
         (RESERVES, "", "is empty"),
     ],

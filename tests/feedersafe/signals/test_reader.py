@@ -318,3 +318,27 @@ def test_any_damage_gives_a_signal_or_a_clear_error(read, content, edits, option
         at = int(where * len(content))
         content = content[:at] + insert + content[at + length :]
     assert_signal_or_clear_error(read, content, options)
+
+
+@pytest.mark.parametrize(
+    ("header", "first", "then"),
+    [
+        ("time_s,df (mHz)", "0.3", "0.2"),
+        ("time_s,f,unit", "0.3,Hz", "0.2,Hz"),
+        ("time_s,x", "59.98", "60.01"),
+    ],
+)
+def test_a_frequency_is_refused_unless_it_is_a_deviation_with_its_sign_turned(
+    tmp_path, header, first, then
+):
+    (path := tmp_path / "f.csv").write_text(f"{header}\n0,{first}\n2,{then}\n")
+    with pytest.raises(InputError, match="frequency, and not a regulation signal"):
+        read_signal(path, full_scale=60)
+    if first.startswith("0.3"):
+        assert read_signal(path, full_scale=-0.5).values.tolist() == [-0.6, -0.4]
+
+
+def test_a_signal_in_percent_needs_no_full_scale(tmp_path):
+    (path := tmp_path / "f.csv").write_text("time_s,signal (%)\n0,0.5\n2,-100\n")
+    for full_scale in (1, 100):
+        assert read_signal(path, full_scale=full_scale).values.tolist() == [0.005, -1]

@@ -79,6 +79,9 @@ DOWNLOADS = {
     "2020-07-16T11:00,95,1\n",
     "EPW by the half hour": "LOCATION,X,PA,USA,,9,40,-75,-5,10\nDATA PERIODS,1,2,Data,,7/16,7/16\n"
     "1999,7,16,10,60,?,30,9\n1999,7,16,11,30,?,99.9,9\n1999,7,16,11,60,?,35,9\n",
+    "a column of units": "time,temperature,unit\n10:00,86,°F\n11:00,35,°C\n",
+    "a unit above": "Units: Fahrenheit\ntime,temperature\n10:00,86\n11:00,95\n",
+    "DWD's ten minutes": "STATIONS_ID;MESS_DATUM;TT_10\n9;202007161000;30\n9;202007161100;35\n",
     "no year": "Month,Day,Hour,TempF\n7,16,10,86\n7,16,11,95\n",
     "units in the cells": "Time,Temperature\n10:00 AM,86 °F\n11:00 AM,95 °F\n",
 }

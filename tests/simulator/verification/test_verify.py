@@ -125,6 +125,13 @@ def test_a_control_group_needs_no_history_and_follows_a_hot_day(files, tmp_path)
     )
 
 
+def test_an_event_between_meter_intervals_is_measured_on_the_whole_ones(files, tmp_path):
+    paths = files([FRIDAY + HOUR / 2], days=0, controls=5)
+    (event,) = verify(*paths, "control-group", control_group=tmp_path / "group.csv").events
+    (note,) = event.measured.notes
+    assert (event.shed_kwh, note[:26]) == (7.5, "only 60 of its 120 minutes")
+
+
 def test_a_group_may_be_drawn_afresh_for_each_event(files, tmp_path):
     paths = files([FRIDAY - timedelta(days=1), FRIDAY], days=2, controls=5)
     rows = [f"{home},{FRIDAY.astimezone(UTC) + timedelta(seconds=2)}" for home in range(5)]

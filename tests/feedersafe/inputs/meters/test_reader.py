@@ -164,6 +164,14 @@ def test_an_hourly_meter_among_quarter_hourly_ones_keeps_its_own_period(read):
     assert read("\n".join(["meter,time,kWh", *rows])).kw.tolist() == [[1] * 12, [2] * 12]
 
 
+def test_a_meter_read_once_a_day_or_never_has_no_loads(read):
+    rows = [f"A,{START + n * STEP},0.25" for n in range(300)] + [f"C,{START},"]
+    rows += [f"B,{START + n * STEP},24" for n in range(0, 300, 96)]
+    data = read("\n".join(["meter,time,kWh", *rows]))
+    assert np.isnan(data.kw[data.meters.index("B")]).all()
+    assert data.notes == ("m.csv: meters with no reading of a load are left out: 'C'",)
+
+
 def test_a_first_row_with_no_reading_is_not_taken_for_the_header(read):
     data = read(export("meter,time,kWh\nA,2025-07-21 17:45,", "A,{t},{kwh}"))
     assert (data.meters, data.kw.tolist()) == (("A",), [[1, 2, 0.5, 3]])
