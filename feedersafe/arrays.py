@@ -37,6 +37,6 @@ def no_indices() -> Ints:
 def check_indices(devices: Ints, count: int) -> None:
     """Kernels trust their indices, so those from outside come through here first."""
     # Read as unsigned, a negative index is larger than any count.
-    if len(devices) and devices.astype(np.uint64).max() >= count:
+    if len(devices) and np.count_nonzero(devices.astype(np.uint64) >= count):
         wrong = devices[(devices < 0) | (devices >= count)][0]
         raise IndexError(f"there is no device {wrong}: the {count} devices count from 0")

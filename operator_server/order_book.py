@@ -5,10 +5,11 @@ import numpy as np
 from device import wire
 from feedersafe.arrays import IntRows, Ints
 from feedersafe.fleet.state import FleetState
+from feedersafe.native import kernel
 from operator_server.controller import NO_POINT, Decision
 
 _REPEAT_TICKS = 3
-_EACH_WAY = np.array([wire.NO_ON, wire.NO_OFF])
+_ALL_OBEYED = np.zeros(0, np.int64)
 
 
 class OrderBook:
@@ -30,10 +31,9 @@ class OrderBook:
         if self._tick is None or tick < self._tick:
             # Orders from before a restart, or before the clock jumped, may still be on their way.
             self.sent_tick[:] = self.lifted_tick[:] = tick - wire.MAX_AGE_TICKS
-        self._tick = tick
-        sure = _EACH_WAY @ (self.lifted_tick < heard_tick - wire.MAX_AGE_TICKS)
-        # One that has left the broker hears no aggregator, and reports as soon as it is back.
-        return np.where(heard_tick < 0, wire.BLOCKED, fleet.hold & sure)
+        self._tick, holds = tick, np.empty_like(self.hold)
+        _find_in_force(self.lifted_tick, fleet.hold, heard_tick, holds)
+        return holds
 
     def address(
         self,
@@ -50,22 +50,49 @@ class OrderBook:
         With `to_lease`, one that has no lease is astray too. Where orders can fail, which is where
         there is an `in_force`, an order is repeated only after a pause.
         """
-        hold = decision.hold
-        astray = hold != fleet.hold
-        if to_lease:
-            astray |= ~fleet.leased
-        if in_force is not None:
-            astray |= hold & ~in_force != 0
-            astray &= self.sent_tick <= tick - _REPEAT_TICKS
-        news = (hold != self.hold) | (switch != wire.STAY)
-        due = np.flatnonzero(news | (astray & fleet.present))
-        if len(due):
-            self._note_sent(tick, due, hold[due], decision.reason[due])
-        return due
+        due = np.empty(len(switch), np.int64)
+        confirmed = _ALL_OBEYED if in_force is None else in_force
+        return due[: _find_due(self, tick, fleet, decision, switch, confirmed, to_lease, due)]
 
-    def _note_sent(self, tick: int, devices: Ints, hold: Ints, reason: Ints) -> None:
-        self.hold[devices], self.sent_tick[devices] = hold, tick
-        self.lifted_tick[0, devices[hold & wire.NO_ON == 0]] = tick
-        self.lifted_tick[1, devices[hold & wire.NO_OFF == 0]] = tick
-        given = reason != NO_POINT
-        self.reason[devices[given]] = reason[given]
+
+@kernel
+def _find_due(
+    book: OrderBook,
+    tick: int,
+    fleet: FleetState,
+    decision: Decision,
+    switch: Ints,
+    in_force: Ints,
+    to_lease: bool,
+    due: Ints,
+) -> int:
+    """List them at the start of `due`, and note what they are sent. Returns how many."""
+    count = 0
+    for d in range(len(due)):
+        hold = decision.hold[d]
+        astray = hold != fleet.hold[d] or (to_lease and not fleet.leased[d])
+        if len(in_force):
+            unconfirmed = hold & ~in_force[d] != 0
+            astray = (astray or unconfirmed) and book.sent_tick[d] <= tick - _REPEAT_TICKS
+        news = hold != book.hold[d] or switch[d] != wire.STAY
+        if news or (astray and fleet.present[d]):
+            due[count] = d
+            count += 1
+            book.hold[d], book.sent_tick[d] = hold, tick
+            if not hold & wire.NO_ON:
+                book.lifted_tick[0, d] = tick
+            if not hold & wire.NO_OFF:
+                book.lifted_tick[1, d] = tick
+            if decision.reason[d] != NO_POINT:
+                book.reason[d] = decision.reason[d]
+    return count
+
+
+@kernel
+def _find_in_force(lifted_tick: IntRows, reported: Ints, heard_tick: Ints, holds: Ints) -> None:
+    for d in range(len(holds)):
+        expired_tick = heard_tick[d] - wire.MAX_AGE_TICKS
+        sure = wire.NO_ON if lifted_tick[0, d] < expired_tick else 0
+        sure |= wire.NO_OFF if lifted_tick[1, d] < expired_tick else 0
+        # One that has left the broker hears no aggregator, and reports as soon as it is back.
+        holds[d] = wire.BLOCKED if heard_tick[d] < 0 else reported[d] & sure

@@ -113,7 +113,7 @@ def estimate_power(power: PowerEstimator, outdoor_c: float, power_kw: Floats) ->
     count = 0
     for d in range(len(power_kw)):
         power.odd_meter[d] = False
-        if power.measured.flat[2 * d] > 0:
+        if power.measured[d, 0] > 0:
             own[d], meters[count], count = _own_ratio(power, d, outdoor_c), d, count + 1
     cooling = _usual_ratio(power, 0, outdoor_c, meters[:count], own)
     heating = _usual_ratio(power, 1, outdoor_c, meters[:count], own)

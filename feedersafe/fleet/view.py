@@ -235,7 +235,7 @@ class FleetView:
             slow=columns.slow,
             setback_c=columns.setback_c,
         )
-        if columns.unobserved.any():
+        if np.count_nonzero(columns.unobserved):
             unseen = np.flatnonzero(columns.unobserved & present)
             fleet.total_kw += float(fleet.power_kw[unseen] @ fleet.duty(unseen))
         columns.foreseen = fleet.past_limit.copy()
@@ -294,8 +294,9 @@ def _sift(
     for n, d in enumerate(reports.devices):
         sent = records[n]["tick"]
         timely = tick - _MAX_AGE_TICKS <= sent <= tick + _MAX_LEAD_TICKS
-        if timely and sent > columns.heard_tick[d]:
-            newest[d] = n if newest[d] < 0 or sent >= records[newest[d]]["tick"] else newest[d]
+        is_news = timely and sent > columns.heard_tick[d]
+        if is_news and (newest[d] < 0 or sent >= records[newest[d]]["tick"]):
+            newest[d] = n
     count = 0
     for d in range(len(newest)):
         if newest[d] >= 0:
@@ -304,7 +305,8 @@ def _sift(
             # Nothing can be learned from a house whose unit may or may not have run.
             unusable = columns.faulty[d] or columns.unobserved[d]
             followed = elapsed <= silence_ticks and not unusable
-            elapsed_s[count], count = elapsed * TICK_S if followed else math.nan, count + 1
+            elapsed_s[count] = elapsed * TICK_S if followed else math.nan
+            count += 1
     for d in reports.refused:
         screening.note_nonsense(screen, d)
     _time(screen, tick, news.devices[:count], news.records[:count], delays)
@@ -408,9 +410,8 @@ def _show(
 ) -> None:
     """`on` and `switched_tick` come as they were reported."""
     for d in range(len(on)):
-        sound = (screen.faults[d] == 0) & (not columns.faulty[d])
-        present[d] = (columns.heard_tick[d] >= tick - silence_ticks) & sound
-    for d in range(len(on)):
+        sound = screen.faults[d] == 0 and not columns.faulty[d]
+        present[d] = sound and columns.heard_tick[d] >= tick - silence_ticks
         wait_s[d] = max(columns.unlocks_s[d] - tick * TICK_S, 0.0)
     if patience_ticks:
         _assume_obeyed(columns, screen, tick, patience_ticks, on, switched_tick, wait_s)
@@ -418,7 +419,8 @@ def _show(
     for d in range(len(on)):
         freed = 0 <= tick * TICK_S - columns.unlocks_s[d] < TICK_S
         waited = columns.unlocks_s[d] > columns.heard_tick[d] * TICK_S
-        columns.foreseen[d] *= (on[d] == columns.foreseen_on[d]) & (not (freed & waited))
+        if on[d] != columns.foreseen_on[d] or (freed and waited):
+            columns.foreseen[d] = 0.0
         columns.foreseen_on[d] = on[d]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from feedersafe.arrays import Bools, Floats, Ints
 from feedersafe.fleet.contract import MAX_RATED_W
+from feedersafe.native import kernel
 from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
 from simulator.scenario import SETPOINT_STEP_UC, World
 from simulator.setup.device_setup import micro
@@ -38,6 +39,7 @@ class Houses:
         self.baseload_kw = population.baseload_kw
         self._world, self._time_s = world, 0.0
         self._on, self._metered = start.on, population.units.metered.nonzero()[0]
+        self._nominal_v = np.full(count, UNIT_V)
         self._buildings = buildings(population, start)
         self._other_loads = population.other_loads(seed)
         self._low_uc, self._high_uc = micro(population.low_c), micro(population.high_c)
@@ -77,18 +79,22 @@ class Houses:
     def read(self, volts: Floats | None = None) -> Readings:
         """`volts` is across each unit, for those that meter it."""
         world, sensed_c = self._world, self._buildings.sensed_c
+        count = len(sensed_c)
         if world.sensor_noise_c:
-            sensed_c = sensed_c + self._sensors.normal(0, world.sensor_noise_c, len(sensed_c))
-        if world.sensor_step_c:
-            sensed_c = np.rint(sensed_c / world.sensor_step_c) * world.sensor_step_c
-        readings = Readings(micro(sensed_c), self._low_uc, self._high_uc, self._opted_out)
-        if len(metered := self._metered):
-            readings.power_w, readings.voltage_dv = np.zeros((2, len(sensed_c)), np.int64)
-            drawn_w = 1000 * (self.electric_kw * self._on)[metered]
-            readings.power_w[metered] = np.rint(np.minimum(drawn_w, MAX_RATED_W))
-            readings.voltage_dv[metered] = np.rint(
-                10 * (UNIT_V if volts is None else volts[metered])
-            )
+            sensed_c = sensed_c + self._sensors.normal(0, world.sensor_noise_c, count)
+        readings = Readings(np.empty(count, np.int64), self._low_uc, self._high_uc, self._opted_out)
+        if len(self._metered):
+            readings.power_w, readings.voltage_dv = np.zeros((2, count), np.int64)
+        volts = self._nominal_v if volts is None else volts
+        _measure(
+            sensed_c,
+            world.sensor_step_c,
+            self._metered,
+            self.electric_kw,
+            self._on,
+            volts,
+            readings,
+        )
         return readings
 
     def advance(self, on: Bools, outdoor_c: float) -> None:
@@ -104,7 +110,7 @@ class Houses:
 
         Patience is exponential, so the chance in an hour is `overrides_per_c_hour` for each °C.
         """
-        if not (self._world.overrides_per_c_hour and in_event.any()):
+        if not (self._world.overrides_per_c_hour and np.count_nonzero(in_event)):
             return
         rate = self._world.overrides_per_c_hour / TICKS_PER_HOUR
         beyond_deadband_c = self.warmth_c - (self._high_uc - self._low_uc) / 2e6
@@ -145,6 +151,25 @@ class Houses:
         count = len(self._shift_uc)
         events = self._occupants.poisson(per_hour * count / TICKS_PER_HOUR)
         return [int(self._occupants.integers(count)) for _ in range(events)]
+
+
+@kernel
+def _measure(
+    sensed_c: Floats,
+    step_c: float,
+    metered: Ints,
+    electric_kw: Floats,
+    on: Bools,
+    volts: Floats,
+    readings: Readings,
+) -> None:
+    """Round to the steps of the sensors, and of the meters that some units have."""
+    for d in range(len(sensed_c)):
+        reading_c = np.rint(sensed_c[d] / step_c) * step_c if step_c else sensed_c[d]
+        readings.temperature_uc[d] = np.rint(reading_c * 1e6)
+    for d in metered:
+        readings.power_w[d] = np.rint(min(1000 * electric_kw[d] * on[d], MAX_RATED_W))
+        readings.voltage_dv[d] = np.rint(10 * volts[d])
 
 
 class Buildings(Protocol):

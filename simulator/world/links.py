@@ -80,17 +80,48 @@ class ReportsInTransit:
     """Call `pass_on` once in each tick."""
 
     def __init__(self, links: Links) -> None:
-        self._links, self._waiting, self._due = links, Reports.none(), no_indices()
+        self._links, self._count = links, 0
+        #: The first `_count` of these are on their way, each with its ticks still to go.
+        self._waiting, self._ticks_left = Reports.none(), no_indices()
 
     def pass_on(self, tick: int, sent: Reports) -> Reports:
         """Take this tick's reports, and give those that arrive in it."""
         if self._links.perfect:
             return sent
-        late = self._links.lateness(Purpose.REPORT, tick, sent.devices)
-        reports, ticks_left = Reports.join([self._waiting, sent]), np.concatenate([self._due, late])
-        waiting = ticks_left > 0
-        self._waiting, self._due = reports[waiting], ticks_left[waiting] - 1
-        return reports[ticks_left == 0]
+        most = self._count + len(sent)
+        if most > len(self._waiting):
+            self._waiting = Reports.join([self._waiting, Reports.empty(most)])
+            self._ticks_left = np.resize(self._ticks_left, len(self._waiting))
+        late, arrived = (
+            self._links.lateness(Purpose.REPORT, tick, sent.devices),
+            Reports.empty(most),
+        )
+        count, self._count = _sort_out(
+            self._waiting, self._ticks_left, self._count, sent, late, arrived
+        )
+        return Reports(arrived.devices[:count], arrived.records[:count])
+
+
+@kernel
+def _sort_out(
+    waiting: Reports, ticks_left: Ints, count: int, sent: Reports, late: Ints, arrived: Reports
+) -> tuple[int, int]:
+    """Queue `sent`, and move what is due to `arrived`. Returns how many arrive, and wait."""
+    for n in range(len(late)):
+        if late[n] != LOST:
+            waiting.devices[count], waiting.records[count] = sent.devices[n], sent.records[n]
+            ticks_left[count] = late[n]
+            count += 1
+    due = kept = 0
+    for n in range(count):
+        if ticks_left[n] == 0:
+            arrived.devices[due], arrived.records[due] = waiting.devices[n], waiting.records[n]
+            due += 1
+        else:
+            waiting.devices[kept], waiting.records[kept] = waiting.devices[n], waiting.records[n]
+            ticks_left[kept] = ticks_left[n] - 1
+            kept += 1
+    return due, kept
 
 
 T = TypeVar("T")
