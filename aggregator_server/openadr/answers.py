@@ -1,7 +1,7 @@
 """Opting in and out: the aggregator's answer to each event that the VTN lists. No I/O.
 
 One steady reduction of up to 4 hours is taken whole, or not at all. Of any other event the fleet
-takes the first 4 hours, with every step scaled by the largest factor that the homes can hold.
+takes up to the first 4 hours, with every step scaled to what the homes can hold.
 """
 
 import math
@@ -19,6 +19,7 @@ from feedersafe.inputs.text import quoted
 REMEMBERED_S = 86_400
 # A forecast takes milliseconds of the server's tick, so an event of many steps gets only so many.
 _MOST_FORECASTS = 16
+_HOURS_TRIED = (4, 3, 2, 1, 0.5)
 # The rest of a step that is about to end is too short to forecast.
 _SHORTEST_FORECAST_H = 1 / 60
 _UNSAVED = "the aggregator cannot save its schedule"
@@ -202,22 +203,33 @@ def _judge(request: Request, old: Answer | None, outlook: Outlook) -> Answer | N
     offered = wanted if is_plain else _first_hours(wanted, promised, outlook.now_s)
     if offered and all(_is_covered(step, promised) for step in offered):
         return _taking(answer, offered, outlook)
-    ahead = _within(offered, outlook.now_s, math.inf)
-    if not ahead:
+    if not (ahead := _within(offered, outlook.now_s, math.inf)):
         cause = "the homes have given their 4 hours" if promised and offered else "it has ended"
         return answer._replace(refusal=cause)
     if not outlook.can_save:
         return answer._replace(refusal=_UNSAVED, provisional=True)
     if _overlap(ahead, outlook.scheduled):
         return _give_way(answer._replace(part=ahead), outlook.scheduled)
-    shed = envelope(ahead)
-    if (able := outlook.can_keep(shed if is_plain else shed._replace(power_kw=None))) is None:
+    if (able := outlook.can_keep(envelope(ahead))) is None:
         return None
-    share = 1.0 if is_plain or shed.power_kw is None else _share_held(ahead, outlook.most_kw)
-    if not (able and share):
+    if not is_plain:
+        offered = _part_held(offered, outlook)
+    if not (able if is_plain else offered):
         return answer._replace(refusal="the fleet cannot keep it, by the forecast")
-    scaled = (step._replace(power_kw=step.power_kw and share * step.power_kw) for step in offered)
-    return _taking(answer, tuple(scaled), outlook)
+    return _taking(answer, offered, outlook)
+
+
+def _part_held(steps: Steps, outlook: Outlook) -> Steps:
+    """Scaled to what the homes can hold. Where that is too little to be worth it, fewer hours."""
+    for hours in _HOURS_TRIED:
+        part = _within(steps, 0, max(steps[0].start_s, outlook.now_s) + 3600 * hours)
+        ahead = _within(part, outlook.now_s, math.inf)
+        if ahead and outlook.can_keep(envelope(ahead)._replace(power_kw=None)):
+            if ahead[0].power_kw is None:
+                return part
+            if share := _share_held(ahead, outlook.most_kw):
+                return tuple(one._replace(power_kw=share * (one.power_kw or 0.0)) for one in part)
+    return ()
 
 
 def _taking(answer: Answer, steps: Steps, outlook: Outlook) -> Answer:

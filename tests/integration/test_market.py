@@ -1,6 +1,7 @@
 """Schedules, offers and OpenADR, with a real broker and the aggregator as a process."""
 
 import json
+import re
 import signal
 import time
 import urllib.request
@@ -139,9 +140,12 @@ def test_an_event_from_the_vtn_outlasts_a_kill_and_passes_to_a_standby(bed, tmp_
         settings = {"schedule": str(awards), "openadr": vtn.settings, "event_allowance_c": 2}
         settings["control_group"] = 0.2
         vtn.start(event("peak", 0, 300, (-15,), **DELTA), event("vast", 900, 60, (-9000,), **DELTA))
+        vtn.send(event("long", 9000, 18_000, (-300, -900), **DELTA))
         bed.start(SERVER, **settings)
-        bed.wait_until(lambda: len(vtn.opts) == 2 and vtn.reported_kw, "answers and a report")
-        assert {*vtn.opts} == {("peak", "optIn"), ("vast", "optOut")}
+        bed.wait_until(lambda: len(vtn.opts) == 3 and vtn.reported_kw, "answers and a report")
+        assert {*vtn.opts} == {("peak", "optIn"), ("vast", "optOut"), ("long", "optIn")}
+        said = bed.wait_until(lambda: re.search(r"h of the 5 h.* up to (\S+) kW", str(shown(bed))))
+        assert 0 < float(said[1]) < 300
         assert 0 < vtn.reported_kw[0] < 60 * 7.2
         began = bed.wait_until(lambda: peak(bed), "the event to begin")
         assert began["reduction_kw"] == 15
@@ -174,7 +178,7 @@ def test_an_event_from_the_vtn_outlasts_a_kill_and_passes_to_a_standby(bed, tmp_
         assert "VTN" not in bed.log_file(standby).read_text()
         bed.stop(SERVER, signal.SIGTERM)
         vtn.start(event("peak", 0, 300, (-10,), **DELTA))
-        bed.wait_until(lambda: len(vtn.opts) == 3, "the new leader's answer")
+        bed.wait_until(lambda: len(vtn.opts) == 4, "the new leader's answer")
         bed.wait_until(lambda: peak(bed, standby)["reduction_kw"] == 10, "the change")
         vtn.cancel("peak")
         bed.wait_until(lambda: peak(bed, standby)["end"] <= bed.now.tick, "its end")

@@ -104,6 +104,14 @@ def test_of_a_long_stepped_or_open_event_it_takes_what_it_can_and_says_so(ven, a
     assert strict == taken if words == "OK" else "could take only" in strict
 
 
+def test_homes_that_cannot_give_four_hours_give_fewer(ven):
+    def for_two_hours(shed):
+        return shed.end_s - shed.start_s <= 7200
+
+    assert ven.hear(ask("a", (1, 6, 90)), can_keep=for_two_hours) == {"a": [(1, 3, 60)]}
+    assert "cannot keep" in ven.hear(ask("b", (7, 12)), can_keep=lambda _: False)["b"]
+
+
 def test_steps_reach_the_planner_as_one_event_and_a_pause_as_two(ven):
     ven.hear(ask("a", (1, 2, 10), (2, 3, 20), (4, 5, 5)))
     first, second = ven.book.schedule(2).events
