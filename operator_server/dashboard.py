@@ -37,6 +37,7 @@ class Restriction(NamedTuple):
     #: The fields of its `Cause`.
     cause: str
     limit: Explanation | None = None
+    absent: bool = False
 
 
 class _Sample(NamedTuple):
@@ -274,7 +275,7 @@ class OperatorDashboard(Dashboard):
             "holds_by_limit": {kind: kinds[kind] for kind in KINDS},
             "causes": Counter(one.cause for one in held).most_common(MAX_LISTED),
             "restricted_meters": sorted(
-                {one.meter for one in held if 0 <= one.meter < len(meters)}
+                {one.meter for one in held if 0 <= one.meter < len(meters) and not one.absent}
             ),
             "restrictions": [
                 {

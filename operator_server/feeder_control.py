@@ -134,7 +134,7 @@ class FeederControl:
         answering = arriving and self._heard < (1 - _MANY) * count
         self._roll_call_ticks -= self._roll_call_ticks > 0
         deaf = not self._lockstep and (answering or not self._heard)
-        cause = "the devices are answering the roll call" if answering else "no device is reporting"
+        cause = "the roll call is not yet answered" if answering else "no device is reporting"
         self.deafness = cause if deaf else None
         self.operator.estimator = None if deaf else self._estimator
         if self._packed and not deaf:

@@ -295,8 +295,6 @@ class OperatorService(Service[OperatorSettings]):
 
     def _unconfirmed(self) -> dict[str, str]:
         excluded, control = self._desk.standing.excluded, self._control
-        if wrong := self.clocks.problem():
-            return dict.fromkeys(excluded, f"devices drop the operator's orders: {wrong}")
         return self._confirmations.missing(excluded, control.index, control.roster)
 
     def _save_standing(self) -> bool:
@@ -312,7 +310,7 @@ class OperatorService(Service[OperatorSettings]):
         roster, index = control.roster, control.index
         roster.unlisted, roster.set_aside = control.unlisted.names(), control.view.set_aside()
         self._set_aside.update(roster.set_aside, control.charge.devices)
-        self._confirmations.tick(excluded)
+        self._confirmations.tick(excluded, self.clocks)
         unconfirmed = self._unconfirmed() if self.seat.leading else {}
         roster.excluded = {
             index[name]: _exclusion(note, unconfirmed.get(name))
@@ -370,9 +368,10 @@ class OperatorService(Service[OperatorSettings]):
         columns = held, meters[held], decision.hold[held], decision.reason[held]
 
         def restrictions() -> Iterator[Restriction]:
+            reporting = set(present.tolist())
             for device, meter, hold, reason in zip(*(c.tolist() for c in columns), strict=True):
-                name = control.charge.devices[device]
-                yield Restriction(name, meter, hold, *cause(device, reason))
+                name, absent = control.charge.devices[device], device not in reporting
+                yield Restriction(name, meter, hold, *cause(device, reason), absent=absent)
 
         unseen = None
         if not len(present):

@@ -37,7 +37,7 @@ function reading(state, { kind, value, now }) {
 function drawHeadline(state) {
   const { tightest, broken_limits: broken, standing_limits: standing } = state;
   if (state.blind) {
-    const cause = state.blind_cause ?? "no fresh measurements";
+    const cause = (state.blind_cause ?? "no fresh measurements").replace(/\.$/, "");
     return headline("The limits cannot be checked", `Cause: ${cause}.`, "broken");
   }
   if (!tightest) return headline("No limit is known", "The feeder's model has no meter and no rating.", "near");
@@ -76,13 +76,20 @@ function drawLease({ leased, leased_devices: holding }) {
   else tile("lease", "Permitted", note);
 }
 
+// A transformer's limit binds its mean, so the tile gives the highest mean beside the highest load.
+function drawTransformers(state) {
+  const levels = state.margins.filter((row) => row.kind === "transformer").map((row) => row.level);
+  const level = ["broken", "near"].find((one) => levels.includes(one));
+  const note = `now · highest ${meanSpan(state)} ${percent(state.max_transformer_loading)}`;
+  tile("transformer", percent(state.max_transformer_loading_now), note, level);
+}
+
 function drawTiles(state) {
   const tiles = { low: "undervoltage", high: "overvoltage", line: "line", transformer: "transformer" };
   for (const [id, kind] of Object.entries(tiles)) {
-    const rows = state.margins.filter((row) => row.kind === kind);
-    const worst = rows.find((row) => row.level === "broken") ?? rows.find((row) => row.now > row.limit) ?? rows[0];
+    const worst = state.margins.find((row) => row.kind === kind);
     if (!worst) tile(id, "–", state.blind ? "not known" : "none has a rating");
-    else if (kind === "transformer") tile(id, `${percent(worst.now)} now`, `${meanSpan(state)} ${percent(worst.value)}`, worst.level);
+    else if (kind === "transformer") drawTransformers(state);
     else tile(id, amount(kind, worst.value), `${worst.measured ? "measured" : "estimate"} · limit ${amount(kind, worst.limit)}`, worst.level);
   }
   drawLease(state);
@@ -90,13 +97,18 @@ function drawTiles(state) {
   else tile("restricted", "–", "no device is reporting");
 }
 
+function headroom({ kind, margin, standing }) {
+  const lines = [amount(kind, margin), kind === "transformer" && "on the mean", standing && "with no control too"];
+  return lines.filter(Boolean).join("\n");
+}
+
 function drawMargins(state) {
   const rows = state.margins.map((row) => [
-    KINDS[row.kind] + (row.standing ? " (with no control too)" : ""),
+    KINDS[row.kind],
     row.element,
-    reading(state, row),
-    [amount(row.kind, row.margin), row.level],
-    source(row),
+    [reading(state, row).replace(", ", "\n"), "lines"],
+    [headroom(row), `lines ${row.level}`],
+    [source(row).replace(", ", "\n"), "lines soft"],
   ]);
   table("margins", rows, "Not known.");
 }

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 
 from device import wire
+from feedersafe.server.clock_watch import Verdict, in_words
 from feedersafe.web.roster import HomeRoster
 
 #: A thermostat that is online has long answered by then.
@@ -14,8 +15,15 @@ class Confirmations:
     def __init__(self) -> None:
         #: For each excluded home, the ticks since the operator first acted on that.
         self._ticks: dict[str, int] = {}
+        self._clock_fault: str | None = None
 
-    def tick(self, excluded: Iterable[str]) -> None:
+    def tick(self, excluded: Iterable[str], clocks: Verdict) -> None:
+        self._clock_fault = None
+        if clocks.own_is_wrong and clocks.own_offset_s:
+            offset = in_words(clocks.own_offset_s)
+            self._clock_fault = (
+                f"the operator's clock is {offset} the devices', so they drop its orders"
+            )
         self._ticks = {name: self._ticks.get(name, -1) + 1 for name in excluded}
 
     def missing(
@@ -45,8 +53,9 @@ class Confirmations:
         answered = roster.silent_ticks(device) < self._ticks.get(name, 0)
         # Firmware before version 4 knows no exclusion, but takes no event without a lease.
         unleased = report["hold"] == wire.BLOCKED and not report["flags"] & wire.LEASED
-        if not (answered and (report["hold"] == wire.EXCLUDED or unleased)):
-            cause = roster.why_offline(device) or roster.wrong_clocks.get(name)
+        clock_fault = self._clock_fault or roster.wrong_clocks.get(name)
+        if not (answered and (report["hold"] == wire.EXCLUDED or (unleased and not clock_fault))):
+            cause = roster.why_offline(device) or clock_fault
             return cause or "its thermostat has not answered"
         if not report["flags"] & wire.WIDENED:
             return None

@@ -112,7 +112,8 @@ def test_the_page_tells_the_truth_about_limits_and_holds(browser, board, feeder,
         record(board, 100, calm)
         text = "All limits hold so far, but a transformer is overloaded"
         headline(text, "near", points.names[transformer], "160.0 % now, 4 min mean 51.1 %")
-        expect(page.locator("#transformer strong")).to_have_text("160.0 % now")
+        expect(page.locator("#transformer strong")).to_have_text("160.0 %")
+        expect(page.locator("#transformer span")).to_have_text("now · highest 4 min mean 51.1 %")
 
         calm[[0, line]] = 0.94, 1.02
         limit = Explanation("line", 1.02, 0.97, -0.05)
@@ -134,9 +135,10 @@ def test_the_page_tells_the_truth_about_limits_and_holds(browser, board, feeder,
         expect(page.locator("#restrictions td")).to_have_text(cells)
         assert page.locator("img").count() == 1
 
-        page.set_viewport_size({"width": 390, "height": 800})
         too_wide = "e => e.filter(one => one.scrollWidth > one.clientWidth).length"
-        assert page.eval_on_selector_all("html, .card, .scroll, .tile", too_wide) == 0
+        for width in (1280, 390):
+            page.set_viewport_size({"width": width, "height": 800})
+            assert page.eval_on_selector_all("html, .card, .scroll, .tile", too_wide) == 0
 
         notes = [Alarm("standing", "", "Broken anyway.", (points.names[0],))]
         record(board, 102, calm, notes=notes)

@@ -25,7 +25,7 @@ function row([home, place, deviceClass, firmware, lastReport, state, reason]) {
   const level = ["broken", "near", "good"].find((one) => states.some(([, tone]) => tone === one)) ?? "";
   const when = lastReport && new Date(lastReport).toLocaleString("en-GB", { dateStyle: "medium", timeStyle: "medium" });
   const words = states.map(([name]) => name).join(", ");
-  return [home, place || "–", deviceClass || "–", firmware || "–", when || "–", [words, level], reason];
+  return [home, place || "–", deviceClass || "–", firmware || "–", [when || "–", "whole"], [words, level], reason];
 }
 
 async function refresh() {
