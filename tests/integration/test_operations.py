@@ -164,6 +164,7 @@ def test_a_persons_orders_outlast_a_restart_and_so_does_a_server_with_damaged_mo
 
     command(bed, "include", "d07")
     command(bed, "resume")
+    bed.wait_until(lambda: hold(bed, 6) != wire.EXCLUDED, "the exclusion to end")
     assert_tracking_resumes(bed)
     recorded = dispatched(bed, "operator")
     assert [e["action"] for e in recorded] == ["exclude", "exclude", "suspend", "include", "resume"]
