@@ -18,7 +18,7 @@ DEVICE_PARAMETERS = {
     "electric_kw": (0.01, MAX_RATED_W / 1000),
     "low_c": (0, 45),
     "high_c": (0, 45),
-    "baseload_kw": (0, 1000),
+    "baseload_kw": (-100, 1000),
     "initial_c": (-20, 60),
 }
 _EUROPEAN_V = 230.0

@@ -48,14 +48,15 @@ class Clock:
     #: By stamp: whether a clock change repeats it, and whether one skips it.
     repeated: Bools
     skipped: Bools
-    rules: Zone | None
+    #: Whose clock changes the times follow.
+    zone: Zone | None
     newest_first: bool
     notes: tuple[str, ...]
 
     def slots_in_order(self, stamps: Ints) -> Ints:
         """For one meter's stamps in repeated hours, which only the rows' order tells apart."""
-        assert self.rules is not None and self.rules.rules is not None
-        times_s = to_utc(self.wall_s[stamps], self.rules.rules, newest_first=self.newest_first)
+        assert self.zone is not None and self.zone.rules is not None
+        times_s = to_utc(self.wall_s[stamps], self.zone.rules, newest_first=self.newest_first)
         return np.searchsorted(self.times_s, times_s)
 
 
@@ -63,13 +64,12 @@ def read_clock(layout: MeterLayout, rows: Gathered, hint: DateHint, zone: Zone |
     """`zone` is that of times which name none, in a file that names none."""
     table, (times, are_ends) = layout.table, _stamp_times(layout, rows, hint)
     known = np.isfinite(times.seconds)
-    seconds, notes = (
-        np.where(known, times.seconds, np.nanmin(times.seconds, initial=4e9)),
-        times.notes,
-    )
-    zone = table.zone or zone
-    if zone and zone.rules is None:
-        notes, zone = (*notes, f"the time zone {zone.name!r} is not known"), None
+    seconds = np.where(known, times.seconds, np.nanmin(times.seconds, initial=4e9))
+    notes = times.notes
+    if table.zone and table.zone.rules:
+        zone = table.zone
+    elif table.zone and zone is None:
+        notes += (f"the time zone {table.zone.name!r} is not known",)
     is_zoned = times.timing == "dated" and (times.offsets_s is not None or zone is not None)
     if times.timing == "dated" and not is_zoned:
         counts = np.repeat(rows.counts, len(seconds) // len(rows.counts))

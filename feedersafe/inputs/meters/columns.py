@@ -163,12 +163,8 @@ class MeterLayout:
         if self.meter:
             channel = channel._replace(owner=meter_name(texts[self.meter.index]))
         if self.unit_column is not None:
-            text = texts[self.unit_column]
-            unit = (
-                lone_unit(text)
-                if text
-                else self.table.header.stated_unit(self.table.values[0].index)
-            )
+            text, first = texts[self.unit_column], self.table.values[0]
+            unit = lone_unit(text) if text else self.table.header.stated_unit(first.index)
             if not _is_load_unit(unit):
                 return None
             channel = channel._replace(unit=channel.unit or unit)
@@ -208,7 +204,8 @@ def meter_layout(header: Header, column: str | None, hint: DateHint, setting: st
     """`column` names the load where several could be it, and `setting` is how a user gives it."""
     columns = columns_of(header)
     timed, heading_times = _timed_columns(columns, hint, header.place)
-    others = [each for each in columns if each.index not in {c.index for c in timed}]
+    taken = {each.index for each in timed}
+    others = [each for each in columns if each.index not in taken]
     meter = _meter_column(others, has_loads=bool(timed))
     others = [each for each in others if each is not meter]
     table = layout_of(header, others, _row_times(others) if heading_times else None)
@@ -216,9 +213,8 @@ def meter_layout(header: Header, column: str | None, hint: DateHint, setting: st
         raise InputError(
             f"{header.place}: has no column of times; add one called time, or time_s for seconds"
         )
-    others = [
-        c for c in others if c.index not in {*(t.index for t in table.time), *header.unit_columns}
-    ]
+    taken = {*(each.index for each in table.time), *header.unit_columns}
+    others = [each for each in others if each.index not in taken]
     kinds = tuple(each for each in others if _tells_the_channel(each))
     others = [each for each in others if each not in kinds and _may_hold_loads(each)]
     if others and all(len(c.headings) > 1 and is_number(c.headings[-1]) for c in others):

@@ -115,17 +115,21 @@ def read_meter_data(
         raise too_short
     loads = _Loads(path, clock, given_unit, assume_kw, names)
     meters, kw = loads.of(grid.channels, grid.values)
+    if layout.meter and "" in meters:
+        raise InputError(
+            f"{path}: column {quoted(layout.meter.name)} is empty in some rows; name the meter in each"
+        )
     filled = np.flatnonzero(~np.isnan(np.fmax.reduce(kw, axis=0, initial=np.nan)))
     if not len(filled):
         raise InputError(f"{layout.table.place}: has no readings of an electric load")
     if len(filled) == 1:
         raise too_short
     kept = slice(filled[0], filled[-1] + 1)
-    reading = report_reading(path, _facts(layout, clock, loads, len(meters), zone))
+    reading = report_reading(path, _facts(layout, clock, loads, len(meters)))
     notes = (*layout.table.notes, *clock.notes, *grid.notes, *_unread_notes(layout, grid, meters))
     data = MeterData(
         path,
-        meters,
+        tuple(meter or path.stem for meter in meters),
         clock.timing,
         loads.starts_s[kept],
         loads.offsets_s[kept],
@@ -249,10 +253,10 @@ class _Grid:
             text = " ".join(self._rows.times[stamp // per_row]).strip()
             place = table.sheet.place(line)
             if clock.skipped[stamp]:
-                assert clock.rules is not None
+                assert clock.zone is not None
                 raise InputError(
                     f"{place}: {_when('dated', clock.wall_s[stamp])} does not exist in "
-                    f"{clock.rules.name}, as the clocks change. If the meters keep standard time, "
+                    f"{clock.zone.name}, as the clocks change. If the meters keep standard time, "
                     f"give its offset with {self._names.zone}, as in UTC-05:00"
                 )
             is_last = not text and stamp // per_row == len(self._rows.times) - 1
@@ -275,7 +279,7 @@ class _Grid:
                 fixes.append(
                     "if the file has several meters, head the column that names them 'meter'"
                 )
-            if clock.timing == "dated" and clock.rules is None:
+            if clock.timing == "dated" and clock.zone is None:
                 fixes.append(f"if the clocks went back, give the zone with {self._names.zone}")
             raise InputError(
                 f"{self._layout.table.sheet.place(line)}: the time {when} repeats with "
@@ -324,7 +328,7 @@ class _Loads:
                 net_kw = np.nansum([*drawn, *(-np.abs(kw) for kw in given)], axis=0)
                 values[rows[0]] = np.where(np.isnan(drawn).all(axis=0), np.nan, net_kw)
                 self.subtracts |= bool(given)
-                meters.append(meter or self._path.stem)
+                meters.append(meter)
                 firsts.append(rows[0])
         for to, row in enumerate(firsts):
             values[to] = values[row]
@@ -416,9 +420,7 @@ def _unread_notes(layout: MeterLayout, grid: _Grid, meters: tuple[str, ...]) -> 
     return [f"meters with no reading of a load are left out: {listed(unread, 5)}"] if unread else []
 
 
-def _facts(
-    layout: MeterLayout, clock: Clock, loads: _Loads, count: int, zone: Zone | None
-) -> Iterator[str]:
+def _facts(layout: MeterLayout, clock: Clock, loads: _Loads, count: int) -> Iterator[str]:
     table = layout.table
     named = f", named in {quoted(layout.meter.name)}" if layout.meter else ""
     yield f"{count:,} meter{'s' * (count != 1)}{named}"
@@ -430,8 +432,8 @@ def _facts(
         f"loads from {columns} in {' and '.join(loads.units)}" + ", less exports" * loads.subtracts
     )
     if table.time:
-        own_offsets_s = clock.offsets_s if clock.is_zoned else None
-        yield describe_times(replace(table, zone=table.zone or zone), clock.timing, own_offsets_s)
+        zone, offsets_s = (clock.zone, clock.offsets_s) if clock.is_zoned else (None, None)
+        yield describe_times(replace(table, zone=zone), clock.timing, offsets_s)
     side = "ending" if clock.are_ends else "starting"
     yield f"intervals of {loads.step_s / 60:g} minutes, {side} at those times"
     yield f"not read: {listed(layout.passed_over, 4)}" if layout.passed_over else ""

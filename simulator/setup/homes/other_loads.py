@@ -100,9 +100,10 @@ class Appliances:
 
     def __init__(self, mean_kw: Floats, seed: int) -> None:
         share = stream(seed, Purpose.APPLIANCES).uniform(*APPLIANCE_SHARE, len(mean_kw))
+        share[mean_kw < 0] = 0  # A home that exports on average does so steadily.
         self.standing_kw = mean_kw * (1 - share)
         run_kws = np.mean(APPLIANCE_KW) * np.mean(APPLIANCE_RUN_S)
-        self._starts_per_hour = mean_kw * share * _HOUR_S / run_kws
+        self._starts_per_hour = np.abs(mean_kw) * share * _HOUR_S / run_kws
         self._seed = seed
         #: The runs that start in these hours.
         self._hours, self._runs = range(0), self._runs_starting_in(0)

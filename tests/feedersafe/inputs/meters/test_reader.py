@@ -204,6 +204,11 @@ def test_local_time_through_a_clock_change_is_read_by_the_rows_order(read, day, 
     assert data.is_zoned == bool(zone)
 
 
+def test_the_setting_decides_a_zone_whose_name_is_not_known(read):
+    data = read(export("time (IST),kW", "{t},1"), time_zone="Asia/Kolkata")
+    assert (data.is_zoned, data.offsets_s[0]) == (True, 5.5 * 3600)
+
+
 def test_hours_that_end_are_read_through_a_clock_change(read):
     rows = [f"2025-11-02,{hour},{n}" for n, hour in enumerate((1, 2, 2, 3, 4))]
     data = read("\n".join(["Date,Hour Ending (EPT),kW", *rows]))
@@ -221,6 +226,7 @@ def test_hours_that_end_are_read_through_a_clock_change(read):
         (export("time,kW,unit", "{t},2,MW"), "in kW by its heading, and in MW by the column"),
         (export("who,time,kW", "A,{t},1\nB,{t},2"), "m.csv:3: .* head the column .* 'meter'"),
         (export("time,kW", "{t},1") + "2025-07-21 19:00,lots", ":6: column 'kW': 'lots' is not"),
+        (export("meter,time,kW", "A,{t},1") + ",2025-07-21 19:00,1", "'meter' is empty in some"),
         (export("time,a_kw,b_kw", "{t},1 kW,2"), ":2: column 'a_kw': '1 kW' is not a number"),
         (export("time,kW", "{t},1") + "soon,1", ":6: 'soon' is not a time"),
         (
