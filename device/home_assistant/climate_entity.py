@@ -116,7 +116,7 @@ class ClimateEntity:
             bounds_uc={side: self._bounds_uc(state, side, setpoints_uc) for side in setpoints_uc},
             step_uc=int(1e6 * _step(state) / degrees(self.hass, 1)),
             running=None if action is None else action in _SIDE_OF_ACTION,
-            active_side=_SIDE_OF_ACTION.get(action),
+            active_side=_SIDE_OF_MODE.get(state.state) or _SIDE_OF_ACTION.get(action),
         )
 
     def setpoint_while_off_uc(self) -> int | None:

@@ -57,6 +57,7 @@ class Status(StrEnum):
     REGULATING = "regulating"
     OFFLINE = "offline"
     NO_LEASE = "no_lease"
+    CONTROL_GROUP = "control_group"
     EVENT_NOT_ALLOWED = "event_not_allowed"
     READY = "ready"
 
@@ -87,8 +88,8 @@ class Home:
         self._reading = steering.reading
         #: The thermostat's preset before our first write.
         self._preset: str | None = None
-        self._loops: list[asyncio.Task[None]] = []
-        self._writer: asyncio.Task[None] | None = None
+        self._loops: list[asyncio.Task[object]] = []
+        self._writer: asyncio.Task[object] | None = None
         self._last_failure = ""
         self._take_choices()
 
@@ -129,10 +130,11 @@ class Home:
         if self._writer:
             await asyncio.wait([self._writer], timeout=_LAST_WRITE_S)
             self._writer.cancel()
+        patience_ms = self.steering.patience_ms
         for side, setpoint in self.steering.setpoints.items():
             if setpoint.is_moved and setpoint.own_uc is not None:
                 if side in self.steering.reading.setpoints_uc:
-                    await self._write(side, setpoint.write(setpoint.own_uc, 0))
+                    await self._write(side, setpoint.write(setpoint.own_uc, patience_ms))
                 elif for_good:
                     await self._restore_while_off(side, setpoint)
         await self._save()
@@ -146,7 +148,6 @@ class Home:
 
     def status(self) -> Status:
         steering, inbox = self.steering, self.steering.inbox
-        in_event = bool(steering.widening.uc or steering.setback.uc)
         conditions = {
             Status.THERMOSTAT_UNAVAILABLE: steering.reading.mode is None,
             Status.COMMAND_FAILED: steering.is_failing,
@@ -157,11 +158,12 @@ class Home:
             Status.NO_TEMPERATURE: steering.reading.temperature_uc is None,
             Status.EVENT: steering.widening.aim_uc,
             Status.WAITING_TO_RETURN: steering.setback.waiting,
-            Status.RETURNING: in_event,
+            Status.RETURNING: steering.in_event,
             Status.PROTECTING_FEEDER: steering.regulation_ms and steering.cause == wire.OPERATOR,
             Status.REGULATING: steering.regulation_ms,
             Status.OFFLINE: not self.client.ready.is_set(),
             Status.NO_LEASE: not inbox.lease_ms,
+            Status.CONTROL_GROUP: inbox.event_ms and inbox.sit_out_ms,
             Status.EVENT_NOT_ALLOWED: inbox.event_ms and not steering.allowance_uc,
         }
         return next((status for status, holds in conditions.items() if holds), Status.READY)
@@ -172,7 +174,7 @@ class Home:
         steering.range_uc = round(options[const.RANGE] * 1e6)
         steering.allowance_uc = round(options[const.ALLOWANCE] * 1e6)
 
-    def _task(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+    def _task(self, work: Coroutine[Any, Any, object]) -> asyncio.Task[object]:
         return self.entry.async_create_background_task(self.hass, work, const.DOMAIN)
 
     async def _keep_ticking(self) -> None:
@@ -242,7 +244,7 @@ class Home:
             if due := self.steering.next_write():
                 self._writer = self._task(self._write(*due))
             elif self._record() != self._saved:
-                self._writer = self._task(self._save_quietly())
+                self._writer = self._task(self._save())
         self._show()
 
     def _show(self) -> None:
@@ -297,9 +299,6 @@ class Home:
         content = self._saved | {"timers": self.steering.timers(), "saved_ms": _now_ms()}
         await self._store.async_save(content)
         return await self._store.async_load() == content
-
-    async def _save_quietly(self) -> None:
-        await self._save()
 
 
 async def forget(hass: HomeAssistant, entry: HomeEntry) -> None:

@@ -20,7 +20,7 @@ from device.protection import Protection
 from device.rules import Thermostat
 from device.setback import LEAST_STEP_UC, Setback
 
-from .setpoint import Change, Setpoint, Write
+from .setpoint import FINE_ROUNDING_UC, Change, Setpoint, Write
 
 #: A quick thermostat shows a new setpoint, and a switch, within these times.
 QUICK_ECHO_MS = 4000
@@ -41,8 +41,7 @@ _USUAL_TOLERANCE_UC, _MAX_TOLERANCE_UC = 300_000, 1_500_000
 _DOUBT_UC = 100_000
 #: A switch this long after the last write is the thermostat's own, and shows its tolerance.
 _SETTLED_MS = 60_000
-#: A write that shows further off than this reveals a thermostat with whole degrees Celsius.
-_FINE_ROUNDING_UC, _WHOLE_DEGREE_UC = 300_000, 1_000_000
+_WHOLE_DEGREE_UC = 1_000_000
 
 
 class Side(IntEnum):
@@ -74,7 +73,7 @@ class Reading:
     setpoints_uc: dict[Side, int] = field(default_factory=dict)
     bounds_uc: dict[Side, tuple[int, int]] = field(default_factory=dict)
     step_uc: int = _WHOLE_DEGREE_UC
-    #: Whether it heats or cools now, and which, if it says.
+    #: Whether it heats or cools now, and which, if its mode or its action says.
     running: bool | None = None
     active_side: Side | None = None
     power_w: int | None = None
@@ -148,7 +147,9 @@ class Steering(Thermostat):
         self._misses = self._remeasure_ms = self._retry_ms = self._written_ms = 0
         self._next_retry_ms = _FIRST_RETRY_MS
         self._failed_uc: int | None = None
+        # From before a restart, until the thermostat is first seen.
         self._on_before_restart: bool | None = None
+        self._interrupted_event_ms = 0
         self._reported_extras: tuple[bool, int, bool] | None = None
 
     # The class
@@ -178,6 +179,11 @@ class Steering(Thermostat):
         return self.side in self._last_seen.setpoints_uc and self.side in self.sides
 
     @property
+    def in_event(self) -> bool:
+        """Whether it is taking part in one, or is on the way back."""
+        return bool(self.widening.uc or self.setback.uc)
+
+    @property
     def is_failing(self) -> bool:
         """Whether the last command, a setpoint or a switch, has not taken effect."""
         return self._retry_ms > 0 or bool(self._switch and self._switch.failed)
@@ -195,21 +201,23 @@ class Steering(Thermostat):
             self._change_mode()
         for side, uc in reading.setpoints_uc.items():
             setpoint = self.setpoints[side]
-            own_uc = setpoint.own_uc
+            own_uc, awaited = setpoint.own_uc, setpoint.awaited
             change = setpoint.see(uc, by_person)
             if change is Change.OURS and setpoint.arrived:
-                self._note_arrival(setpoint.arrived, uc)
-            elif change is Change.OCCUPANTS and before.mode:
+                self._note_arrival(setpoint.arrived, uc, timed=setpoint.arrived is awaited)
+            elif change is Change.OCCUPANTS:
                 if uc == own_uc and self.regulation_ms:
                     self._miss()
                 self.yield_to_occupant()
+        self._interrupted_event_ms = 0
         self._choose_side()
         self._watch_compressor()
 
     def yield_to_occupant(self) -> None:
         """The occupant or a schedule has changed something. In an event, that is an override."""
-        if self.widening.uc or self.setback.uc:
-            self.override_ms = max(self.inbox.event_ms, _LEAST_OVERRIDE_MS)
+        if self.in_event or self._interrupted_event_ms:
+            left_ms = self._interrupted_event_ms or self.inbox.event_ms
+            self.override_ms = max(left_ms, _LEAST_OVERRIDE_MS)
         self.regulation_ms, self._switch = 0, None
         self.protection.pause_ms = self.protection.lockout_s * 1000
 
@@ -222,10 +230,10 @@ class Steering(Thermostat):
             if ours.is_moved and ours.shown_uc == uc and other not in self.reading.setpoints_uc:
                 self.setpoints = {side: ours, other: Setpoint()}
 
-    def _note_arrival(self, write: Write, shown_uc: int) -> None:
+    def _note_arrival(self, write: Write, shown_uc: int, timed: bool) -> None:
         self._retry_ms, self._next_retry_ms = 0, _FIRST_RETRY_MS
-        self._rounds_coarsely |= abs(shown_uc - write.uc) > _FINE_ROUNDING_UC
-        if write.patience_ms:
+        self._rounds_coarsely |= abs(shown_uc - write.uc) > FINE_ROUNDING_UC
+        if timed:
             self.delay_ms = write.age_ms
             if self.measured is Why.UNMEASURED:
                 self._classify(Why.RESPONSIVE if write.age_ms <= QUICK_ECHO_MS else Why.LATE)
@@ -371,11 +379,9 @@ class Steering(Thermostat):
         asked.age_ms += elapsed_ms
         if not asked.failed and asked.age_ms >= QUICK_SWITCH_MS:
             asked.failed, self.regulation_ms = True, 0
-            # A setpoint that never showed has been counted already.
-            if not self._retry_ms:
-                self.failures += 1
-                self.tolerance_uc = min(self.tolerance_uc + _DOUBT_UC, _MAX_TOLERANCE_UC)
-                self._miss()
+            self.failures += 1
+            self.tolerance_uc = min(self.tolerance_uc + _DOUBT_UC, _MAX_TOLERANCE_UC)
+            self._miss()
         least_s = self.protection.min_on_s if asked.on else self.protection.min_off_s
         if asked.failed and asked.age_ms >= least_s * 1000 + QUICK_SWITCH_MS:
             self._switch = None
@@ -404,17 +410,16 @@ class Steering(Thermostat):
                 continue
             if side is not self.side or not self._would_short_cycle(offset_uc):
                 self._written_ms = 0
-                return side, setpoint.write(wanted_uc, self._patience_ms())
+                return side, setpoint.write(wanted_uc, self.patience_ms)
         return None
 
     def fail(self, side: Side, write: Write) -> None:
         """The thermostat has refused a write, or has not shown it in time."""
-        if self.setpoints[side].awaited is write:
-            self.setpoints[side].give_up()
+        self.setpoints[side].fail(write)
         self.failures += 1
         self._failed_uc, self._retry_ms = write.uc, self._next_retry_ms
         self._next_retry_ms = min(2 * self._retry_ms, _LAST_RETRY_MS)
-        self.regulation_ms = 0
+        self.regulation_ms, self._switch = 0, None
         self._miss()
 
     def _wanted_offset_uc(self) -> int:
@@ -425,13 +430,14 @@ class Steering(Thermostat):
             # At a limit of the range, the rules switch as a board's own thermostat would.
             at_limit = not self._switch and self._decide() == wire.THERMOSTAT
             return self._offset_for_uc(on != at_limit)
-        if self.why is Why.UNMEASURED and self.connected and not self.widening.uc:
+        if self.why is Why.UNMEASURED and self.connected and not self.in_event:
             return self._probe_offset_uc()
         return self.setback.uc
 
     def _probe_offset_uc(self) -> int:
         """One step the way that keeps the compressor as it is, to time the thermostat by."""
-        if self.inbox.hold == wire.EXCLUDED or self.protection.pause_ms:
+        is_moved = self.setpoints[self.side].standing_uc is not None
+        if is_moved or self.inbox.hold == wire.EXCLUDED or self.protection.pause_ms:
             return 0
         way = -1 if self.on else 1
         return way * self.step_uc if self.step_uc <= self._reach_uc(way) else 0
@@ -470,7 +476,9 @@ class Steering(Thermostat):
             return stops and protection.run_ms() > 0
         return starts and protection.rest_ms > 0
 
-    def _patience_ms(self) -> int:
+    @property
+    def patience_ms(self) -> int:
+        """How long a write may take to show."""
         if self.is_quick:
             return QUICK_SWITCH_MS
         return CLOUD_PATIENCE_MS if self.is_cloud else SLOW_PATIENCE_MS
@@ -492,6 +500,7 @@ class Steering(Thermostat):
         return {
             "since_ms": self.protection.since_ms,
             "rest_ms": self.protection.rest_ms,
+            "event_ms": self.inbox.event_ms if self.in_event else 0,
             "override_ms": self.override_ms,
             "remeasure_ms": self._remeasure_ms,
         }
@@ -503,6 +512,7 @@ class Steering(Thermostat):
         self._rounds_coarsely, self._on_before_restart = snapshot["rounds_coarsely"], snapshot["on"]
         self.protection.since_ms, self.protection.rest_ms = timers["since_ms"], timers["rest_ms"]
         self.protection.advance(away_ms)
+        self._interrupted_event_ms = max(timers["event_ms"] - away_ms, 0)
         self.override_ms = max(timers["override_ms"] - away_ms, 0)
         self._remeasure_ms = max(timers["remeasure_ms"] - away_ms, 0)
 

@@ -1,5 +1,6 @@
 """Peak events, the occupant's changes, and restarts, on thermostats of many behaviours."""
 
+import random
 from unittest.mock import patch
 
 import pytest
@@ -169,8 +170,15 @@ async def test_a_write_that_fails_is_a_fault_and_is_tried_again_ever_more_rarely
 @pytest.mark.parametrize(
     "quirks",
     [
-        {"shows_too_soon": True, "delay_ticks": 10},
-        {"shows_too_soon": True, "ignores": True},
+        {"shows_too_soon": "and wavers", "delay_ticks": 10},
+        {"shows_too_soon": "and wavers", "ignores": True},
+        {
+            "shows_too_soon": True,
+            "delay_ticks": 10,
+            "rounds_to": 5 / 9,
+            "target_temperature": 215 / 9,
+        },
+        {"cuts_at": 24.7},
         {"rounds_to": 1, "delay_ticks": 10},
         {"rounds_to": 5 / 9, "target_temperature": 215 / 9},
         {"max_temp": 25},
@@ -219,14 +227,49 @@ async def test_a_crash_at_any_stage_of_a_write_ends_with_the_occupants_setpoint(
     )
 
 
-async def test_a_change_made_while_it_was_dead_is_kept(hass, bench):
+async def test_a_change_made_while_it_was_dead_is_kept_and_is_an_override(hass, bench):
     thermostat = await in_event(hass, bench)
     await bench.crash()
-    bench.event(0, 0)
     thermostat.set(target_temperature=21)
     await bench.start()
     await bench.run(MINUTE)
-    assert (thermostat.calls, bench.shown()) == ([26], 21)
+    assert (thermostat.calls, bench.shown(), bench.status) == ([26], 21, "overridden")
+
+
+@pytest.mark.parametrize("seed", range(30, 130))
+async def test_whatever_happens_the_occupants_last_choice_comes_back(hass, bench, seed):
+    draw = random.Random(seed)
+    thermostat = Quirky(
+        iot_class=draw.choice(["local_push", "cloud_polling"]),
+        delay_ticks=draw.choice([0, 0, 2, 40]),
+        rounds_to=draw.choice([None, None, 1]),
+    )
+    bench.on_tick, own = thermostat.tick, 24
+    await bench.enrol(await thermostat.add_to(hass))
+    for _ in range(80):
+        bench.writes.clear()
+        match draw.randrange(8):
+            case 0:
+                # Far from any value of ours, which could not be told from a write.
+                own = draw.choice([value for value in (12, 18, 24, 30) if value != own])
+                thermostat.set(target_temperature=own, current_temperature=own)
+            case 1:
+                bench.event(draw.choice([0.5, 1, 3]), draw.choice([1, 10]))
+            case 2:
+                await bench.crash()
+                await bench.start()
+            case 3:
+                thermostat.set(refuses=draw.random() < 0.3)
+            case 4:
+                thermostat.set(hvac_action=draw.choice(["idle", "cooling"]))
+            case _:
+                bench.command(draw.choice([wire.ON, wire.OFF]))
+        await bench.run(draw.choice([1, 2, 10, 100]))
+        assert all(own - 1 <= value <= own + 3 for value in bench.writes)
+    thermostat.set(refuses=False)
+    await bench.call(OPT_OUT, "turn_on")
+    await bench.run(35 * MINUTE)
+    assert bench.shown() == own
 
 
 async def test_nothing_is_moved_unless_the_original_is_on_disk(hass, bench):

@@ -73,7 +73,7 @@ class Quirky(ClimateEntity):
 
     iot_class = "local_push"
     delay_ticks = 0
-    rounds_to = None
+    rounds_to = cuts_at = None
     refuses = ignores = shows_too_soon = False
 
     def __init__(self, **values):
@@ -116,14 +116,15 @@ class Quirky(ClimateEntity):
         self.calls.append(round(temperature, 1))
         if self.refuses:
             raise HomeAssistantError("too many requests")
+        if self.shows_too_soon:
+            if self.shows_too_soon == "and wavers":
+                self._later.append((5, {"target_temperature": self.target_temperature}))
+            self.set(target_temperature=temperature)
         if self.rounds_to:
             temperature = round(temperature / self.rounds_to) * self.rounds_to
-        values = {"target_temperature": temperature, "preset_mode": "hold"}
-        if self.shows_too_soon:
-            self._later.append((5, {"target_temperature": self.target_temperature}))
-            self.set(**values)
         if not self.ignores:
-            self._take(values)
+            temperature = min(temperature, self.cuts_at or temperature)
+            self._take({"target_temperature": temperature, "preset_mode": "hold"})
 
     async def async_set_preset_mode(self, preset_mode):
         self._take({"preset_mode": preset_mode})
