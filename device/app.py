@@ -141,7 +141,7 @@ class Device:
         sent = int(self.publish(self.topics.report, report))
         if self.send_power:
             rated_w = thermostat.rated_w if thermostat.on else 0
-            if thermostat.voltage_dv:
+            if thermostat.voltage_dv or thermostat.power_w:
                 power = wire.encode(wire.METERED_POWER, tick, rated_w, thermostat.power_w)
             else:
                 power = wire.encode(wire.POWER, tick, rated_w)

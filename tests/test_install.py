@@ -37,5 +37,10 @@ def test_demo_runs_when_installed_from_a_wheel_and_from_a_git_url(tmp_path):
         assert summary["violations_without_safety"]
         assert summary["violations"] == []
         assert "<svg" in (tmp_path / f"demo{number}/report.html").read_text()
+        run(command, "device", "home-assistant", "--out", f"home{number}", cwd=tmp_path)
+        integration = tmp_path / f"home{number}/custom_components/feedersafe"
+        assert all(
+            (integration / name).exists() for name in ("translations/en.json", "device/wire.py")
+        )
         run(*pip, "uninstall", "--yes", "feedersafe", cwd=tmp_path)
         assert not command.exists()

@@ -27,6 +27,7 @@ HOMES = {
     "d3": "climate.hvac",
     "d4": "climate.heatpump",
 }
+LOGS = "broker.log", "aggregator.log"
 #: The servers' ticks are short, and the integration's timers run on the real clock.
 QUICKER = "clock=topic", "lockout_s=2", "min_off_s=2", "guard=false"
 
@@ -77,7 +78,7 @@ async def run(hass, *arguments, **options):
 
 async def roster(hass, server):
     rows = csv.DictReader((await run(hass, "roster", server, "--csv")).splitlines())
-    return {row["device"]: row for row in rows}
+    return {row["home"]: row for row in rows}
 
 
 def state(hass, home, sensor="status"):
@@ -96,16 +97,13 @@ def guide(tmp_path, loopback):
     script = "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL))
     for port in ("8883", "8082"):
         script = script.replace(port, str(free_port()))
-    script = f'feedersafe() {{ "{PYTHON}" -m feedersafe_cli "$@"; }}\n{script}touch done\nwait'
+    script = f'feedersafe() {{ "{PYTHON}" -m feedersafe_cli "$@"; }}\n{script}wait'
     (folder := tmp_path / "lead").mkdir()
     with running("bash", "-ec", f"trap 'trap - TERM; kill 0' TERM\n{script}", cwd=folder) as shell:
         while not all(path.exists() and path.stat().st_size for path in map(folder.joinpath, LOGS)):
             assert shell.poll() is None
             time.sleep(0.2)
         yield folder
-
-
-LOGS = "broker.log", "aggregator.log"
 
 
 async def test_the_guide_leads_to_an_enrolled_thermostat_that_can_be_renewed_and_removed(

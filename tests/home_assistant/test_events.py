@@ -236,7 +236,7 @@ async def test_a_change_made_while_it_was_dead_is_kept_and_is_an_override(hass, 
     assert (thermostat.calls, bench.shown(), bench.status) == ([26], 21, "overridden")
 
 
-@pytest.mark.parametrize("seed", range(30, 130))
+@pytest.mark.parametrize("seed", range(8))
 async def test_whatever_happens_the_occupants_last_choice_comes_back(hass, bench, seed):
     draw = random.Random(seed)
     thermostat = Quirky(

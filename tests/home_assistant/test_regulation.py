@@ -142,6 +142,7 @@ async def test_a_power_sensor_outranks_what_the_thermostat_says(hass, bench):
     await bench.run()
     assert bench.report.flags & wire.RUNNING
     assert (bench.report.kind, bench.report.power_w) == (wire.METERED_REPORT, 2750)
+    assert bench.powers[-1] == (3000, 2750)
 
 
 @pytest.mark.parametrize(
