@@ -166,10 +166,13 @@ class DispatchLog(_Log):
             self._append(b"".join(line for line in lines if b'"event": "dispatch"' in line))
 
     def records(self) -> Iterator[dict[str, Any]]:
-        for line in _lines(self._path):
-            with suppress(ValueError, RecursionError):
-                if isinstance(record := json.loads(line), dict):
-                    yield record
+        """A line that cannot be read gives an empty record: it may have been an order."""
+        for number, line in enumerate(_lines(self._path), 1):
+            try:
+                yield dict(json.loads(line))
+            except (ValueError, TypeError, RecursionError):
+                log.warning("a line cannot be read", extra={"file": self.FILE, "line": number})
+                yield {}
 
     def retry(self) -> None:
         if self.failing:

@@ -3,8 +3,10 @@
 import json
 import re
 import signal
+import sys
 from contextlib import contextmanager
 
+import psutil
 import pytest
 
 from device import VERSION, wire
@@ -23,6 +25,12 @@ from tests.integration.checks import (
 )
 
 SERVERS = ("aggregator", "operator")
+# Runs an operator that can add to no file.
+ON_A_FULL_DISK = """
+import resource, runpy
+resource.setrlimit(resource.RLIMIT_FSIZE, (0, resource.RLIM_INFINITY))
+runpy.run_module("operator_server", run_name="__main__")
+"""
 
 
 @pytest.fixture(scope="module")
@@ -129,7 +137,7 @@ def test_a_password_and_the_certificate_are_replaced_with_no_lapse(bed):
     assert 'certificate_left_seconds{certificate="authority"} 7.88' in metrics
 
 
-def test_a_persons_orders_outlast_a_restart_and_so_does_a_server_with_damaged_models(bed, cli):
+def test_a_persons_orders_outlast_a_restart_with_damaged_state_on_a_full_disk(bed, cli):
     with pytest.raises(InputError, match="'d007' is not on this feeder's list; did you mean"):
         command(bed, "exclude", "d01", "d007")
     login = bed.deployment.credentials_file("dispatcher@f1@dee")
@@ -152,9 +160,13 @@ def test_a_persons_orders_outlast_a_restart_and_so_does_a_server_with_damaged_mo
     bed.wait_until(lambda: has_problem(bed, "aggregator", "no operator is heard"))
     assert get(bed, "aggregator", "health")[0] == 503
     (bed.deployment.folder / "state" / "operator" / "models.json").write_text("")
-    (bed.deployment.folder / "state" / "operator" / "standing.json").unlink()
-    bed.start("operator")
+    (bed.deployment.folder / "state" / "operator" / "standing.json").write_text("{")
+    bed.start("operator", [sys.executable, "-c", ON_A_FULL_DISK])
     bed.wait_until(lambda: has_problem(bed, "aggregator", "suspended by the operator"))
+    answer = command(bed, "exclude", "d08")
+    assert not answer.saved and answer.standing.excluded["d07"].reason.startswith("oxyg")
+    psutil.Process(bed.servers["operator"].pid).rlimit(psutil.RLIMIT_FSIZE, (-1, -1))
+    assert command(bed, "include", "d08").saved
     bed.wait_until(lambda: bed.state("operator")["problems"] == [], "the operator to see")
     assert_aggregator_moves_nothing(bed)
     alarms = " ".join(bed.state("operator")["alarms"])
@@ -167,7 +179,8 @@ def test_a_persons_orders_outlast_a_restart_and_so_does_a_server_with_damaged_mo
     bed.wait_until(lambda: hold(bed, 6) != wire.EXCLUDED, "the exclusion to end")
     assert_tracking_resumes(bed)
     recorded = dispatched(bed, "operator")
-    assert [e["action"] for e in recorded] == ["exclude", "exclude", "suspend", "include", "resume"]
+    actions = "exclude", "exclude", "suspend", "exclude", "include", "include", "resume"
+    assert tuple(e["action"] for e in recorded) == actions
     assert {e["by"] for e in recorded} == {"dispatcher@f1@dee"}
 
 
@@ -235,6 +248,7 @@ def test_two_processes_that_each_missed_an_order_lose_neither(bed):
     command(bed, "exclude", "d12", reason="ventilator")
     # All that the stale process has is the thermostat's word, and it goes by that.
     bed.wait_until(lambda: "d11" in reasons(), "the thermostat to be believed", 20)
+    (bed.deployment.folder / "state" / "operator" / "standing.json").unlink()
     bed.start("operator")
     bed.wait_until(lambda: reasons() == {"d11": "dialysis", "d12": "ventilator"}, "the merge")
     assert bed.stop("operator-standby", signal.SIGTERM) == 0
