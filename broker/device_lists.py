@@ -41,8 +41,9 @@ def devices_to_remove(
     for row, device in _device_rows(table, tell):
         if device not in feeders:
             raise row.error("device", f"the deployment has no device {unknown(device, feeders)}")
-        if row.get("feeder") not in ("", feeders[device]):
-            raise row.error("feeder", f"{quoted(device)} is on {quoted(feeders[device])}")
+        if (named := row.get("feeder")) not in ("", feeders[device]):
+            cause = f"{quoted(device)} is on {quoted(feeders[device])}, and not on {quoted(named)}"
+            raise row.error("feeder", cause)
         devices.append(device)
     return devices
 
