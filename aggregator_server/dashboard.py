@@ -142,8 +142,8 @@ class AggregatorDashboard(Dashboard):
 
         def span(start: int, end: int, **facts: object) -> dict[str, object]:
             return facts | {
-                "starts_in_s": (start - now.tick) * TICK_S,
-                "ends_in_s": (end - now.tick) * TICK_S,
+                "starts_in_s": (start - now.tick) * (self._tick_s or TICK_S),
+                "ends_in_s": (end - now.tick) * (self._tick_s or TICK_S),
                 "start_time": self._tick_s and unix_s(start, self._tick_s),
                 "end_time": self._tick_s and unix_s(end, self._tick_s),
             }

@@ -1,6 +1,6 @@
 """The metering service on MQTT. It is a party apart, so that the aggregator sees only a sum."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -40,9 +40,11 @@ class MeteringDashboard(Dashboard):
     party = PARTY
     total_kw: float | None = None
     devices = 0
+    #: Each reason, by the device's name.
+    set_aside: Mapping[str, str] = {}
 
     def describe(self) -> dict[str, Any]:
-        return {"total_kw": self.total_kw, "devices": self.devices}
+        return {"total_kw": self.total_kw, "devices": self.devices, "set_aside": self.set_aside}
 
     def gauges(self) -> Iterator[Gauge]:
         yield Gauge("total_kw", "The fleet's power.", self.total_kw)
@@ -123,7 +125,8 @@ class MeteringService(Service[MeteringSettings]):
             self._meter.drop_silent(self._silent_ticks > self.settings.absent_after_ticks)
         fields = (records[name].astype(np.int64) for name in ("tick", "rated_w", "measured_w"))
         total_kw = self._meter.total_kw(tick, devices, *fields)
-        self._set_aside.update(self._meter.set_aside(), self._roster.names)
+        reasons = self._meter.set_aside()
+        self.dashboard.set_aside = self._set_aside.update(reasons, self._roster.names)
         return total_kw
 
 

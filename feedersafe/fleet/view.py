@@ -33,6 +33,8 @@ _MAX_AGE_TICKS = 15
 _MAX_LEAD_TICKS = 1
 #: An operator repeats a hold until it is confirmed, so by then a device has had it.
 _HOLD_KNOWN_TICKS = 15
+#: No occupant sets a wider one, and it would skew the fleet's means.
+_WIDEST_DEADBAND_C = 25.0
 #: The longest that a message is taken to need, until reports show more.
 DEFAULT_DELAY_S = 0.25
 #: The delay is a mean over about this many reports. One later than a command may be is an outage.
@@ -364,6 +366,8 @@ def _store(
         columns.widened[d] = flags & wire.WIDENED > 0
         one_c, other_c = sign * report["low_uc"] / 1e6, sign * report["high_uc"] / 1e6
         columns.low_c[d], columns.high_c[d] = min(one_c, other_c), max(one_c, other_c)
+        if abs(one_c - other_c) > _WIDEST_DEADBAND_C:
+            screening.set_aside(screen, d, screening.NONSENSE)
         if not (columns.slow[d] and columns.widened[d]):
             columns.own_low_c[d] = columns.low_c[d]
         columns.setback_c[d] = max(columns.low_c[d] - columns.own_low_c[d], 0.0)

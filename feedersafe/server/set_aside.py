@@ -35,7 +35,7 @@ class SetAsideLog:
 
 def _warning(reasons: Mapping[str, str], devices: int) -> str | None:
     by_reason: dict[str, list[str]] = defaultdict(list)
-    for name, reason in reasons.items():
+    for name, reason in sorted(reasons.items()):
         by_reason[reason].append(name)
     parts = []
     for reason, names in sorted(by_reason.items(), key=lambda pair: -len(pair[1]))[:_REASONS]:

@@ -81,9 +81,7 @@ class Statement:
             key = event.start, event.name
             _, since, _, sums = self._events.get(key) or (event, low, high, _Sums())
             ticks = slice(low - part.first_tick, high - part.first_tick)
-            # The power counts whether or not the aggregator had a target.
-            baseline_kw = part.baseline_kw[ticks]
-            sums.add(baseline_kw, part.power_kw[ticks], baseline_kw, part.assigned_kw[ticks])
+            sums.add(*(series[ticks] for series in part[1:]))
             self._events[key] = event, since, high, sums
 
     def as_dict(self) -> dict[str, Any]:

@@ -149,3 +149,24 @@ def test_homes_that_are_revoked_leave_the_power_and_the_baseline(bed):
     now = bed.state(SERVER)
     assert now["baseline_kw"] == pytest.approx(14 / 58 * before["baseline_kw"], rel=0.35)
     assert now["devices"] == 14
+
+
+def test_the_metering_service_names_devices_and_a_blind_aggregator_learns_only_counts(cli):
+    world = {"heartbeat_s": 10}
+    with Testbed(tick_s=TEST_TICK_S, tracker="pi", devices=20, world=world) as bed:
+        bed.fleet.signal = 0.0
+        bed.start("metering", **world)
+        before = bed.wait_until(lambda: (now := bed.state(SERVER))["power_kw"] and now)
+        homes, names = list(bed.fleet.thermostats.devices), bed.fleet.case.population.names
+        bed.wait_until(lambda: bed.state("metering").get("devices") == 20, "every device")
+        bed.deployment.revoke([names[home] for home in homes[5:]])
+        bed.wait_until(lambda: bed.state(SERVER)["devices"] == 5, "the silent to be dropped")
+        bed.wait_ticks(8)
+        state, now = bed.deployment.folder / "state" / SERVER, bed.state(SERVER)
+        assert ledger_error_kw(bed, state, homes[:5]) < 1
+        assert now["baseline_kw"] == pytest.approx(before["baseline_kw"] / 4, rel=0.05)
+        assert names[homes[5]] in fetched(bed, "metering", "health")
+        assert len(bed.state("metering")["set_aside"]) == 15
+        assert names[homes[5]] not in json.dumps(now) + bed.log_file(SERVER).read_text()
+        refusal = cli("score", state, "--homes", state / "homes.csv").stderr
+        assert "no record of single homes" in refusal

@@ -51,6 +51,7 @@ def flipping(every=1, **fields):
         (flipping(every=20, hold=wire.BLOCKED, cause=wire.AGGREGATOR), "it ignores holds"),
         (lambda tick: {"flags": tick // 20 % 2, "cause": wire.AGGREGATOR}, "it ignores holds"),
         (lambda _: {"temperature_uc": 127_000_000}, "its reports are impossible"),
+        (lambda _: {"high_uc": 74_000_000}, "its reports are impossible"),
     ],
 )
 def test_a_bad_device_is_named_costs_only_itself_and_comes_back(bad, reason):
@@ -59,7 +60,7 @@ def test_a_bad_device_is_named_costs_only_itself_and_comes_back(bad, reason):
     aside = fleet.run(90, bad)
     assert list(aside) == [BAD] and reason in aside[BAD]
     state = fleet.state
-    assert state.power_kw == pytest.approx(4) and 80 < state.total_kw < 84
+    assert state.power_kw == pytest.approx(4) and 80 <= state.total_kw < 84
     assert np.flatnonzero(~state.present).tolist() == [BAD] and not state.commanded_change_kw
     assert not (state.can_start[BAD] or state.can_stop[BAD])
     fleet.said[BAD] = METERED | {"power_w": 4100}

@@ -111,7 +111,8 @@ def test_events_are_listed_and_a_sum_is_shared_to_the_cent(tmp_path):
     states = np.array([[state in (own, "enrolled") for own in did.values()] for state in STATES])
     ledger, schedule, out = Ledger(tmp_path), Schedule((), events), tmp_path / "homes.csv"
     for tick in range(MIDNIGHT - 30, MIDNIGHT + 31):
-        ledger.record(tick, baseline_kw=100, assigned_kw=0, power_kw=62.5, schedule=schedule)
+        figures = {"baseline_kw": 100, "assigned_kw": 0, "target_kw": 60, "power_kw": 62.5}
+        ledger.record(tick, schedule=schedule, **figures)
         ledger.record_homes(tick, list(did), states)
     ledger.close()
 
