@@ -89,7 +89,7 @@ class AggregatorService(Service[AggregatorSettings]):
         reading = _reading(tracker, settings)
         tick_s = settings.clock.tick_s if settings.clock.source == "wall" else None
         super().__init__(PARTY, settings, AggregatorDashboard(name, tick_s), reading, state)
-        self.seat.prepare = self._renew_tracker
+        self.election.prepare = self._renew_tracker
         self._roster = Roster(settings.max_devices, enrolment.devices)
         self._view = settings.fleet.view(len(self._roster), enrolment.models)
         # A simulation's homes stay in its fleet, however many of their reports it loses.
@@ -106,7 +106,7 @@ class AggregatorService(Service[AggregatorSettings]):
         self._called_tick = self._silent_ticks = 0
         self._broadcast_topic = self.topics.device("+", "+").broadcast
         self._trading = Trading(
-            self._planner, settings, state, self.seat, self.dashboard, self.counters
+            self._planner, settings, state, self.election, self.dashboard, self.counters
         )
         load_kernels()
 
@@ -327,7 +327,7 @@ class AggregatorService(Service[AggregatorSettings]):
             power_kw, held = total.total_kw if total else None, summary.blocked if summary else None
             devices = total.devices if total and total.silent else self.settings.fleet_size
             return FleetStatus(False, power_kw, devices, held=held)
-        connected = self.lockstep or self.seat.role != "waiting"
+        connected = self.lockstep or self.election.role != "waiting"
         silent_ticks = self._silent_ticks if connected else math.inf
         return FleetStatus.of(fleet, silent_ticks, self.settings.fleet.heartbeat_s)
 

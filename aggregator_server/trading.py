@@ -22,7 +22,7 @@ from aggregator_server.schedules.topic import offer_message
 from aggregator_server.settings import AggregatorSettings
 from feedersafe.arrays import BoolRows
 from feedersafe.errors import InputError
-from feedersafe.server.seat import Seat
+from feedersafe.server.election import LeaderElection
 from feedersafe.server.state_folder import Saved, StateFolder
 from feedersafe.server.topics import Topics
 from feedersafe.web.dashboard import to_json
@@ -54,16 +54,23 @@ class Trading:
         planner: Planner,
         settings: AggregatorSettings,
         state: StateFolder | None,
-        seat: Seat,
+        election: LeaderElection,
         dashboard: AggregatorDashboard,
         counters: Counter[str],
     ) -> None:
-        self._planner, self._state, self._seat, self._dashboard = planner, state, seat, dashboard
+        self._planner, self._state, self._election, self._dashboard = (
+            planner,
+            state,
+            election,
+            dashboard,
+        )
         if settings.openadr:
             settings.openadr.check()
         shown = counters, dashboard.warn
         self.keeper = ScheduleKeeper(settings.schedule, settings.clock.tick_s, state, *shown)
-        self._ven = Ven(self.keeper, self._can_keep, planner.most_kw, lambda: seat.leading, *shown)
+        self._ven = Ven(
+            self.keeper, self._can_keep, planner.most_kw, lambda: election.leading, *shown
+        )
         self._ven.configure(settings.openadr)
         self._schedule = self.keeper.schedule
         if self._schedule.awards is not None or self._schedule.events:
@@ -79,7 +86,7 @@ class Trading:
         self._offer: Offer | None = None
         self._offered_tick = 0
         self._chores: list[asyncio.Task[None]] = []
-        seat.share, seat.adopt = self._share, self._adopt
+        election.share, election.adopt = self._share, self._adopt
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -140,7 +147,7 @@ class Trading:
         if offer and due:
             self._offer, self._offered_tick = offer, tick
             message = offer_message(offer, self.keeper.tick_s)
-            self._seat.connection.publish(Topics().offer, message.encode())
+            self._election.connection.publish(Topics().offer, message.encode())
 
     def _can_keep(self, event: PeakEvent) -> bool | None:
         return self._planner.can_keep(event) if self._planner.ready else None
@@ -163,12 +170,14 @@ class Trading:
             await asyncio.sleep(self.keeper.tick_s if fault else 0)
 
     def _share(self) -> dict[str, Any]:
-        if not self._seat.leading:
+        if not self._election.leading:
             return {"schedule": self.keeper.share()}
-        return {"schedule": self.keeper.share(), "peak": self._peak} if self._seat.standbys else {}
+        return (
+            {"schedule": self.keeper.share(), "peak": self._peak} if self._election.standbys else {}
+        )
 
     def _adopt(self, shared: dict[str, Any]) -> None:
-        from_leader = "peak" in shared and not self._seat.leading
+        from_leader = "peak" in shared and not self._election.leading
         if "schedule" in shared:
             self.keeper.adopt(shared["schedule"], from_leader)
         if from_leader:

@@ -26,7 +26,7 @@ from operator_server.estimation.history import KEPT_TICKS
 from operator_server.operator import Operator
 from operator_server.packed import Packing, is_packed
 from operator_server.records import Cause, SavedLoading, earlier_loading, loading_record
-from operator_server.settings import Charge, OperatorSettings
+from operator_server.settings import OperatorInputs, OperatorSettings
 from operator_server.territory import Territory
 from operator_server.unlisted_devices import UnlistedDevices
 
@@ -44,25 +44,25 @@ class FeederControl:
     def __init__(
         self,
         settings: OperatorSettings,
-        charge: Charge,
+        inputs: OperatorInputs,
         custom: MakeController | None,
         loading: SavedLoading | None,
         now: int,
     ) -> None:
-        territory = charge.territory
+        territory = inputs.territory
         network = Network(territory.feeder)
-        self.charge, self.points = charge, network.points
+        self.inputs, self.points = inputs, network.points
         self.limits = Limits.of(self.points, territory.min_voltage_pu, territory.max_voltage_pu)
         self.safety = "custom" if custom else settings.safety
-        self.index = {name: index for index, name in enumerate(charge.devices)}
-        self.order_topics = [Topics().device(settings.name, name).order for name in charge.devices]
-        self.view = settings.fleet.view(len(charge.devices), charge.models)
+        self.index = {name: index for index, name in enumerate(inputs.devices)}
+        self.order_topics = [Topics().device(settings.name, name).order for name in inputs.devices]
+        self.view = settings.fleet.view(len(inputs.devices), inputs.models)
         self.mailbox, self.unlisted = Mailbox(), UnlistedDevices(self.view.silence_ticks)
         meters = [territory.feeder.meters[meter].name for meter in territory.device_meters]
-        self.roster = HomeRoster(charge.devices, self.view.silence_ticks, meters)
+        self.roster = HomeRoster(inputs.devices, self.view.silence_ticks, meters)
         #: Why the operator hears too few devices to judge the feeder, if it does.
         self.deafness: str | None = None
-        self._make = custom or (lambda place: make_controller(settings.safety, place, charge.plan))
+        self._make = custom or (lambda place: make_controller(settings.safety, place, inputs.plan))
         self._lockstep = settings.clock.source == "lockstep"
         self._late_ticks = settings.measurement_delay_s / TICK_S
         self._transformers = self.points.names[self.points.transformers]
@@ -75,7 +75,7 @@ class FeederControl:
 
     def new_operator(self, loading: SavedLoading | None, now: int) -> Operator:
         """With a fresh controller, which starts from the holds that the devices report."""
-        territory = self.charge.territory
+        territory = self.inputs.territory
         if (earlier := earlier_loading(loading, self._transformers, now)) is not None:
             territory = replace(territory, earlier_loading=earlier)
         return Operator(self._make(territory), self.view)

@@ -48,7 +48,7 @@ from operator_server.records import (
     OverrideLog,
     SavedLoading,
 )
-from operator_server.settings import Charge, OperatorSettings, read_charge
+from operator_server.settings import OperatorInputs, OperatorSettings, read_inputs
 
 #: How long a reloaded model may take to see the feeder, as slow readings come round.
 RELOAD_TICKS = 30
@@ -71,7 +71,10 @@ class OperatorService(Service[OperatorSettings]):
     dashboard: OperatorDashboard
 
     def __init__(
-        self, settings: OperatorSettings, charge: Charge, controller: MakeController | None = None
+        self,
+        settings: OperatorSettings,
+        inputs: OperatorInputs,
+        controller: MakeController | None = None,
     ) -> None:
         load_kernels()
         topics, name = Topics(), settings.name
@@ -79,22 +82,26 @@ class OperatorService(Service[OperatorSettings]):
         state = StateFolder(settings.state) if settings.state else None
         self._custom, self._now = controller, WallClock(settings.clock.tick_s).now
         self._loading = state.read(LOADING_FILE, SavedLoading) if state else None
-        control = FeederControl(settings, charge, controller, self._loading, self._now())
+        control = FeederControl(settings, inputs, controller, self._loading, self._now())
         feeds = [topics.measurements(name), topics.weather, topics.feeder_weather(name)]
         commands = [topics.dispatch(name, "+")] if settings.clock.source == "wall" else []
         super().__init__(
             party(name),
             settings,
-            OperatorDashboard(charge.territory.feeder, control.points, control.safety),
+            OperatorDashboard(inputs.territory.feeder, control.points, control.safety),
             [*feeds, *commands, every.report, every.status],
             state,
             will=(every.lease, WITHDRAWAL),
         )
-        self.seat.prepare, self.seat.share, self.seat.adopt = self._renew, self._share, self._adopt
+        self.election.prepare, self.election.share, self.election.adopt = (
+            self._renew,
+            self._share,
+            self._adopt,
+        )
         tick_s = None if self.lockstep else settings.clock.tick_s
         self._outbox = Outbox(name, lambda *message: self.connection.publish(*message), tick_s)
-        self._models = ModelStore(state, 2 * len(charge.devices), charge.learned)
-        self._models.restore(control.view.learner, charge.devices)
+        self._models = ModelStore(state, 2 * len(inputs.devices), inputs.learned)
+        self._models.restore(control.view.learner, inputs.devices)
         self._dispatch_log = DispatchLog(state.path) if state else None
         self._log = OverrideLog(state.path) if state else None
         self._desk = desk.Desk(state, self._dispatch_log.records() if self._dispatch_log else ())
@@ -117,7 +124,7 @@ class OperatorService(Service[OperatorSettings]):
                     self._successor.take_measurements(payload, self.clock)
             self._control.take_measurements(payload, self.clock)
             self.dashboard.heard("measurements")
-        elif self.seat.leading:
+        elif self.election.leading:
             self._obey(topic.rpartition("/")[2], DispatchMessage.decode(payload, MAX_BYTES))
 
     def take_from_device(self, feeder: str, kind: str, device: str, payload: bytes) -> None:
@@ -149,7 +156,7 @@ class OperatorService(Service[OperatorSettings]):
         alarms, decision = self._all_alarms(), operator.decision
         cause = partial(self._cause, control, decision)
         events = self._events.of(
-            orders, control.charge.devices, cause, unlisted, alarms, decision.notes
+            orders, control.inputs.devices, cause, unlisted, alarms, decision.notes
         )
         if self._log:
             self._log.add(tick, events)
@@ -173,7 +180,7 @@ class OperatorService(Service[OperatorSettings]):
         control.unlisted.to_block()
         self._save_standing()
         self._follow_homes()
-        leased = self.seat.role == "standby" and (fleet.leased & fleet.present).any()
+        leased = self.election.role == "standby" and (fleet.leased & fleet.present).any()
         nowhere = Decision.free(len(fleet)).reason
         reported = Decision(fleet.hold * fleet.present, nowhere, suspend=not leased)
         cause = partial(self._cause, control, reported)
@@ -181,12 +188,12 @@ class OperatorService(Service[OperatorSettings]):
         self._warm_successor(tick)
 
     async def reconfigure(self, settings: OperatorSettings) -> None:
-        charge = await asyncio.to_thread(read_charge, settings)
-        parts = settings, charge, self._custom, self._last_hour(), self._now()
+        inputs = await asyncio.to_thread(read_inputs, settings)
+        parts = settings, inputs, self._custom, self._last_hour(), self._now()
         new, old = await asyncio.to_thread(FeederControl, *parts), self._control
-        self._models.restore(new.view.learner, charge.devices)
+        self._models.restore(new.view.learner, inputs.devices)
         if new.view.learner and old.view.learner:
-            new.view.learner.restore(charge.devices, old.view.learner.export(old.charge.devices))
+            new.view.learner.restore(inputs.devices, old.view.learner.export(old.inputs.devices))
         self._successor, last = new, self.dashboard.ticks + RELOAD_TICKS
         self.roll_call.begin()
         while self._successor and self.dashboard.ticks < last:
@@ -199,7 +206,7 @@ class OperatorService(Service[OperatorSettings]):
             )
 
     def snapshot(self) -> Callable[[], dict[str, Any]]:
-        models = self._models.snapshot(self._control.view.learner, self._control.charge.devices)
+        models = self._models.snapshot(self._control.view.learner, self._control.inputs.devices)
         loading = self._last_hour()
         return lambda: models() | ({LOADING_FILE: loading.saved()} if loading else {})
 
@@ -217,7 +224,7 @@ class OperatorService(Service[OperatorSettings]):
         control.view.forget(gone)
         control.roster.take(reports, gone)
         says_excluded = reports.devices[reports.records["hold"] == wire.EXCLUDED]
-        self._desk.believe(control.charge.devices[device] for device in says_excluded.tolist())
+        self._desk.believe(control.inputs.devices[device] for device in says_excluded.tolist())
         if len(reports):
             self.dashboard.heard("reports")
         control.measure()
@@ -229,9 +236,9 @@ class OperatorService(Service[OperatorSettings]):
             return
         old = self._control
         new.operator.observe(tick, self._outdoor_c, self._gather(new))
-        expected = sum(old.charge.devices[device] in new.index for device in old.present())
+        expected = sum(old.inputs.devices[device] in new.index for device in old.present())
         ready = new.operator.sees(tick) and len(new.present()) >= _ENOUGH * expected
-        if ready or not (self.seat.leading and old.operator.sees(tick)):
+        if ready or not (self.election.leading and old.operator.sees(tick)):
             self._successor = None
             self._put_in_charge(new)
             if self._log:
@@ -242,7 +249,7 @@ class OperatorService(Service[OperatorSettings]):
         self._desk.restore(control.operator.controller)
         if self.dashboard.roster is not None:
             control.roster.carry_over(self.dashboard.roster)
-        self.dashboard.roster, feeder = control.roster, control.charge.territory.feeder
+        self.dashboard.roster, feeder = control.roster, control.inputs.territory.feeder
         self.dashboard.show_feeder(feeder, control.points, control.safety, control.limits)
 
     async def _renew(self) -> None:
@@ -259,7 +266,12 @@ class OperatorService(Service[OperatorSettings]):
     def _share(self) -> dict[str, Any]:
         shared = {"standing": self._desk.standing.model_dump()}
         due = self.dashboard.ticks - self._shared_ticks >= SAVE_TICKS
-        if due and self.seat.leading and self.seat.standbys and (loading := self._last_hour()):
+        if (
+            due
+            and self.election.leading
+            and self.election.standbys
+            and (loading := self._last_hour())
+        ):
             self._shared_ticks = self.dashboard.ticks
             shared["loading"] = loading.within(MAX_BYTES // 2).model_dump()
         return shared
@@ -269,7 +281,7 @@ class OperatorService(Service[OperatorSettings]):
             news = self._desk.adopt(Standing.model_validate(shared.get("standing", {})))
             if self._dispatch_log:
                 self._dispatch_log.add(self._now(), news)
-            if "loading" in shared and not self.seat.leading:
+            if "loading" in shared and not self.election.leading:
                 self._loading = SavedLoading.model_validate(shared["loading"])
                 self._decided_tick = None
         except ValidationError:
@@ -290,7 +302,7 @@ class OperatorService(Service[OperatorSettings]):
             leased=self._control.roster.leased(),
             problems=tuple(self.dashboard.faults()),
         )
-        self.seat.tell_standbys()
+        self.election.tell_standbys()
         self.connection.publish(self.topics.answer(self.settings.name, user), answer.encode())
 
     def _unconfirmed(self) -> dict[str, str]:
@@ -309,15 +321,15 @@ class OperatorService(Service[OperatorSettings]):
         control, excluded = self._control, self._desk.standing.excluded
         roster, index = control.roster, control.index
         roster.unlisted, roster.set_aside = control.unlisted.names(), control.view.set_aside()
-        self._set_aside.update(roster.set_aside, control.charge.devices)
+        self._set_aside.update(roster.set_aside, control.inputs.devices)
         self._confirmations.tick(excluded, self.clocks)
-        unconfirmed = self._unconfirmed() if self.seat.leading else {}
+        unconfirmed = self._unconfirmed() if self.election.leading else {}
         roster.excluded = {
             index[name]: _exclusion(note, unconfirmed.get(name))
             for name, note in excluded.items()
             if name in index
         }
-        overdue = self._confirmations.warning(index, roster) if self.seat.leading else None
+        overdue = self._confirmations.warning(index, roster) if self.election.leading else None
         self.dashboard.warn("exclusion", overdue)
 
     def _send(self, tick: int, orders: Orders, unlisted: list[str]) -> None:
@@ -351,9 +363,9 @@ class OperatorService(Service[OperatorSettings]):
         return replace(alarm, message=f"{why.capitalize()}: the aggregator is suspended.")
 
     def _cause(self, control: FeederControl, decision: Decision, device: int, point: int) -> Cause:
-        if note := self._desk.standing.excluded.get(control.charge.devices[device]):
+        if note := self._desk.standing.excluded.get(control.inputs.devices[device]):
             return Cause(f"excluded by {note.by}")
-        if not (self.seat.leading or self.lockstep):
+        if not (self.election.leading or self.lockstep):
             return Cause(control.roster.why_absent(device) or "an order of the leader's")
         return control.cause(device, point, decision.explanations)
 
@@ -364,13 +376,13 @@ class OperatorService(Service[OperatorSettings]):
         estimate, present = control.operator.estimate, control.present()
         values = None if measurement is None or blind else measurement.values
         held = np.flatnonzero(decision.hold)
-        meters = control.charge.territory.device_meters
+        meters = control.inputs.territory.device_meters
         columns = held, meters[held], decision.hold[held], decision.reason[held]
 
         def restrictions() -> Iterator[Restriction]:
             reporting = set(present.tolist())
             for device, meter, hold, reason in zip(*(c.tolist() for c in columns), strict=True):
-                name, absent = control.charge.devices[device], device not in reporting
+                name, absent = control.inputs.devices[device], device not in reporting
                 yield Restriction(name, meter, hold, *cause(device, reason), absent=absent)
 
         unseen = None
@@ -393,7 +405,7 @@ class OperatorService(Service[OperatorSettings]):
             age_s=estimate.age_s if estimate else (tick - control.operator.measured_tick) * TICK_S,
             devices=len(present),
             leased=not decision.suspend,
-            leases_by_order=self.seat.leading and control.operator.leases_by_order,
+            leases_by_order=self.election.leading and control.operator.leases_by_order,
             restricted=int(np.count_nonzero(decision.hold[present])),
             restrictions=restrictions,
             alarms=self._all_alarms(),
@@ -407,7 +419,9 @@ def _exclusion(note: Note, unconfirmed: str | None) -> str:
     return f"excluded by {note.by} at {note.time}{why}{doubt}"
 
 
-def serve_operator(path: Path, charge: Charge | None = None, *, state: Path | None = None) -> None:
+def serve_operator(
+    path: Path, inputs: OperatorInputs | None = None, *, state: Path | None = None
+) -> None:
     """Run from a settings file until SIGTERM or Ctrl-C. SIGHUP reads all its files again."""
 
     def read() -> OperatorSettings:
@@ -415,7 +429,7 @@ def serve_operator(path: Path, charge: Charge | None = None, *, state: Path | No
 
     settings = read()
     configure_logs(party(settings.name))
-    charge = charge or read_charge(settings, path)
-    for note in charge.territory.feeder.notes:
+    inputs = inputs or read_inputs(settings, path)
+    for note in inputs.territory.feeder.notes:
         log.info("about the feeder", extra={"note": note})
-    OperatorService(settings, charge).serve(read)
+    OperatorService(settings, inputs).serve(read)

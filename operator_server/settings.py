@@ -100,8 +100,8 @@ class OperatorSettings(ServiceSettings):
 
 
 @dataclass(frozen=True)
-class Charge:
-    """All that an operator is put in charge of. Nothing in it is about the signal."""
+class OperatorInputs:
+    """All that an operator is given to start with. Nothing in it is about the signal."""
 
     territory: Territory
     devices: tuple[str, ...]
@@ -112,7 +112,7 @@ class Charge:
     learned: dict[str, list[float]] | None = None
 
 
-def read_charge(settings: OperatorSettings, source: Path | str = "the settings") -> Charge:
+def read_inputs(settings: OperatorSettings, source: Path | str = "the settings") -> OperatorInputs:
     """Read the files that the settings name. `source` is for messages."""
     if settings.feeder is None or settings.devices is None or settings.contract is None:
         missing = [n for n in ("feeder", "devices", "contract") if getattr(settings, n) is None]
@@ -155,7 +155,7 @@ def read_charge(settings: OperatorSettings, source: Path | str = "the settings")
     territory, points = _with_usual_loads(territory, settings)
     for name in settings.required_points:
         _index(name, points.names, f"{source}: required_points", "a point of this feeder")
-    return Charge(territory, names, _plan(settings, names, points, source))
+    return OperatorInputs(territory, names, _plan(settings, names, points, source))
 
 
 def _with_usual_loads(territory: Territory, settings: OperatorSettings) -> tuple[Territory, Points]:

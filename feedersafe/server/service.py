@@ -16,11 +16,11 @@ from device.topics import is_name
 from feedersafe.errors import FeedersafeError, InputError
 from feedersafe.server.clock import Clock, Lockstep, WallClock
 from feedersafe.server.clock_watch import TOLERANCE_TICKS, Verdict, in_words
+from feedersafe.server.election import LeaderElection, read_login
 from feedersafe.server.expiry import ExpiryWatch
 from feedersafe.server.mailbox import OFFLINE
 from feedersafe.server.messages import DoneMessage, MessageError, StepMessage
 from feedersafe.server.mqtt import Connection
-from feedersafe.server.seat import Seat, read_login
 from feedersafe.server.settings import FleetSettings, ServiceSettings
 from feedersafe.server.state_folder import StateFolder
 from feedersafe.server.topics import Topics
@@ -68,10 +68,10 @@ class Service(ABC, Generic[S]):
         self._step_topic, self._done_topic = self.topics.step(party), self.topics.done(party)
         if self.lockstep:
             subscriptions = [*subscriptions, self._step_topic]
-        self.seat = Seat(party, settings, subscriptions, self._receive, will)
-        self.seat.on_seated = self._seated
+        self.election = LeaderElection(party, settings, subscriptions, self._receive, will)
+        self.election.on_elected = self._elected
         self.roll_call = RollCall()
-        self._expiry = ExpiryWatch(lambda: self.seat.login, dashboard.expiries)
+        self._expiry = ExpiryWatch(lambda: self.election.login, dashboard.expiries)
         self._emulated = frozenset(settings.clock.emulated)
         self._state = state
         self._lost_track = False
@@ -86,7 +86,7 @@ class Service(ABC, Generic[S]):
 
     @property
     def connection(self) -> Connection:
-        return self.seat.connection
+        return self.election.connection
 
     @abstractmethod
     def take(self, topic: str, payload: bytes) -> None:
@@ -128,7 +128,7 @@ class Service(ABC, Generic[S]):
         saving: asyncio.Future[None] | None = None
         async with serve(self.dashboard, self.settings.web) as url:
             log.info("started", extra={"page": url})
-            works = [self.seat.keep(), self._expiry.keep(), self._reload_on_request(reread)]
+            works = [self.election.keep(), self._expiry.keep(), self._reload_on_request(reread)]
             chores = [asyncio.create_task(work) for work in works]
             try:
                 while True:
@@ -141,7 +141,7 @@ class Service(ABC, Generic[S]):
                         saving = asyncio.ensure_future(self._save_aside(self.snapshot()))
             finally:
                 self.leave()
-                self.seat.say_goodbye()
+                self.election.say_goodbye()
                 for chore in chores:
                     chore.cancel()
                 await asyncio.wait([*chores, saving] if saving else chores)
@@ -170,7 +170,7 @@ class Service(ABC, Generic[S]):
         self._rested_at = began + (time.monotonic() - began) / _SAVING_SHARE
 
     def _tick(self, tick: int) -> None:
-        board, seat = self.dashboard, self.seat
+        board, election = self.dashboard, self.election
         if self.clock.jumped:
             self.counters["clock_jumps"] += 1
             log.warning("the clock has jumped", extra={"tick": tick})
@@ -178,10 +178,10 @@ class Service(ABC, Generic[S]):
             self._lost_track = False
             self.start_afresh()
         began, before = time.perf_counter(), board.problems
-        board.problems, board.role, board.standbys = (), seat.role, seat.standbys
+        board.problems, board.role, board.standbys = (), election.role, election.standbys
         board.warn("state", self._state.alarm() if self._state else None)
         self._judge_clocks()
-        if self.lockstep or seat.leading:
+        if self.lockstep or election.leading:
             done = self.step(tick)
             board.timed(time.perf_counter() - began)
             if self.lockstep:
@@ -189,14 +189,14 @@ class Service(ABC, Generic[S]):
         else:
             self.follow(tick)
         wrong_clock = filter(None, [self.clocks.problem()])
-        problems = [*wrong_clock, *seat.problems, *self._save_fault, *board.problems]
+        problems = [*wrong_clock, *election.problems, *self._save_fault, *board.problems]
         board.problems = problems
         if problems and problems != before:
             log.warning("not healthy", extra={"problems": problems})
         elif before and not problems:
             log.info("healthy")
         self.counters["missed_ticks"] = self.clock.missed
-        self.counters["unsent"] = seat.unsent
+        self.counters["unsent"] = election.unsent
 
     def _judge_clocks(self) -> None:
         if isinstance(self.clock, Lockstep):
@@ -213,7 +213,7 @@ class Service(ABC, Generic[S]):
                 for name, offset_s in now.devices.items()
             }
 
-    def _seated(self, seamless: bool) -> None:
+    def _elected(self, seamless: bool) -> None:
         self.counters["connections"] += 1
         self._expiry.look_again()
         if self.lockstep:
@@ -244,10 +244,10 @@ class Service(ABC, Generic[S]):
             if getattr(settings, name) != getattr(self.settings, name):
                 raise InputError(f"a change of `{name}` needs a restart")
         login = read_login(settings.credentials)
-        await self.seat.try_login(login)
+        await self.election.try_login(login)
         await self.reconfigure(settings)
         self.settings = settings
-        self.seat.change_login(login)
+        self.election.change_login(login)
         self._expiry.look_again()
 
     def _receive(self, topic: str, payload: bytes, retained: bool) -> None:

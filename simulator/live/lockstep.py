@@ -20,9 +20,9 @@ from device.app import Device
 from feedersafe.choices import sees_devices
 from feedersafe.errors import RunError
 from feedersafe.server.credentials import Credentials
+from feedersafe.server.election import LOCKSTEP_KEEPALIVE_S
 from feedersafe.server.messages import DoneMessage, MessageError, StepMessage
 from feedersafe.server.mqtt import Connection
-from feedersafe.server.seat import LOCKSTEP_KEEPALIVE_S
 from feedersafe.server.topics import Topics
 from feedersafe.ticks import TICK_S
 from operator_server.controller import Alarm

@@ -18,7 +18,7 @@ from feedersafe.system.processes import Child, start_child
 from feedersafe.ticks import TICK_S
 from operator_server.offline.safety_plan import SafetyPlan
 from operator_server.service import party
-from operator_server.settings import Charge
+from operator_server.settings import OperatorInputs
 from simulator.engine.warm_up import taught_facts, taught_models, taught_transitions
 from simulator.live.fleet import feeder_names
 from simulator.setup.case import Case
@@ -79,7 +79,7 @@ def servers_of(case: Case, plans: Sequence[SafetyPlan], boards: Sequence[str]) -
         servers.append(Server("metering", limit | {"clock": clock(population.names)}))
     for number, site in enumerate(case.sites):
         names = population.names[site.houses]
-        charge = Charge(
+        inputs = OperatorInputs(
             territory(case, site),
             names,
             plans[number] if plans else None,
@@ -87,7 +87,7 @@ def servers_of(case: Case, plans: Sequence[SafetyPlan], boards: Sequence[str]) -
             learned=taught_models(case, site.houses),
         )
         own = {"name": site.name, "safety": scenario.safety, "clock": clock(names)}
-        servers.append(Server(party(site.name), own | shared, charge))
+        servers.append(Server(party(site.name), own | shared, inputs))
     return servers
 
 

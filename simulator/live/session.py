@@ -11,7 +11,7 @@ from pathlib import Path
 from feedersafe.errors import FeedersafeError, RunError
 from feedersafe.native import load_kernels
 from feedersafe.server.credentials import Credentials
-from feedersafe.server.seat import LOCKSTEP_KEEPALIVE_S
+from feedersafe.server.election import LOCKSTEP_KEEPALIVE_S
 from feedersafe.system.files import write_json
 from feedersafe.system.processes import Child, free_port, raise_open_file_limit, scratch_folder
 from feedersafe.system.progress import Progress, silent

@@ -10,7 +10,7 @@ from feedersafe.errors import InputError
 from feedersafe.inputs.settings import load_settings
 from feedersafe.powerflow.meter_loads import MeterLoads
 from feedersafe.server.clock import WallClock
-from operator_server.settings import OperatorSettings, read_charge
+from operator_server.settings import OperatorSettings, read_inputs
 from tests.feedersafe.feeder.conftest import in_process  # noqa: F401
 from tests.feedersafe.feeder.models import STREET, save
 
@@ -25,7 +25,7 @@ def territory(folder, **settings):
         "devices": save(folder, "device,meter\na,no1\nb,no2\n", "devices.csv"),
         "contract": {"ramp_kw": 1, "min_kw": 0.2, "max_kw": 0.6},
     }
-    return read_charge(load_settings(OperatorSettings, None, settings)).territory
+    return read_inputs(load_settings(OperatorSettings, None, settings)).territory
 
 
 def test_it_takes_the_feeders_limits_and_asks_for_a_zone(tmp_path):

@@ -3,7 +3,7 @@ import pytest
 from feedersafe.errors import InputError
 from feedersafe.inputs.settings import load_settings
 from operator_server.offline.safety_plan import Group
-from operator_server.settings import OperatorSettings, read_charge
+from operator_server.settings import OperatorSettings, read_inputs
 
 SETTINGS = """
 credentials = "login.toml"
@@ -15,22 +15,22 @@ contract = {ramp_kw = 5, min_kw = 2, max_kw = 6}
 DEVICES = "device,meter,baseload_kw\nfar,meter_8_6_5,\nnear,meter_1_1_2,2\n"
 
 
-def charge_of(folder, more="", devices=DEVICES, settings=SETTINGS):
+def inputs_of(folder, more="", devices=DEVICES, settings=SETTINGS):
     (folder / "devices.csv").write_text(devices)
     (path := folder / "operator.toml").write_text(settings + more)
-    return read_charge(load_settings(OperatorSettings, path), path)
+    return read_inputs(load_settings(OperatorSettings, path), path)
 
 
 def test_devices_keep_their_meters_and_groups_are_named(tmp_path):
     more = 'safety = "mode-count"\n[[groups]]\ndevices = ["far"]\npoint = "meter_8_6_5"\nbound = 1'
-    charge = charge_of(tmp_path, more)
-    territory = charge.territory
+    inputs = inputs_of(tmp_path, more)
+    territory = inputs.territory
     meters = [territory.feeder.meters[meter].name for meter in territory.device_meters]
-    assert list(zip(charge.devices, meters, territory.baseload_kw, strict=True)) == [
+    assert list(zip(inputs.devices, meters, territory.baseload_kw, strict=True)) == [
         ("near", "meter_1_1_2", 2),
         ("far", "meter_8_6_5", 0.9),
     ]
-    assert charge.plan.groups == (Group((1,), territory.device_meters[1], "upper", 1),)
+    assert inputs.plan.groups == (Group((1,), territory.device_meters[1], "upper", 1),)
 
 
 @pytest.mark.parametrize(
@@ -49,4 +49,4 @@ def test_devices_keep_their_meters_and_groups_are_named(tmp_path):
 )
 def test_a_mistake_names_its_file_and_cause(tmp_path, options, message):
     with pytest.raises(InputError, match=message):
-        charge_of(tmp_path, **options)
+        inputs_of(tmp_path, **options)

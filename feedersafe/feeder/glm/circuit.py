@@ -5,7 +5,7 @@ from collections import deque
 from dataclasses import dataclass, field
 
 from feedersafe.feeder.commands import SafeNames
-from feedersafe.feeder.glm.objects import Model, Object
+from feedersafe.feeder.glm.objects import Object, ParsedFile
 from feedersafe.feeder.glm.vocabulary import LINKS, NODES, SWITCHES, TRIPLEX_NODES
 from feedersafe.feeder.model import Branch, Capacitor, Regulator
 from feedersafe.feeder.notes import PLAUSIBLE_PU, Notes
@@ -86,7 +86,7 @@ def _nominal_v(bus: Bus, written_v: list[float]) -> float:
 
 
 class Circuit:
-    def __init__(self, model: Model, notes: Notes) -> None:
+    def __init__(self, model: ParsedFile, notes: Notes) -> None:
         self.model = model
         self.notes = notes
         self.names = SafeNames()

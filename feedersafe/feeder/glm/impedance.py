@@ -13,7 +13,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from feedersafe.feeder.glm.objects import Model, Object
+from feedersafe.feeder.glm.objects import Object, ParsedFile
 
 Matrix = list[list[complex]]
 
@@ -39,7 +39,7 @@ class _Wire(NamedTuple):
 
 
 def line_constants(
-    model: Model, line: Object, configuration: Object, phases: str, frequency_hz: float
+    model: ParsedFile, line: Object, configuration: Object, phases: str, frequency_hz: float
 ) -> LineConstants:
     """For an overhead or underground line. `phases` ends with N if the neutral is present."""
     live = phases.rstrip("N")
@@ -76,7 +76,9 @@ def line_constants(
     return LineConstants(impedance, capacitance, _rating([conductors[phase] for phase in live]))
 
 
-def triplex_constants(model: Model, configuration: Object, frequency_hz: float) -> LineConstants:
+def triplex_constants(
+    model: ParsedFile, configuration: Object, frequency_hz: float
+) -> LineConstants:
     nothing = [[0j, 0j], [0j, 0j]]
     if any(configuration.phasor(key, "Ohm/mile", 0) for key in ("z11", "z22")):
         impedance = _given(configuration, "z", "Ohm/mile", [1, 2])

@@ -89,7 +89,7 @@ class Object:
         return letters
 
 
-class Model:
+class ParsedFile:
     def __init__(self, objects: list[Object], settings: Object | None) -> None:
         self.objects = objects
         #: The block `module powerflow { ... }`.

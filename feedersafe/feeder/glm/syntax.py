@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator
 
-from feedersafe.feeder.glm.objects import Block, Model, Object
+from feedersafe.feeder.glm.objects import Block, Object, ParsedFile
 from feedersafe.feeder.notes import Notes
 from feedersafe.feeder.sources import MAX_DEPTH, MAX_OBJECTS, Place, shown
 
@@ -19,7 +19,7 @@ _NOT_RUN = {"script", "link", "extern", "import", "export", "library", "dump"}
 _Statement = tuple[str, str, Place]
 
 
-def parse(pieces: Iterable[tuple[Place, str]], notes: Notes) -> Model:
+def parse(pieces: Iterable[tuple[Place, str]], notes: Notes) -> ParsedFile:
     return _Parser(_statements(pieces), notes).model()
 
 
@@ -53,7 +53,7 @@ class _Parser:
         self._schedules: dict[str, Block] = {}
         self._changes: list[tuple[str, Place]] = []
 
-    def model(self) -> Model:
+    def model(self) -> ParsedFile:
         for text, mark, place in self._statements:
             keyword = text.split(None, 1)[0] if text else ""
             if mark == "}":
@@ -73,7 +73,7 @@ class _Parser:
                 self._block(place)
             else:
                 raise place.error(f"{shown(text)!r} is not a GridLAB-D block such as `object node`")
-        model = Model(self._objects, self._settings)
+        model = ParsedFile(self._objects, self._settings)
         model.clock, model.schedules = self._clock, self._schedules
         for text, place in self._changes:
             model.modify(text, place)

@@ -11,7 +11,7 @@ from operator import attrgetter
 from pathlib import Path
 
 from feedersafe.errors import InputError
-from feedersafe.feeder.glm.objects import Model, Object, Timed
+from feedersafe.feeder.glm.objects import Object, ParsedFile, Timed
 from feedersafe.feeder.glm.quantities import NUMBER, quantity
 from feedersafe.feeder.glm.schedules import read_schedule
 from feedersafe.feeder.glm.vocabulary import is_modelled
@@ -63,7 +63,7 @@ class Tape:
         return self.values[row - 1] if row else self.earlier
 
 
-def resolve(model: Model, read: Read, notes: Notes) -> None:
+def resolve(model: ParsedFile, read: Read, notes: Notes) -> None:
     """Give each scheduled or played property its value at the clock's start, and its `timed`."""
     sources = _Sources(model, read, notes)
     for item in model.objects:
@@ -78,7 +78,7 @@ def resolve(model: Model, read: Read, notes: Notes) -> None:
 
 
 class _Sources:
-    def __init__(self, model: Model, read: Read, notes: Notes) -> None:
+    def __init__(self, model: ParsedFile, read: Read, notes: Notes) -> None:
         self._model, self._read, self._notes = model, read, notes
         self.players = {each.name: each for each in model.objects if each.kind == "player"}
         self._schedules: dict[str, Shape] = {}

@@ -6,7 +6,7 @@ Anything in neither list is reported to the user.
 import re
 from functools import lru_cache
 
-from feedersafe.feeder.glm.objects import Model
+from feedersafe.feeder.glm.objects import ParsedFile
 from feedersafe.feeder.notes import Notes
 from feedersafe.feeder.sources import shown
 
@@ -82,7 +82,7 @@ def is_modelled(kind: str) -> bool:
     return kind in _PROPERTIES
 
 
-def note_unsupported(model: Model, notes: Notes) -> None:
+def note_unsupported(model: ParsedFile, notes: Notes) -> None:
     for item in model.objects:
         if item.kind in _PROPERTIES:
             for key in _unknown_properties(item.kind, tuple(item.values)):

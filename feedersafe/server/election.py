@@ -1,9 +1,9 @@
-"""Which of a party's processes leads. The others stand by.
+"""Leader election and failover: one of a party's processes leads, and the others stand by.
 
-Only the party's own login, the seat, may publish its decisions, and a broker keeps one connection
-for it. So two never lead at once, even if one of them is frozen or deaf. A process first listens
-under a standby's login, which can write nothing but a heartbeat, and takes the seat once no leader
-has been heard for a while. One that loses the seat goes back to listening.
+Only the party's own login may publish its decisions, and a broker keeps one connection for that
+login. So two never lead at once, even if one of them is frozen or deaf. A process first listens
+under a standby's login, which can write nothing but a heartbeat. It takes the party's login once no
+leader has been heard for a while. One that loses that login goes back to listening.
 """
 
 import asyncio
@@ -24,7 +24,7 @@ from feedersafe.server.mqtt import KEEPALIVE_S, Connection, Receiver
 from feedersafe.server.settings import ServiceSettings
 from feedersafe.server.topics import Topics
 
-#: The silence after which the seat is free: if no leader has been heard, and if one has.
+#: The silence after which a standby takes over: if no leader has been heard, and if one has.
 VACANT_TICKS = 2.25
 TAKEOVER_TICKS = 5
 #: A simulation may pause for as long as it likes, and watches its servers itself.
@@ -44,7 +44,7 @@ def read_login(path: Path) -> Credentials:
     return login
 
 
-class Seat:
+class LeaderElection:
     def __init__(
         self,
         party: str,
@@ -54,8 +54,8 @@ class Seat:
         will: tuple[str, bytes] | None = None,
     ) -> None:
         #: Called with whether this process led until a moment ago, under its former password.
-        self.on_seated: Callable[[bool], object] = lambda _: None
-        #: Awaited before taking the seat that another process has held.
+        self.on_elected: Callable[[bool], object] = lambda _: None
+        #: Awaited before taking over from another process.
         self.prepare: Callable[[], Awaitable[object]] = lambda: asyncio.sleep(0)
         #: What goes with each heartbeat, and what takes that of the party's other processes.
         self.share: Callable[[], dict[str, Any]] = dict
@@ -71,7 +71,7 @@ class Seat:
         self._quiet_ticks, self._unsent = 0.0, 0
         self._leader_heard = self._displaced = self._login_changed = False
         self._heartbeats = False
-        self.connection = self._seat_connection()
+        self.connection = self._leader_connection()
 
     @property
     def leading(self) -> bool:
@@ -139,7 +139,7 @@ class Seat:
                     seamless = True
 
     async def _stand_by(self) -> bool | None:
-        """Listen until the seat is free (True), or the broker admits no standby (False)."""
+        """Listen until it is time to take over (True), or the broker admits no standby (False)."""
         # The first name is for trials. Two standbys that draw the same name draw again.
         login = replace(self.login, user=random.choice(standby_names(self.login.user)[1:]))
         watch = self._watch = Connection(login, [*self._subscriptions, self._topic], self._hear)
@@ -172,14 +172,14 @@ class Seat:
         return None
 
     async def _lead(self, seamless: bool) -> bool:
-        """Hold the seat until it is lost, or, with True, until the login has changed."""
+        """Lead until the connection is lost, or, with True, until the login has changed."""
         self._unsent += self.connection.unsent
-        seat = self.connection = self._seat_connection(seamless)
+        leader = self.connection = self._leader_connection(seamless)
         self._displaced = self._login_changed = False
         lost = asyncio.Event()
-        seat.on_loss = lost.set
-        async with seat.kept():
-            if await _logged_in(seat):
+        leader.on_loss = lost.set
+        async with leader.kept():
+            if await _logged_in(leader):
                 self._leader_heard = False
                 log.info("leading", extra={"standbys_admitted": self._heartbeats})
                 while not (lost.is_set() or self._displaced or self._login_changed):
@@ -190,11 +190,13 @@ class Seat:
             still_leading = self.leading and not lost.is_set()
             self._displaced = True
         if not still_leading:
-            await asyncio.sleep(random.random() * self._tick_s / 2 if seat.connections else _REST_S)
+            await asyncio.sleep(
+                random.random() * self._tick_s / 2 if leader.connections else _REST_S
+            )
         return still_leading
 
-    def _seat_connection(self, seamless: bool = False) -> Connection:
-        seat = Connection(
+    def _leader_connection(self, seamless: bool = False) -> Connection:
+        leader = Connection(
             self.login,
             [*self._subscriptions, self._topic] if self._heartbeats else self._subscriptions,
             self._hear,
@@ -202,8 +204,8 @@ class Seat:
             will=self._will,
             keepalive_s=LOCKSTEP_KEEPALIVE_S if self._alone else KEEPALIVE_S,
         )
-        seat.on_connect = lambda: self.on_seated(seamless)
-        return seat
+        leader.on_connect = lambda: self.on_elected(seamless)
+        return leader
 
     def _beat(self, connection: Connection, role: Any) -> None:
         beat = PeerMessage(instance=self._instance, role=role, shared=self.share())
