@@ -117,7 +117,7 @@ def read_meter_data(
     meters, kw = loads.of(grid.channels, grid.values)
     if layout.meter and "" in meters:
         raise InputError(
-            f"{path}: column {quoted(layout.meter.name)} is empty in some rows; name the meter in each"
+            f"{path}: column {quoted(layout.meter.name)} is empty in some rows; fill it in"
         )
     filled = np.flatnonzero(~np.isnan(np.fmax.reduce(kw, axis=0, initial=np.nan)))
     if not len(filled):
