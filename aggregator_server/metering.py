@@ -4,12 +4,11 @@ import numpy as np
 
 from feedersafe.arrays import Bools, Floats, Ints
 from feedersafe.fleet import screening
+from feedersafe.fleet.contract import USUAL_SPEC, DeviceSpec
 from feedersafe.fleet.power import (
     HEATING_BELOW_C,
-    LARGE_UNIT_KW,
     RATED_C,
     SETTLED_S,
-    SMALL_UNIT_KW,
     PowerEstimator,
     estimate_power,
     note_nameplate,
@@ -42,17 +41,10 @@ class FleetMeter:
     counts as running for the same share of the time as the others.
     """
 
-    def __init__(
-        self,
-        devices: int,
-        power_per_c: float = 0.0,
-        small_unit_kw: float = SMALL_UNIT_KW,
-        large_unit_kw: float = LARGE_UNIT_KW,
-        lockout_s: float = 120.0,
-    ) -> None:
+    def __init__(self, devices: int, spec: DeviceSpec = USUAL_SPEC) -> None:
         self._outdoor_c = RATED_C[0]
-        self._power = PowerEstimator(devices, power_per_c, small_unit_kw, large_unit_kw)
-        self._screen, self._units = Screen(devices, lockout_s), _Units(devices)
+        self._power = PowerEstimator(devices, spec)
+        self._screen, self._units = Screen(devices, spec), _Units(devices)
         #: Those that the total stands for.
         self.counted = np.ones(devices, bool)
 

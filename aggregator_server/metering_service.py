@@ -19,7 +19,6 @@ from feedersafe.server.mailbox import Mailbox
 from feedersafe.server.messages import DoneMessage, MessageError, TotalMessage
 from feedersafe.server.service import Service
 from feedersafe.server.set_aside import SetAsideLog
-from feedersafe.server.settings import DEVICE_TERMS
 from feedersafe.server.topics import Topics
 from feedersafe.web import Dashboard, Gauge
 
@@ -53,7 +52,14 @@ class MeteringDashboard(Dashboard):
 
 class MeteringService(Service[MeteringSettings]):
     at_ms = wire.METER_AT_MS
-    fixed = (*Service.fixed, "max_devices", *DEVICE_TERMS)
+    fixed = (
+        *Service.fixed,
+        "max_devices",
+        "lockout_s",
+        "power_per_c",
+        "small_unit_kw",
+        "large_unit_kw",
+    )
     dashboard: MeteringDashboard
 
     def __init__(self, settings: MeteringSettings) -> None:
@@ -63,7 +69,7 @@ class MeteringService(Service[MeteringSettings]):
         self._weather = Weather()
         self._roster = Roster(settings.max_devices)
         self._mailbox = Mailbox(*_KINDS)
-        self._meter = FleetMeter(0, **settings.device_terms)
+        self._meter = FleetMeter(0, settings.spec)
         self._set_aside = SetAsideLog(self.dashboard)
         self._silent_ticks = np.zeros(0, np.int64)
         self._settling_ticks = 0 if self.lockstep else SETTLING_TICKS
@@ -122,7 +128,7 @@ class MeteringService(Service[MeteringSettings]):
         self._silent_ticks += 1
         self._silent_ticks[devices] = 0
         if not self.lockstep:
-            self._meter.drop_silent(self._silent_ticks > self.settings.absent_after_ticks)
+            self._meter.drop_silent(self._silent_ticks > self.settings.spec.absent_after_ticks)
         fields = (records[name].astype(np.int64) for name in ("tick", "rated_w", "measured_w"))
         total_kw = self._meter.total_kw(tick, devices, *fields)
         reasons = self._meter.set_aside()

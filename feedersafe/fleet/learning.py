@@ -16,6 +16,7 @@ import numpy as np
 from device import wire
 from feedersafe.arrays import FloatRows, Floats
 from feedersafe.fleet.belief import Belief, sign_of
+from feedersafe.fleet.contract import USUAL_SPEC, DeviceSpec
 from feedersafe.fleet.power import PowerEstimator
 from feedersafe.fleet.reports import Reports
 from feedersafe.fleet.thermal import LAGS_S
@@ -77,12 +78,12 @@ class ModelLearner:
     #: Its last miss, in standard deviations.
     miss: Floats
 
-    def __init__(self, houses: int) -> None:
+    def __init__(self, houses: int, spec: DeviceSpec = USUAL_SPEC) -> None:
         self.estimate, self.covariance = np.zeros((houses, _SIZE)), np.zeros((houses, _SIZE**2))
         self.lagged = np.zeros((houses, len(LAGS_S)))
         self.on, self.sign, self.miss = np.zeros((3, houses))
         self.noise, self.unrest = np.ones((2, houses))
-        self.power = PowerEstimator(houses)
+        self.power = PowerEstimator(houses, spec)
 
     def grow(self, more: int) -> None:
         self.power.grow(more)

@@ -16,6 +16,7 @@ import math
 import numpy as np
 
 from feedersafe.arrays import Bools, FloatRows, Floats, Ints
+from feedersafe.fleet.contract import USUAL_SPEC, DeviceSpec
 
 #: The outdoor temperatures at which nameplates are rated, in cooling and in heating.
 RATED_C = (35.0, 8.3)
@@ -23,8 +24,6 @@ RATED_C = (35.0, 8.3)
 HEATING_BELOW_C = 16.0
 #: A compressor's power has settled this long after its start.
 SETTLED_S = 10
-#: Well under what a window unit draws, and about twice what a residential unit of 5 tons does.
-SMALL_UNIT_KW, LARGE_UNIT_KW = 0.1, 12.0
 #: The usual s, its weight in °C² of measured change, and its bound.
 _PRIOR_SLOPE, _PRIOR_WEIGHT, _STEEPEST = 0.02, 2.0, 0.06
 #: A change of ln ρ that the weather misses by more than this says nothing of s.
@@ -40,9 +39,8 @@ _READING_GAIN = 0.5
 
 
 class PowerEstimator:
-    #: The data sheets' s. At 0, nameplates are taken as they are.
+    #: These three are the `DeviceSpec`'s.
     power_per_c: float
-    #: A nameplate between these is always believed.
     small_unit_kw: float
     large_unit_kw: float
     rated_kw: Floats
@@ -56,15 +54,9 @@ class PowerEstimator:
     odd_meter: Bools
     odd_nameplate: Bools
 
-    def __init__(
-        self,
-        devices: int,
-        power_per_c: float = 0.0,
-        small_unit_kw: float = SMALL_UNIT_KW,
-        large_unit_kw: float = LARGE_UNIT_KW,
-    ) -> None:
-        self.power_per_c = power_per_c
-        self.small_unit_kw, self.large_unit_kw = small_unit_kw, large_unit_kw
+    def __init__(self, devices: int, spec: DeviceSpec = USUAL_SPEC) -> None:
+        self.power_per_c = spec.power_per_c
+        self.small_unit_kw, self.large_unit_kw = spec.small_unit_kw, spec.large_unit_kw
         self.rated_kw, self.mode = np.zeros(devices), np.zeros(devices, np.int64)
         self.measured = np.zeros((devices, 2))
         self.sums = _PRIOR_WEIGHT * np.tile([_PRIOR_SLOPE, 1.0], (len(RATED_C), 1))

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from feedersafe.arrays import Bools, FloatRows, Floats, IntRows, Ints
+from feedersafe.fleet.contract import DeviceSpec
 from feedersafe.fleet.power import PowerEstimator
 from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
 
@@ -68,9 +69,9 @@ class Screen:
     #: For how long each has been absent, where that is kept.
     silent_ticks: Ints
 
-    def __init__(self, devices: int, lockout_s: float) -> None:
+    def __init__(self, devices: int, spec: DeviceSpec) -> None:
         self.now, self.obeyed_at = 0, np.array([_LONG_AGO])
-        self.switch_gap_ticks = min(lockout_s / 4, _LONGEST_GAP_S) / TICK_S
+        self.switch_gap_ticks = min(spec.lockout_s / 4, _LONGEST_GAP_S) / TICK_S
         vars(self).update(self._blank(devices))
         self._tick: int | None = None
         self._named, self._reasons = self.faults.copy(), dict[int, str]()

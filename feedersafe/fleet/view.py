@@ -10,11 +10,10 @@ from device import wire
 from feedersafe.arrays import Bools, Floats, Ints, check_indices
 from feedersafe.fleet import screening
 from feedersafe.fleet.belief import Belief, pass_tick, pass_ticks, sign_of, take_readings
+from feedersafe.fleet.contract import USUAL_SPEC, DeviceSpec
 from feedersafe.fleet.learning import ModelLearner, learn
 from feedersafe.fleet.power import (
-    LARGE_UNIT_KW,
     SETTLED_S,
-    SMALL_UNIT_KW,
     PowerEstimator,
     estimate_power,
     note_nameplate,
@@ -104,7 +103,6 @@ class FleetView:
     the device is taken to have obeyed for `patience_ticks`, or until it says so. Leave that at 0
     where every report arrives within its tick; any other value grows if reports prove slower. A
     device unheard for `silence_ticks` is absent, and so is one that `screening` has set aside.
-    `power_per_c` and the units' sizes are `PowerEstimator`'s.
 
     A slow device that does not show when it runs is shown off, and counts at its mean power.
     An absent device counts at its mean power, since it is still on its feeder. With
@@ -117,24 +115,19 @@ class FleetView:
         models: ThermalModels | None = None,
         *,
         patience_ticks: int = 0,
-        silence_ticks: int = 100,
-        power_per_c: float = 0.0,
-        small_unit_kw: float = SMALL_UNIT_KW,
-        large_unit_kw: float = LARGE_UNIT_KW,
-        lockout_s: float = 120.0,
+        silence_ticks: int | None = None,
+        spec: DeviceSpec = USUAL_SPEC,
     ) -> None:
         self.drops_silent = False
         #: The share of the whole fleet's mean power that has not been dropped.
         self.counted_share = 1.0
         self.patience_ticks = self._least_patience_ticks = patience_ticks
-        self.silence_ticks = silence_ticks
-        self.learner = ModelLearner(devices) if models is None else None
+        self.silence_ticks = silence_ticks or spec.absent_after_ticks
+        self.learner = ModelLearner(devices, spec) if models is None else None
         self._columns = _Columns(devices)
         self._belief = Belief(devices, models)
-        self._power = self.learner.power if self.learner else PowerEstimator(devices)
-        self._power.power_per_c = power_per_c
-        self._power.small_unit_kw, self._power.large_unit_kw = small_unit_kw, large_unit_kw
-        self._screen = Screen(devices, lockout_s)
+        self._power = self.learner.power if self.learner else PowerEstimator(devices, spec)
+        self._screen = Screen(devices, spec)
         #: The sum of recent reports' delays, and their number.
         self._delays = np.array([0.0, 1.0])
         self._tick: int | None = None

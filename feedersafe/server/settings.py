@@ -1,23 +1,19 @@
 """The settings that all servers share."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
 from device.topics import MAX_NAME, is_name
-from feedersafe.fleet.power import LARGE_UNIT_KW, SMALL_UNIT_KW
+from feedersafe.fleet.contract import USUAL_SPEC, DeviceSpec
 from feedersafe.fleet.reports import Reports
 from feedersafe.fleet.state import FleetState
 from feedersafe.fleet.thermal import ThermalModels
 from feedersafe.fleet.view import DEFAULT_DELAY_S, FleetView, round_trip_ticks
 from feedersafe.inputs.settings import Settings
 from feedersafe.server.clock import ClockSettings
-from feedersafe.ticks import TICK_S
 from feedersafe.web import WebSettings
-
-DEVICE_TERMS = ("lockout_s", "power_per_c", "small_unit_kw", "large_unit_kw")
-_MISSED_HEARTBEATS = 3
 
 
 def _name(text: str) -> str:
@@ -40,28 +36,18 @@ class KeptView(FleetView):
         return self.latest
 
 
-#: How much more the units draw per °C outdoors, by their data sheets. Meters overrule it.
-PowerSlope = Annotated[float, Field(ge=-0.1, le=0.1)]
-
-
 class DeviceSettings(Settings):
-    """How the devices are set up. The defaults are a board's."""
+    """A `DeviceSpec`, as a settings file gives it. The defaults are a board's."""
 
     lockout_s: float = Field(default=180.0, ge=0, le=3600)
     heartbeat_s: float = Field(default=60.0, ge=2, le=3600)
-    power_per_c: PowerSlope = 0.0
-    #: A nameplate between these is believed, however unlike the others it is.
-    small_unit_kw: float = Field(default=SMALL_UNIT_KW, ge=0)
-    large_unit_kw: float = Field(default=LARGE_UNIT_KW, gt=0)
+    power_per_c: float = Field(default=0.0, ge=-0.1, le=0.1)
+    small_unit_kw: float = Field(default=USUAL_SPEC.small_unit_kw, ge=0)
+    large_unit_kw: float = Field(default=USUAL_SPEC.large_unit_kw, gt=0)
 
     @property
-    def device_terms(self) -> dict[str, Any]:
-        """What `FleetView` and `FleetMeter` both take."""
-        return self.model_dump(include=set(DEVICE_TERMS))
-
-    @property
-    def absent_after_ticks(self) -> int:
-        return _MISSED_HEARTBEATS * round(self.heartbeat_s / TICK_S) + 10
+    def spec(self) -> DeviceSpec:
+        return DeviceSpec(**self.model_dump(include=set(DeviceSettings.model_fields)))
 
 
 class FleetSettings(DeviceSettings):
@@ -80,8 +66,8 @@ class FleetSettings(DeviceSettings):
             devices,
             models,
             patience_ticks=round_trip if self.patience_ticks is None else self.patience_ticks,
-            silence_ticks=self.silence_ticks or self.absent_after_ticks,
-            **self.device_terms,
+            silence_ticks=self.silence_ticks,
+            spec=self.spec,
         )
 
 

@@ -27,7 +27,7 @@ from simulator.engine.recorded_plant import RecordedPlant
 from simulator.engine.tick import one_tick
 from simulator.engine.warm_up import taught_view
 from simulator.setup.case import Case
-from simulator.setup.party_inputs import device_terms, schedule, terms, territory, told_baseline_kw
+from simulator.setup.party_inputs import device_spec, schedule, terms, territory, told_baseline_kw
 from simulator.setup.random_streams import Purpose
 from simulator.setup.timeline import FIRST_TICK
 from simulator.world.links import InTransit, Links, ReportsInTransit
@@ -60,7 +60,7 @@ class Loop:
         self.orders: list[Orders] = []
         self._links = Links.of(case)
         self._everyone = np.arange(len(case.population))
-        self._meter = FleetMeter(len(case.population), **device_terms(case))
+        self._meter = FleetMeter(len(case.population), device_spec(case))
         self._reports = ReportsInTransit(self._links)
         self._deliveries = InTransit[Callable[[], None]]()
 

@@ -15,7 +15,6 @@ from feedersafe.server.credentials import Credentials, write_credentials
 from feedersafe.server.launch import HANDOVER
 from feedersafe.system.files import write_atomic
 from feedersafe.system.processes import Child, start_child
-from feedersafe.ticks import TICK_S
 from operator_server.offline.safety_plan import SafetyPlan
 from operator_server.service import party
 from operator_server.settings import OperatorInputs
@@ -23,12 +22,10 @@ from simulator.engine.warm_up import taught_facts, taught_models, taught_transit
 from simulator.live.fleet import feeder_names
 from simulator.setup.case import Case
 from simulator.setup.party_inputs import (
-    device_terms,
-    fleet_view,
+    lockstep_settings,
     schedule,
     terms,
     territory,
-    told_baseline_kw,
 )
 
 MODULES = {
@@ -63,7 +60,7 @@ def servers_of(case: Case, plans: Sequence[SafetyPlan], boards: Sequence[str]) -
     def clock(names: Sequence[str]) -> dict[str, object]:
         return {"source": "lockstep", "emulated": [name for name in names if name not in boards]}
 
-    shared = {"comm": scenario.comm, "fleet": fleet_table(case, bool(boards))}
+    settings = lockstep_settings(case, taught_facts(case), bool(boards))
     enrolment = Enrolment(taught_facts(case), transitions=taught_transitions(case))
     if sees_devices(scenario.tracker):
         homes = tuple(zip(feeder_names(case), population.names, strict=True))
@@ -72,11 +69,11 @@ def servers_of(case: Case, plans: Sequence[SafetyPlan], boards: Sequence[str]) -
         enrolment = Enrolment(enrolment.facts, homes, population.models if known else None, learned)
     enrolment = replace(enrolment, terms=terms(case), schedule=schedule(case))
     heard = population.names if sees_devices(scenario.tracker) else ()
-    settings = aggregator_table(case) | shared | {"clock": clock(heard)}
-    servers = [Server("aggregator", settings, enrolment)]
+    servers = [Server("aggregator", settings["aggregator"] | {"clock": clock(heard)}, enrolment)]
     if not sees_devices(scenario.tracker):
-        limit = {"max_devices": len(population), **device_terms(case)}
-        servers.append(Server("metering", limit | {"clock": clock(population.names)}))
+        servers.append(
+            Server("metering", settings["metering"] | {"clock": clock(population.names)})
+        )
     for number, site in enumerate(case.sites):
         names = population.names[site.houses]
         inputs = OperatorInputs(
@@ -86,34 +83,9 @@ def servers_of(case: Case, plans: Sequence[SafetyPlan], boards: Sequence[str]) -
             population.models[site.houses] if known else None,
             learned=taught_models(case, site.houses),
         )
-        own = {"name": site.name, "safety": scenario.safety, "clock": clock(names)}
-        servers.append(Server(party(site.name), own | shared, inputs))
+        own = {"name": site.name, "clock": clock(names)}
+        servers.append(Server(party(site.name), settings["operator"] | own, inputs))
     return servers
-
-
-def aggregator_table(case: Case) -> dict[str, Any]:
-    scenario, facts = case.scenario, taught_facts(case)
-    files = {"gains": scenario.gains, "transitions": scenario.transitions}
-    return {
-        "tracker": scenario.tracker,
-        **{name: str(path.absolute()) for name, path in files.items() if path},
-        "intervals": scenario.intervals,
-        "amplitude": 0.0 if scenario.event else scenario.amplitude,
-        **({"baseline_kw": facts.baseline_kw} if told_baseline_kw(case, 0) else {}),
-        "fleet_size": facts.devices,
-        "mean_power_kw": facts.mean_power_kw,
-    }
-
-
-def fleet_table(case: Case, boards: bool) -> dict[str, Any]:
-    view = fleet_view(case)
-    return {
-        **device_terms(case),
-        "heartbeat_s": case.devices.heartbeat_ticks * TICK_S,
-        # Nothing waits for a board, so its answer may miss a tick.
-        "patience_ticks": max(view.patience_ticks, 2 * boards),
-        "silence_ticks": view.silence_ticks,
-    }
 
 
 async def start_server(

@@ -1,7 +1,6 @@
 """The settings files that run a whole deployment on one machine, with an emulated fleet."""
 
 from collections.abc import Collection
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +15,11 @@ from feedersafe.system.files import write_atomic, write_csv
 from feedersafe.system.processes import free_port
 from feedersafe.ticks import TICK_S
 from operator_server.controllers import OFFLINE
-from simulator.live.servers import aggregator_table
+from simulator.engine.warm_up import taught_facts
 from simulator.scenario import BUILTIN_FEEDERS, Scenario
 from simulator.setup.case import Case
 from simulator.setup.feeders import load_feeders
-from simulator.setup.party_inputs import contract
+from simulator.setup.party_inputs import deployment_settings
 from simulator.world.telemetry import SCADA_DELAY_S
 
 _SCADA_LATE_S = SCADA_DELAY_S[1] + TICK_S
@@ -67,40 +66,23 @@ def write_testbed(
     emulated = [home.device for home in homes if home.device.user not in own_devices]
     write_fleet_credentials(folder / "credentials" / "fleet.toml", emulated)
 
-    world, terms = case.conditions, contract(case, case.sites[0])
-    fleet = {"lockout_s": world.lockout_s, "heartbeat_s": world.heartbeat_s}
-    server = {"comm": scenario.comm, "fleet": fleet}
     written = scenario.model_dump(mode="json", exclude_unset=True, exclude_none=True)
     written["devices"] = DEVICES_FILE
     files: dict[str, Any] = {
         name: written[name] for name in ("devices", "ratings", "coords") if name in written
     }
-    tables: dict[str, dict[str, Any]] = {
-        "aggregator": aggregator_table(case)
-        | asdict(terms)
-        | {"event_allowance_c": world.event_allowance_c, "state": "state/aggregator", **server},
-        "metering": {},
-        "operator": {
-            "name": FEEDER,
-            "safety": scenario.safety,
-            "feeder": str(scenario.feeder[0]),
-            **files,
-            "min_voltage_pu": scenario.min_voltage_pu,
-            "max_voltage_pu": scenario.max_voltage_pu,
-            "baseload_kw": scenario.houses.baseload_kw,
-            "fit_homes": scenario.fit_homes,
-            **({"measurement_delay_s": _SCADA_LATE_S} if world.telemetry == "utility" else {}),
-            "state": "state/operator",
-            "contract": asdict(terms),
-            **server,
-        },
-        "fleet": {
-            "name": FEEDER,
-            "utility": f"credentials/utility@{FEEDER}.toml",
-            "grid": "credentials/grid.toml",
-            **({"simulator": "credentials/simulator.toml"} if own_devices else {}),
-            "scenario": written,
-        },
+    tables = deployment_settings(case, taught_facts(case))
+    tables["aggregator"]["state"] = "state/aggregator"
+    tables["operator"] |= {"name": FEEDER, "feeder": str(scenario.feeder[0]), **files}
+    tables["operator"]["state"] = "state/operator"
+    if case.conditions.telemetry == "utility":
+        tables["operator"]["measurement_delay_s"] = _SCADA_LATE_S
+    tables["fleet"] = {
+        "name": FEEDER,
+        "utility": f"credentials/utility@{FEEDER}.toml",
+        "grid": "credentials/grid.toml",
+        **({"simulator": "credentials/simulator.toml"} if own_devices else {}),
+        "scenario": written,
     }
     if sees_devices(scenario.tracker):
         del tables["metering"]

@@ -1,6 +1,6 @@
-"""What each party is told about a case, and no more. `simulate` and `live` both start here."""
+"""What each party is told about a case, and no more: in `simulate`, `live` and the testbed."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 from weakref import finalize
 
@@ -14,8 +14,7 @@ from aggregator_server.tracking.tracker import FleetFacts
 from feedersafe.arrays import Bools, Floats
 from feedersafe.choices import sees_devices
 from feedersafe.feeder import Feeder
-from feedersafe.fleet.contract import REGD_STEP, Contract
-from feedersafe.fleet.power import LARGE_UNIT_KW, SMALL_UNIT_KW
+from feedersafe.fleet.contract import REGD_STEP, USUAL_SPEC, Contract, DeviceSpec
 from feedersafe.fleet.thermal import EVERY
 from feedersafe.fleet.view import DEFAULT_DELAY_S, FleetView, round_trip_ticks
 from feedersafe.powerflow.model_error import (
@@ -23,6 +22,7 @@ from feedersafe.powerflow.model_error import (
     with_wrong_meters,
     with_wrong_phases,
 )
+from feedersafe.ticks import TICK_S
 from operator_server.territory import USUAL_BASELOAD_KW, Territory
 from simulator.scenario import SETPOINT_STEP_UC
 from simulator.setup.case import Case
@@ -33,8 +33,6 @@ from simulator.setup.timeline import FIRST_TICK, LEAD_IN_TICKS, event_ticks
 
 #: A contract leaves this much room over what a perfect tracker needs.
 RAMP_ALLOWANCE = 1.25
-#: A device is absent once it has missed this many heartbeats.
-_MISSED_HEARTBEATS = 3
 
 _territories: dict[tuple[int, str], Territory] = {}
 
@@ -167,7 +165,7 @@ def _least_ramp_kw(electric_kw: Floats) -> float:
     return max(0.01 * float(electric_kw.sum()), 3 * float(electric_kw.max()))
 
 
-def power_per_c(case: Case) -> float:
+def _power_per_c(case: Case) -> float:
     """The one figure that a data sheet gives: the slope of power, just below where it is rated."""
     if is_untold(case):
         return 0.0
@@ -188,17 +186,71 @@ def fleet_view(case: Case, houses: slice = EVERY) -> FleetView:
         int(np.size(models.cooling_c)),
         models if world.models == "known" else None,
         patience_ticks=patience_ticks,
-        silence_ticks=_MISSED_HEARTBEATS * case.devices.heartbeat_ticks + 10,
-        **device_terms(case),
+        spec=device_spec(case),
     )
 
 
-def device_terms(case: Case) -> dict[str, Any]:
-    """What every party is told of the devices, by the names of the servers' settings."""
+def device_spec(case: Case) -> DeviceSpec:
     rated_kw = case.devices.rated_w / 1000
+    return DeviceSpec(
+        lockout_s=case.conditions.lockout_s,
+        heartbeat_s=case.devices.heartbeat_ticks * TICK_S,
+        power_per_c=_power_per_c(case),
+        small_unit_kw=float(rated_kw.min(initial=USUAL_SPEC.small_unit_kw)),
+        large_unit_kw=float(rated_kw.max(initial=USUAL_SPEC.large_unit_kw)),
+    )
+
+
+def lockstep_settings(case: Case, facts: FleetFacts, boards: bool) -> dict[str, dict[str, Any]]:
+    """By program, the settings of servers that are handed the rest of their inputs."""
+    scenario, spec = case.scenario, asdict(device_spec(case))
+    # Nothing waits for a board, so its answer may miss a tick.
+    patience_ticks = max(fleet_view(case).patience_ticks, 2 if boards else 0)
+    both = {"comm": scenario.comm, "fleet": spec | {"patience_ticks": patience_ticks}}
     return {
-        "power_per_c": power_per_c(case),
-        "small_unit_kw": float(rated_kw.min(initial=SMALL_UNIT_KW)),
-        "large_unit_kw": float(rated_kw.max(initial=LARGE_UNIT_KW)),
-        "lockout_s": case.conditions.lockout_s,
+        "aggregator": _tracker_settings(case, facts) | both,
+        "metering": {"max_devices": len(case.population), **spec},
+        "operator": {"safety": scenario.safety, **both},
+    }
+
+
+def deployment_settings(case: Case, facts: FleetFacts) -> dict[str, dict[str, Any]]:
+    """By program, the settings of servers that are told only what a deployment's files would say.
+
+    The case has one feeder. The operator also needs its name, and the paths of its files.
+    """
+    scenario, world, agreed = case.scenario, case.conditions, asdict(contract(case, case.sites[0]))
+    timing = {"lockout_s": world.lockout_s, "heartbeat_s": world.heartbeat_s}
+    both = {"comm": scenario.comm, "fleet": timing}
+    return {
+        "aggregator": {
+            **_tracker_settings(case, facts),
+            **agreed,
+            "event_allowance_c": world.event_allowance_c,
+            **both,
+        },
+        "metering": {},
+        "operator": {
+            "safety": scenario.safety,
+            "min_voltage_pu": scenario.min_voltage_pu,
+            "max_voltage_pu": scenario.max_voltage_pu,
+            "baseload_kw": scenario.houses.baseload_kw,
+            "fit_homes": scenario.fit_homes,
+            "contract": agreed,
+            **both,
+        },
+    }
+
+
+def _tracker_settings(case: Case, facts: FleetFacts) -> dict[str, Any]:
+    scenario = case.scenario
+    files = {"gains": scenario.gains, "transitions": scenario.transitions}
+    return {
+        "tracker": scenario.tracker,
+        **{name: str(path.absolute()) for name, path in files.items() if path},
+        "intervals": scenario.intervals,
+        "amplitude": 0.0 if scenario.event else scenario.amplitude,
+        **({"baseline_kw": facts.baseline_kw} if told_baseline_kw(case, 0) else {}),
+        "fleet_size": facts.devices,
+        "mean_power_kw": facts.mean_power_kw,
     }

@@ -8,13 +8,14 @@ from aggregator_server.metering import FleetMeter
 from aggregator_server.tracking.tracker import FleetFacts, Observation, Tracker
 from device.inbox import MAX_LEASE_TICKS
 from feedersafe.arrays import Floats, Ints
+from feedersafe.fleet.contract import DeviceSpec
 from feedersafe.fleet.summary import Summary
 from simulator.engine.tick import one_tick
 from simulator.engine.warm_up import taught_facts
 from simulator.scenario import World
 from simulator.setup.case import Case
 from simulator.setup.device_setup import DeviceSetup
-from simulator.setup.party_inputs import power_per_c
+from simulator.setup.party_inputs import device_spec
 from simulator.setup.population import Cycles, Population
 from simulator.setup.random_streams import Purpose
 from simulator.setup.timeline import FIRST_TICK, Timeline
@@ -29,11 +30,11 @@ class CopperPlate:
     world: World
     seed: int
     facts: FleetFacts
-    power_per_c: float
+    spec: DeviceSpec
 
     @classmethod
     def of(cls, case: Case) -> "CopperPlate":
-        told = taught_facts(case), power_per_c(case)
+        told = taught_facts(case), device_spec(case)
         return cls(case.population, case.conditions, case.scenario.seed, *told)
 
     def track(self, tracker: Tracker, timeline: Timeline, blocked: Ints) -> Floats:
@@ -85,10 +86,8 @@ class _Metering:
 
     def __init__(self, plate: CopperPlate, links: Links) -> None:
         self._rated_w = np.rint(plate.population.electric_kw * 1000)
-        self._plain = links.perfect and not (plate.power_per_c or plate.world.metered_share)
-        self._meter = FleetMeter(
-            len(plate.population), plate.power_per_c, 0.0, np.inf, plate.world.lockout_s
-        )
+        self._plain = links.perfect and not (plate.spec.power_per_c or plate.world.metered_share)
+        self._meter = FleetMeter(len(plate.population), plate.spec)
         self._reports = ReportsInTransit(links)
 
     def total_kw(self, tick: int, outdoor_c: float, thermostats: Thermostats) -> float:

@@ -144,7 +144,10 @@ def test_metering_with_a_data_sheet_follows_the_weather(common):
 
 def test_metering_withholds_a_partial_total_names_bad_devices_and_drops_the_silent(common):
     settings = MeteringSettings(credentials=common["credentials"], heartbeat_s=20)
-    service, gone_tick = MeteringService(settings), settings.absent_after_ticks + GRACE_TICKS + 1
+    service, gone_tick = (
+        MeteringService(settings),
+        settings.spec.absent_after_ticks + GRACE_TICKS + 1,
+    )
     service.take_from_device("f", "power", "gone", wire.encode(wire.POWER, 0, 4000))
     with published(service) as sent:
         for tick in range(gone_tick + 1):

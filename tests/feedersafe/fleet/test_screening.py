@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from device import wire
+from feedersafe.fleet.contract import DeviceSpec
 from feedersafe.fleet.power import _median
 from feedersafe.fleet.reports import Reports
 from feedersafe.fleet.screening import GRACE_TICKS, PROBATION_TICKS
@@ -83,11 +84,11 @@ def test_meters_that_agree_outvote_the_nameplates_and_large_units_may_be_the_rul
     fleet.said[10] = {"rated_w": 20_000}
     assert fleet.run(20) == {}
     assert fleet.state.power_kw[10] == pytest.approx(8, rel=0.05)
-    assert Fleet(large_unit_kw=30).run(5, lambda _: {"rated_w": 30_000}) == {}
+    assert Fleet(spec=DeviceSpec(large_unit_kw=30)).run(5, lambda _: {"rated_w": 30_000}) == {}
 
 
 def test_with_no_lockout_a_device_may_switch_as_often_as_it_is_told():
-    assert Fleet(lockout_s=0).run(50, flipping()) == {}
+    assert Fleet(spec=DeviceSpec(lockout_s=0)).run(50, flipping()) == {}
 
 
 def test_a_device_that_never_confirms_a_hold_is_known_by_what_the_operator_ordered():

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from device import wire
+from feedersafe.fleet.contract import DeviceSpec
 from feedersafe.fleet.reports import Reports
 from feedersafe.fleet.thermal import ThermalModels
 from feedersafe.fleet.view import FleetView
@@ -131,7 +132,7 @@ def test_power_comes_from_meters_and_follows_the_weather():
 
 @pytest.mark.parametrize(("power_per_c", "power_kw"), [(0, 5), (0.02, 4.52)])
 def test_with_no_meter_power_is_what_the_data_sheet_says(power_per_c, power_kw):
-    state = view_at_100(power_per_c=power_per_c).update(101, 30, Reports.none())
+    state = view_at_100(spec=DeviceSpec(power_per_c=power_per_c)).update(101, 30, Reports.none())
     assert state.power_kw == pytest.approx(power_kw, abs=0.01)
 
 
