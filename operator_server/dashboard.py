@@ -208,7 +208,7 @@ class OperatorDashboard(Dashboard):
         broken = (surely < limits.low) | (surely > limits.high)
         # A transformer that is over its rating now is worth a look, however low its mean still is.
         present = judged if self._values is None else self._values
-        least = np.minimum(margin, limits.high - present)
+        least = np.where(present > limits.high, np.minimum(margin, limits.high - present), margin)
         level = np.where(broken, "broken", np.where((margin < near) | (least < 0), "near", "clear"))
         noted = {element for note in self._notes for element in note.elements}
         standing = {p for p in np.flatnonzero(broken).tolist() if points.names[p] in noted}

@@ -92,10 +92,12 @@ def _show(answer: "AnswerMessage", action: "Action") -> None:
     suspension, excluded = answer.standing.suspension, answer.standing.excluded
     print(f"Suspended {_origin(suspension)}" if suspension else "No person's suspension stands.")
     for device, note in excluded.items():
-        if why := answer.unconfirmed.get(device):
+        why = answer.unconfirmed.get(device)
+        if why and action == "exclude":
             print(f"{device}: its exclusion is NOT CONFIRMED, as {why}. Ordered {_origin(note)}")
         else:
-            print(f"{device} is excluded {_origin(note)}")
+            doubt = f". This is NOT CONFIRMED, as {why}" if why else ""
+            print(f"{device} is excluded {_origin(note)}{doubt}")
     for heading, texts in (("Problem", answer.problems), ("Alarm", answer.alarms)):
         for text in texts:
             print(f"{heading}: {''.join(c if c.isprintable() else ' ' for c in text)}")

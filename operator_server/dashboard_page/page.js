@@ -51,7 +51,7 @@ function drawHeadline(state) {
     const text = `${counted(broken, "limit is", "limits are")} broken`;
     return headline(text, `${anyway} ${worst}: ${facts}.`.trim(), standing < broken ? "broken" : "near");
   }
-  if (kind === "transformer" && tightest.now > limit) {
+  if (kind === "transformer" && (tightest.now > limit || margin < 0)) {
     return headline("All limits hold so far, but a transformer is overloaded", `Tightest: ${facts}.`, "near");
   }
   const level = tightest.level === "clear" ? "good" : "near";

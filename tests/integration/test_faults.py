@@ -242,12 +242,12 @@ def test_a_device_and_a_utility_with_wrong_clocks_are_named(bed, sign, words):
         bed.wait_until(lambda: named("operator", "the utility's measurements"), "the utility")
     finally:
         bed.fleet.muted = set()
+    assert_tracking_resumes(bed)  # The device costs only itself.
     device.publish(DeviceTopics(bed.feeder, OWN).status, b"offline")
     bed.wait_until(
         lambda: all("clock" not in health(bed, name)[2] for name in SERVERS), "the warnings to end"
     )
     device.close()
-    assert_tracking_resumes(bed)
 
 
 def test_one_device_floods_and_reports_nonsense(bed):
