@@ -21,6 +21,10 @@ class HomeEntity(Entity):
             entry_type=DeviceEntryType.SERVICE,
         )
 
+    @property
+    def available(self) -> bool:
+        return not self.home.has_failed
+
     async def async_added_to_hass(self) -> None:
         # Home Assistant records and sends a state only if it has changed.
         self.home.listeners.append(self.async_write_ha_state)

@@ -78,6 +78,7 @@ class Home:
         self.device.firmware = f"{VERSION}, Home Assistant"
         #: Called after each tick, for the entities to show what has changed.
         self.listeners: list[Callable[[], None]] = []
+        self.has_failed = False
         self._pacer = (TopicPacer if enrolment["clock"] == "topic" else WallPacer)(
             self.device, port.Clock()
         )
@@ -182,6 +183,8 @@ class Home:
             await self._pacer.run()
         except Exception:
             log.exception("%s: stopped by an error, and leaves the fleet", self.entry.title)
+            self.has_failed = True
+            self._show()
             self.hass.async_create_task(self.stop(), eager_start=False)
 
     # Observing

@@ -161,6 +161,13 @@ async def test_the_guide_leads_to_an_enrolled_thermostat_that_can_be_renewed_and
     await hass.async_block_till_done()
     await until(lambda: state(hass, "elm_1") == "no_lease", "the new connection")
 
+    flow = await hass.config_entries.flow.async_init(
+        "feedersafe", context={"source": "reconfigure", "entry_id": entry.entry_id}
+    )
+    done = await submit(hass, flow, enrolment=first.read_text())
+    assert done["reason"] == "reconfigure_successful"
+    await hass.async_block_till_done()
+
     assert list(Path(hass.config.path(".storage")).glob("feedersafe.*"))
     await hass.config_entries.async_remove(entry.entry_id)
     assert not list(Path(hass.config.path(".storage")).glob("feedersafe.*"))

@@ -1,16 +1,20 @@
 """Peak events, the occupant's changes, and restarts, on thermostats of many behaviours."""
 
+import asyncio
 import random
+from datetime import timedelta
 from unittest.mock import patch
 
 import pytest
 from homeassistant.components import persistent_notification
 from homeassistant.helpers import entity_registry
+from homeassistant.util.dt import utcnow
 from homeassistant.util.file import WriteError
 from homeassistant.util.unit_system import US_CUSTOMARY_SYSTEM
+from pytest_homeassistant_custom_component.common import async_fire_time_changed
 
 from device import wire
-from tests.home_assistant.bench import ALLOWANCE, MINUTE, OPT_OUT, STATUS
+from tests.home_assistant.bench import ALLOWANCE, MINUTE, OPT_OUT, PACKAGE, STATUS
 from tests.home_assistant.thermostats import Quirky, add_demos, add_generic, turn_dial
 
 OVERRIDE = wire.OVERRIDDEN | wire.OPTED_OUT
@@ -276,6 +280,18 @@ async def test_nothing_is_moved_unless_the_original_is_on_disk(hass, bench):
     with patch("homeassistant.helpers.storage.Store._async_write_data", side_effect=WriteError):
         thermostat = await in_event(hass, bench)
     assert (thermostat.calls, bench.status) == ([], "command_failed")
+
+
+async def test_an_error_of_its_own_restores_the_setpoint_and_shows(hass, bench):
+    thermostat = await in_event(hass, bench)
+    with (
+        patch.object(bench.device, "begin_tick", side_effect=RuntimeError),
+        patch(f"{PACKAGE}.device.pacing._QUIET_MS", 0),
+    ):
+        async_fire_time_changed(hass, utcnow() + timedelta(seconds=3))
+        await asyncio.sleep(0.01)
+        await hass.async_block_till_done()
+    assert (thermostat.calls, bench.status) == ([26, 24], "unavailable")
 
 
 async def test_shutting_down_restores_the_setpoint(hass, bench):
