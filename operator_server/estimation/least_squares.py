@@ -67,7 +67,11 @@ class Tree:
 
     def below(self, per_meter: Floats) -> Floats:
         """For each node, the sum over the meters that it feeds: the f of (2)."""
-        totals = self.at_nodes(per_meter)
+        return self.add_up(self.at_nodes(per_meter))
+
+    def add_up(self, per_node: Floats) -> Floats:
+        """For each node, the sum over itself and all the nodes that it feeds."""
+        totals = per_node.copy()
         _add_up(self, totals)
         return totals
 

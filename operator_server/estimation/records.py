@@ -22,12 +22,15 @@ from operator_server.estimation.least_squares import GRID, SOURCE, UNREAD, Probl
 
 #: The standard deviation of a section's impedance, as a share of it.
 _IMPEDANCE_ERROR = 0.15
+#: Primary sections are taken to err together over about this much drop.
+_RUN_PU = 0.05
 #: Those of the source's voltage, of each phase's beside it, and of what else a meter's model lacks.
 _SOURCE_ERROR_PU, _PHASE_ERROR_PU, _SERVICE_ERROR_PU = 0.005, 0.002, 0.0005
 #: That of an interval's mean voltage.
 _READING_ERROR_PU = 0.0005
 #: The offsets are means over about so many intervals, and the mismatch over about so many.
 _OFFSET_INTERVALS, _MISMATCH_INTERVALS = 3, 12
+_PASSES = 3
 #: The most α of (8).
 _MOST_IMPEDANCE_ERROR = 0.3
 #: A meter is doubtful from its fourth interval on, while its mismatch is over a revenue meter's
@@ -44,6 +47,8 @@ class RecordErrors:
         self._transformer_names, self._transformer, primary = _services(feeder, tree)
         #: For each meter: the node that feeds its service transformer, or else its own node.
         self.primary_node: Ints = primary
+        feeds = np.bincount(primary, minlength=len(tree))
+        self._is_primary = tree.add_up(feeds.astype(float)) > 0
         #: For each node: what to add to the power flow's voltage.
         self.offset_pu = np.zeros(len(tree))
         self.mismatch_pu = np.zeros(meters)
@@ -54,9 +59,15 @@ class RecordErrors:
         self._means = np.zeros((3, meters))
 
     def error_pu2(self, meter_kw: Floats) -> Floats:
-        """For each node: the variance of the model's error across it, at these loads."""
+        """For each node: the variance of the error across it that is left beside the offsets."""
+        return self._variance(meter_kw, 1 / (1 + self._intervals))
+
+    def _variance(self, meter_kw: Floats, unknown_share: float) -> Floats:
         tree = self._tree
-        variance = (_IMPEDANCE_ERROR * tree.pu_per_kw * tree.below(meter_kw)) ** 2
+        drop_pu = abs(tree.pu_per_kw * tree.below(meter_kw))
+        # A wrong conductor type is wrong in many primary sections in a row, so their errors add up.
+        together_pu = np.where(self._is_primary, np.maximum(drop_pu, _RUN_PU), drop_pu)
+        variance = unknown_share * _IMPEDANCE_ERROR**2 * drop_pu * together_pu
         variance += tree.at_nodes(_SERVICE_ERROR_PU**2 + self.mismatch_pu**2)
         variance[SOURCE], variance[tree.head_nodes] = _SOURCE_ERROR_PU**2, _PHASE_ERROR_PU**2
         return variance
@@ -67,14 +78,18 @@ class RecordErrors:
         read = ~np.isnan(missed_pu) & (leaf != GRID)
         voltage_pu, voltage_pu2 = np.zeros(len(tree)), np.full(len(tree), UNREAD)
         voltage_pu[leaf[read]], voltage_pu2[leaf[read]] = missed_pu[read], _READING_ERROR_PU**2
-        problem = Problem.unread(tree.at_nodes(load_kw2), self.error_pu2(meter_kw))
-        fit = solve(tree, problem._replace(voltage_pu=voltage_pu, voltage_pu2=voltage_pu2))
+        problem = Problem.unread(tree.at_nodes(load_kw2), self._variance(meter_kw, 1.0))
+        problem, w = problem._replace(voltage_pu=voltage_pu, voltage_pu2=voltage_pu2), 0 * meter_kw
+        # In each pass, a meter with a large w counts for less in what its neighbours share.
+        for _ in range(_PASSES):
+            fit = solve(tree, problem._replace(error_pu2=problem.error_pu2 + tree.at_nodes(w**2)))
+            by_loads_pu = (fit.voltage_pu - fit.error_pu)[leaf]
+            w = np.where(read, missed_pu - by_loads_pu - fit.error_pu[primary], 0)
         self._intervals = min(self._intervals + 1, _OFFSET_INTERVALS)
         self.offset_pu += (fit.error_pu - self.offset_pu) / self._intervals
 
-        by_loads_pu = (fit.voltage_pu - fit.error_pu)[leaf]
         _, drop_pu = tree.response(meter_kw)
-        w, g = missed_pu - by_loads_pu - fit.error_pu[primary], drop_pu[leaf] - drop_pu[primary]
+        g = drop_pu[leaf] - drop_pu[primary]
         self._meter_intervals += read
         weight = 1 / np.minimum(self._meter_intervals[read], _MISMATCH_INTERVALS)
         self._means[:, read] += weight * (np.array([w * w, w * g, g * g]) - self._means)[:, read]
