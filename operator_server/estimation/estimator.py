@@ -48,8 +48,9 @@ _FLOW_ERROR, _LEAST_FLOW_ERROR = 0.005, 0.001
 _SHARE_ERROR = 0.7
 #: A device's switch, and a regulator's step, are reported within about so many ticks.
 _SWITCH_TICKS, _TAP_TICKS = 2, 3
-#: The pseudo-measurements are brought up to date this often.
-_SURVEY_TICKS = 30
+#: The pseudo-measurements are brought up to date this often. It is out of step with the batches of
+#: intervals that come by the minute, so that few ticks bear both.
+_SURVEY_TICKS = 37
 #: The power flows of the last ticks are kept for the readings that are on their way.
 _KEPT_SOLUTIONS = 8
 _MAX_WAITING = 10_000
@@ -136,7 +137,8 @@ class Estimator:
         """The feeder before this tick's switches. None while blind, or if nothing solves it."""
         try:
             self._history.advance(tick, fleet)
-            self._smart_meters.recall(fleet)
+            if self._smart_meters.recall(fleet):
+                self._surveyed_tick = NEVER
             present = self._update(tick, fleet, reports).measurement
         except PowerFlowError:
             self.blind_cause = "the feeder's model has no solution at the devices' load"
@@ -171,7 +173,7 @@ class Estimator:
         try:
             if surveying:
                 self._survey(now, fleet)
-            if live or surveying or (due and now - due[0] > _TAP_TICKS):
+            if live or surveying or (due and now - due[0] > 2 * _TAP_TICKS):
                 self._fit(now, live, due)
             return self._solve_present(now)
         except PowerFlowError:
@@ -215,10 +217,9 @@ class Estimator:
         size_kw = abs(usual_kw) + self._territory.usual_devices_kw
         node_size_kw = np.maximum(tree.below(size_kw), LEAST_METER_KW)
 
-        # A silent device may be on or off, and a doubtful meter's load may be anywhere.
+        # A silent device may be on or off.
         device_kw = fleet.power_kw * np.where(fleet.present, _POWER_ERROR * fleet.on, 0.5)
         load_kw2 = self.usual.variance_kw2(usual_kw) + by_meter(device_kw**2)
-        load_kw2 += (errors.doubtful * size_kw / 2) ** 2
         unusual = (self._residuals.fit.flow_kw / node_size_kw)[tree.head_nodes]
         load_kw2 += (_SHARE_ERROR * unusual[tree.sections.meter_phase] * size_kw) ** 2
 
@@ -226,7 +227,7 @@ class Estimator:
         steps2 = self._history.mean_square_moves(_TAP_TICKS)
         for control, unit in enumerate(self._territory.feeder.regulators):
             place = Place(None, unit.bus.lower(), "ABC"[(unit.node - 1) % 3])
-            nodes = self._residuals.nodes_at(place)[0]
+            nodes = self._residuals.nodes_at(place, False)[0]
             steps_pu2[nodes] += steps2[control] * unit.step_pu**2
             if not self._history.is_reported(control):
                 error_pu2[nodes] += unit.step_pu**2
@@ -237,10 +238,12 @@ class Estimator:
         switches_per_tick = (now - fleet.switched_tick <= _SURVEY_TICKS).mean() / _SURVEY_TICKS
         switches_kw2 = _SWITCH_TICKS * switches_per_tick * by_meter(fleet.power_kw**2) + 1e-6
         self._unreported = solve(tree, Problem.unread(tree.at_nodes(switches_kw2), steps_pu2))
+        # Nor can one show which flows a doubtful meter's load is really in.
+        self._unreported.flow_kw2[:] += tree.below(errors.doubtful * size_kw**2)
         missed = self._residuals.probe_phases(self._solve_present(now))
         phases_kw2 = (self._residuals.fit.flow_kw2 + self._unreported.flow_kw2)[tree.head_nodes]
         phases_kw2 += (SCADA_ERROR * node_size_kw[tree.head_nodes]) ** 2
-        self._unreported.voltage_pu2[tree.meter_node] += phases_kw2 @ missed
+        self._unreported.voltage_pu2[tree.meter_node] += phases_kw2 @ missed + errors.doubt_pu2
 
     def _fit(self, now: int, live: BySpan, device_ticks: list[int]) -> None:
         residuals = self._residuals

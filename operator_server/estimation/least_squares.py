@@ -67,24 +67,15 @@ class Tree:
 
     def below(self, per_meter: Floats) -> Floats:
         """For each node, the sum over the meters that it feeds: the f of (2)."""
-        return self.add_up(self.at_nodes(per_meter))
-
-    def add_up(self, per_node: Floats) -> Floats:
-        """For each node, the sum over itself and all the nodes that it feeds."""
-        totals = per_node.copy()
-        _add_up(self, totals)
-        return totals
-
-    def along(self, per_node: Floats) -> Floats:
-        """For each node, the sum over itself and all the nodes that feed it."""
-        totals = per_node.copy()
-        _add_down(self, totals)
-        return totals
+        return self.response(per_meter)[0]
 
     def response(self, meter_kw: Floats) -> tuple[Floats, Floats]:
         """The f and the v of these loads, by (2) and (3) with no error."""
-        flow_kw = self.below(meter_kw)
-        return flow_kw, self.along(self.pu_per_kw * flow_kw)
+        if len(meter_kw) != len(self.meter_node):
+            raise ValueError(f"expected {len(self.meter_node)} loads, got {len(meter_kw)}")
+        flow_kw, voltage_pu = np.zeros((2, len(self.parent)))
+        _respond(self, np.ascontiguousarray(meter_kw), flow_kw, voltage_pu)
+        return flow_kw, voltage_pu
 
 
 class Problem(NamedTuple):
@@ -121,7 +112,7 @@ class Fit(NamedTuple):
 
 
 def solve(tree: Tree, problem: Problem) -> Fit:
-    if any(len(array) != len(tree) for array in problem):
+    if set(map(len, problem)) != {len(tree)}:
         raise ValueError(f"every array needs an entry for each of the {len(tree)} nodes")
     fit = Fit.zero(len(tree))
     _solve(tree, problem, fit)
@@ -192,12 +183,11 @@ def _solve(tree: Tree, problem: Problem, fit: Fit) -> None:
 
 
 @kernel
-def _add_up(tree: Tree, totals: Floats) -> None:
-    for n in range(len(totals) - 1, SOURCE, -1):
-        totals[tree.parent[n]] += totals[n]
-
-
-@kernel
-def _add_down(tree: Tree, totals: Floats) -> None:
-    for n in range(GRID + 1, len(totals)):
-        totals[n] += totals[tree.parent[n]]
+def _respond(tree: Tree, meter_kw: Floats, flow_kw: Floats, voltage_pu: Floats) -> None:
+    for meter in range(len(meter_kw)):
+        flow_kw[tree.meter_node[meter]] = meter_kw[meter]
+    flow_kw[GRID] = 0.0
+    for n in range(len(flow_kw) - 1, SOURCE, -1):
+        flow_kw[tree.parent[n]] += flow_kw[n]
+    for n in range(SOURCE, len(flow_kw)):
+        voltage_pu[n] = voltage_pu[tree.parent[n]] + tree.pu_per_kw[n] * flow_kw[n]

@@ -121,7 +121,7 @@ class Names:
     def _readings(self, found: Readings, message: MeasurementsMessage) -> Iterator[Reading]:
         for name, place, value in _known(found, message.voltage_pu, self._meters, *PLAUSIBLE_PU):
             yield Reading(name, "voltage", place, value)
-        buses = {name: place for name in message.primary_v if (place := self._bus(name))}
+        buses = {name: bus for name in message.primary_v if (bus := self._bus(name))}
         for name, place, value in _known(found, message.primary_v, buses, 1):
             yield Reading(name, "primary", place, value)
         for name, place, value in (

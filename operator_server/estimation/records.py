@@ -30,12 +30,17 @@ _SOURCE_ERROR_PU, _PHASE_ERROR_PU, _SERVICE_ERROR_PU = 0.005, 0.002, 0.0005
 _READING_ERROR_PU = 0.0005
 #: The offsets are means over about so many intervals, and the mismatch over about so many.
 _OFFSET_INTERVALS, _MISMATCH_INTERVALS = 3, 12
-_PASSES = 3
+#: An interval is fitted this many times, which lets the weights of odd meters settle.
+_PASSES = 8
 #: The most α of (8).
 _MOST_IMPEDANCE_ERROR = 0.3
 #: A meter is doubtful from its fourth interval on, while its mismatch is over a revenue meter's
 #: accuracy together with this share of its service's drop. Doubt ends well under that.
-_LEAST_INTERVALS, _ACCURACY_PU, _DROP_SHARE, _CLEARED_SHARE = 4, 0.002, 0.05, 0.7
+_LEAST_INTERVALS, _ACCURACY_PU, _DROP_SHARE, _CLEARED_SHARE = 4, 0.0015, 0.05, 0.7
+#: It must also be off by half of that in over this share of its intervals.
+_ODD_SHARE = 0.5
+#: At an instant, w has this many times the variance of its mean over an interval.
+_INSTANT = 2.0
 #: A transformer that feeds more meters than this is a substation's.
 _MOST_SERVICE_METERS = 200
 
@@ -47,16 +52,21 @@ class RecordErrors:
         self._transformer_names, self._transformer, primary = _services(feeder, tree)
         #: For each meter: the node that feeds its service transformer, or else its own node.
         self.primary_node: Ints = primary
-        feeds = np.bincount(primary, minlength=len(tree))
-        self._is_primary = tree.add_up(feeds.astype(float)) > 0
+        self._is_primary = np.zeros(len(tree), bool)
+        self._is_primary[primary] = True
+        for node in range(len(tree) - 1, GRID, -1):
+            self._is_primary[tree.parent[node]] |= self._is_primary[node]
         #: For each node: what to add to the power flow's voltage.
         self.offset_pu = np.zeros(len(tree))
         self.mismatch_pu = np.zeros(meters)
         self.doubtful: Bools = np.zeros(meters, bool)
+        #: For each meter: the variance that doubt adds to its voltage. The offset takes w's mean.
+        self.doubt_pu2 = np.zeros(meters)
         self.alarms: tuple[Alarm, ...] = ()
         self._intervals, self._meter_intervals = 0, np.zeros(meters)
-        #: For each meter: the means of w², w g and g².
-        self._means = np.zeros((3, meters))
+        #: For each meter: the means of w, w², w g and g².
+        self._means = np.zeros((4, meters))
+        self._odd_share = np.zeros(meters)
 
     def error_pu2(self, meter_kw: Floats) -> Floats:
         """For each node: the variance of the error across it that is left beside the offsets."""
@@ -68,7 +78,7 @@ class RecordErrors:
         # A wrong conductor type is wrong in many primary sections in a row, so their errors add up.
         together_pu = np.where(self._is_primary, np.maximum(drop_pu, _RUN_PU), drop_pu)
         variance = unknown_share * _IMPEDANCE_ERROR**2 * drop_pu * together_pu
-        variance += tree.at_nodes(_SERVICE_ERROR_PU**2 + self.mismatch_pu**2)
+        variance += tree.at_nodes(np.full(len(meter_kw), _SERVICE_ERROR_PU**2))
         variance[SOURCE], variance[tree.head_nodes] = _SOURCE_ERROR_PU**2, _PHASE_ERROR_PU**2
         return variance
 
@@ -79,7 +89,10 @@ class RecordErrors:
         voltage_pu, voltage_pu2 = np.zeros(len(tree)), np.full(len(tree), UNREAD)
         voltage_pu[leaf[read]], voltage_pu2[leaf[read]] = missed_pu[read], _READING_ERROR_PU**2
         problem = Problem.unread(tree.at_nodes(load_kw2), self._variance(meter_kw, 1.0))
-        problem, w = problem._replace(voltage_pu=voltage_pu, voltage_pu2=voltage_pu2), 0 * meter_kw
+        problem, w = (
+            problem._replace(voltage_pu=voltage_pu, voltage_pu2=voltage_pu2),
+            self.mismatch_pu,
+        )
         # In each pass, a meter with a large w counts for less in what its neighbours share.
         for _ in range(_PASSES):
             fit = solve(tree, problem._replace(error_pu2=problem.error_pu2 + tree.at_nodes(w**2)))
@@ -89,21 +102,25 @@ class RecordErrors:
         self.offset_pu += (fit.error_pu - self.offset_pu) / self._intervals
 
         _, drop_pu = tree.response(meter_kw)
-        g = drop_pu[leaf] - drop_pu[primary]
-        self._meter_intervals += read
-        weight = 1 / np.minimum(self._meter_intervals[read], _MISMATCH_INTERVALS)
-        self._means[:, read] += weight * (np.array([w * w, w * g, g * g]) - self._means)[:, read]
-        self._judge()
+        # A meter is not judged while an unread neighbour's load could explain its voltage.
+        spread2 = solve(tree, Problem.unread(problem.load_kw2, np.zeros(len(tree)))).voltage_pu2
+        telling = read & (spread2[leaf] - spread2[primary] < (_ACCURACY_PU / 2) ** 2)
+        self._judge(telling, w, drop_pu[leaf] - drop_pu[primary])
 
-    def _judge(self) -> None:
-        ww, wg, gg = self._means
+    def _judge(self, read: Bools, w: Floats, g: Floats) -> None:
+        self._meter_intervals += read
+        weight = read / np.clip(self._meter_intervals, 1, _MISMATCH_INTERVALS)
+        self._means += weight * (np.array([w, w * w, w * g, g * g]) - self._means)
+        mean_w, ww, wg, gg = self._means
         share = np.clip(wg / (gg + 1e-12), -_MOST_IMPEDANCE_ERROR, _MOST_IMPEDANCE_ERROR)
         self.mismatch_pu = np.sqrt(np.maximum(ww - 2 * share * wg + share**2 * gg, 0))
         allowed_pu = np.sqrt(_ACCURACY_PU**2 + _DROP_SHARE**2 * gg)
         allowed_pu[self.doubtful] *= _CLEARED_SHARE
-        self.doubtful = (self.mismatch_pu > allowed_pu) & (
-            self._meter_intervals >= _LEAST_INTERVALS
-        )
+        # A few odd intervals are no reason for doubt.
+        self._odd_share += weight * ((abs(w - share * g) > allowed_pu / 2) - self._odd_share)
+        often = (self._odd_share > _ODD_SHARE) & (self._meter_intervals >= _LEAST_INTERVALS)
+        self.doubtful = often & (self.mismatch_pu > allowed_pu)
+        self.doubt_pu2 = self.doubtful * _INSTANT * np.maximum(ww - mean_w**2, _ACCURACY_PU**2)
         self.alarms = (self._alarm(),) if self.doubtful.any() else ()
 
     def _alarm(self) -> Alarm:

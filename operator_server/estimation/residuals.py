@@ -124,9 +124,9 @@ class Residuals:
         by_loads = solve(tree, Problem.unread(load_kw2, np.zeros(len(tree))))
         self._kw.spread2[:] = self._kvar.spread2[:] = by_loads.flow_kw2
         self._voltage.spread2[:] = by_loads.voltage_pu2 + _DRIFT_PU**2
-        total_pu2 = by_loads.voltage_pu2 + tree.along(error_pu2)
-        service_pu2 = total_pu2[tree.meter_node] - total_pu2[self._errors.primary_node]
-        self._most_pu = _MOST_SPREADS * np.sqrt(np.maximum(service_pu2, _METER_ERROR_PU**2))
+        leaf, primary = tree.meter_node, self._errors.primary_node
+        service_pu2 = np.maximum(by_loads.voltage_pu2[leaf] - by_loads.voltage_pu2[primary], 0)
+        self._most_pu = _MOST_SPREADS * np.sqrt(service_pu2 + error_pu2[leaf] + _METER_ERROR_PU**2)
         self._kvar_due = True
 
     def probe_phases(self, solution: Solution) -> Floats:
@@ -190,20 +190,22 @@ class Residuals:
 
     def add(self, moment: Moment, sound: list[tuple[Reading, Expected]]) -> None:
         voltages, at_head = {}, {}
+        primaries: dict[int, float] = {}
         for reading, expected in sound:
             if reading.quantity == "voltage":
                 voltages[reading.place.point] = reading.value
             elif reading.quantity == "primary":
-                nodes = self.nodes_at(reading.place)[0]
-                residual = (reading.value - expected.modelled) / expected.size
-                values, noise = np.full(len(nodes), residual), np.full(len(nodes), SCADA_ERROR)
-                self._voltage.add(moment, nodes, values, noise)
+                for node in self.nodes_at(reading.place, False)[0].tolist():
+                    primaries[node] = (reading.value - expected.modelled) / expected.size
             elif (row := self._head_row(reading)) >= 0:
                 at_head[row] = reading.value - expected.estimate, _noise(reading, expected)
             else:
                 self._add_flow(moment, reading, expected)
         if at_head:
             self._add_head(moment, tuple(at_head), *np.array(list(at_head.values())).T)
+        if primaries:
+            nodes, residuals = np.array(list(primaries)), np.array(list(primaries.values()))
+            self._voltage.add(moment, nodes, residuals, np.full(len(nodes), SCADA_ERROR))
         if voltages:
             self.add_voltages(moment, np.array(list(voltages)), np.array(list(voltages.values())))
 
@@ -239,7 +241,7 @@ class Residuals:
                 solution.meter_kva[place.point] if at_meter else self._network.line_kva(place.point)
             )
             solved = kva.real if quantity == "kw" else kva.imag
-            size = max(abs(kva), shares @ self._size_kw[nodes], LEAST_METER_KW)
+            size = max(abs(kva), float(shares @ self._size_kw[nodes]), LEAST_METER_KW)
         if quantity == "kvar":
             extra = self._kvar_per_kw * extra + solution.more_kvar[nodes]
             fitted = self._kvar_per_kw * fitted + self.more_kvar[nodes]
@@ -322,7 +324,7 @@ class Residuals:
         left = np.clip(1 - np.diag(gain @ per_kw), 0, 1)
         return gain, left * prior2, np.flatnonzero(left < 0.9)
 
-    def _find_nodes(self, place: Place, loading: bool = False) -> tuple[Ints, Floats]:
+    def _find_nodes(self, place: Place, loading: bool) -> tuple[Ints, Floats]:
         """The nodes at a place, and what a kW through each adds to its power or its `loading`."""
         tree, points, sections = self._tree, self._network.points, self._tree.sections
         if place.point is None:

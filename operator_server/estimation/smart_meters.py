@@ -139,17 +139,18 @@ class SmartMeters:
             ):
                 self._judge(interval)
 
-    def recall(self, fleet: FleetState) -> None:
-        """Once the devices' powers are known, go through the hours before the start."""
+    def recall(self, fleet: FleetState) -> bool:
+        """Once the devices' powers are known, go through the hours before the start. True if so."""
         if self._past is None:
-            return
+            return False
         self._waited_ticks += 1
         if fleet.present.mean() < _HEARD_SHARE and self._waited_ticks < _PATIENCE_TICKS:
-            return
+            return False
         past, self._past = self._past, None
         heard = fleet.power_kw > 0
         typical_kw = fleet.power_kw[heard].mean() if heard.any() else 0
         self._go_through(past, np.where(heard, fleet.power_kw, typical_kw))
+        return True
 
     def _go_through(self, past: PastIntervals, power_kw: Floats) -> None:
         by_meter, positions = self._territory.loads.by_meter, self._history.positions
@@ -233,7 +234,10 @@ class SmartMeters:
         voltage_pu = np.where(unread, np.nan, interval.voltage_pu)
         if interval.devices_kw is None or np.isnan(voltage_pu).all():
             return
-        values, meter_kw = self._solve(interval, interval.positions)
+        try:
+            values, meter_kw = self._solve(interval, interval.positions)
+        except PowerFlowError:
+            return
         usual_kw2 = self._usual.variance_kw2(self._usual.kw(interval.to_tick))
         load_kw2 = np.where(unread, usual_kw2, _READ_KW2)
         self._errors.take_interval(voltage_pu - values[: self._meters], meter_kw, load_kw2)
@@ -241,5 +245,5 @@ class SmartMeters:
     def _feeds(self, meters: Bools) -> Bools:
         """For each transformer: whether it feeds any of these meters."""
         first = self._tree.sections.points.transformers.start - self._meters
-        feeds: Bools = self._tree.below(1.0 * meters)[self._tree.flow_nodes[first:]].any(axis=1)
-        return feeds
+        below = self._tree.below(meters.astype(float))
+        return np.asarray(below[self._tree.flow_nodes[first:]].any(axis=1))

@@ -1,89 +1,29 @@
 """The estimator against a true feeder, whose other loads and model it is not told."""
 
-import json
-from functools import cache
-
 import numpy as np
 import pytest
 
 from feedersafe.feeder.topology import Topology
 from feedersafe.fleet.reports import Reports
-from feedersafe.fleet.view import FleetView
-from feedersafe.server.messages import MeasurementsMessage, MessageError
-from operator_server.controller import NoSafety
-from operator_server.estimation.estimator import FRESH_TICKS, Estimator
-from operator_server.operator import Operator
-from simulator.engine.simulation import make_controllers, make_loop
+from feedersafe.server.messages import MessageError
+from operator_server.estimation.estimator import FRESH_TICKS
+from simulator.engine.simulation import make_loop
 from simulator.scenario import load_scenario
 from simulator.setup.case import Case
 from simulator.setup.party_inputs import territory
 from tests.aggregator_server.fleets import reports
-
-METER, OTHER, LINE = "meter_8_6_5", "meter_8_6_4", "trunk_5.C"
-END = "trunk_8.C"
-
-
-@cache
-def case():
-    return Case.prepare(load_scenario(minutes=1, as_is=True))
-
-
-class Feeder:
-    """The truth, and an operator that is sent readings of it. Devices draw 5 kW."""
-
-    def __init__(self, required=(), other=1.0):
-        self.site, count = case().sites[0], len(case().population)
-        self.estimator = Estimator(territory(case(), self.site), required)
-        self.operator = Operator(NoSafety(), FleetView(count), self.estimator)
-        self.network, self.names = self.site.network.copy(), self.site.limits.points.names
-        self.other_kw = other * case().population.baseload_kw
-        self.on, self.tick, self.switched = case().start.on, 10_000, np.full(count, 9000)
-
-    def kva(self):
-        return self.site.loads.kva(5.0 * self.on, self.other_kw)
-
-    def truth(self, name=None):
-        values = self.network.solve(self.kva()).values
-        return values if name is None else values[self.names.index(name)]
-
-    def scada(self):
-        self.truth()
-        head, feeder = self.network.head(), self.site.feeder
-        heads = [f"head.{phase}" for phase in "ABC"]
-        return {
-            "power_kw": dict(zip(heads, head.kva.real.tolist(), strict=True)),
-            "power_kvar": dict(zip(heads, head.kva.imag.tolist(), strict=True)),
-            "taps": {
-                r.name: int(t) for r, t in zip(feeder.regulators, self.network.taps, strict=True)
-            },
-            "closed": {
-                c.name: bool(x) for c, x in zip(feeder.capacitors, self.network.closed, strict=True)
-            },
-        }
-
-    def send(self, tick=None, **fields):
-        payload = json.dumps(fields).encode()
-        self.estimator.take(tick or self.tick, MeasurementsMessage.decode(payload, 10**6))
-
-    def switch(self, on):
-        self.switched[on != self.on] = self.tick - 1
-        self.on = on
-
-    def run(self, ticks=1, scada=True):
-        for _ in range(ticks):
-            if scada:
-                self.send(**self.scada())
-            since_s = 2 * (self.tick - self.switched)
-            told = reports(self.tick, np.full(len(self.on), 22.0), self.on, since_s=since_s)
-            self.orders = self.operator.tick(self.tick, outdoor_c=32.0, reports=told)
-            self.tick += 1
-        return self.operator.estimate
-
-    def value(self, name):
-        return self.operator.measurement.values[self.names.index(name)]
+from tests.operator_server.estimation.true_feeder import (
+    END,
+    LINE,
+    METER,
+    OTHER,
+    Feeder,
+    Watching,
+    case,
+)
 
 
-def test_a_fresh_reading_is_taken_as_it_is_and_an_older_one_does_not_undo_it():
+def test_even_an_odd_reading_is_believed_at_its_own_point_and_an_older_one_does_not_undo_it():
     feeder = Feeder()
     feeder.send(voltage_pu={METER: 0.9}, current_a={LINE: 10.0})
     estimate = feeder.run(scada=False)
@@ -93,9 +33,32 @@ def test_a_fresh_reading_is_taken_as_it_is_and_an_older_one_does_not_undo_it():
     read, unread = (feeder.names.index(name) for name in (METER, OTHER))
     assert (estimate.age_s[read], estimate.age_s[unread]) == (0, np.inf)
     assert estimate.sigma[read] > 10 * estimate.sigma[unread]
+    assert feeder.value(OTHER) == pytest.approx(feeder.truth(OTHER), abs=0.015)
     feeder.send(feeder.tick - 3, voltage_pu={METER: 1.1})
     feeder.run(scada=False)
     assert feeder.value(METER) == pytest.approx(0.9, abs=0.002)
+
+
+def test_neighbours_that_read_one_error_do_not_each_correct_it_in_full():
+    feeder = Feeder(other=1.5)
+    meters = feeder.site.limits.points.meters
+    for _ in range(6):
+        feeder.send(voltage_pu=dict(zip(feeder.names[meters], feeder.truth(), strict=False)))
+        estimate = feeder.run(scada=False)
+    assert abs(Feeder().truth() - feeder.truth())[meters].max() > 0.01
+    assert abs(estimate.measurement.values - feeder.truth())[meters].max() < 0.001
+    assert estimate.sigma[meters].max() < 0.002
+
+
+def test_a_transformers_reading_of_an_overload_is_believed_and_lowers_its_meters():
+    feeder, name = Feeder(), "xfmr_8_6"
+    feeder.run()
+    before_pu = feeder.value(METER)
+    rating = next(b.rating for b in feeder.site.feeder.branches if b.name == name)
+    feeder.send(power_kva={name: 2.5 * rating})
+    feeder.run()
+    assert feeder.value(name) == pytest.approx(2.5, rel=0.08)
+    assert feeder.value(METER) < before_pu - 0.01
 
 
 def test_a_reading_five_minutes_late_is_compared_with_the_feeder_as_it_was():
@@ -235,23 +198,16 @@ def test_a_devices_late_voltage_meets_what_has_since_been_learned_of_its_tick(mo
     stale_pu = feeder.operator.measurement.values[meter]
     feeder.operator.tick(feeder.tick, outdoor_c=32.0, reports=both)
     feeder.tick += 1
-    feeder.run(3, scada=False)
+    feeder.run(6, scada=False)
     assert abs(stale_pu - feeder.truth()[meter]) > 0.003
-    assert feeder.operator.estimate.age_s[meter] == 8
+    assert feeder.operator.estimate.age_s[meter] == 14
     assert feeder.operator.measurement.values[meter] == pytest.approx(
         feeder.truth()[meter], abs=7e-4
     )
 
 
-def test_in_the_utility_world_errors_are_within_the_uncertainty_and_nothing_else_is_known():
-    world = Case.prepare(load_scenario(profile="utility", minutes=8, amplitude=0.2))
-    known = territory(world, world.sites[0])
-    assert (known.loss, known.earlier_loading, np.ptp(known.baseload_kw)) == (0, None, 0)
-    loop, points, errors = (
-        make_loop(world, make_controllers(world)),
-        world.sites[0].limits.points,
-        [],
-    )
+def assert_errors_are_within_the_uncertainty(world, most_pu):
+    loop, points, errors = make_loop(world, [Watching()]), world.sites[0].limits.points, []
     for step in range(len(world.timeline)):
         truth = loop.plant.measurements[0].values
         loop.step()
@@ -259,7 +215,25 @@ def test_in_the_utility_world_errors_are_within_the_uncertainty_and_nothing_else
             estimate = loop.operators[0].estimate
             errors.append([abs(estimate.measurement.values - truth), estimate.sigma])
     error, sigma = np.moveaxis(np.array(errors), 1, 0)
-    for part in (points.meters, points.lines, points.transformers):
-        assert 0.88 < (error <= 2 * sigma + 1e-4)[:, part].mean() < 0.999
-    assert np.sqrt((error[:, points.meters] ** 2).mean()) < 0.003
+    assert np.percentile(error[:, points.meters], 95) < most_pu
+    for part in (points.meters, points.transformers):
+        assert 0.9 < (error <= 2 * sigma)[:, part].mean() < 0.99
+    assert (error > 2 * sigma)[:, points.lines].sum() <= 0.1 * error[:, points.lines].size
+    assert loop.orders[0].alarms == ()
+
+
+def test_in_the_utility_world_errors_are_within_the_uncertainty_and_nothing_else_is_known():
+    world = Case.prepare(load_scenario(profile="utility", minutes=6, amplitude=0.2))
+    known = territory(world, world.sites[0])
+    assert (known.loss, known.earlier_loading, np.ptp(known.baseload_kw)) == (0, None, 0)
     assert known.feeder.impedance_scale != world.sites[0].feeder.impedance_scale
+    assert_errors_are_within_the_uncertainty(world, 0.006)
+
+
+@pytest.mark.parametrize(
+    ("path", "minutes"), [("epri_ckt5/Master_ckt5.dss", 6), ("ieee_european_lv/Master.dss", 30)]
+)
+def test_it_is_stable_with_many_weak_neighbours_and_behind_a_delta_winding(data, path, minutes):
+    settings = {"profile": "utility", "fit_homes": True, "load_shapes": False, "amplitude": 0.2}
+    scenario = load_scenario(feeder=data / "feeders/opendss" / path, minutes=minutes, **settings)
+    assert_errors_are_within_the_uncertainty(Case.prepare(scenario), 0.01)
