@@ -58,6 +58,9 @@ class Response:
             if self._window_ms % _QUARTER_MS < elapsed_ms:
                 self._least_uc = min(self._least_uc, reading_uc - self._quarter_uc)
                 self._quarter_uc = reading_uc
+            if heater and not compressor:
+                # The room is not idle, so its pace says nothing of what the compressor must beat.
+                self._mark_uc = None
             # Only a compressor can work in the wrong direction.
             self._watch_direction(reading_uc, compressor)
 

@@ -138,7 +138,13 @@ def answer_all(
             waiting.add(name)
         if answer := answer or old:
             answers[name] = _give_way(answer, _taken(answers.values()))
-    for name, old in before.items():
+    # One that is first heard of when it is cancelled is remembered too.
+    unheard = {
+        name: Answer(request.modification, request.shed, part=())
+        for name, request in listed.items()
+        if not request.is_live
+    }
+    for name, old in {**unheard, **before}.items():
         if name not in answers and (ended := _ended(old, listed.get(name), outlook.now_s)):
             displaced = _overlap(ended.taken, _taken(answers.values()))
             answers[name] = ended._replace(part=()) if displaced else ended

@@ -39,7 +39,7 @@ class Ven:
         #: What it reports; None while that is not known.
         self.power_kw: float | None = None
         self._keeper, self._can_keep, self._leading = keeper, can_keep, leading
-        self._most_for, self._counters, self._warn = most_kw, counters, warn
+        self._most_for_event, self._counters, self._warn = most_kw, counters, warn
         self._settings: OpenAdrSettings | None = None
         self._stamps: list[object] = []
         self._renew = False
@@ -115,9 +115,8 @@ class Ven:
     def _registered(self) -> None:
         self._counters["openadr_registrations"] += 1
         self._warn("openadr", None)
-        log.info(
-            "registered with the VTN", extra={"url": self._settings and self._settings.vtn_url}
-        )
+        facts = {"url": self._settings and self._settings.vtn_url}
+        log.info("registered with the VTN", extra=facts)
 
     def _forecast(self, shed: Entry) -> bool | None:
         events = events_of([shed], self._keeper.tick_s)
@@ -125,7 +124,7 @@ class Ven:
 
     def _most_kw(self, shed: Entry) -> float:
         events = events_of([shed], self._keeper.tick_s)
-        return self._most_for(events[0]) if events else math.inf
+        return self._most_for_event(events[0]) if events else math.inf
 
     def _put(self, answers: Mapping[str, Answer]) -> None:
         book = self._keeper.book

@@ -150,6 +150,8 @@ def test_an_older_modification_changes_nothing_and_is_out_of_sequence(ven):
     assert ven.hear(old._replace(status="cancelled")) == {"a": [(1, 2)]}
     ven.hear(ask("a", (1, 2), number=3, status="cancelled"))
     assert ven.hear(new) == {"a": []}
+    (late := Ven()).hear(ask("a", (1, 2), number=3, status="cancelled"))
+    assert late.hear(new) == {"a": []}
     assert ven.hear(ask("a", (9, 10)), now=8) == {"a": [(9, 10)]}
 
 

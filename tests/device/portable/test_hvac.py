@@ -98,6 +98,16 @@ def test_furnace_takes_a_heat_pumps_place_for_a_whole_run_and_then_hands_back():
         assert after(rig, 18.9, 20) == "YG"
 
 
+def test_heat_pump_that_loses_ground_between_a_furnaces_runs_has_no_fault():
+    rig, room_c, live, runs = system(DUAL_FUEL, "heat", REAL), 19.5, "", []
+    for _ in range(120):
+        room_c += {"": -0.2, "YG": -0.04, "W": 0.5}[live]
+        live = after(rig, room_c, 60)
+        runs += [live] * ([live] != runs[-1:])
+        assert not rig.thermostat.fault()
+    assert runs.count("YG") >= 2
+
+
 def test_after_an_outage_each_home_starts_each_load_at_a_time_of_its_own():
     def start_s(terminal, pins, room_c, from_s, occupant):
         rig = Rig(pins=pins, occupant=occupant, protection={"boot_spread_s": 120})
