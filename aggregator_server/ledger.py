@@ -57,9 +57,9 @@ class Figures(TypedDict):
 class Ledger:
     """Appends each tick to `ledger/DAY.csv` in a state folder, from a thread of its own.
 
-    A server records every tick, award or none, whether it leads or stands by.
-    Each home's time goes to a file beside the day's. Only `recent` raises, and only it and `close`
-    wait for the disk.
+    A server records every tick while it trusts its clock, award or none, whether it leads or
+    stands by. Each home's time goes to a file beside the day's. Only `recent` raises, and only it
+    and `close` wait for the disk.
     """
 
     def __init__(self, state: Path) -> None:
@@ -175,7 +175,8 @@ class Ledger:
             try:
                 homes.save_period(self.folder, period)
             except sqlite3.DatabaseError as error:
-                if error.sqlite_errorcode not in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
+                # A full disk or a lock is a subclass. Damage is the class itself.
+                if type(error) is not sqlite3.DatabaseError:
                     raise
                 _set_aside(self.folder / file_name(period.first_tick, homes.SUFFIX))
                 homes.save_period(self.folder, period)
