@@ -4,7 +4,7 @@ from feedersafe.choices import SafetyName
 from feedersafe.errors import InputError
 from operator_server.controller import NoSafety, SafetyController
 from operator_server.offline.safety_plan import SafetyPlan
-from operator_server.online import OnlineController
+from operator_server.sheltering import ShelteringController
 from operator_server.territory import Territory
 
 #: The controllers that act on devices chosen in advance.
@@ -18,7 +18,7 @@ def make_controller(
     if name == "none":
         return NoSafety()
     if name == "online":
-        return OnlineController(territory)
+        return ShelteringController(territory)
     if plan is None:
         raise InputError(f"safety {name!r} needs a plan made in advance; use 'online' without one")
     from operator_server.offline.blocking import BlockingController

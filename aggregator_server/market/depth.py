@@ -48,6 +48,8 @@ _SLACK_C = 0.1
 _LEAST_HIDDEN_MASS, _MOST_HIDDEN_MASS = 0.35, 1.0
 #: A slow thermostat moves in whole steps, which leave about this share of its allowance unused.
 _LOST_TO_STEPS = 0.25
+#: The weather may ease this much less than forecast an hour ahead, and twice this at four hours.
+_FORECAST_DOUBT_C = 0.5
 #: No more of the baseline is shed, since units must still run their least time now and then.
 _MOST_SHARE = 0.75
 #: Plain thermostats' own highest 5 minutes are at least this many times their highest baseline.
@@ -94,6 +96,8 @@ def deepest(
     tau_s = forecast.time_constant_s * (1 + walls * _MOST_HIDDEN_MASS)
 
     highest_kw = np.maximum.accumulate(np.maximum(later_kw, baseline_kw.max()))
+    doubt_kw = forecast.kw_per_c * _FORECAST_DOUBT_C * np.sqrt((after - now.tick) / TICKS_PER_HOUR)
+    later_kw = np.minimum(later_kw + doubt_kw, highest_kw)
     under_peak_kwh, flat_kwh = (
         _repayable_kwh(np.minimum(extra_kw, most_kw - later_kw).clip(0), tau_s, forecast.kw_per_c)
         for extra_kw in (_under_peak_kw(later_kw, highest_kw), _PLANNED_EXTRA * later_kw)
