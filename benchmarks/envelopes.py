@@ -8,38 +8,26 @@ urgent first, with the others at their mean load. Between renewals the utility d
 import numpy as np
 
 from device import wire
-from feedersafe.powerflow import Network
-from feedersafe.powerflow.limits import Limits
-from feedersafe.powerflow.radial import RadialModel, Sections
+from feedersafe.fleet.loads import load_table
 from operator_server.controller import Decision, Situation
-from operator_server.online.constraints import Constraints
-from operator_server.online.groups import Groups
-from operator_server.online.permits.rule import Permits
+from operator_server.feeder_model import feeder_model
+from operator_server.online.admission import admit
+from operator_server.online.forecast import NO_LIMIT
+from operator_server.online.headroom import Headroom
+from operator_server.online.sensitivities import Sensitivities
 from operator_server.online.tuning import Tuning
-from operator_server.online.turns import Turns
 from operator_server.territory import Territory
 
 RENEWAL_TICKS = 150
+#: A limit's own flow or its neighbours may take this share of its headroom, and the fleet the rest.
+NEAR_SHARE = 0.8
 
 
 class Envelopes:
     def __init__(self, territory: Territory) -> None:
-        network, devices = Network(territory.feeder), len(territory.device_meters)
-        kva = territory.meter_kva(None, territory.usual_devices_kw)
-        network.settle(kva)
-        points, tuning = network.points, Tuning()
-        model = RadialModel(
-            Sections(territory.feeder, points),
-            network.linearise(kva, territory.power_factor),
-            np.maximum(territory.usual_devices_kw, 1),
-        )
-        limits = Limits.of(points, territory.min_voltage_pu, territory.max_voltage_pu)
-        self._of = Constraints(model, limits, territory.device_meters, tuning)
-        self._permits = Permits(self._of, tuning)
-        point = np.arange(points.transformers.start, points.transformers.stop)
-        rows = [self._of.below(each) for each in point]
-        self._transformers = Groups(point, np.ones(len(point), bool), rows, devices)
-        self._standing, self._renewed_tick = Decision.free(devices), -RENEWAL_TICKS
+        meters = territory.device_meters
+        self._limits = Sensitivities(feeder_model(territory), meters, Tuning())
+        self._standing, self._renewed_tick = Decision.free(len(meters)), -RENEWAL_TICKS
 
     def decide(self, situation: Situation) -> Decision:
         # Until nearly every device has been heard, it is worked out again in every tick.
@@ -50,18 +38,17 @@ class Envelopes:
         return self._standing
 
     def _allot(self, situation: Situation) -> Decision:
-        fleet, of, duty = situation.fleet, self._of, situation.fleet.duty()
-        to_mean_kw = of.by_meter(fleet.power_kw * (duty - fleet.on))
-        values = situation.measurement.values + of.model.apply(to_mean_kw)
-        room = of.limit - of.margin - of.signed(values)
-        decision = Decision.free(len(fleet))
+        limits, table = self._limits, load_table(situation.fleet)
+        excess = np.sum(limits.apply((table.now_kw - table.mean_kw)[:, None]), axis=0)[:, 0]
+        left = limits.rating - limits.sign * situation.measurement.values[limits.point] + excess
+        headroom = Headroom(NEAR_SHARE * left, np.array([left, left]), np.zeros((2, len(left))))
+        decision = Decision.free(len(table))
         for bit, change_kw, due_s in (
-            (wire.NO_ON, fleet.power_kw * (1 - duty), fleet.time_to_upper_limit_s()),
-            (wire.NO_OFF, -fleet.power_kw * duty, fleet.time_to_lower_limit_s()),
+            (wire.NO_ON, table.power_kw - table.mean_kw, table.due_s[1]),
+            (wire.NO_OFF, -table.mean_kw, table.due_s[0]),
         ):
-            turns = Turns(due_s.argsort(kind="stable"), change_kw, decision.reason)
-            fitting = np.ones(len(fleet), bool)
-            self._transformers.admit(turns, fitting, 1 - values[self._transformers.point])
-            self._permits.admit(turns, fitting, room)
-            decision.hold[~fitting] |= bit
+            refused_by = admit(limits, due_s.argsort(kind="stable"), change_kw, headroom).limit
+            held = refused_by != NO_LIMIT
+            decision.hold[held] |= bit
+            decision.reason[held] = limits.point[refused_by[held]]
         return decision

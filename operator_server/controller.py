@@ -1,7 +1,7 @@
 """What a safety controller is: a pure object, with observations in and a decision out."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,8 @@ from feedersafe.powerflow.measurement import Measurement
 
 #: In place of a point, for a restriction that no one constraint caused.
 NO_POINT = -1
+#: The kind of a note, which is of a limit that is broken with no control.
+STANDING = "standing"
 
 
 class Revision(NamedTuple):
@@ -128,6 +130,33 @@ class Decision:
     def free(cls, devices: int) -> "Decision":
         """No restriction. Its arrays are new, so a controller may fill them in."""
         return cls(np.zeros(devices, np.int64), np.full(devices, NO_POINT, np.int64))
+
+
+@dataclass(frozen=True)
+class Suspension:
+    """The last one for a broken contract."""
+
+    until_tick: int = 0
+    ticks: int = 0
+    for_band: bool = False
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """What a controller must carry over a restart. Its holds come back in the devices' reports."""
+
+    suspension: Suspension | None = None
+    #: Each rated transformer's loading in the last hour, a row per minute. NaN is unknown.
+    hourly_record: Floats | None = None
+
+
+@runtime_checkable
+class Resumable(Protocol):
+    """A controller whose state the server saves. `restore` takes the parts that are not None."""
+
+    def snapshot(self) -> Snapshot: ...
+
+    def restore(self, snapshot: Snapshot) -> None: ...
 
 
 class SafetyController(Protocol):

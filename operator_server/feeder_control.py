@@ -18,7 +18,14 @@ from feedersafe.server.messages import MAX_BYTES, MeasurementsMessage, MessageEr
 from feedersafe.server.topics import Topics
 from feedersafe.ticks import TICK_S
 from feedersafe.web.roster import HomeRoster
-from operator_server.controller import NO_POINT, Explanations, SafetyController, explanation
+from operator_server.controller import (
+    NO_POINT,
+    Explanations,
+    Resumable,
+    SafetyController,
+    Snapshot,
+    explanation,
+)
 from operator_server.controllers import make_controller
 from operator_server.estimation.bad_data import WholeCheck
 from operator_server.estimation.estimator import Estimator
@@ -76,12 +83,16 @@ class FeederControl:
     def new_operator(self, loading: SavedLoading | None, now: int) -> Operator:
         """With a fresh controller, which starts from the holds that the devices report."""
         territory = self.inputs.territory
-        if (earlier := earlier_loading(loading, self._transformers, now)) is not None:
+        earlier = earlier_loading(loading, self._transformers, now)
+        if self.safety == "custom" and earlier is not None:
             territory = replace(territory, earlier_loading=earlier)
-        return Operator(self._make(territory), self.view)
+        if isinstance(controller := self._make(territory), Resumable):
+            controller.restore(Snapshot(hourly_record=earlier))
+        return Operator(controller, self.view)
 
     def loading(self, tick: int) -> SavedLoading | None:
-        record = getattr(self.operator.controller, "hourly_record", None)
+        controller = self.operator.controller
+        record = controller.snapshot().hourly_record if isinstance(controller, Resumable) else None
         return None if record is None else loading_record(tick, self._transformers, record)
 
     def take_measurements(self, payload: bytes, clock: Clock) -> None:

@@ -15,7 +15,14 @@ from feedersafe.fleet.state import FleetState
 from feedersafe.fleet.summary import NO_ROOM, Summary
 from feedersafe.fleet.view import FleetView
 from feedersafe.powerflow.measurement import Measurement
-from operator_server.controller import Alarm, Decision, NoSafety, SafetyController, Situation
+from operator_server.controller import (
+    Alarm,
+    Decision,
+    Explanations,
+    NoSafety,
+    SafetyController,
+    Situation,
+)
 from operator_server.dispatch.intervention import Intervention
 from operator_server.estimation.estimator import Estimate, Estimator
 from operator_server.order_book import OrderBook
@@ -48,6 +55,9 @@ class Orders:
     reason: Ints
     summary: Summary
     alarms: tuple[Alarm, ...]
+    #: For its records too: the limits that are broken with no control, and each order's terms.
+    notes: tuple[Alarm, ...] = ()
+    explanations: Explanations | None = None
 
 
 class Operator:
@@ -132,6 +142,8 @@ class Operator:
             reason=book.reason[devices],
             summary=Summary(held, change_kw, decision.suspend, room),
             alarms=decision.alarms + (self.estimator.alarms if self.estimator else ()),
+            notes=decision.notes,
+            explanations=None if decision.explanations is None else decision.explanations[devices],
         )
 
     def _decide(self, tick: int, fleet: FleetState, in_force: Ints | None) -> Decision:

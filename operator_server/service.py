@@ -5,7 +5,7 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import astuple, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -169,7 +169,8 @@ class OperatorService(Service[OperatorSettings]):
             devices=tuple(orders.devices.tolist()),
             broadcasts=int(orders.lease is not None),
             reasons=tuple(orders.reason.tolist()),
-            alarms=tuple((alarm.kind, alarm.element, alarm.message) for alarm in alarms),
+            explanations=() if orders.explanations is None else tuple(orders.explanations.tolist()),
+            alarms=tuple(astuple(alarm) for alarm in alarms + decision.notes),
         )
 
     def follow(self, tick: int) -> None:

@@ -179,6 +179,11 @@ class Event(Settings):
     control_group: float = Field(default=0.0, ge=0, lt=1)
 
 
+class Operator(Settings):
+    #: Also use the fleet against overloads that exist with no control.
+    relief: bool = False
+
+
 class Scenario(Settings):
     #: A model file or a built-in feeder's name. With several, one aggregator spans them all.
     feeder: tuple[Path, ...] = Field(default=(Path("builtin"),), min_length=1)
@@ -225,6 +230,7 @@ class Scenario(Settings):
     safety: SafetyName = "online"
     sets: SetsName = "effect"
     comm: bool = True
+    operator: Operator = Field(default_factory=Operator)
 
     seed: int = Field(default=0, ge=0, lt=2**63)
     profile: Literal["paper", "field", "utility"] = "paper"

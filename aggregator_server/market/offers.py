@@ -1,21 +1,18 @@
 """Before each half hour: the baseline, and the most that can be delivered up and down."""
 
-import math
 from collections import deque
 
 import numpy as np
 
 from aggregator_server.market.commitments import PERIOD_TICKS, Offer
-from aggregator_server.market.forecast import Forecast
 from aggregator_server.market.terms import Situation, Terms
+from feedersafe.fleet.loads import ENDURANCE_S, flexibility
 from feedersafe.fleet.state import FleetState
 from feedersafe.fleet.summary import NO_ROOM
 from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
 
 #: An offer is made this long before its half hour.
 NOTICE_TICKS = TICKS_PER_HOUR // 12
-#: An offer is what the fleet could hold for this long. See docs/offers.md.
-ENDURANCE_S = 1200.0
 #: The most by which the homes' present temperatures move the baseline, and a lopsided room does.
 _MOST_OWED, _MOST_CENTRING = 0.05, 0.04
 #: A fleet is still coming into view while it has grown by this share in these many ticks.
@@ -37,7 +34,9 @@ class Offers:
         self.ready = False
         self._counts: deque[int] = deque(maxlen=_GROWTH_TICKS)
         self._weather: deque[tuple[int, float]] = deque(maxlen=_TREND_TICKS)
-        self._room_kw, self._rooms_heard = [0.0, 0.0], 0
+        #: From the operators: the least and the most power that the feeders can carry, what they
+        #: withhold of the homes' own up and down, and what relief takes.
+        self._room_kw, self._rooms_heard = np.zeros(5), 0
 
     def observe(self, now: Situation, terms: Terms) -> None:
         if (fleet := now.fleet) is None:
@@ -65,7 +64,7 @@ class Offers:
         """The least and the most power that the contracts and the feeders allow."""
         if not self._rooms_heard:
             return terms.least_kw, terms.most_kw
-        least_kw, most_kw = self._room_kw
+        least_kw, most_kw = self._room_kw[:2].tolist()
         return max(terms.least_kw, least_kw), min(terms.most_kw, most_kw)
 
     def _hears_room(self, now: Situation, fleet: FleetState) -> bool:
@@ -75,26 +74,30 @@ class Offers:
         if summary.suspended and not self._rooms_heard:
             return False
         if room := NO_ROOM if summary.suspended else summary.room:
-            moves_kw = -room.half_hour_down_kw, room.half_hour_up_kw
+            limits_kw = (
+                fleet.total_kw - room.half_hour_down_kw,
+                fleet.total_kw + room.half_hour_up_kw,
+            )
+            told_kw = *limits_kw, room.withheld_up_kw, room.withheld_down_kw, room.relief_kw
             self._rooms_heard = min(self._rooms_heard + 1, _ROOM_TICKS)
-            for way, move_kw in enumerate(moves_kw):
-                news_kw = fleet.total_kw + move_kw - self._room_kw[way]
-                self._room_kw[way] += news_kw / self._rooms_heard
+            self._room_kw += (told_kw - self._room_kw) / self._rooms_heard
         return True
 
     def _offer(self, now: Situation, fleet: FleetState, terms: Terms, start: int) -> Offer:
         middle = (max(start, now.tick) + start + PERIOD_TICKS) // 2
         outdoor_c = now.call.forecast_c
-        forecast = Forecast.of(fleet, self._trend_c(middle) if outdoor_c is None else outdoor_c)
-        baseline_kw, (least_kw, most_kw) = forecast.baseline_kw, self.limits_kw(terms)
+        outdoor_c = self._trend_c(middle) if outdoor_c is None else outdoor_c
+        homes = flexibility(fleet, ENDURANCE_S, terms.lockout_s, outdoor_c)
+        withheld_up_kw, withheld_down_kw, relief_kw = self._room_kw[2:] * (self._rooms_heard > 0)
+        baseline_kw, (least_kw, most_kw) = float(homes.mean_kw.sum()), self.limits_kw(terms)
         # Homes that a signal has left cold will draw less. Some of that has passed by the start.
-        owed_kw = forecast.restoring_kw(PERIOD_TICKS * TICK_S) / 2
-        baseline_kw += min(max(owed_kw, -_MOST_OWED * baseline_kw), _MOST_OWED * baseline_kw)
-        up_kw = forecast.up_kw(ENDURANCE_S, terms.lockout_s)
-        if self._rooms_heard:
-            up_kw = _jointly(up_kw, self._room_kw[1] - baseline_kw)
-        up_kw = min(up_kw, most_kw - baseline_kw)
-        down_kw = min(forecast.down_kw(ENDURANCE_S, terms.lockout_s), baseline_kw - least_kw)
+        owed_kw = flexibility(fleet, PERIOD_TICKS * TICK_S, terms.lockout_s, outdoor_c).owed_kw
+        # Homes that get no permits to start are left warm, and nothing brings them back.
+        owed_kw = owed_kw * (1 - withheld_up_kw / max(homes.up_kw.sum(), withheld_up_kw, 1e-9))
+        most_owed_kw = _MOST_OWED * baseline_kw
+        baseline_kw += float(np.clip(owed_kw.sum() / 2, -most_owed_kw, most_owed_kw) - relief_kw)
+        up_kw = min(float(homes.up_kw.sum() - withheld_up_kw), most_kw - baseline_kw)
+        down_kw = min(float(homes.down_kw.sum() - withheld_down_kw), baseline_kw - least_kw)
         kws = _centred(baseline_kw, max(up_kw, 0.0), max(down_kw, 0.0))
         return Offer(start, *(round(kw, 1) for kw in kws))
 
@@ -104,11 +107,6 @@ class Offers:
         steepest = _STEEPEST_C_PER_HOUR / TICKS_PER_HOUR
         slope = (last_c - first_c) / max(last - first, _TREND_TICKS / 2)
         return last_c + min(max(slope, -steepest), steepest) * (tick - last)
-
-
-def _jointly(homes_kw: float, feeder_kw: float) -> float:
-    """Less than either: a feeder near its limit holds some homes, and the rest run out sooner."""
-    return homes_kw * feeder_kw / math.hypot(homes_kw, feeder_kw) if feeder_kw > 0 else 0.0
 
 
 def _centred(baseline_kw: float, up_kw: float, down_kw: float) -> tuple[float, float, float]:

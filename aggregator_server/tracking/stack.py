@@ -14,11 +14,8 @@ import numpy as np
 
 from aggregator_server.tracking.lookahead import Lookahead, mean_lateness_ticks
 from aggregator_server.tracking.tracker import Commands, FleetFacts, Observation
-from device import wire
-from feedersafe.arrays import Floats, Ints
-from feedersafe.fleet import heap
-from feedersafe.fleet.state import FleetState, due_s
-from feedersafe.native import kernel
+from feedersafe.arrays import Ints
+from feedersafe.fleet.loads import LoadTable, load_table
 
 
 class StackTracker:
@@ -47,41 +44,15 @@ class StackTracker:
         step_kw = self._lookahead.aim_kw(observation, settled_kw, lead_ticks) - total_kw
         settled_kw += safety_kw
         change_kw = total_kw + min(max(step_kw, -self._ramp_kw), self._ramp_kw) - settled_kw
-        chosen = _pick(fleet, change_kw)
+        chosen = _pick(load_table(fleet), change_kw)
         commanded_kw = math.copysign(sum(fleet.power_kw[chosen].tolist()), change_kw)
         self._lookahead.expected_kw = settled_kw + commanded_kw
         return Commands(switch_on=chosen) if change_kw > 0 else Commands(switch_off=chosen)
 
 
-def _pick(fleet: FleetState, change_kw: float) -> Ints:
-    stack, time_s = np.empty(len(fleet.on), np.int64), np.empty(len(fleet.on))
-    return stack[: _take_from_stack(fleet, change_kw, stack, time_s)].copy()
-
-
-@kernel
-def _take_from_stack(fleet: FleetState, change_kw: float, stack: Ints, time_s: Floats) -> int:
-    """Put the chosen devices at the start of `stack`, and count them."""
-    to_on, wanted_kw = change_kw > 0, abs(change_kw)
-    able, against = (fleet.can_start, wire.NO_ON) if to_on else (fleet.can_stop, wire.NO_OFF)
-    count = 0
-    for d in range(len(stack)):
-        stack[count] = d
-        count += able[d] & fleet.leased[d] & (fleet.hold[d] & against == 0)
-    # A heap keeps the soonest so far, the latest on top, and only enough of them to do the work.
-    size, kept_kw = 0, 0.0
-    for n in range(count):
-        d = stack[n]
-        time_s[d] = due_s(fleet, d, to_on, 0.0)
-        if size and kept_kw >= wanted_kw and time_s[d] >= time_s[stack[0]]:
-            continue
-        heap.push(stack, time_s, size, d)
-        size, kept_kw = size + 1, kept_kw + fleet.power_kw[d]
-        while size > 1 and kept_kw - fleet.power_kw[stack[0]] >= wanted_kw:
-            size, kept_kw = size - 1, kept_kw - fleet.power_kw[stack[0]]
-            heap.pop(stack, time_s, size)
-    heap.sort(stack, time_s, size)
-    taken = 0
-    while taken < size and wanted_kw > fleet.power_kw[stack[taken]] / 2:
-        wanted_kw -= fleet.power_kw[stack[taken]]
-        taken += 1
-    return taken
+def _pick(table: LoadTable, change_kw: float) -> Ints:
+    to_on = change_kw > 0
+    stack = np.flatnonzero(table.switchable & table.permitted & (table.was_on != to_on))
+    stack = stack[table.due_s[int(to_on), stack].argsort(kind="stable")]
+    power_kw = table.power_kw[stack]
+    return stack[power_kw.cumsum() - power_kw / 2 < abs(change_kw)]

@@ -112,61 +112,38 @@ class FleetState:
 
     def time_to_upper_limit_s(self, devices: Selection = EVERY) -> Floats:
         """t_UL: how long each would take to reach its upper limit, if off."""
-        return self._due_s(devices, to_on=True)
+        return self.due_s(np.ones(len(self), bool))[devices]
 
     def time_to_lower_limit_s(self, devices: Selection = EVERY) -> Floats:
         """t_LL: how long each would take to reach its lower limit, if on."""
-        return self._due_s(devices, to_on=False)
+        return self.due_s(np.zeros(len(self), bool))[devices]
 
-    def _due_s(self, devices: Selection, *, to_on: bool) -> Floats:
-        chosen = np.ascontiguousarray(np.arange(len(self))[devices])
-        times_s = np.empty(len(chosen))
-        _fill_due_s(self, chosen, to_on, times_s)
+    def due_s(self, to_on: Bools, sigmas: float = 0.0) -> Floats:
+        """t_UL where `to_on`, and else t_LL, with each limit nearer by so many of its errors."""
+        times_s = np.empty(len(self))
+        _find_due_s(self, to_on, sigmas, times_s)
         return times_s
 
 
-def due_s(fleet: FleetState, device: int, to_on: bool, sooner_c: float) -> float:
-    """For kernels: one device's t_UL, or else its t_LL, with the limit `sooner_c` nearer."""
-    gap_now_c, gap_then_c = _gaps_c(fleet, device, to_on, sooner_c)
-    lagging_s, time_constant_s = 0.0, fleet.models.time_constant_s[device]
-    if fleet.models.lag_c[device, 0] or fleet.models.lag_c[device, 1]:
-        lagging_s, gap_now_c = _lagged_path(fleet, device, to_on, sooner_c)
-    return lagging_s + travel_s(time_constant_s, gap_now_c, gap_then_c)
-
-
-def all_due_s(fleet: FleetState, to_on: bool, sigmas: float, times_s: Floats) -> None:
-    """For kernels: every device's `due_s`, with its limit so many of its errors nearer."""
-    gaps_c, lags = np.empty((2, len(times_s))), 0
-    for d in range(len(times_s)):
-        gaps_c[0, d], gaps_c[1, d] = _gaps_c(fleet, d, to_on, sigmas * fleet.error_c[d])
-    for n in range(fleet.models.lag_c.size):
-        lags += fleet.models.lag_c.flat[n] != 0
-    times_s[:] = 0.0
-    for d in range(len(times_s) if lags else 0):
-        times_s[d], gaps_c[0, d] = _lagged_path(fleet, d, to_on, sigmas * fleet.error_c[d])
-    for d in range(len(times_s)):
-        times_s[d] += travel_s(fleet.models.time_constant_s[d], gaps_c[0, d], gaps_c[1, d])
-
-
-def _gaps_c(fleet: FleetState, d: int, to_on: bool, sooner_c: float) -> tuple[float, float]:
-    """To where the house heads: from where it is, and from its limit."""
-    way, end_c = 1.0 if to_on else -1.0, heading_c(fleet.models, d, not to_on, fleet.outdoor_c)
-    limit_c = fleet.high_c[d] if to_on else fleet.low_c[d]
-    return way * (end_c - fleet.temperature_c[d]), way * (end_c - limit_c) + sooner_c
-
-
-def _lagged_path(fleet: FleetState, d: int, to_on: bool, sooner_c: float) -> tuple[float, float]:
-    way, lag_c, lagged = 1.0 if to_on else -1.0, fleet.models.lag_c.flat, fleet.lagged.flat
-    quick_c = way * lag_c[2 * d] * (lagged[2 * d] - (not to_on))
-    slow_c = way * lag_c[2 * d + 1] * (lagged[2 * d + 1] - (not to_on))
-    gap_now_c, gap_then_c = _gaps_c(fleet, d, to_on, sooner_c)
-    return lagged_path(fleet.models.time_constant_s[d], gap_now_c, gap_then_c, quick_c, slow_c)
-
-
 @kernel
-def _fill_due_s(fleet: FleetState, devices: Ints, to_on: bool, times_s: Floats) -> None:
-    for n in range(len(devices)):
-        times_s[n] = due_s(fleet, devices[n], to_on, 0.0)
+def _find_due_s(fleet: FleetState, to_on: Bools, sigmas: float, times_s: Floats) -> None:
+    # The gaps are to where the house heads: from where it is, and from its limit.
+    models, count = fleet.models, len(times_s)
+    now_c, then_c, quick_c, slow_c = np.empty((4, count))
+    for d in range(count):
+        way, running = 1.0 if to_on[d] else -1.0, 1.0 - to_on[d]
+        end_c = heading_c(models, d, not to_on[d], fleet.outdoor_c)
+        limit_c = fleet.high_c[d] if to_on[d] else fleet.low_c[d]
+        now_c[d] = way * (end_c - fleet.temperature_c[d])
+        then_c[d] = way * (end_c - limit_c) + sigmas * fleet.error_c[d]
+        quick_c[d] = way * models.lag_c[d, 0] * (fleet.lagged[d, 0] - running)
+        slow_c[d] = way * models.lag_c[d, 1] * (fleet.lagged[d, 1] - running)
+    # On its own, this loop runs in vector registers.
+    tau_s = models.time_constant_s
+    for d in range(count):
+        times_s[d], now_c[d] = lagged_path(tau_s[d], now_c[d], then_c[d], quick_c[d], slow_c[d])
+    for d in range(count):
+        times_s[d] += travel_s(tau_s[d], now_c[d], then_c[d])
 
 
 def _past_limit(beyond_c: float, error_c: float) -> float:

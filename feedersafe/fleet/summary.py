@@ -14,6 +14,11 @@ class Room:
     #: For the next half hour, as far as the feeder goes. The homes' ranges may allow less.
     half_hour_up_kw: float
     half_hour_down_kw: float
+    #: Of what the homes themselves could hold for an offer, the part that will get no permits.
+    withheld_up_kw: float = 0.0
+    withheld_down_kw: float = 0.0
+    #: What the operator takes from the baseline, to relieve overloads that exist with no control.
+    relief_kw: float = 0.0
 
 
 NO_ROOM = Room(0.0, 0.0, 0.0, 0.0)

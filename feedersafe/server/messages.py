@@ -170,6 +170,9 @@ class SummaryMessage(Stamped):
     down_kw: _Kilowatts | None = None
     half_hour_up_kw: _Kilowatts | None = None
     half_hour_down_kw: _Kilowatts | None = None
+    withheld_up_kw: _Kilowatts | None = None
+    withheld_down_kw: _Kilowatts | None = None
+    relief_kw: _Kilowatts | None = None
 
     @classmethod
     def of(cls, tick: int, summary: Summary) -> Self:
@@ -179,7 +182,8 @@ class SummaryMessage(Stamped):
     def summary(self) -> Summary:
         figures = self.up_kw, self.down_kw, self.half_hour_up_kw, self.half_hour_down_kw
         given = [figure for figure in figures if figure is not None]
-        room = Room(*given) if len(given) == len(figures) else None
+        given += (kw or 0.0 for kw in (self.withheld_up_kw, self.withheld_down_kw, self.relief_kw))
+        room = None if None in figures else Room(*given)
         return Summary(self.blocked, self.change_kw, self.suspended, room)
 
 
@@ -207,9 +211,11 @@ class DoneMessage(Message):
     devices: tuple[int, ...] = ()
     #: How many messages went to all of the server's devices.
     broadcasts: int = 0
-    #: From an operator: the point behind each order, and each alarm's kind, element and message.
+    #: From an operator: the point behind each order and its terms, and each alarm's or note's
+    #: fields.
     reasons: tuple[int, ...] = ()
-    alarms: tuple[tuple[str, str, str], ...] = ()
+    explanations: tuple[tuple[int, float, float, float], ...] = ()
+    alarms: tuple[tuple[str, str, str, tuple[str, ...]], ...] = ()
     #: From the aggregator: its target, its baseline and the regulation assigned, in kW.
     plan: tuple[float | None, float | None, float] | None = None
     #: From an aggregator whose tracker estimates it.

@@ -15,7 +15,7 @@ from feedersafe.errors import InputError
 from feedersafe.inputs.text import nearest, quoted
 from feedersafe.server.clock_watch import in_words
 from feedersafe.server.state_folder import StateFolder
-from operator_server.controller import Alarm, SafetyController
+from operator_server.controller import Alarm, Resumable, SafetyController, Snapshot
 from operator_server.dispatch.intervention import Intervention
 from operator_server.dispatch.messages import (
     INFERRED,
@@ -125,7 +125,7 @@ class Desk:
             self._become(known.after("exclude", news, note))
 
     def remember(self, controller: SafetyController) -> None:
-        own = getattr(controller, "suspension", None)
+        own = controller.snapshot().suspension if isinstance(controller, Resumable) else None
         if own is not None and asdict(own) != self.standing.contract:
             fields = {
                 "contract": asdict(own),
@@ -133,10 +133,11 @@ class Desk:
             }
             self._become(self.standing.model_copy(update=fields))
 
-    def restore(self, controller: Any) -> None:
-        if (own := getattr(controller, "suspension", None)) is not None:
+    def restore(self, controller: SafetyController) -> None:
+        if isinstance(controller, Resumable) and (own := controller.snapshot().suspension):
             saved = self.standing.contract
-            controller.suspension = replace(own, **{k: saved[k] for k in asdict(own) if k in saved})
+            known: dict[str, Any] = {name: saved[name] for name in asdict(own) if name in saved}
+            controller.restore(Snapshot(suspension=replace(own, **known)))
 
     def intervention(
         self, index: Mapping[str, int], unlisted: Collection[str] = ()

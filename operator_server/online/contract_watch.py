@@ -1,17 +1,13 @@
 """Suspending an aggregator that breaks its contract. The feeder's safety does not rest on this."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from feedersafe.fleet.contract import Contract
 from feedersafe.fleet.state import FleetState
-from feedersafe.ticks import TICKS_PER_HOUR
-from operator_server.controller import Alarm
-
-#: The first suspension lasts this long. Each within an hour of the last doubles it, up to an hour.
-SUSPENSION_TICKS = TICKS_PER_HOUR // 12
-#: The operator's figure for the fleet's power may be off by this share.
-_POWER_ERROR = 0.1
+from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
+from operator_server.controller import Alarm, Suspension
+from operator_server.online.tuning import Tuning
 
 RAMP = Alarm(
     "ramp", "", "The aggregator moved the fleet faster than its contract, and is suspended."
@@ -19,19 +15,11 @@ RAMP = Alarm(
 BAND = Alarm("band", "", "The aggregator drove the fleet outside its contract, and is suspended.")
 
 
-@dataclass(frozen=True)
-class Suspension:
-    """The last one: all that must outlast a restart."""
-
-    until_tick: int = 0
-    ticks: int = 0
-    for_band: bool = False
-
-
 class ContractWatch:
-    def __init__(self, contract: Contract) -> None:
+    def __init__(self, contract: Contract, tuning: Tuning) -> None:
         self.suspension = Suspension()
-        self._contract = contract
+        self._contract, self._power_error = contract, tuning.fleet_power_error
+        self._first_ticks = round(tuning.suspension_s / TICK_S)
         self._total_kw: float | None = None
         self._beyond_kw = 0.0
 
@@ -45,7 +33,7 @@ class ContractWatch:
             too_fast = before_kw is not None and self._breaks_ramp(fleet, before_kw)
             if too_fast or self._breaks_band(fleet):
                 repeated = last.ticks and tick < last.until_tick + TICKS_PER_HOUR
-                ticks = min(2 * int(last.ticks), TICKS_PER_HOUR) if repeated else SUSPENSION_TICKS
+                ticks = min(2 * int(last.ticks), TICKS_PER_HOUR) if repeated else self._first_ticks
                 self.suspension, self._beyond_kw = Suspension(tick + ticks, ticks, not too_fast), 0
         if tick >= self.suspension.until_tick:
             return None
@@ -59,8 +47,8 @@ class ContractWatch:
     def _breaks_band(self, fleet: FleetState) -> bool:
         """Outside the band, it has pushed the fleet further out by more than one step."""
         contract, total_kw = self._contract, fleet.total_kw
-        above = total_kw > (1 + _POWER_ERROR) * contract.max_kw
-        below = total_kw < (1 - _POWER_ERROR) * contract.min_kw
+        above = total_kw > (1 + self._power_error) * contract.max_kw
+        below = total_kw < (1 - self._power_error) * contract.min_kw
         outwards_kw = (above - below) * fleet.commanded_change_kw
         self._beyond_kw = max(self._beyond_kw + outwards_kw, 0.0) if above or below else 0.0
         return self._beyond_kw > contract.ramp_kw and self._beyond_kw > self._step_kw(fleet)

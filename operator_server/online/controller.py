@@ -1,76 +1,60 @@
-"""The online operator's tick: find each limit's room, make what it must, and grant permits."""
+"""The online operator's tick, which runs the five stages in turn. See docs/online-safety.md."""
 
-from contextlib import suppress
-from functools import cache
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from feedersafe.arrays import Floats, Ints
-from feedersafe.errors import PowerFlowError
-from feedersafe.feeder.sources import collector_paused
+from device import wire
+from feedersafe.arrays import Bools, Floats, Ints
+from feedersafe.fleet.loads import ENDURANCE_S, LoadTable, flexibility, load_table
 from feedersafe.fleet.state import FleetState
-from feedersafe.fleet.summary import Room
-from feedersafe.native import kernel
-from feedersafe.powerflow import Linearisation, Network
-from feedersafe.powerflow.limits import Limits
-from feedersafe.powerflow.radial import RadialModel, Sections
-from feedersafe.powerflow.radial.sweep import add_load, change_at, sweep
-from feedersafe.ticks import TICKS_PER_HOUR
-from operator_server.controller import Alarm, Decision, Situation
-from operator_server.online.budgets import Budgets
-from operator_server.online.constraints import Constraints
-from operator_server.online.contract_watch import ContractWatch, Suspension
-from operator_server.online.control_steps import ControlSteps
+from feedersafe.fleet.summary import NO_ROOM, Room
+from feedersafe.ticks import TICK_S
+from operator_server.controller import (
+    NO_POINT,
+    Decision,
+    Situation,
+    Snapshot,
+    Suspension,
+    unexplained,
+)
+from operator_server.feeder_model import FeederModel, feeder_model
+from operator_server.online.admission import Refusals, lasting_kw
+from operator_server.online.alarms import BrokenLimits
+from operator_server.online.contract_watch import ContractWatch
+from operator_server.online.corrective import correct_groups, correct_shared
+from operator_server.online.forecast import NO_LIMIT, Added, Forecast, find_horizon
+from operator_server.online.headroom import ALL, Bounds, Standing
 from operator_server.online.loading_record import LoadingRecord
-from operator_server.online.outlook import Outlook, Timing, settled
-from operator_server.online.permits.holds import Holds
-from operator_server.online.permits.rule import Permits
-from operator_server.online.rooms import Rooms
+from operator_server.online.permits import Permits
+from operator_server.online.sensitivities import TRANSFORMER, Sensitivities
 from operator_server.online.tuning import Tuning
-from operator_server.online.turns import Turns
 from operator_server.territory import Territory
-
-# Where loads and PV follow the time, flows can turn round, and the model is made again this often.
-_MODEL_TICKS = TICKS_PER_HOUR // 2
-_HALF_HOUR_S = 1800.0
-# The half hour ahead is worked out this often, and whenever this share more devices are heard.
-_OUTLOOK_TICKS, _GROWTH = 60, 0.02
-# A load that wanders over some ten minutes keeps this share of its spread in an hour's mean.
-_HOURLY_SPREAD = 0.55
-# The variance of a home that cycles unseen: 5.6 kW for a third of the time.
-_UNSEEN_KW2 = 7.0
-_WHAT = {
-    "undervoltage": "The voltage at {} cannot be kept above its limit",
-    "overvoltage": "The voltage at {} cannot be kept below its limit",
-    "line": "The current in {} cannot be kept within its rating",
-    "transformer": "The hourly load on {} cannot be kept within its rating",
-}
 
 
 class OnlineController:
     """Uses the feeder model, past and present measurements, and device reports. Nothing else."""
 
-    @collector_paused()
     def __init__(self, territory: Territory, tuning: Tuning | None = None) -> None:
         self._territory, self._tuning = territory, tuning or Tuning()
-        self._timing = Timing.of(territory, self._tuning)
-        self._network = Network(territory.feeder)
-        points = self._network.points
-        self._sections = Sections(territory.feeder, points)
-        self._limits = Limits.of(points, territory.min_voltage_pu, territory.max_voltage_pu)
-        self._watch = ContractWatch(territory.contract)
-        self._holds = Holds(len(territory.device_meters), territory.contract.ramp_kw, self._tuning)
-        self._record = LoadingRecord(
-            len(points.names[points.transformers]), territory.earlier_loading
-        )
-        self._unseen = np.array([meter.unseen_homes for meter in territory.feeder.meters])
-        self._occupied = territory.setpoint_step_c > 0 or territory.opt_outs or self._unseen.any()
-        self._alone_for: Ints | None = None
-        #: How many devices the last survey knew of.
-        self._surveyed = -1
-        self._age, self._alarm = 0, cache(self._make_alarm)
-        self._network.settle(territory.meter_kva(None, territory.usual_devices_kw))
-        self._build_model(None)
+        self._horizon = find_horizon(territory, self._tuning)
+        self._use(feeder_model(territory))
+
+        # All that is remembered from tick to tick. A new model leaves it as it is.
+        points, devices = self._model.limits.points, len(territory.device_meters)
+        transformers = len(points.names[points.transformers])
+        self._record = LoadingRecord(transformers, territory.earlier_loading)
+        self._watch = ContractWatch(territory.contract, self._tuning)
+        self._permits = Permits(devices, self._tuning)
+        self._broken = BrokenLimits(len(self._limits), points.names, territory.relief)
+        self._reason, self._explanations = np.full(devices, NO_POINT), unexplained(devices)
+        #: The devices under a transformer that cannot afford a start, and those held for relief.
+        self._no_starts, self._relieving = np.zeros((2, devices), bool)
+        self._half_hour, self._mean_kw, self._relief_kw = NO_ROOM, 0.0, 0.0
+        self._ticks, self._heard = 0, -1
+        # The aggregator takes devices with no regard to their places, and so does the half hour.
+        self._mixed = np.random.default_rng(0).permutation(devices)
 
     @property
     def suspension(self) -> Suspension:
@@ -85,151 +69,153 @@ class OnlineController:
         """The last hour of transformer loading, to give back as `Territory.earlier_loading`."""
         return self._record.minutes()
 
+    def snapshot(self) -> Snapshot:
+        return Snapshot(self.suspension, self.hourly_record)
+
+    def restore(self, snapshot: Snapshot) -> None:
+        self.suspension = snapshot.suspension or self.suspension
+        if (earlier := snapshot.hourly_record) is not None:
+            self._record = LoadingRecord(earlier.shape[1], earlier)
+
     def decide(self, situation: Situation) -> Decision:
-        fleet, measurement, tuning = situation.fleet, situation.measurement, self._tuning
-        fresh = bool(self._territory.feeder.timed_loads) and self._age % _MODEL_TICKS == 0
-        if fresh:
-            self._network.set_controls(measurement.taps, measurement.closed)
-            self._build_model(situation.tick)
-        self._age += 1
-        of, transformers = self._constraints, self._limits.points.transformers
-        grown = int(np.count_nonzero(fleet.present)) > (1 + _GROWTH) * self._surveyed
-        surveying = self._record.add(situation.tick, measurement.values[transformers])
-        surveying |= fresh or grown
+        territory, tuning, fleet = self._territory, self._tuning, situation.fleet
+        points = self._model.limits.points
+        if (len(fleet), len(situation.measurement.values)) != (
+            len(self._reason),
+            len(points.names),
+        ):
+            raise ValueError("this situation is not of the controller's territory")
+        stale = bool(territory.feeder.timed_loads) and self._every(tuning.model_period_s)
+        if stale:
+            self._use(self._model.at(territory, situation.tick, situation.measurement))
+        limits, bounds, table = self._limits, self._bounds, load_table(fleet, tuning.sigmas)
+        heard = int(np.count_nonzero(table.present))
+        grown = heard > (1 + tuning.fleet_growth) * self._heard
+        surveying = self._record.add(
+            situation.tick, situation.measurement.values[points.transformers]
+        )
+        surveying |= stale or grown
         for revision in situation.revisions:
             self._record.revise(*revision)
-        values, sigma = self._settled_values(situation), situation.sigma
-        if surveying:
-            self._survey(fleet, values, sigma)
-        outlook = Outlook(fleet, self._duty, self._timing, self._alone_for)
-        if surveying:
-            self._rooms.survey(outlook, values)
 
-        budget_room = self._budgets.spend(outlook, self._record)
-        error = (
-            self._unwarned if sigma is None else tuning.sigmas * sigma[of.point] + self._unwarned
-        )
-        steps = self._steps.allowance(measurement)
-        rooms, near_room = self._rooms.make(outlook, values, error, steps)
-        local = (of.neighbours, near_room), (self._budgets.groups, budget_room)
-        self._holds.settle(fleet, outlook, situation.hold_in_force, (self._permits, rooms), local)
-        # A thermostat could add one device anyway, so no lease would keep that out.
-        at_stake = self._holds.at_stake
-        assured = at_stake is None or (at_stake <= rooms.full + self._one_device).all()
-        if grown or self._age % _OUTLOOK_TICKS == 0:
-            self._sustained_kw = self._sustained(outlook)
-
-        breach = self._watch.observe(situation.tick, fleet)
-        return Decision(
-            self._holds.hold.copy(),
-            self._holds.reason.copy(),
-            *outlook.switches(),
-            suspend=breach is not None,
-            alarms=(*([breach] if breach else []), *self._alarms()),
-            renew=bool(assured),
-            room=self._room(fleet),
-        )
-
-    def _build_model(self, tick: int | None) -> None:
-        territory, tuning = self._territory, self._tuning
-        meters = len(territory.feeder.meters)
-        homes = np.bincount(territory.device_meters, minlength=meters).astype(float)
-        exact = self._linearise(tick, homes)
-        model = RadialModel(self._sections, exact, np.maximum(homes, 1))
-        of = self._constraints = Constraints(model, self._limits, territory.device_meters, tuning)
-        self._budgets = Budgets(of, self._limits.points, self._timing)
-        self._permits = Permits(of, tuning)
-        self._rooms = Rooms(of, self._permits.reach_per_kw(), territory.contract, tuning)
-        swing_kw = homes * territory.contract.ramp_kw / homes.sum()
-        self._steps = ControlSteps(territory.feeder, exact, of, swing_kw, self._timing.lead_s)
-        wander_kw = territory.baseload_wander * territory.baseload_kw
-        self._wander = np.sqrt(
-            model.variance(of.by_meter(wander_kw**2) + _UNSEEN_KW2 * self._unseen)
-        )
-
-    def _linearise(self, tick: int | None, homes: Floats) -> Linearisation:
-        """At the top of the contract, where effects are greatest, if the feeder can carry that."""
-        territory, network = self._territory, self._network
-        network.set_time(None if tick is None else territory.time_at(tick))
-        each_kw = territory.contract.max_kw / len(territory.device_meters)
-        for share in (1.0, 0.5):
-            with suppress(PowerFlowError):
-                kva = territory.meter_kva(tick, share * each_kw * homes)
-                return network.linearise(kva, territory.power_factor)
-        return network.linearise(territory.meter_kva(tick, 0 * homes), territory.power_factor)
-
-    def _settled_values(self, situation: Situation) -> Floats:
-        """The measurement, carried on to when this tick's thermostats have acted."""
+        free = np.ones(len(table), bool)
+        if situation.doubtful_meters is not None:
+            free = ~situation.doubtful_meters[territory.device_meters]
         measured_tick = situation.tick - situation.measurement_age_ticks
-        values = situation.measurement.values.astype(float)
-        _carry_on(self._constraints, situation.fleet, measured_tick, values)
-        return values
+        forecast = Forecast(table, self._horizon, measured_tick, free)
+        forecast.switchable &= forecast.on | ~self._no_starts
+        added = forecast.added(limits)
+        if surveying:
+            self._heard = heard
+            bounds.survey(table, added)
+        bounds.take(situation.measurement, situation.sigma)
+        if surveying:
+            self._record.look_ahead(bounds.usual_loading(added))
+        standing = self._correct(forecast, bounds.find(forecast, added, self._record))
 
-    def _survey(self, fleet: FleetState, values: Floats, sigma: Floats | None) -> None:
-        """What changes slowly."""
-        budgets, tuning, groups = self._budgets, self._tuning, self._budgets.groups
-        self._duty, self._surveyed = fleet.duty(), int(np.count_nonzero(fleet.present))
-        self._one_device = self._constraints.largest_per_kw * fleet.power_kw.max()
-        # An occupant, or a home with no device of ours, can switch with no warning.
-        self._unwarned = self._one_device * self._occupied
-        other = values[groups.point] - groups.total(fleet.power_kw * settled(fleet))
-        usual = other + groups.total(fleet.power_kw * self._duty)
-        doubt = 0.0 if sigma is None else tuning.hourly_sigmas * sigma
-        doubt = np.maximum(doubt, self._wander)[groups.point]
-        margin = tuning.transformer_margin + _HOURLY_SPREAD * doubt
-        budgets.survey(self._record, other, usual, margin)
-        if self._territory.opt_outs:
-            self._alone_for = budgets.find_trapped(fleet, usual + margin, tuning.least_swing)
-        over = groups.point[self._record.known_mean() > 1]
-        self._overloads = [self._alarm(point, True) for point in over.tolist()]
+        headroom, in_force = standing.headroom, situation.hold_in_force
+        refusals = self._permits.settle(limits, headroom, table, forecast, free, in_force)
+        confirmed = in_force is None or self._permits.are_confirmed(
+            limits, headroom, table, forecast, in_force, bounds.scales.one_device
+        )
+        self._explain(standing, refusals, forecast.switched_for, free)
+        if surveying:
+            short = (limits.kind == TRANSFORMER) & (headroom.near < bounds.scales.one_device)
+            self._no_starts = limits.loading_any(np.flatnonzero(short))
+            self._broken.look(limits, standing, tuning.alarm_sigmas * bounds.sigma)
+        if grown or self._every(tuning.outlook_period_s):
+            self._look_half_an_hour_ahead(fleet, table, added, free)
+        self._ticks += 1
 
-    def _sustained(self, outlook: Outlook) -> tuple[float, float]:
-        """The least and the most that the feeder can carry of the fleet for half an hour."""
-        rooms, duty, power_kw = self._rooms, outlook.duty, outlook.power_kw
-        # A budget's room is for one lockout, and a home can run on for only so long.
-        runs = max(np.minimum(outlook.due_s[0], _HALF_HOUR_S).mean() / self._budgets.start_s, 1)
-        room = np.maximum(rooms.limit - rooms.at_mean, 0) + self._constraints.reserve
-        found = []
-        for change_kw in (-power_kw * duty, power_kw * (1 - duty)):
-            turns = Turns(self._constraints.weakest_first, change_kw, np.empty(len(duty), np.int64))
-            fitting = np.ones(len(duty), bool)
-            self._budgets.groups.admit(turns, fitting, self._budgets.room_for_starts() / runs)
-            self._permits.admit(turns, fitting, room)
-            found.append(float((power_kw * duty + change_kw * fitting).sum()))
-        return found[0], found[1]
-
-    def _room(self, fleet: FleetState) -> Room:
-        (down_kw, up_kw), (least_kw, most_kw) = self._holds.usable_kw.tolist(), self._sustained_kw
-        return Room(
-            up_kw=up_kw,
-            down_kw=down_kw,
-            half_hour_up_kw=max(most_kw - fleet.total_kw, 0.0),
-            half_hour_down_kw=max(fleet.total_kw - least_kw, 0.0),
+        breach, switched = self._watch.observe(situation.tick, fleet), forecast.on != table.on
+        return Decision(
+            self._permits.hold.copy(),
+            self._reason.copy(),
+            switch_on=np.flatnonzero(switched & forecast.on),
+            switch_off=np.flatnonzero(switched & ~forecast.on),
+            suspend=breach is not None,
+            alarms=(*([breach] if breach else []), *self._broken.alarms),
+            renew=confirmed,
+            room=self._room(fleet, table, forecast),
+            notes=self._broken.notes,
+            explanations=self._explanations.copy(),
         )
 
-    def _alarms(self) -> list[Alarm]:
-        of, rooms = self._constraints, self._rooms
-        unmet = (rooms.out_of_reach | rooms.broken).nonzero()[0]
-        above = (of.sign[unmet] > 0).tolist()
-        return [*self._overloads, *map(self._alarm, of.point[unmet].tolist(), above)]
+    def _use(self, model: FeederModel) -> None:
+        territory, tuning, self._model = self._territory, self._tuning, model
+        self._limits = Sensitivities(model, territory.device_meters, tuning)
+        self._bounds = Bounds(territory, model, self._limits, self._horizon, tuning)
 
-    def _make_alarm(self, point: int, above: bool) -> Alarm:
-        name = self._limits.points.names[point]
-        what = _WHAT[self._limits.kind(point, above)].format(name)
-        return Alarm("comfort", name, f"{what} without breaking a home's range or lockout.")
+    def _every(self, seconds: float) -> bool:
+        return self._ticks % max(round(seconds / TICK_S), 1) == 0
 
+    def _correct(self, forecast: Forecast, standing: Standing) -> Standing:
+        """Make the operator's own switches: in small groups, then for the worst shared limits."""
+        limits, least_effect = self._limits, self._tuning.least_effect
+        if correct_groups(forecast, limits, standing.near_overshoot, least_effect):
+            standing = self._bounds.find(forecast, forecast.added(limits), self._record)
+        # Limits that are short together share most of their devices, so mending a few mends all.
+        untried = np.array([limits.on_trunk, limits.far_per_kw > 0])
+        for _ in range(self._tuning.corrective_rounds):
+            overshoots = standing.near_overshoot, standing.far_overshoot
+            worst = np.where(untried, [np.maximum(*each) for each in overshoots], 0)
+            far, j = divmod(int(worst.argmax()), len(limits))
+            if worst[far, j] <= 0:
+                break
+            untried[far, j], per_kw = False, limits.far_row(j) if far else limits.near_row(j)
+            if correct_shared(forecast, j, per_kw, overshoots[far][:, j], least_effect):
+                standing = self._bounds.find(forecast, forecast.added(limits), self._record)
+        return standing
 
-@kernel
-def _carry_on(of: Constraints, fleet: FleetState, measured_tick: int, values: Floats) -> None:
-    tree = of.model.product
-    if len(values) != len(tree.inlet) + len(tree.flow_nodes) or len(fleet.on) != len(of.inlets):
-        raise ValueError("this situation is not of the controller's territory")
-    tree.through.fill(0.0)
-    for d in range(len(fleet.on)):
-        switching = fleet.starting[d] | fleet.stopping[d]
-        if switching != (fleet.switched_tick[d] >= measured_tick):
-            way = 1.0 if fleet.on[d] ^ switching else -1.0
-            add_load(tree, of.inlets[d], way * fleet.power_kw[d], 0.0)
-    sweep(tree, False)
-    for point in range(len(values)):
-        values[point] += change_at(tree, point, False)[0]
+    def _explain(
+        self, standing: Standing, refusals: Refusals, switched_for: Ints, free: Bools
+    ) -> None:
+        """Note the limit behind each refusal and each switch, and how that limit stands."""
+        limits, headroom = self._limits, standing.headroom
+        limit = np.where(switched_for == NO_LIMIT, refusals.limit, switched_for)
+        devices = np.flatnonzero(limit != NO_LIMIT)
+        j, found = limit[devices], self._explanations
+        far = np.maximum(headroom.by_rating[ALL, j], headroom.by_tolerance[ALL, j])
+        switched_near = (headroom.near[j] < far) | (limits.kind[j] == TRANSFORMER)
+        near = np.where(switched_for[devices] == NO_LIMIT, refusals.near[devices], switched_near)
+        bound = np.where(near, standing.near_bound[j], standing.far_bound[j])
+        unit = np.where(limits.kind[j] == TRANSFORMER, self._horizon.run_s / 3600, 1.0)
+        self._reason[devices], found["kind"][devices] = limits.point[j], limits.kind[j]
+        found["value"][devices] = limits.sign[j] * standing.value[j]
+        found["bound"][devices] = limits.sign[j] * bound
+        found["headroom"][devices] = unit * np.where(near, headroom.near[j], far)
+        self._relieving[devices] = standing.no_control[j] > limits.rating[j]
+        # A home whose records are in doubt is held for its own meter, whatever its limits allow.
+        self._reason[~free], found["kind"][~free] = self._territory.device_meters[~free], -1
+
+    def _look_half_an_hour_ahead(
+        self, fleet: FleetState, table: LoadTable, added: Added, free: Bools
+    ) -> None:
+        headroom, order = self._bounds.at_mean(added), self._mixed[free[self._mixed]]
+        admitted_kw = partial(lasting_kw, self._limits, order, headroom)
+        homes = flexibility(fleet, ENDURANCE_S, self._horizon.lockout_s)
+        self._mean_kw = float(table.mean_kw.sum())
+        self._half_hour = replace(
+            NO_ROOM,
+            half_hour_up_kw=admitted_kw(table.power_kw - table.mean_kw),
+            half_hour_down_kw=admitted_kw(-table.mean_kw),
+            withheld_up_kw=max(float(homes.up_kw.sum()) - admitted_kw(homes.up_kw), 0.0),
+            withheld_down_kw=max(float(homes.down_kw.sum()) - admitted_kw(-homes.down_kw), 0.0),
+        )
+
+    def _room(self, fleet: FleetState, table: LoadTable, forecast: Forecast) -> Room:
+        hold, half_hour = self._permits.hold, self._half_hour
+        usable_kw = table.power_kw * (table.switchable & (forecast.on == table.was_on))
+        usable_kw *= hold == wire.FREE
+        if self._territory.relief:
+            taken_kw = (table.mean_kw - table.now_kw) @ self._relieving
+            self._relief_kw += (taken_kw - self._relief_kw) * TICK_S / self._tuning.relief_memory_s
+        above_mean_kw = fleet.total_kw - self._mean_kw
+        return replace(
+            half_hour,
+            up_kw=float(usable_kw @ ~forecast.on),
+            down_kw=float(usable_kw @ forecast.on),
+            half_hour_up_kw=max(half_hour.half_hour_up_kw - above_mean_kw, 0.0),
+            half_hour_down_kw=max(half_hour.half_hour_down_kw + above_mean_kw, 0.0),
+            relief_kw=max(float(self._relief_kw), 0.0),
+        )

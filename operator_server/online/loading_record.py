@@ -1,17 +1,15 @@
 """The transformers' loading over the last hour, as far as it is known."""
 
-import math
-
 import numpy as np
 
-from feedersafe.arrays import FloatRows, Floats, Ints
-from feedersafe.native import kernel
+from feedersafe.arrays import FloatRows, Floats
 from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
 
 SLOTS = 120
 SLOT_TICKS = TICKS_PER_HOUR // SLOTS
 SLOT_S = SLOT_TICKS * TICK_S
-_SHARE = 1 / SLOTS
+#: The hour ahead is checked at the end of each of the first ten slots, and then of every fifth.
+CHECKED_SLOTS = np.array([*range(10), *range(10, SLOTS, 5), SLOTS - 1])
 
 
 class LoadingRecord:
@@ -25,6 +23,8 @@ class LoadingRecord:
         #: What the slot that is under way has added to the hourly average.
         self.this_slot = np.zeros(transformers)
         self.ticks = 0
+        #: For each transformer, at each of `CHECKED_SLOTS`: what the whole slots then still add.
+        self.remaining: FloatRows = np.zeros((transformers, len(CHECKED_SLOTS)))
         self._now: int | None = None
 
     @property
@@ -61,36 +61,21 @@ class LoadingRecord:
             whole = from_tick >= oldest
             self.slots[first:last, told] = span + whole * (mean[told] - span.mean(axis=0))
 
-    def remaining(self, ahead: Ints, usual: Floats) -> Floats:
-        """[transformers, ahead]: the whole slots' part of the hour that ends `ahead` slots on."""
-        return np.ascontiguousarray(self._since(ahead + 1, usual).T)
+    def look_ahead(self, usual: Floats) -> None:
+        """Call in each new slot, to work out `remaining`. `usual` stands in for unknown slots."""
+        newest_first = np.where(np.isnan(self.slots), usual, self.slots)[::-1]
+        sums = np.vstack([np.zeros_like(usual), newest_first.cumsum(axis=0)]) / SLOTS
+        self.remaining = np.ascontiguousarray(sums[SLOTS - 1 - CHECKED_SLOTS].T)
 
-    def known_mean(self) -> Floats:
-        """The least that the hourly average can be: what is unknown counts as nothing."""
-        return np.asarray(self._since(np.zeros(1, np.int64), 0.0)[0])
+    def hourly_mean(self) -> Floats:
+        """Over the last hour, but for the part of one slot."""
+        ticks = TICKS_PER_HOUR - SLOT_TICKS + self.ticks
+        return (self.remaining[:, 0] + self.this_slot) * TICKS_PER_HOUR / ticks
 
     def minutes(self) -> Floats:
         """What `earlier` takes."""
         return self.slots.reshape(60, SLOTS // 60, -1).mean(axis=1)
 
-    def _since(self, firsts: Ints, unknown: Floats | float) -> Floats:
-        """The hour's part from each of these slots on. They are in order."""
-        parts = np.zeros((len(firsts), len(self.this_slot)))
-        _add_from_newest(self.slots, firsts, np.full(len(self.this_slot), unknown), parts)
-        return parts
-
     def _close(self, mean: Floats | float) -> None:
         self.slots[:-1] = self.slots[1:]
         self.slots[-1] = mean
-
-
-@kernel
-def _add_from_newest(slots: FloatRows, firsts: Ints, unknown: Floats, parts: FloatRows) -> None:
-    end = SLOTS
-    for row in range(len(firsts) - 1, -1, -1):
-        for t in range(len(unknown) if row + 1 < len(firsts) else 0):
-            parts[row, t] = parts[row + 1, t]
-        for n in range(firsts[row], end):
-            for t in range(len(unknown)):
-                parts[row, t] += (unknown[t] if math.isnan(slots[n, t]) else slots[n, t]) * _SHARE
-        end = firsts[row]

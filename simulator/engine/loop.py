@@ -97,7 +97,8 @@ class Loop:
             tick, outdoor_c=self.case.timeline.outdoor_c[plant.step], reports=reports
         )
         plant.note("operator_s", time.perf_counter() - began)
-        plant.note_operator(feeder, orders.devices, orders.reason, orders.alarms)
+        told = orders.alarms + orders.notes
+        plant.note_operator(feeder, orders.devices, orders.reason, told, orders.explanations)
         if orders.lease is not None:
             everyone = self._everyone[houses]
             for arrival, which in self._links.split(Purpose.LEASE, tick, everyone):

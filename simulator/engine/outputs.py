@@ -26,7 +26,7 @@ def run_tables(run: Run) -> dict[str, Iterable[str]]:
         "fleet.csv": _by_columns(_fleet(run)),
         "houses.csv": _by_columns(_houses(run)),
         "switches.csv": _switches(run),
-        "restrictions.csv": [csv_text(("device", "constraint", "seconds"), run.restrictions())],
+        "restrictions.csv": [_restrictions(run)],
     }
     if scenario.event or scenario.meter_data:
         tables[METER_FILE] = _meter_readings(run)
@@ -58,6 +58,14 @@ def _by_columns(columns: Columns) -> Iterator[str]:
 
 def _cells(column: NDArray[Any]) -> Iterable[object]:
     return column.tolist() if column.dtype.kind in "iuf" else map(defused, column.tolist())
+
+
+def _restrictions(run: Run) -> str:
+    rows = (
+        (*row, *((why.kind, *(round(figure, 5) for figure in why[1:])) if why else ("",) * 4))
+        for row, why in zip(run.restrictions(), run.explanations(), strict=True)
+    )
+    return csv_text(("device", "constraint", "seconds", "kind", "value", "bound", "headroom"), rows)
 
 
 def _trace(run: Run) -> Columns:

@@ -7,7 +7,7 @@ import numpy as np
 from feedersafe.arrays import Ints
 from feedersafe.system.progress import Progress, silent
 from feedersafe.ticks import TICK_S
-from operator_server.controller import Alarm
+from operator_server.controller import Alarm, Explanations
 from simulator.engine.recording import Recording
 from simulator.engine.tick import one_tick
 from simulator.setup.case import Case
@@ -51,9 +51,16 @@ class RecordedPlant(Plant):
             self.note("assigned_kw", assigned_kw)
 
     def note_operator(
-        self, feeder: int, devices: Ints, reasons: Ints, alarms: Iterable[Alarm]
+        self,
+        feeder: int,
+        devices: Ints,
+        reasons: Ints,
+        alarms: Iterable[Alarm],
+        explanations: Explanations | None = None,
     ) -> None:
-        self.recording.note_operator(self.step - LEAD_IN_TICKS, feeder, devices, reasons, alarms)
+        self.recording.note_operator(
+            self.step - LEAD_IN_TICKS, feeder, devices, reasons, alarms, explanations
+        )
 
     def respond(self, outcome: Outcome) -> None:
         self.solve(outcome.on)

@@ -3,7 +3,7 @@
 import math
 from collections import Counter, defaultdict, deque
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import partial
 from typing import NamedTuple
@@ -14,9 +14,9 @@ from device import wire
 from feedersafe.arrays import Bools, FloatRows, Floats, Ints, check_indices
 from feedersafe.native import kernel
 from feedersafe.powerflow import Measurement
-from feedersafe.powerflow.limits import Extremes, HourlyAverage, Violation, ViolationLog
+from feedersafe.powerflow.limits import KINDS, Extremes, HourlyAverage, Violation, ViolationLog
 from feedersafe.ticks import TICK_S
-from operator_server.controller import NO_POINT, Alarm
+from operator_server.controller import NO_POINT, STANDING, Alarm, Explanation, Explanations
 from simulator.setup.case import Case
 from simulator.setup.loaded_feeder import LoadedFeeder
 from simulator.setup.meter_history import INTERVAL_TICKS
@@ -95,13 +95,18 @@ class RestrictionLog:
         #: Spells that have ended and are not yet added up: a row of keys, and a row of ticks.
         self._spells, self._waiting = np.empty((2, _SPELLS_PER_HOUSE * houses), np.int64), 0
         self._sums = np.zeros((2, 0), np.int64)
+        #: For each house and point, the terms of the order that began its last spell.
+        self._terms: dict[int, tuple[int, float, float, float]] = {}
 
-    def note(self, houses: Ints, reasons: Ints) -> None:
+    def note(self, houses: Ints, reasons: Ints, explanations: Explanations | None = None) -> None:
         """These houses were given orders, for these points."""
         if self._waiting + len(houses) > self._spells.shape[1]:
             self._sums, self._waiting = self._added_up(), 0
-        changed = houses[self.reason[houses] != reasons]
-        if len(changed):
+        new = self.reason[houses] != reasons
+        if len(changed := houses[new]):
+            if explanations is not None:
+                keys = _key(changed, reasons[new]).tolist()
+                self._terms.update(zip(keys, explanations[new].tolist(), strict=True))
             ended = slice(self._waiting, self._waiting + len(changed))
             self._spells[0, ended] = _key(changed, self.reason[changed])
             self._spells[1, ended] = self.held_ticks[changed]
@@ -116,6 +121,10 @@ class RestrictionLog:
         )
         pairs = zip((keys // _POINTS).tolist(), (keys % _POINTS + NO_POINT).tolist(), strict=True)
         return Counter(dict(zip(pairs, ticks.tolist(), strict=True)))
+
+    def explanation(self, house: int, point: int) -> Explanation | None:
+        kind, *figures = self._terms.get(house * _POINTS + point - NO_POINT, (-1, 0.0, 0.0, 0.0))
+        return None if kind < 0 else Explanation(KINDS[int(kind)], *figures)
 
     def _added_up(self, *more: Ints) -> Ints:
         spells = np.hstack([self._sums, self._spells[:, : self._waiting], *more])
@@ -185,6 +194,8 @@ class AlarmSpell:
     alarm: Alarm
     first_s: float
     seconds: float = 0.0
+    #: Every element that it has listed, in the order in which they came.
+    elements: dict[str, None] = field(default_factory=dict)
 
 
 class _Tally:
@@ -213,6 +224,7 @@ class Recording:
         self.initial_c, self.initial_on = case.start.temperature_c, case.start.on
         self.asked = self.overridden = 0
         self.alarms: dict[tuple[int, str, str], AlarmSpell] = {}
+        self.standing_notes: dict[tuple[int, str, str], AlarmSpell] = {}
         self._switches, self._switches_kept = np.empty(0, np.int64), 0
         self._tally = _Tally(case)
         self._figures = np.empty((ticks, len(_FIGURES)))
@@ -233,17 +245,25 @@ class Recording:
             self._series[name][tick] = value
 
     def note_operator(
-        self, tick: int, feeder: int, devices: Ints, reasons: Ints, alarms: Iterable[Alarm]
+        self,
+        tick: int,
+        feeder: int,
+        devices: Ints,
+        reasons: Ints,
+        alarms: Iterable[Alarm],
+        explanations: Explanations | None = None,
     ) -> None:
-        """Why the operator gave this tick's orders, and its alarms. `devices` are the feeder's."""
+        """Why the operator gave this tick's orders, and its alarms and standing notes."""
         if len(devices):
             houses = devices + self._first_houses[feeder]
             check_indices(houses, len(self.initial_on))
-            self._tally.log.note(houses, reasons)
+            self._tally.log.note(houses, reasons, explanations)
         for alarm in alarms if tick >= 0 else ():
-            if (key := (feeder, alarm.kind, alarm.element)) not in self.alarms:
-                self.alarms[key] = AlarmSpell(feeder, alarm, tick * TICK_S)
-            self.alarms[key].seconds += TICK_S
+            spells = self.standing_notes if alarm.kind == STANDING else self.alarms
+            if (key := (feeder, alarm.kind, alarm.element)) not in spells:
+                spells[key] = AlarmSpell(feeder, alarm, tick * TICK_S)
+            spells[key].seconds += TICK_S
+            spells[key].elements.update(dict.fromkeys(alarm.elements))
 
     def add(
         self, tick: int, houses: Houses, outcome: Outcome, measurements: list[Measurement]
@@ -317,6 +337,10 @@ class Recording:
         if self._restrictions[0] != self.ticks:
             self._restrictions = self.ticks, self._tally.log.ticks()
         return self._restrictions[1].copy()
+
+    def explanation(self, house: int, point: int) -> Explanation | None:
+        """How the limit stood when the house was last restricted for it, if the operator said."""
+        return self._tally.log.explanation(house, point)
 
     def cost(self, uncontrolled: "Recording") -> dict[str, dict[str, float]] | None:
         """`cost` in summary.json: these ticks against the same with no control, if it has them."""

@@ -2,7 +2,7 @@
 
 import platform
 import signal
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from importlib.metadata import version
@@ -17,11 +17,12 @@ from feedersafe.scores import pjm_scores, rms_error_pct
 from feedersafe.settlement.revenue import Settlement, settle
 from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
 from feedersafe.verification.shed import Shed, TooLittleDataError
+from operator_server.controller import Explanation
 from operator_server.offline.safety_plan import SafetyPlan
 from simulator.engine.harm import WORSENED_SHARE, Harm, Worsened, harm_by_kind, total_harm
 from simulator.engine.meter_data import MeterData
 from simulator.engine.peak_event import event_figures, mid_recovery_note
-from simulator.engine.recording import Recording
+from simulator.engine.recording import AlarmSpell, Recording
 from simulator.scenario import RUN_FORMAT_VERSION
 from simulator.setup.case import Case
 from simulator.setup.party_inputs import control_group
@@ -178,6 +179,10 @@ class Run:
         """Each restricted device, the constraint that caused it, and the seconds."""
         return list(self._restrictions)
 
+    def explanations(self) -> list[Explanation | None]:
+        """For each of `restrictions`: its limit's kind, value, bound and headroom as it began."""
+        return [self.recording.explanation(*key) for key in self.recording.restrictions]
+
     @cached_property
     def _restrictions(self) -> list[tuple[str, str, float]]:
         names, causes = self.case.population.names, []
@@ -222,17 +227,8 @@ class Run:
             "violations_without_safety": (
                 None if self.unprotected is None else self._listed(self.caused(self.unprotected))
             ),
-            "alarms": [
-                {
-                    "kind": spell.alarm.kind,
-                    "element": spell.alarm.element
-                    and self.element(spell.feeder, spell.alarm.element),
-                    "message": spell.alarm.message,
-                    "first_s": spell.first_s,
-                    "seconds": spell.seconds,
-                }
-                for spell in recording.alarms.values()
-            ],
+            "alarms": self._spells(recording.alarms.values()),
+            "standing_notes": self._spells(recording.standing_notes.values()),
             "feeders": [
                 {"name": site.feeder.name, "id": site.name, "houses": site.feeder.houses}
                 | {"engine": site.network.engine, "changes": list(site.changes)}
@@ -306,6 +302,19 @@ class Run:
     def _uncontrolled_feeder_kw(self) -> float | None:
         head_kw = self.uncontrolled.series("feeder_kw")
         return round(float(head_kw.mean()), 3) if len(head_kw) else None
+
+    def _spells(self, spells: Iterable[AlarmSpell]) -> list[dict[str, Any]]:
+        return [
+            {
+                "kind": spell.alarm.kind,
+                "element": spell.alarm.element and self.element(spell.feeder, spell.alarm.element),
+                "message": spell.alarm.message,
+                "first_s": spell.first_s,
+                "seconds": spell.seconds,
+                "elements": [self.element(spell.feeder, name) for name in spell.elements],
+            }
+            for spell in spells
+        ]
 
     def _listed(self, violations: list[Violation]) -> list[dict[str, Any]]:
         return [

@@ -25,7 +25,7 @@ from feedersafe.server.messages import DoneMessage, MessageError, StepMessage
 from feedersafe.server.mqtt import Connection
 from feedersafe.server.topics import Topics
 from feedersafe.ticks import TICK_S
-from operator_server.controller import Alarm
+from operator_server.controller import EXPLANATION, Alarm
 from operator_server.packed import Packing
 from operator_server.service import party
 from simulator.engine.measurement_feed import MeasurementFeed
@@ -208,7 +208,8 @@ class Conductor:
             senders.append((done, self._emulated[site.houses]))
             plant.note("operator_s", done.seconds)
             devices, reasons = np.array(done.devices, np.int64), np.array(done.reasons, np.int64)
-            plant.note_operator(feeder, devices, reasons, [Alarm(*a) for a in done.alarms])
+            terms = np.array(list(done.explanations), EXPLANATION) if done.explanations else None
+            plant.note_operator(feeder, devices, reasons, [Alarm(*a) for a in done.alarms], terms)
         messages = 0
         for done, emulated in senders:
             messages += len(done.devices) + done.broadcasts * len(emulated)

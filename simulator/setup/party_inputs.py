@@ -127,6 +127,7 @@ def _make_territory(case: Case, site: LoadedFeeder) -> Territory:
         opt_outs=world.opt_outs_per_hour > 0,
         earlier_loading=site.earlier_loading,
         tick_zero=case.time_at(-FIRST_TICK),
+        relief=scenario.operator.relief,
     )
     if world.telemetry == "whole":
         return known
@@ -210,7 +211,7 @@ def lockstep_settings(case: Case, facts: FleetFacts, boards: bool) -> dict[str, 
     return {
         "aggregator": _tracker_settings(case, facts) | both,
         "metering": {"max_devices": len(case.population), **spec},
-        "operator": {"safety": scenario.safety, **both},
+        "operator": {"safety": scenario.safety, "relief": scenario.operator.relief, **both},
     }
 
 

@@ -46,6 +46,14 @@ def test_the_top_of_the_band_stays_within_the_operators_room(room_kw):
     assert offer.baseline_kw >= 0.955 * BASELINE_KW
 
 
+def test_an_offer_leaves_out_what_the_operator_will_withhold_and_what_relief_takes():
+    fleet, whole = fleet_at(), offer_of()
+    room = replace(room_of(fleet, 1000.0).room, withheld_down_kw=whole.down_kw - 5, relief_kw=8.0)
+    offer = offer_of(fleet, summary=Summary(room=room))
+    assert offer.down_kw == pytest.approx(5, abs=0.2)
+    assert offer.baseline_kw == pytest.approx(whole.baseline_kw - 8, abs=0.2)
+
+
 def test_an_offer_stays_within_the_contract():
     offer = offer_of(terms=Terms(amplitude=None, least_kw=160, most_kw=200))
     assert offer.baseline_kw - offer.down_kw == pytest.approx(160, abs=0.2)

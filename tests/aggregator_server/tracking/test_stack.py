@@ -68,7 +68,7 @@ def test_choice_is_that_of_sorting_the_whole_fleet(seed):
     # Rounded temperatures and few time constants make ties.
     temperature_c = random.uniform(21.1, 22.9, count).round(1)
     tau_s = random.choice([9000.0, 14_400.0, 20_000.0], count)
-    rated_w = random.choice([50, 3000, 5000, 12_000], count)
+    rated_w = random.choice([900, 3000, 5000, 12_000], count)
     on, wanted_kw = random.random(count) < 0.5, 1500 * random.random() ** 3
     fleet = view(count, tau_s).update(1, 32, reports(1, temperature_c, on, rated_w=rated_w))
     time_s = fleet.time_to_upper_limit_s() if to_on else fleet.time_to_lower_limit_s()

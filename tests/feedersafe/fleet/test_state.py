@@ -1,12 +1,9 @@
-"""The kernels' helpers are plain functions, so they are run here as Python."""
-
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from feedersafe.fleet.belief import Belief, pass_tick
-from feedersafe.fleet.state import all_due_s, due_s
 from feedersafe.fleet.thermal import ThermalModels
 from tests.aggregator_server.fleets import reports, view
 
@@ -25,7 +22,6 @@ def test_with_no_lags_a_devices_time_is_the_papers(outdoor_c, to_on):
     limit_c = fleet.high_c if to_on else fleet.low_c
     closed_form = fleet.models.warming_time_s if to_on else fleet.models.cooling_time_s
     times_s = closed_form(fleet.temperature_c, limit_c, outdoor_c)
-    assert [due_s(fleet, d, to_on, 0.0) for d in range(7)] == pytest.approx(times_s)
     own = fleet.time_to_upper_limit_s() if to_on else fleet.time_to_lower_limit_s()
     assert own == pytest.approx(times_s)
 
@@ -40,7 +36,8 @@ def test_with_lags_a_devices_time_is_when_its_path_crosses_the_limit(lagged, to_
     while 21.2 < belief.temperature_c[3] < 22.8:
         pass_tick(belief, 3, not to_on, 32)
         ticks += 1
-    assert due_s(fleet, 3, to_on, 0.2) == pytest.approx(2 * ticks, rel=0.02)
+    fleet = replace(fleet, error_c=np.full(7, 0.1))
+    assert fleet.due_s(np.full(7, to_on), 2.0)[3] == pytest.approx(2 * ticks, rel=0.02)
 
 
 @pytest.mark.parametrize("name", ["present", "wait_s", "hold", "stop_below_c"])
@@ -57,12 +54,7 @@ def test_state_made_from_another_draws_its_own_conclusions():
     assert fleet.internal_change_kw == -10
 
 
-@pytest.mark.parametrize("to_on", [True, False])
-def test_all_devices_times_together_are_each_ones_own(to_on):
-    lag_c = np.array([[-1.5, 3], [0, 0], [-0.1, 0.2], [0, 0], [2, 1], [-1.5, 3], [1, 1.0]])
-    models = ThermalModels(np.full(7, 50_000.0), np.full(7, 40.0), lag_c=lag_c)
-    fleet = replace(state(), models=models, lagged=np.full((7, 2), 0.4), error_c=np.full(7, 0.05))
-    times_s = np.empty(7)
-    all_due_s(fleet, to_on, 2.0, times_s)
-    assert times_s == pytest.approx([due_s(fleet, d, to_on, 0.1) for d in range(7)])
-    assert times_s.min() == 0 and times_s.max() > 1500
+def test_each_device_is_timed_in_its_own_direction():
+    fleet, to_on = state(), np.arange(7) % 2 == 0
+    both = fleet.time_to_upper_limit_s(), fleet.time_to_lower_limit_s()
+    assert fleet.due_s(to_on) == pytest.approx(np.where(to_on, *both))

@@ -1,23 +1,30 @@
 """The online operator in the whole loop, on the built-in feeders."""
 
+import csv
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pytest
 
+import feedersafe
 from aggregator_server.tracking.stack import StackTracker
 from aggregator_server.tracking.tracker import Commands
 from device import wire
 from feedersafe.feeder import builtin_feeder
-from operator_server.controller import Situation
-from operator_server.online import OnlineController
-from operator_server.online.contract_watch import SUSPENSION_TICKS
+from feedersafe.feeder.profiles import Profile
+from operator_server.controller import Situation, Snapshot, Suspension
+from operator_server.feeder_model import FeederModel, feeder_model
+from operator_server.online import OnlineController, Tuning
+from operator_server.online import controller as controller_module
+from simulator.engine.harm import total_harm
 from simulator.engine.simulation import make_controllers, make_loop, simulate
 from simulator.scenario import load_scenario
 from simulator.setup.case import Case
 from simulator.setup.party_inputs import fleet_facts, territory
 from simulator.setup.timeline import FIRST_TICK, LEAD_IN_TICKS
+
+SUSPENSION_TICKS = 150
 
 
 @cache
@@ -81,6 +88,22 @@ def test_every_restriction_names_its_constraint():
     assert sum(seconds for *_, seconds in rows) == 2 * result.recording.series("restricted").sum()
 
 
+def test_restrictions_csv_explains_each_hold_by_its_limit(tmp_path):
+    feedersafe.write_run(result := run(tracker="stack"), tmp_path)
+    with (tmp_path / "restrictions.csv").open(newline="") as file:
+        rows = list(csv.DictReader(file))
+    points = result.case.sites[0].limits.points
+    lines = set(points.names[points.lines])
+    assert {row["kind"] for row in rows} >= {"line", "undervoltage"}
+    for row in rows:
+        value, bound, headroom = (float(row[name]) for name in ("value", "bound", "headroom"))
+        assert (row["kind"] == "line") == (row["constraint"] in lines)
+        if row["kind"] != "transformer":
+            way = -1 if row["kind"] == "undervoltage" else 1
+            assert way * bound <= (1.05 if way > 0 else -0.95)
+            assert headroom < way * (bound - value) + 0.1
+
+
 @pytest.mark.parametrize("profile", ["paper", "field"])
 def test_changing_the_signal_after_a_tick_changes_no_decision_up_to_it(profile):
     first = case(minutes=12, profile=profile)
@@ -133,19 +156,88 @@ def test_aggregator_that_follows_the_steepest_signal_is_not_suspended():
     assert abs(np.diff(result.power_kw)).max() > 0.7 * fleet_facts(steep).ramp_kw
 
 
-def test_limit_that_cannot_be_met_raises_an_alarm_and_comfort_wins():
-    base = case(minutes=20, as_is=True)
+def with_an_overloaded_line(relief):
+    base = Case.prepare(load_scenario(minutes=12, as_is=True, operator={"relief": relief}))
     feeder = builtin_feeder()
     victim = next(branch for branch in feeder.branches if branch.name == "trunk_8")
     small = tuple(replace(b, rating=8.0) if b is victim else b for b in feeder.branches)
     outdoor_c = base.timeline.outdoor_c[LEAD_IN_TICKS:]
     weak = Case.build(base.scenario, base.signal, outdoor_c, [replace(feeder, branches=small)])
-    loop = make_loop(weak, [OnlineController(territory(weak, weak.sites[0]))])
+    loop = make_loop(weak, make_controllers(weak))
     for _ in range(len(weak.timeline)):
         loop.step()
         assert (loop.plant.houses.temperature_c < weak.population.high_c + 0.01).all()
-    alarms = [spell.alarm for spell in loop.plant.recording.alarms.values()]
-    assert any(a.kind == "comfort" and "trunk_8.C" in a.message for a in alarms)
+    return loop
+
+
+def test_an_overload_with_no_control_is_one_note_and_only_relief_sheds_for_it():
+    plain, relieved = with_an_overloaded_line(False), with_an_overloaded_line(True)
+    assert not plain.plant.recording.alarms
+    (note,) = (n for n in plain.orders[0].notes if "current" in n.message)
+    assert "trunk_8.C" in note.elements
+    (alarm,) = (a for a in relieved.orders[0].alarms if "current" in a.message)
+    assert alarm.kind == "comfort" and "trunk_8.C" in alarm.elements
+    harms = [total_harm(loop.plant.recording.violations()) for loop in (plain, relieved)]
+    assert harms[1] < 0.9 * harms[0]
+    assert relieved.orders[0].summary.room.relief_kw > 0 == plain.orders[0].summary.room.relief_kw
+
+
+def test_a_restored_controller_has_its_suspension_and_its_transformers_hour():
+    controller = make_controllers(case())[0]
+    saved = Snapshot(Suspension(5000, 150), 0.5 * controller.hourly_record)
+    controller.restore(saved)
+    controller.restore(Snapshot())
+    assert controller.snapshot().suspension == saved.suspension
+    assert controller.snapshot().hourly_record == pytest.approx(saved.hourly_record)
+
+
+def test_a_new_model_of_the_feeder_leaves_the_operators_state_as_it_was(monkeypatch):
+    short = case(minutes=2)
+    monkeypatch.setattr(FeederModel, "at", lambda model, *_: replace(model))
+    known = territory(short, short.sites[0])
+    timed = replace(known, feeder=replace(known.feeder, timed_loads={"none": Profile(0j)}))
+    monkeypatch.setattr(controller_module, "feeder_model", lambda _: feeder_model(known))
+    remade, kept = OnlineController(timed, Tuning(model_period_s=30)), OnlineController(known)
+    loop = make_loop(short, [kept])
+    for tick in range(FIRST_TICK, FIRST_TICK + 60):
+        loop.step()
+        operator = loop.operators[0]
+        decision = remade.decide(Situation(tick, operator.fleet, operator.measurement))
+    assert (decision.hold == operator.decision.hold).mean() > 0.9
+    assert remade.hourly_record == pytest.approx(kept.hourly_record)
+
+
+def test_a_home_whose_records_are_in_doubt_is_left_to_its_thermostat():
+    loop = make_loop(case(), make_controllers(case()))
+    loop.step()
+    operator, known = loop.operators[0], territory(case(), case().sites[0])
+    doubtful = np.arange(len(known.feeder.meters)) < 100
+    seen = Situation(FIRST_TICK, operator.fleet, operator.measurement, doubtful_meters=doubtful)
+    hold = OnlineController(known).decide(seen).hold
+    assert ((hold == wire.BLOCKED) == doubtful[known.device_meters]).all()
+
+
+def real_feeder(data, path, **settings):
+    signal = {"signal": data / "signals/regd-2020-07.csv", "start": "2020-07-17T15:00"}
+    own_load = {"profile": "utility", "fit_homes": True, "load_shapes": False}
+    return Case.prepare(load_scenario(feeder=data / path, **signal, **own_load, **settings))
+
+
+def test_on_ckt5_at_its_own_load_the_aggregator_tracks_and_adds_no_harm(data):
+    ckt5 = real_feeder(data, "feeders/opendss/epri_ckt5/Master_ckt5.dss", minutes=15, amplitude=0.1)
+    result = simulate(ckt5)
+    assert len(result.preexisting_violations) > 50
+    assert result.summary["rms_error_pct"] < 2
+    assert result.total_harm.controlled <= 1.05 * result.total_harm.uncontrolled
+    assert len(result.summary["alarms"]) <= 2 <= len(result.summary["standing_notes"])
+
+
+def test_an_attack_on_lossy_links_adds_little_harm_where_no_operator_lets_it_add_much(data):
+    path, lossy = "feeders/opendss/smartds_p12udt1277/Master.dss", {"loss": 0.1}
+    weak = real_feeder(data, path, minutes=10, amplitude=0.33, world=lossy)
+    result = simulate(weak, tracker=feedersafe.adversary("start-all", weak), compare=True)
+    harm = result.total_harm
+    assert harm.controlled <= 1.2 * harm.uncontrolled < total_harm(result.unprotected.violations())
 
 
 def test_hourly_record_moves_on_through_a_spell_without_measurements():
