@@ -115,7 +115,7 @@ def load_table(fleet: FleetState, sigmas: float = 0.0) -> LoadTable:
         permitted=fleet.leased & (fleet.hold & np.where(fleet.on, wire.NO_OFF, wire.NO_ON) == 0),
         locked_s=fleet.wait_s,
         due_s=due_s,
-        latest_s=fleet.due_s(~on, -sigmas) if sigmas else np.where(on, *due_s),
+        latest_s=fleet.due_s(~on, -sigmas) if sigmas else np.where(on, due_s[0], due_s[1]),
     )
 
 

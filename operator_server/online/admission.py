@@ -58,8 +58,8 @@ def admit(limits: Sensitivities, order: Ints, switch_kw: Floats, headroom: Headr
     """Try the devices in `order`. A limit with headroom for all of them takes no work."""
     above, refused = limits.tree.above, np.full(len(switch_kw), NO_LIMIT)
     asked = exposure(limits, order, switch_kw)
-    if (contested := asked.near > np.maximum(headroom.near, 0)).any():
-        left = np.where(contested, headroom.near, np.inf)
+    if (short := asked.near > np.maximum(headroom.near, 0)).any():
+        left = np.where(short, headroom.near, np.inf)
         phases = len(limits.harm_per_kw) // 2
         _admit_near(above, phases, limits.near_by_node, order, switch_kw, left, refused)
         order = order[refused[order] == NO_LIMIT]

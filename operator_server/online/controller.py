@@ -208,7 +208,7 @@ class OnlineController:
         usable_kw = table.power_kw * (table.switchable & (forecast.on == table.was_on))
         usable_kw *= hold == wire.FREE
         if self._territory.relief:
-            taken_kw = (table.mean_kw - table.now_kw) @ self._relieving
+            taken_kw = float((table.mean_kw - table.now_kw) @ self._relieving)
             self._relief_kw += (taken_kw - self._relief_kw) * TICK_S / self._tuning.relief_memory_s
         above_mean_kw = fleet.total_kw - self._mean_kw
         return replace(
@@ -217,5 +217,5 @@ class OnlineController:
             down_kw=float(usable_kw @ forecast.on),
             half_hour_up_kw=max(half_hour.half_hour_up_kw - above_mean_kw, 0.0),
             half_hour_down_kw=max(half_hour.half_hour_down_kw + above_mean_kw, 0.0),
-            relief_kw=max(float(self._relief_kw), 0.0),
+            relief_kw=max(self._relief_kw, 0.0),
         )

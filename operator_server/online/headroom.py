@@ -238,7 +238,9 @@ class Bounds:
     def _by_equation_5(self, added: Added) -> Standing:
         rows, pairs = np.empty((4, len(self._limits))), np.empty((4, 2, len(self._limits)))
         headroom = Headroom(rows[0], pairs[0], pairs[1])
-        found = Standing(self._values.copy(), *rows[1:], headroom, *pairs[2:])
+        found = Standing(
+            self._values.copy(), rows[1], rows[2], rows[3], headroom, pairs[2], pairs[3]
+        )
         _find(self.scales, self._margin, self._doubt, self._unknown, added, found)
         transformers = self._limits.transformers
         found.near_overshoot[:, transformers] = found.far_overshoot[:, transformers] = -np.inf
