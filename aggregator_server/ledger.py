@@ -22,15 +22,14 @@ from feedersafe.settlement.homes import Period
 from feedersafe.settlement.ledger_format import (
     FOLDER,
     HEADER,
+    HEADERS,
     TICKS_PER_DAY,
     NewerLedgerError,
     day_files,
     encode,
     file_name,
     read_entries,
-    upgraded,
 )
-from feedersafe.system.files import write_atomic
 from feedersafe.ticks import TICKS_PER_HOUR
 
 # What has been written survives a kill. Only a power cut needs it to have reached the disk.
@@ -227,20 +226,17 @@ def _is_at(file: BinaryIO, path: Path) -> bool:
 
 def _open_mended(path: Path) -> BinaryIO:
     path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-    header = f"{HEADER}\n".encode()
     content = path.read_bytes() if path.exists() else b""
     whole = content[: content.rfind(b"\n") + 1]
-    # The server may have been upgraded in the course of the day.
-    if (newer := upgraded(whole.decode("latin-1")).encode("latin-1")) != whole:
-        write_atomic(path, whole := newer)
-    if whole and not whole.startswith(header):
+    # After an upgrade, the day goes on under the older header: each line has its own version.
+    if whole and not whole.startswith(tuple(f"{one}\n".encode() for one in HEADERS.values())):
         _set_aside(path)
         whole = b""
     file = path.open("ab", buffering=0)
     try:
         file.truncate(len(whole))
         if not whole:
-            _write(file, header)
+            _write(file, f"{HEADER}\n".encode())
     except OSError:
         file.close()
         raise

@@ -63,14 +63,6 @@ def encode(entry: Entry, with_awards: bool) -> str:
     return f"{time_of(entry.tick)},{','.join(numbers)},{duties},{entry.phase},{FORMAT_VERSION}\n"
 
 
-def upgraded(text: str) -> str:
-    """A day's text in today's version, if it was in version 1."""
-    header, _, lines = text.partition("\n")
-    if header.strip() != HEADERS[1]:
-        return text
-    return f"{HEADER}\n" + lines.replace(",1\n", f",,,{FORMAT_VERSION}\n")
-
-
 def read_entries(path: Path) -> tuple[list[Entry], list[str]]:
     """A day's entries as they were written, and what is wrong with each line that is left out."""
     return _line_by_line(path, _text(path))
@@ -80,7 +72,7 @@ def read_day(path: Path) -> tuple[Entries, list[str]]:
     """The same as columns. A file with no fault is read several times as quickly."""
     text = _text(path)
     try:
-        return _all_at_once(upgraded(text)), []
+        return _all_at_once(_upgraded(text)), []
     except ValueError:
         entries, faults = _line_by_line(path, text)
         return Entries.of(entries), faults
@@ -88,6 +80,14 @@ def read_day(path: Path) -> tuple[Entries, list[str]]:
 
 def _text(path: Path) -> str:
     return read_bytes(path, max_bytes=_MAX_BYTES).decode("utf-8-sig", "replace")
+
+
+def _upgraded(text: str) -> str:
+    """A day that was begun in version 1, in today's version."""
+    header, _, lines = text.partition("\n")
+    if header != HEADERS[1]:
+        return text
+    return f"{HEADER}\n" + lines.replace(",1\n", f",,,{FORMAT_VERSION}\n")
 
 
 def _all_at_once(text: str) -> Entries:
@@ -114,7 +114,7 @@ def _line_by_line(path: Path, text: str) -> tuple[list[Entry], list[str]]:
     *lines, last = text.split("\n")
     columns = lines[0].count(",") + 1 if lines else 0
     # The version ends a line, so a last line without it is one that a kill has torn.
-    if last.count(",") + 1 == columns > 1 and last[-1].isdigit():
+    if last.count(",") + 1 == _COLUMNS.get(last.rpartition(",")[2]):
         lines.append(last)
     entries: list[Entry] = []
     faults: list[str] = []
@@ -123,7 +123,7 @@ def _line_by_line(path: Path, text: str) -> tuple[list[Entry], list[str]]:
         if not line or line in HEADERS.values():
             continue
         cells = line.split(",")
-        is_whole = len(cells) == columns > 1
+        is_whole = len(cells) >= columns > 1
         if is_whole and cells[-1].isdecimal() and float(cells[-1]) > FORMAT_VERSION:
             raise NewerLedgerError(
                 f"{path}:{number}: format_version {cells[-1][:9]} is newer than this feedersafe "

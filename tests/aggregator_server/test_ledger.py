@@ -14,7 +14,13 @@ from aggregator_server.market.commitments import Award, PeakEvent, Schedule
 from feedersafe.errors import InputError
 from feedersafe.settlement.entries import Entry
 from feedersafe.settlement.homes import STATES, SUFFIX, read_homes
-from feedersafe.settlement.ledger_format import HEADER, HEADERS, TICKS_PER_DAY, read_entries
+from feedersafe.settlement.ledger_format import (
+    HEADER,
+    HEADERS,
+    TICKS_PER_DAY,
+    read_day,
+    read_entries,
+)
 
 MIDNIGHT = 20_000 * TICKS_PER_DAY
 DAY = "2024-10-04.csv"
@@ -59,9 +65,10 @@ def test_each_day_has_a_file_that_starts_with_the_awards_to_come(tmp_path):
 def test_a_day_that_a_release_began_is_carried_on(tmp_path):
     (path := tmp_path / "ledger" / DAY).parent.mkdir()
     path.write_text(f"{HEADERS[1]}\n2024-10-04T00:00:00Z,0.5,9,2,8,8.1,none,1\n2024-10-04T00:0")
-    before = read_entries(path)
+    before, whole = read_entries(path), path.read_text().rpartition("\n")[0]
     write(tmp_path, [5])
     assert read_entries(path) == ([*before[0], Entry(MIDNIGHT + 5)], [])
+    assert path.read_text().startswith(whole) and len(read_day(path)[0]) == 2
     assert before[0] == [Entry(MIDNIGHT, 0.5, 9, 2, 8, 8.1, ())]
 
 
