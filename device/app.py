@@ -115,7 +115,7 @@ class Device:
             return None
         if topic == self.topics.lease:
             self.on_operator_tick(tick)
-        if kind == wire.ROLL_CALL or (kind == wire.ORDER and self._owes_firmware is None):
+        if kind == wire.ROLL_CALL or self._owes_firmware is None:
             self._owes_firmware = True
         now = self.tick
         if now is None:

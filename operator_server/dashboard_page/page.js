@@ -15,6 +15,7 @@ const BY_ORDER =
   "exclusion: it is offline, or its firmware is older than version 4. That keeps the home out of peak events.";
 
 const amount = (kind, value) => (kind.endsWith("voltage") ? number(value, 4, "p.u.") : percent(value));
+const sentence = (text) => (text.endsWith(".") ? text : `${text}.`);
 const counted = (count, one, many) => `${number(count)} ${count === 1 ? one : many}`;
 
 // How the present value is known. A transformer's mean is of such values.
@@ -37,8 +38,7 @@ function reading(state, { kind, value, now }) {
 function drawHeadline(state) {
   const { tightest, broken_limits: broken, standing_limits: standing } = state;
   if (state.blind) {
-    const cause = (state.blind_cause ?? "no fresh measurements").replace(/\.$/, "");
-    return headline("The limits cannot be checked", `Cause: ${cause}.`, "broken");
+    return headline("The limits cannot be checked", sentence(`Cause: ${state.blind_cause ?? "no fresh measurements"}`), "broken");
   }
   if (!tightest) return headline("No limit is known", "The feeder's model has no meter and no rating.", "near");
   const { kind, element, limit, margin } = tightest;
@@ -49,17 +49,17 @@ function drawHeadline(state) {
     const anyway = standing ? ` ${which} broken with no control too.` : "";
     const worst = standing && standing < broken ? "Worst of the others" : "Worst";
     const text = `${counted(broken, "limit is", "limits are")} broken`;
-    return headline(text, `${anyway} ${worst}: ${facts}.`.trim(), standing < broken ? "broken" : "near");
+    return headline(text, sentence(`${anyway} ${worst}: ${facts}`.trim()), standing < broken ? "broken" : "near");
   }
   if (kind === "transformer" && (tightest.now > limit || margin < 0)) {
     return headline("All limits hold so far, but a transformer is overloaded", `Tightest: ${facts}.`, "near");
   }
   const level = tightest.level === "clear" ? "good" : "near";
-  headline("All limits hold", `Tightest: ${facts}. Headroom ${amount(kind, margin)}.`, level);
+  headline("All limits hold", sentence(`Tightest: ${facts}, with headroom of ${amount(kind, margin)}`), level);
 }
 
 function withElements({ message, elements, element_count }) {
-  const unnamed = elements.slice(0, NAMED).some((element) => !message.includes(element));
+  const unnamed = elements.length && !message.includes(elements[0]);
   const more = element_count > NAMED ? ` and ${number(element_count - NAMED)} more` : "";
   return unnamed ? `${message} Elements: ${elements.slice(0, NAMED).join(", ")}${more}.` : message;
 }

@@ -105,13 +105,13 @@ def test_reconnect_brings_status_and_a_report_at_once():
     assert rig.client.will == (TOPICS.status, b"offline", True)
 
 
-def test_the_firmware_is_named_once_after_the_first_order_and_after_each_roll_call():
+def test_the_firmware_is_named_once_after_a_server_is_first_heard_and_after_each_roll_call():
     rig, named = Rig(), [b"firmware " + str(VERSION).encode(), b"online"]
     order, call = (
         (TOPICS.order, wire.ORDER, wire.FREE, wire.STAY, 0),
         (TOPICS.lease, wire.ROLL_CALL),
     )
-    for message, expected in ((START, []), (order, named), (order, []), (call, named)):
+    for message, expected in ((START, named), (order, []), (call, named)):
         rig.sent.clear()
         rig.step(message)
         for _ in range(70):
