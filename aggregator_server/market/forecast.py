@@ -1,4 +1,4 @@
-"""What a fleet will draw if left alone, and how far it can be held from that.
+"""What a fleet will draw if left alone, and how far a peak event can hold it under that.
 
 By the model of `feedersafe.fleet.thermal`, a home whose duty changes by δ for a time t moves by
 
@@ -59,18 +59,11 @@ class Forecast:
         """Of the baseline: what the homes draw that can be switched, and so can regulate."""
         return 1 - self._share_of(self.fleet.slow)
 
-    def up_kw(self, seconds: float, lockout_s: float) -> float:
-        """How far above its baseline the fleet can stay for so long."""
-        return self._sum_kw(self._leeway_c(lockout_s), seconds, 1 - self.duty)
-
-    def down_kw(self, seconds: float, lockout_s: float, widened_c: float = 0.0) -> float:
-        """The same below it, with the homes let get warmer by so much."""
-        return self._sum_kw(self._leeway_c(lockout_s) + widened_c, seconds, self.duty)
-
-    def restoring_kw(self, seconds: float) -> float:
-        """The extra power that would bring the homes to the middles of their ranges in so long."""
-        change = _excess_c(self.fleet) / self._moved_c(seconds)
-        return float(self.power_kw @ (change * (self._willing & ~self.fleet.slow)))
+    def down_kw(self, seconds: float, lockout_s: float, warmer_c: float) -> float:
+        """How far under its baseline it can stay for so long, if homes may get so much warmer."""
+        rise_c = self._leeway_c(lockout_s) + warmer_c
+        change = np.minimum(rise_c / self._moved_c(seconds), self.duty)
+        return float(self.power_kw @ (change * self._willing))
 
     def _share_of(self, homes: Bools) -> float:
         return float(self.power_kw @ (self.duty * homes)) / max(self.baseline_kw, 1e-9)
@@ -81,10 +74,6 @@ class Forecast:
         drift_c = lockout_s * faster * models.cooling_c / models.time_constant_s
         guard_c = np.maximum(fleet.start_above_c - fleet.low_c, fleet.high_c - fleet.stop_below_c)
         return np.maximum(fleet.high_c - fleet.low_c - np.maximum(drift_c, guard_c), 0) / 2
-
-    def _sum_kw(self, leeway_c: Floats, seconds: float, most: Floats) -> float:
-        change = np.minimum(leeway_c / self._moved_c(seconds), most)
-        return float(self.power_kw @ (change * self._willing))
 
     def _moved_c(self, seconds: float) -> Floats:
         """Δθ / δ."""
@@ -111,10 +100,6 @@ def mean_warmth_c(fleet: FleetState, width_c: float) -> float:
 def _own_deadbands_c(fleet: FleetState, width_c: float | None) -> tuple[Floats, Floats]:
     low_c = fleet.low_c - fleet.setback_c
     return low_c, fleet.high_c - fleet.setback_c if width_c is None else low_c + width_c
-
-
-def _excess_c(fleet: FleetState) -> Floats:
-    return fleet.temperature_c.clip(fleet.low_c, fleet.high_c) - (fleet.low_c + fleet.high_c) / 2
 
 
 def _mean(fleet: FleetState, values: Floats, counted: Bools) -> float:
