@@ -195,3 +195,29 @@ def test_second_run_compiles_nothing_and_an_edit_elsewhere_or_damage_compiles_ag
     for path in tmp_path.glob("cache/*/*.nbc"):
         path.write_bytes(path.read_bytes()[:200])
     assert run(shift=1) == ("4.0", False)
+
+
+TWO_KERNELS = """
+import os, pathlib, time
+from feedersafe.native import kernel, load_kernels
+from feedersafe.system import workers
+workers.usable_cores = lambda: 2
+@kernel
+def first(x: float) -> float: return x + 1
+@kernel
+def last(x: float) -> float: return x + 2
+def wait_for_the_other_process(*_):
+    while not list(pathlib.Path(os.environ["NUMBA_CACHE_DIR"]).glob("*/*last*.nbc")):
+        time.sleep(0.05)
+load_kernels(wait_for_the_other_process, parallel=True)
+print(last(first(0)))
+"""
+
+
+def test_a_second_process_compiles_from_the_other_end(tmp_path):
+    settings = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "NUMBA_DEBUG_CACHE": "1"}
+    (tmp_path / "main.py").write_text(TWO_KERNELS)
+    command, environment = [sys.executable, tmp_path / "main.py"], os.environ | settings
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
+    assert done.stdout.split()[-1] == "3.0", done.stderr
+    assert "data loaded" in done.stdout
