@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from aggregator_server.market.control_group import ControlGroup
 from aggregator_server.market.planner import Plan, Planner, band_kw, target_kw
-from aggregator_server.market.terms import Call, Situation
+from aggregator_server.market.terms import Call, MarketState
 from aggregator_server.tracking.tracker import UNBOUNDED, Commands, Observation, Tracker
 from device import wire
 from feedersafe.arrays import check_indices
@@ -55,7 +55,7 @@ class Aggregator:
         if fleet is not None:
             group.follow(event.start if event else None, self.planner.terms, tick, fleet)
             fleet = group.shown(fleet)
-        plan = self.planner.plan(Situation(tick, call, total_kw, fleet, summary))
+        plan = self.planner.plan(MarketState(tick, call, total_kw, fleet, summary))
         if event and tick < event.end and (plan.notice or tick % (TICKS_PER_HOUR // 60) == 0):
             plan = replace(plan, sit_out=tuple(group.members.nonzero()[0].tolist()))
         wanted_kw = plan.target_kw if acting else None

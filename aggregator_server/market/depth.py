@@ -29,7 +29,7 @@ import numpy as np
 
 from aggregator_server.market.commitments import PeakEvent
 from aggregator_server.market.forecast import Forecast
-from aggregator_server.market.terms import Situation, Terms
+from aggregator_server.market.terms import MarketState, Terms
 from feedersafe.arrays import Floats
 from feedersafe.fleet.state import FleetState
 from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
@@ -71,7 +71,7 @@ class Depth:
 
 def deepest(
     event: PeakEvent,
-    now: Situation,
+    now: MarketState,
     fleet: FleetState,
     terms: Terms,
     most_kw: float,

@@ -5,7 +5,7 @@ from collections import deque
 import numpy as np
 
 from aggregator_server.market.commitments import PERIOD_TICKS, Offer
-from aggregator_server.market.terms import Situation, Terms
+from aggregator_server.market.terms import MarketState, Terms
 from feedersafe.fleet.loads import ENDURANCE_S, flexibility
 from feedersafe.fleet.state import FleetState
 from feedersafe.fleet.summary import NO_ROOM
@@ -38,7 +38,7 @@ class Offers:
         #: withhold of the homes' own up and down, and what relief takes.
         self._room_kw, self._rooms_heard = np.zeros(5), 0
 
-    def observe(self, now: Situation, terms: Terms) -> None:
+    def observe(self, now: MarketState, terms: Terms) -> None:
         if (fleet := now.fleet) is None:
             return
         self._weather.append((now.tick, fleet.outdoor_c))
@@ -67,7 +67,7 @@ class Offers:
         least_kw, most_kw = self._room_kw[:2].tolist()
         return max(terms.least_kw, least_kw), min(terms.most_kw, most_kw)
 
-    def _hears_room(self, now: Situation, fleet: FleetState) -> bool:
+    def _hears_room(self, now: MarketState, fleet: FleetState) -> bool:
         """False while waiting for the first word of an operator who is known to be there."""
         if (summary := now.summary) is None:
             return True
@@ -83,7 +83,7 @@ class Offers:
             self._room_kw += (told_kw - self._room_kw) / self._rooms_heard
         return True
 
-    def _offer(self, now: Situation, fleet: FleetState, terms: Terms, start: int) -> Offer:
+    def _offer(self, now: MarketState, fleet: FleetState, terms: Terms, start: int) -> Offer:
         middle = (max(start, now.tick) + start + PERIOD_TICKS) // 2
         outdoor_c = now.call.forecast_c
         outdoor_c = self._trend_c(middle) if outdoor_c is None else outdoor_c

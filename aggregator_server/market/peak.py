@@ -23,7 +23,7 @@ from aggregator_server.market.depth import (
     extra_kw,
 )
 from aggregator_server.market.forecast import Forecast, mean_warmth_c, mean_width_c
-from aggregator_server.market.terms import Situation, Terms
+from aggregator_server.market.terms import MarketState, Terms
 from device.widening import MAX_PACE_UC_PER_H
 from feedersafe.fleet.state import FleetState
 from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
@@ -83,7 +83,7 @@ class Peak:
 
     @classmethod
     def begin(
-        cls, event: PeakEvent, now: Situation, terms: Terms, most_kw: float, before: "Peak | None"
+        cls, event: PeakEvent, now: MarketState, terms: Terms, most_kw: float, before: "Peak | None"
     ) -> "Peak":
         """`before` is an event whose recovery this one interrupts."""
         if now.fleet is None:
@@ -106,7 +106,7 @@ class Peak:
         late_ticks = tick - self.end - self.return_ticks
         return late_ticks >= (_LONGEST_TAIL_TICKS if self.debt_c > _REPAID_C else 0)
 
-    def follow(self, now: Situation) -> None:
+    def follow(self, now: MarketState) -> None:
         self.baseline_kw = now.call.baseline_kw or self.baseline_kw
         due = now.tick % _FORECAST_EVERY_TICKS == 0 or not self.baseline_kw
         if (fleet := now.fleet) is not None and self.width_c is not None and due:
@@ -135,7 +135,7 @@ class Peak:
         held_kw = self.peak_baseline_kw - self.reduction_kw
         return held_kw + (wanted_kw - held_kw) * min((tick - self.end) / _ASCENT_TICKS, 1.0)
 
-    def notice(self, now: Situation, most_kw: float) -> Notice | None:
+    def notice(self, now: MarketState, most_kw: float) -> Notice | None:
         """What to tell the thermostats: once a minute, and thrice at each end against loss."""
         tick = now.tick
         at_an_end = 0 <= tick - self.start < 3 or 0 <= tick - self.end < 3
@@ -155,7 +155,7 @@ class Peak:
         passed = max(tick - self.start, 0) / max(self.end - self.start, 1)
         return self.debt_c - _LEAD_C - passed * allowance_c
 
-    def _widen(self, now: Situation) -> None:
+    def _widen(self, now: MarketState) -> None:
         baseline_kw, wanted_c = max(self.baseline_kw, 1e-9), max(self.debt_c, 0.0) + _LEAD_C
         if now.fleet is None:
             # A broadcast spreads the homes over their whole deadbands, whose middles move by half.
@@ -182,7 +182,7 @@ class Peak:
             self.return_ticks = LONGEST_RETURN_TICKS
 
 
-def precool_kw(now: Situation, baseline_kw: float, most_kw: float) -> float:
+def precool_kw(now: MarketState, baseline_kw: float, most_kw: float) -> float:
     """The target before an event. It stays under the coming peak, where a forecast gives that."""
     if now.fleet is not None and now.call.outlook_c:
         extremes_c = min(now.call.outlook_c), max(now.call.outlook_c)

@@ -13,7 +13,7 @@ from aggregator_server.market.depth import deepest
 from aggregator_server.market.forecast import Forecast
 from aggregator_server.market.offers import Offers
 from aggregator_server.market.peak import DESCENT_TICKS, PRECOOL_TICKS, Notice, Peak, precool_kw
-from aggregator_server.market.terms import Situation, Terms
+from aggregator_server.market.terms import MarketState, Terms
 from aggregator_server.tracking.tracker import UNBOUNDED
 from feedersafe.arrays import Floats
 from feedersafe.ticks import TICKS_PER_HOUR
@@ -63,7 +63,7 @@ class Planner:
         self.terms, self.schedule = terms or Terms(), schedule or Schedule()
         self._offers = Offers()
         self._peak: Peak | None = None
-        self._now: Situation | None = None
+        self._now: MarketState | None = None
         self._last: Plan | None = None
         #: When the present phase began, and how far the power then was from its target.
         self._since, self._gap_kw = 0, 0.0
@@ -117,7 +117,7 @@ class Planner:
         """Raises `ValueError` for anything that `snapshot` does not give."""
         self._peak = _SNAPSHOT.validate_python(saved) if saved else None
 
-    def plan(self, now: Situation) -> Plan:
+    def plan(self, now: MarketState) -> Plan:
         self._now = now
         self._offers.observe(now, self.terms)
         event = self._event(now)
@@ -148,7 +148,7 @@ class Planner:
         is_early = any(event.end <= tick < event.recover_from for event in self._events)
         return min(self._most_kw, peak.baseline_kw) if is_early else self._most_kw
 
-    def _event(self, now: Situation) -> PeakEvent | None:
+    def _event(self, now: MarketState) -> PeakEvent | None:
         """The event in force, if any. `_peak` is kept in step with it."""
         tick, peak = now.tick, self._peak
         event = next((e for e in self._events if e.start - DESCENT_TICKS <= tick < e.end), None)
@@ -161,7 +161,7 @@ class Planner:
             self._peak.follow(now)
         return event if self.ready and peak and tick < peak.end else None
 
-    def _regulate(self, now: Situation) -> Plan:
+    def _regulate(self, now: MarketState) -> Plan:
         call, award = now.call, self._award(now.tick)
         entering = award is not None and now.tick < award.start
         offer = (self._offers.next if entering else None) or self._offers.present
@@ -195,7 +195,7 @@ class Planner:
         near = (a for a in awards if a.assigned_kw and a.start - EASE_TICKS <= tick < a.end)
         return next(near, None)
 
-    def _around_event(self, now: Situation, idle: Plan) -> Plan | None:
+    def _around_event(self, now: MarketState, idle: Plan) -> Plan | None:
         tick, total_kw = now.tick, now.total_kw
         if (peak := self._peak) and peak.end <= tick and total_kw is not None and self.ready:
             recovery_kw = peak.recovery_kw(tick, self._most_recovering_kw(peak, tick))
@@ -208,7 +208,7 @@ class Planner:
             return Plan("pre-cooling", wanted_kw, idle.baseline_kw)
         return None
 
-    def _leave(self, now: Situation, idle: Plan) -> Plan:
+    def _leave(self, now: MarketState, idle: Plan) -> Plan:
         """Homes that were held to one side would swing back together, if let go at once."""
         last = self._last
         if last is None or last.phase == "idle" or not last.baseline_kw or now.total_kw is None:
@@ -226,7 +226,7 @@ class Planner:
         wanted_kw = _bound(now.total_kw, *bounds_kw) if spread_kw > 0 else baseline_kw
         return Plan("leaving", wanted_kw, baseline_kw)
 
-    def _ease(self, now: Situation, plan: Plan) -> Plan:
+    def _ease(self, now: MarketState, plan: Plan) -> Plan:
         """A new phase starts from the power as it is. An entered award is there already."""
         last = self._last
         if last is None or plan.phase != last.phase:

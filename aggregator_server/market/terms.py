@@ -80,7 +80,7 @@ class Call:
 
 
 @dataclass(frozen=True)
-class Situation:
+class MarketState:
     tick: int
     call: Call
     #: None while it is not known.

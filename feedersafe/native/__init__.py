@@ -7,7 +7,7 @@ call plain functions. See docs/developing.md.
 Types are checked at every call. **Indices are not**, so check any that come from a user.
 """
 
-from feedersafe.native.kernel import kernel, load_kernels
+from feedersafe.native.kernel import bind, kernel, load_kernels
 from feedersafe.native.numbers import greater, lesser
 
-__all__ = ["greater", "kernel", "lesser", "load_kernels"]
+__all__ = ["bind", "greater", "kernel", "lesser", "load_kernels"]

@@ -2,11 +2,13 @@
 
 import inspect
 import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from functools import cache, partial, wraps
 from types import FunctionType
 from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
 
 from feedersafe.native.signature import Copies, Getter, Signature, records_in
 from feedersafe.system.progress import Progress, silent
@@ -81,6 +83,12 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
             return own.call_after_failure(arguments, error)
 
     return call
+
+
+def bind(kernel: Callable[..., R], values: Mapping[str, Any]) -> Callable[[], R]:
+    """The kernel with its arguments, taken by name. Arrays are flattened, and still shared."""
+    chosen = (values[name] for name in kernel.__annotations__ if name != "return")
+    return partial(kernel, *(v.reshape(-1) if isinstance(v, np.ndarray) else v for v in chosen))
 
 
 def load_kernels(progress: Progress = silent, *, parallel: bool = False) -> None:

@@ -56,11 +56,8 @@ class HourlyAverage:
     `earlier` is the hour before the first tick, as rows that each stand for an equal part of it.
     """
 
-    #: A ring of running sums, so that any span of the hour is one subtraction.
-    sums: FloatRows
-    oldest: int
-
     def __init__(self, earlier: Floats) -> None:
+        #: A ring of running sums, so that any span of the hour is one subtraction.
         self.sums, self.oldest = np.zeros((TICKS_PER_HOUR + 1, earlier.shape[1])), 0
         self.sums[1:] = earlier[np.arange(TICKS_PER_HOUR) * len(earlier) // TICKS_PER_HOUR]
         np.cumsum(self.sums, axis=0, out=self.sums)
@@ -78,13 +75,6 @@ class HourlyAverage:
         """The hour as a mean per minute, oldest first: what `earlier` takes."""
         edges = (self.oldest + np.arange(61) * TICKS_PER_HOUR // 60) % len(self.sums)
         return np.diff(self.sums[edges], axis=0) * 60 / TICKS_PER_HOUR
-
-
-def remaining(hourly: HourlyAverage, column: int, ticks: int) -> float:
-    """For kernels: how much of a column's mean is still in the window after `ticks`."""
-    # A negative index counts from the end, which closes the ring with no division.
-    then = hourly.sums[hourly.oldest + ticks - len(hourly.sums), column]
-    return (hourly.sums[hourly.oldest - 1, column] - then) / TICKS_PER_HOUR
 
 
 class Extremes(NamedTuple):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aggregator_server.market.terms import Call, Situation
+from aggregator_server.market.terms import Call, MarketState
 from feedersafe.fleet.summary import Room, Summary
 from tests.aggregator_server.fleets import reports, view
 
@@ -27,6 +27,6 @@ def follow(planner, ticks, fleet=None, call=None, summary=None):
     fleet, plans = fleet_at() if fleet is None else fleet, []
     total_kw = fleet.total_kw
     for tick in ticks:
-        plans.append(planner.plan(Situation(tick, call or Call(0.0), total_kw, fleet, summary)))
+        plans.append(planner.plan(MarketState(tick, call or Call(0.0), total_kw, fleet, summary)))
         total_kw = plans[-1].target_kw or total_kw
     return plans

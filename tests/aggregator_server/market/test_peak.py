@@ -6,7 +6,7 @@ import pytest
 
 from aggregator_server.market.commitments import Award, PeakEvent, Schedule
 from aggregator_server.market.planner import Planner
-from aggregator_server.market.terms import Call, Situation, Terms
+from aggregator_server.market.terms import Call, MarketState, Terms
 from tests.aggregator_server.market.situations import (
     BASELINE_KW,
     MINUTE,
@@ -151,7 +151,7 @@ def test_a_tracker_that_hears_no_device_widens_by_the_time_shed_and_bounds_the_r
         end = START + minutes * MINUTE
         planner, call = planner_for(PeakEvent(START, end)), Call(baseline_kw=200.0)
         ticks = range(START, end + 15 * MINUTE)
-        return [planner.plan(Situation(tick, call, total_kw)) for tick in ticks]
+        return [planner.plan(MarketState(tick, call, total_kw)) for tick in ticks]
 
     short, long = plans(10, 100.0), plans(60, 300.0)
     widest_mc = [max(plan.notice[0] for plan in each if plan.notice) for each in (short, long)]

@@ -5,7 +5,7 @@ import pytest
 
 from aggregator_server.market.commitments import Award, Schedule
 from aggregator_server.market.planner import Planner
-from aggregator_server.market.terms import Call, Situation, Terms
+from aggregator_server.market.terms import Call, MarketState, Terms
 from tests.aggregator_server.market.situations import MINUTE, follow
 
 
@@ -42,7 +42,7 @@ def test_an_award_is_entered_before_it_starts_and_left_gently():
 
 def test_an_award_is_owed_even_when_the_signal_or_the_fleet_is_unknown():
     planner = awarded(Award(0, 900, 60.0))
-    plan = planner.plan(Situation(5, Call(), None))
+    plan = planner.plan(MarketState(5, Call(), None))
     assert (plan.target_kw, plan.assigned_kw) == (None, 60)
 
 

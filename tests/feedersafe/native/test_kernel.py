@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from feedersafe.arrays import Bools, FloatRows, Floats, check_indices
-from feedersafe.native import kernel
+from feedersafe.native import bind, kernel
 
 
 @dataclass
@@ -51,6 +51,7 @@ HOMES = Homes(np.array([1.0, 2.0, 4.0]), np.array([True, False, True]), 10.0)
 def test_kernel_takes_objects_and_numbers_and_calls_plain_functions():
     assert total_kw(HOMES, 0, False) == 50
     assert total_kw(HOMES, doubled=np.True_, first=np.int64(1)) == 80
+    assert bind(total_kw, {"homes": HOMES, "first": 2, "doubled": False, "spare": 0})() == 40
 
 
 def test_kernel_fills_its_callers_array_and_returns_what_it_is_annotated_to():

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from feedersafe.powerflow.limits import HourlyAverage, Limits, ViolationLog, remaining
+from feedersafe.powerflow.limits import HourlyAverage, Limits, ViolationLog
 from feedersafe.powerflow.measurement import Points
 
 POINTS = Points(
@@ -22,8 +22,6 @@ def test_hourly_average_is_the_mean_of_the_last_1800_ticks():
         hourly.add(values)
     window = np.vstack([np.repeat(earlier, 30, axis=0), later[:700]])[-1800:]
     assert hourly.mean == pytest.approx(window.mean(axis=0))
-    left = [remaining(hourly, 1, ticks) for ticks in (0, 450, 1800)]
-    assert left == pytest.approx([window[n:, 1].sum() / 1800 for n in (0, 450, 1800)])
     for values in later[700:]:
         hourly.add(values)
     assert hourly.mean == pytest.approx(later[-1800:].mean(axis=0))
