@@ -9,7 +9,7 @@ import numpy as np
 
 from device import wire
 from feedersafe.fleet.loads import load_table
-from operator_server.controller import Decision, MarketState
+from operator_server.controller import Decision, Situation
 from operator_server.feeder_model import feeder_model
 from operator_server.online.admission import admit
 from operator_server.online.forecast import NO_LIMIT
@@ -29,7 +29,7 @@ class Envelopes:
         self._limits = Sensitivities(feeder_model(territory), meters, Tuning())
         self._standing, self._renewed_tick = Decision.free(len(meters)), -RENEWAL_TICKS
 
-    def decide(self, situation: MarketState) -> Decision:
+    def decide(self, situation: Situation) -> Decision:
         # Until nearly every device has been heard, it is worked out again in every tick.
         if situation.tick - self._renewed_tick >= RENEWAL_TICKS:
             self._standing = self._allot(situation)
@@ -37,7 +37,7 @@ class Envelopes:
                 self._renewed_tick = situation.tick
         return self._standing
 
-    def _allot(self, situation: MarketState) -> Decision:
+    def _allot(self, situation: Situation) -> Decision:
         limits, table = self._limits, load_table(situation.fleet)
         excess = np.sum(limits.apply((table.now_kw - table.mean_kw)[:, None]), axis=0)[:, 0]
         left = limits.rating - limits.sign * situation.measurement.values[limits.point] + excess
