@@ -227,7 +227,7 @@ class Estimator:
         steps2 = self._history.mean_square_moves(_TAP_TICKS)
         for control, unit in enumerate(self._territory.feeder.regulators):
             place = Place(None, unit.bus.lower(), "ABC"[(unit.node - 1) % 3])
-            nodes = self._residuals.nodes_at(place, False)[0]
+            nodes = self._residuals.bus_nodes(place)
             steps_pu2[nodes] += steps2[control] * unit.step_pu**2
             if not self._history.is_reported(control):
                 error_pu2[nodes] += unit.step_pu**2

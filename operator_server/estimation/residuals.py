@@ -11,12 +11,13 @@ estimate's error does not feed the next.
 """
 
 import math
+from collections import Counter
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from feedersafe.arrays import Complexes, FloatRows, Floats, Ints
+from feedersafe.arrays import Bools, Complexes, FloatRows, Floats, IntRows, Ints
 from feedersafe.native import kernel
 from feedersafe.powerflow import Measurement, Network
 from feedersafe.powerflow.measurement import Head
@@ -95,6 +96,19 @@ class PointReadings(NamedTuple):
     unexplained: Floats
 
 
+class _Flows(NamedTuple):
+    """Readings of currents and powers, with a row for each."""
+
+    points: Ints
+    loading: Bools
+    reactive: Bools
+    #: The power at a meter or on a line, as it was solved.
+    kva: Complexes
+    #: By phase: the node, and what a kW through it adds to the reading.
+    nodes: IntRows
+    shares: FloatRows
+
+
 class Residuals:
     """After `set_priors` and `probe_phases`, a tick is `age`, `add` and `refit`."""
 
@@ -104,7 +118,9 @@ class Residuals:
         self._network, self._tree, self._errors = network, tree, errors
         self._kvar_per_kw = kva_per_kw(territory.baseload_power_factor).imag
         self._phases = len(network.head().kva)
-        self.nodes_at = cache(self._find_nodes)
+        self._point_nodes, self._loading_per_kw, self._power_per_kw = _point_tables(tree)
+        #: The nodes on one phase of a primary bus.
+        self.bus_nodes = cache(self._find_bus_nodes)
         self.clear()
 
     def clear(self) -> None:
@@ -183,26 +199,35 @@ class Residuals:
 
     def expected(self, moment: Moment, readings: list[Reading]) -> list[Expected]:
         at_head = self._expected_at_head(moment)
-        return [
-            at_head[row] if (row := self._head_row(reading)) >= 0 else self._expect(moment, reading)
-            for reading in readings
-        ]
+        flows = [reading for reading in readings if _is_flow(reading)]
+        of_flows = iter(self._expected_flows(moment, flows) if flows else ())
+        found = []
+        for reading in readings:
+            if reading.quantity in ("voltage", "primary"):
+                found.append(self._expected_voltage(moment, reading.place))
+            else:
+                found.append(
+                    next(of_flows) if _is_flow(reading) else at_head[self._head_row(reading)]
+                )
+        return found
 
     def add(self, moment: Moment, sound: list[tuple[Reading, Expected]]) -> None:
-        voltages, at_head = {}, {}
-        primaries: dict[int, float] = {}
+        voltages, primaries, at_head, flows = {}, {}, {}, []
         for reading, expected in sound:
             if reading.quantity == "voltage":
                 voltages[reading.place.point] = reading.value
             elif reading.quantity == "primary":
-                for node in self.nodes_at(reading.place, False)[0].tolist():
+                for node in self.bus_nodes(reading.place):
                     primaries[node] = (reading.value - expected.modelled) / expected.size
-            elif (row := self._head_row(reading)) >= 0:
-                at_head[row] = reading.value - expected.estimate, _noise(reading, expected)
+            elif _is_flow(reading):
+                flows.append((reading, expected))
             else:
-                self._add_flow(moment, reading, expected)
+                surprise = reading.value - expected.estimate
+                at_head[self._head_row(reading)] = surprise, _noise(reading, expected)
         if at_head:
             self._add_head(moment, tuple(at_head), *np.array(list(at_head.values())).T)
+        if flows:
+            self._add_flows(moment, flows)
         if primaries:
             nodes, residuals = np.array(list(primaries)), np.array(list(primaries.values()))
             self._voltage.add(moment, nodes, residuals, np.full(len(nodes), SCADA_ERROR))
@@ -219,73 +244,79 @@ class Residuals:
         _note(self.points, moment.tick, _growth(moment.age_ticks), meters, residuals - bounded)
         self._voltage.add(moment, nodes, bounded, np.full(len(nodes), _METER_ERROR_PU))
 
-    def _expect(self, moment: Moment, reading: Reading) -> Expected:
-        (_, quantity, place, _), solution, fit = reading, moment.solution, self.fit
-        nodes, shares = self.nodes_at(place, quantity == "loading")
-        if quantity in ("voltage", "primary"):
-            node = nodes[0] if len(nodes) else GRID
-            if place.point is not None:
-                solved, size = solution.measurement.values[place.point], 1.0
-            else:
-                solved = size = max(self._primary_v(solution, place), 1.0)
-            modelled = solved + size * (self._errors.offset_pu[node] - moment.extra_pu[node])
-            return Expected(modelled + size * fit.voltage_pu[node], modelled, size)
-        assert place.point is not None
-        extra, fitted = moment.extra_kw[nodes], fit.flow_kw[nodes]
-        if quantity == "loading":
-            solved = solution.measurement.values[place.point]
-            size = max(solved, 1.0)
+    def _expected_voltage(self, moment: Moment, place: Place) -> Expected:
+        if place.point is not None:
+            node, size = self._tree.meter_node[place.point], 1.0
+            solved = moment.solution.measurement.values[place.point]
         else:
-            at_meter = place.point < len(solution.meter_kva)
-            kva = (
-                solution.meter_kva[place.point] if at_meter else self._network.line_kva(place.point)
-            )
-            solved = kva.real if quantity == "kw" else kva.imag
-            size = max(abs(kva), float(shares @ self._size_kw[nodes]), LEAST_METER_KW)
-        if quantity == "kvar":
-            extra = self._kvar_per_kw * extra + solution.more_kvar[nodes]
-            fitted = self._kvar_per_kw * fitted + self.more_kvar[nodes]
-        modelled = solved - shares @ extra
-        return Expected(modelled + shares @ fitted, modelled, size)
+            node = next(iter(self.bus_nodes(place)), GRID)
+            solved = size = max(self._primary_v(moment.solution, place), 1.0)
+        modelled = solved + size * (self._errors.offset_pu[node] - moment.extra_pu[node])
+        return Expected(modelled + size * self.fit.voltage_pu[node], modelled, size)
 
     def _primary_v(self, solution: Solution, place: Place) -> float:
         if place.bus == self._network.feeder.source_bus:
             return float(abs(solution.head.volts[min("ABC".index(place.phase), self._phases - 1)]))
         return abs(self._network.node_volts(place.bus, place.phase))
 
-    def _add_flow(self, moment: Moment, reading: Reading, expected: Expected) -> None:
-        """A flow that several phases make up is divided among them, by their variances."""
-        _, quantity, place, value = reading
-        assert place.point is not None
-        nodes, shares = self.nodes_at(place, quantity == "loading")
-        if quantity == "loading" and not self._imports(place.point):
-            nodes, shares = nodes[:0], shares[:0]
-        fitted, readings = self.fit.flow_kw[nodes], self._kw
-        if quantity == "kvar":
-            fitted, readings = self._kvar_per_kw * fitted + self.more_kvar[nodes], self._kvar
-        weights = shares * readings.spread2[nodes]
-        per_unit = weights / (weights @ shares or 1.0)
-        values = fitted + per_unit * (value - expected.estimate)
-        if quantity == "loading":
-            # Less load lowers a current only until the flow turns round.
-            values = np.maximum(values, -np.maximum(self._usual_kw[nodes], 0))
-            unexplained = np.array([value - expected.modelled - shares @ values])
-            growth = _growth(moment.age_ticks)
-            _note(self.points, moment.tick, growth, np.array([place.point]), unexplained)
-        stepped = readings.add(moment, nodes, values, per_unit * _noise(reading, expected))
-        self._kvar_due |= stepped and quantity == "kvar"
+    def _flows(self, solution: Solution, readings: list[Reading]) -> _Flows:
+        points = np.array([reading.place.point for reading in readings])
+        quantities = np.array([reading.quantity for reading in readings])
+        loading, reactive = quantities == "loading", quantities == "kvar"
+        meters, lines = self._network.points.meters, self._network.points.lines
+        kva = np.ones(len(points), complex)
+        kva[points < meters.stop] = solution.meter_kva[points[points < meters.stop]]
+        on_line = (points >= lines.start) & (points < lines.stop)
+        kva[on_line] = [self._network.line_kva(point) for point in points[on_line].tolist()]
+        shares = np.where(
+            loading[:, None], self._loading_per_kw[points], self._power_per_kw[points]
+        )
+        # Below a line that PV reverses, more load does not raise the current.
+        shares[loading & (kva.real < abs(kva) / 3)] = 0
+        return _Flows(points, loading, reactive, kva, self._point_nodes[points], shares)
 
-    def _imports(self, point: int) -> bool:
-        """Whether more load below a line raises its current, which PV may reverse."""
-        if point >= self._network.points.lines.stop:
-            return True
-        kva = self._network.line_kva(point)
-        return kva.real >= abs(kva) / 3
+    def _through(self, flows: _Flows, flow_kw: Floats, more_kvar: Floats) -> FloatRows:
+        """The kW through each flow's nodes, or the kvar where that is what was read."""
+        kw = flow_kw[flows.nodes]
+        return np.where(
+            flows.reactive[:, None], self._kvar_per_kw * kw + more_kvar[flows.nodes], kw
+        )
+
+    def _expected_flows(self, moment: Moment, readings: list[Reading]) -> list[Expected]:
+        solution = moment.solution
+        points, loading, reactive, kva, nodes, shares = flows = self._flows(solution, readings)
+        solved = np.where(reactive, kva.imag, kva.real)
+        solved[loading] = solution.measurement.values[points[loading]]
+        usual_kw = np.maximum((shares * self._size_kw[nodes]).sum(axis=1), LEAST_METER_KW)
+        sizes = np.where(loading, np.maximum(solved, 1), np.maximum(abs(kva), usual_kw))
+        extra = self._through(flows, moment.extra_kw, solution.more_kvar)
+        modelled = solved - (shares * extra).sum(axis=1)
+        fitted = (shares * self._through(flows, self.fit.flow_kw, self.more_kvar)).sum(axis=1)
+        return list(map(Expected, (modelled + fitted).tolist(), modelled.tolist(), sizes.tolist()))
+
+    def _add_flows(self, moment: Moment, sound: list[tuple[Reading, Expected]]) -> None:
+        """A flow that several phases make up is divided among them, by their variances."""
+        flows = self._flows(moment.solution, [reading for reading, _ in sound])
+        points, loading, reactive, _, nodes, shares = flows
+        surprises, residuals, noise = np.array(
+            [(r.value - e.estimate, r.value - e.modelled, _noise(r, e)) for r, e in sound]
+        ).T
+        weights = shares * self._kw.spread2[nodes]
+        per_unit = weights / np.maximum((weights * shares).sum(axis=1, keepdims=True), 1e-30)
+        values = self._through(flows, self.fit.flow_kw, self.more_kvar)
+        values += per_unit * surprises[:, None]
+        # Less load lowers a current only until the flow turns round.
+        least_kw = -np.maximum(self._usual_kw[nodes], 0)
+        values[loading] = np.maximum(values, least_kw)[loading]
+        unexplained = (residuals - (shares * values).sum(axis=1))[loading]
+        _note(self.points, moment.tick, _growth(moment.age_ticks), points[loading], unexplained)
+        noise = per_unit * noise[:, None]
+        kw, kvar = (shares > 0) & ~reactive[:, None], (shares > 0) & reactive[:, None]
+        self._kw.add(moment, nodes[kw], values[kw], noise[kw])
+        self._kvar_due |= self._kvar.add(moment, nodes[kvar], values[kvar], noise[kvar])
 
     def _head_row(self, reading: Reading) -> int:
-        """Its row in `_head_per_kw`, or -1 unless it is a power at the head."""
-        if reading.place.point is not None or reading.quantity == "primary":
-            return -1
+        """The row of a power at the head in `_head_per_kw`."""
         return "ABC".index(reading.place.phase) + self._phases * (reading.quantity == "kvar")
 
     def _at_head(self, flow_kw: Floats, more_kvar: Floats) -> Floats:
@@ -324,35 +355,39 @@ class Residuals:
         left = np.clip(1 - np.diag(gain @ per_kw), 0, 1)
         return gain, left * prior2, np.flatnonzero(left < 0.9)
 
-    def _find_nodes(self, place: Place, loading: bool) -> tuple[Ints, Floats]:
-        """The nodes at a place, and what a kW through each adds to its power or its `loading`."""
-        tree, points, sections = self._tree, self._network.points, self._tree.sections
-        if place.point is None:
-            at_head = place.bus == self._network.feeder.source_bus
-            nodes = tree.head_nodes if at_head else tree.node[sections.of_bus.get(place.bus, 0)]
-            shares = _shares(place.phase, sections.phases)
-        elif place.point < points.meters.stop:
-            nodes, shares = tree.meter_node[[place.point]], np.ones(1)
-        else:
-            flow, phase = place.point - points.meters.stop, points.phases[place.point]
-            nodes, per_kw = tree.flow_nodes[flow], tree.flow_per_kw[flow]
-            # What a load on another phase does to this one is no reason to move it.
-            shares = per_kw * (per_kw > 0.2 * abs(per_kw).max())
-            if not loading:
-                # The legs of a service share its power.
-                legs = np.flatnonzero(points.branch == points.branch[place.point]).tolist()
-                own = _shares(phase, sections.phases) / [points.phases[p] for p in legs].count(
-                    phase
-                )
-                # Above a delta winding, one conductor's power is no one phase's load.
-                shares = own * (shares[own == 0].sum() <= shares.sum() / 4)
-        used = (shares > 0) & (nodes != GRID)
-        return nodes[used], shares[used]
+    def _find_bus_nodes(self, place: Place) -> list[int]:
+        tree, sections = self._tree, self._tree.sections
+        at_head = place.bus == self._network.feeder.source_bus
+        nodes = tree.head_nodes if at_head else tree.node[sections.of_bus.get(place.bus, 0)]
+        pairs = zip(nodes.tolist(), sections.phases, strict=True)
+        return [node for node, way in pairs if place.phase in way and node != GRID]
 
 
-def _shares(phase: str, ways: tuple[str, ...]) -> Floats:
-    """What a primary phase carries of a load that is fed in each way, such as `A` or `AB`."""
-    return np.array([1 / len(way) if phase in way else 0.0 for way in ways])
+def _point_tables(tree: Tree) -> tuple[IntRows, FloatRows, FloatRows]:
+    """By point and phase: its node, and what a kW there adds to its loading and to its power."""
+    sections, points = tree.sections, tree.sections.points
+    own_phase = np.eye(len(sections.phases), dtype=np.int64)[sections.meter_phase]
+    nodes = np.vstack([own_phase * tree.meter_node[:, None], tree.flow_nodes])
+    # What a load on another phase does to a current is no reason to move that load.
+    per_kw = np.vstack([own_phase, tree.flow_per_kw])
+    loading = per_kw * (per_kw > 0.2 * abs(per_kw).max(axis=1, keepdims=True))
+    # A primary phase carries half of a load that is fed by two, and so does a service's leg.
+    legs = Counter(zip(points.branch.tolist(), points.phases, strict=True))
+    power = np.array(
+        [
+            [(phase in way) / max(len(way), 1) / legs[branch, phase] for way in sections.phases]
+            for branch, phase in zip(points.branch.tolist(), points.phases, strict=True)
+        ]
+    )
+    power[points.meters] = own_phase
+    # Above a delta winding, one conductor's power is no one phase's load.
+    power[(loading * (power == 0)).sum(axis=1) > loading.sum(axis=1) / 4] = 0
+    return nodes, loading, power * (nodes != GRID)
+
+
+def _is_flow(reading: Reading) -> bool:
+    """Whether it is a current or a power at a point, and so not at the head."""
+    return reading.quantity != "voltage" and reading.place.point is not None
 
 
 def _noise(reading: Reading, expected: Expected) -> float:
