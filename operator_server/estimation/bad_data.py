@@ -31,8 +31,8 @@ _DEAD_SHARE, _LIVE_SHARE = 0.01, 0.1
 #: devices' switches should have moved it by this share of its usual size.
 _REPEATS, _FROZEN_TICKS = 4, 30
 _MOVED: dict[Quantity, float] = {
-    "voltage": 0.005,
-    "primary": 0.005,
+    "voltage": 0.01,
+    "primary": 0.01,
     "loading": 0.03,
     "kw": 0.03,
     "kvar": 0.03,
@@ -85,8 +85,8 @@ class BadData:
     def __init__(self) -> None:
         #: By name, quantity, and whether it is a smart meter's interval.
         self._figures: dict[tuple[str, Quantity, bool], _Figure] = {}
-        #: The fault and its tick, by name and quantity. None is any quantity.
-        self._named: dict[tuple[str, Quantity | None], tuple[Fault, int]] = {}
+        #: The fault and its tick, by name and quantity.
+        self._named: dict[tuple[str, Quantity], tuple[Fault, int]] = {}
         self._alarms: tuple[Alarm, ...] | None = ()
 
     def screen(
@@ -95,20 +95,23 @@ class BadData:
         """Whether each of these readings of one time is sound. `means` is for smart meters'."""
         pairs = list(zip(readings, expected, strict=True))
         figures = [self._follow(tick, reading, held, means) for reading, held in pairs]
-        # Figures that stand still beside a frozen one come from the same stalled source.
-        stalled = any(figure.stands and figure.should_have_moved for figure in figures)
         faults = [
-            _fault(*pair) or (Fault.FROZEN if stalled and figure.stands else None)
+            _fault(*pair) or (Fault.FROZEN if figure.stands and figure.should_have_moved else None)
             for pair, figure in zip(pairs, figures, strict=True)
         ]
         if means:
             faults = _by_majority(readings, faults)
+        elif Fault.FROZEN in faults:
+            # Figures that stand still beside a frozen one come from the same stalled source.
+            faults = [
+                fault or (Fault.FROZEN if figure.stands else None)
+                for fault, figure in zip(faults, figures, strict=True)
+            ]
         for reading, fault in zip(readings, faults, strict=True):
             if fault:
                 self.name(tick, fault, reading.name, reading.quantity)
             elif self._named:
                 self._clear((reading.name, reading.quantity))
-                self._clear((reading.name, None))
         return [fault is None for fault in faults]
 
     def is_fresh(self, reading: Reading) -> bool:
@@ -116,7 +119,7 @@ class BadData:
         figure = self._figures[reading.name, reading.quantity, False]
         return figure.last_tick - figure.first_tick < STALE_TICKS
 
-    def name(self, tick: int, fault: Fault, name: str, quantity: Quantity | None = None) -> None:
+    def name(self, tick: int, fault: Fault, name: str, quantity: Quantity) -> None:
         if self._named.get((name, quantity), (None,))[0] is not fault:
             self._alarms = None
         self._named[name, quantity] = fault, tick
@@ -145,7 +148,7 @@ class BadData:
                 names.setdefault(fault, set()).add(name)
         return {fault: tuple(sorted(names[fault])) for fault in Fault if fault in names}
 
-    def _clear(self, key: tuple[str, Quantity | None]) -> None:
+    def _clear(self, key: tuple[str, Quantity]) -> None:
         if self._named.pop(key, None):
             self._alarms = None
 

@@ -32,7 +32,7 @@ from operator_server.estimation.bad_data import STALE_TICKS, BadData, Fault
 from operator_server.estimation.history import NEVER, History
 from operator_server.estimation.least_squares import Fit, Problem, Tree, solve
 from operator_server.estimation.readings import Names, Place, Reading, Readings
-from operator_server.estimation.records import RecordErrors
+from operator_server.estimation.record_errors import RecordErrors
 from operator_server.estimation.residuals import SCADA_ERROR, Moment, Residuals, Solution
 from operator_server.estimation.smart_meters import LEAST_METER_KW, SmartMeters, UsualLoads
 from operator_server.feeder_model import feeder_model
@@ -126,7 +126,7 @@ class Estimator:
                 (self.switched.discard if as_modelled else self.switched.add)(name)
         for kind, names, cause in (
             ("unknown_point", readings.unknown, "is not on this feeder"),
-            ("bad_reading", list(readings.unusable), "is missing or impossible"),
+            ("bad_reading", readings.unusable, "is missing or impossible"),
         ):
             if names:
                 raise MessageError(kind, f"{names[0][:100]} {cause}; the other readings were used")
@@ -192,13 +192,10 @@ class Estimator:
         while self._waiting:
             readings = self._waiting.popleft()
             tick = min(readings.tick, now)
-            from_tick = (
-                tick - 1 if readings.from_tick is None else min(readings.from_tick, tick - 1)
-            )
+            from_tick = min(tick if readings.from_tick is None else readings.from_tick, tick - 1)
             self._history.report_positions(tick, readings.positions)
-            for name, value in readings.unusable.items():
-                if value is not None and math.isfinite(value):
-                    self._bad.name(tick, Fault.OFF_SCALE if value else Fault.DEAD, name)
+            for name, quantity, _, value in readings.impossible:
+                self._bad.name(tick, Fault.OFF_SCALE if value else Fault.DEAD, name, quantity)
             if readings.metered:
                 meters = self._smart_meters.take(from_tick, tick, readings.metered, self._bad)
                 self._metered_tick[meters] = np.maximum(self._metered_tick[meters], tick)
@@ -209,7 +206,6 @@ class Estimator:
     def _survey(self, now: int, fleet: FleetState) -> None:
         """Bring the pseudo-measurements up to date: the variances of x and e in (4)."""
         tree, by_meter, errors = self._tree, self._territory.loads.by_meter, self.errors
-        self._surveyed_tick = now
         self._smart_meters.judge_records(now)
         self._bad.forget_before(now)
         usual_kw = self.usual.kw(now)
@@ -244,6 +240,7 @@ class Estimator:
         phases_kw2 = (self._residuals.fit.flow_kw2 + self._unreported.flow_kw2)[tree.head_nodes]
         phases_kw2 += (SCADA_ERROR * node_size_kw[tree.head_nodes]) ** 2
         self._unreported.voltage_pu2[tree.meter_node] += phases_kw2 @ missed + errors.doubt_pu2
+        self._surveyed_tick = now
 
     def _fit(self, now: int, live: BySpan, device_ticks: list[int]) -> None:
         residuals = self._residuals

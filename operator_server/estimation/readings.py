@@ -19,7 +19,7 @@ from feedersafe.ticks import TICK_S
 HEAD = "head"
 #: A meter outside this range is dead or faulty, and says nothing of the feeder.
 PLAUSIBLE_PU = (0.5, 1.5)
-_LARGEST = 1e12
+_LARGEST, _MOST_TAPS = 1e12, 1000
 _PHASES = "ABC"
 # A device's own meter may be across one leg, two phases, or both legs.
 _SPANS = np.array([1.0, math.sqrt(3), 2.0])
@@ -29,6 +29,13 @@ T = TypeVar("T")
 #: A meter's voltage in p.u.; a primary voltage in volts; a line's current or a transformer's
 #: apparent power, as a share of its rating; and real and reactive power.
 Quantity = Literal["voltage", "primary", "loading", "kw", "kvar"]
+_POSSIBLE: dict[Quantity, tuple[float, float]] = {
+    "voltage": PLAUSIBLE_PU,
+    "primary": (1, math.inf),
+    "loading": (0, math.inf),
+    "kw": (-math.inf, math.inf),
+    "kvar": (-math.inf, math.inf),
+}
 
 
 class Place(NamedTuple):
@@ -59,9 +66,11 @@ class Readings:
     positions: dict[int, int] = field(default_factory=dict)
     #: By a switch's name: whether it stands as the model has it.
     as_modelled: dict[str, bool] = field(default_factory=dict)
-    #: The names that the model lacks; and those whose figure is missing or impossible, with it.
+    #: The names that the model lacks; and those whose figure is missing or impossible.
     unknown: list[str] = field(default_factory=list)
-    unusable: dict[str, float | None] = field(default_factory=dict)
+    unusable: list[str] = field(default_factory=list)
+    #: The readings that had an impossible figure.
+    impossible: list[Reading] = field(default_factory=list)
 
 
 class Names:
@@ -84,9 +93,8 @@ class Names:
         self._closed = {branch.name.lower() for branch in feeder.branches}
         self._spans_v = np.outer([meter.base_v for meter in feeder.meters], _SPANS)
         # On a split-phase service 208 V is a sag, and no other way to be wired.
-        self._spans_v[np.char.str_len(np.array(sections.phases))[sections.meter_phase] == 1, 1] = (
-            np.nan
-        )
+        on_one_phase = np.array([len(way) == 1 for way in sections.phases])[sections.meter_phase]
+        self._spans_v[on_one_phase, 1] = np.nan
 
     def resolve(self, tick: int, message: MeasurementsMessage) -> Readings:
         span_s = message.interval_s
@@ -100,10 +108,13 @@ class Names:
             if not (metered and has_energy):
                 found.live.append(reading)
         regulators = self._feeder.regulators
-        for _, unit, tap in _known(found, message.taps, self._regulators, -1000, 1000):
+        for name, unit, tap in _known(found, message.taps, self._regulators):
             lowest, highest = regulators[unit].min_tap, regulators[unit].max_tap
-            found.positions[unit] = min(max(int(tap), lowest), highest)
-        for _, unit, closed in _known(found, message.closed, self._capacitors, 0, 1):
+            if abs(tap) > _MOST_TAPS:
+                found.unusable.append(name)
+            else:
+                found.positions[unit] = min(max(int(tap), lowest), highest)
+        for _, unit, closed in _known(found, message.closed, self._capacitors):
             found.positions[unit] = int(closed)
         # An open switch is no branch of the model.
         for name, is_closed in message.switches.items():
@@ -119,23 +130,27 @@ class Names:
         return zip(*(column[:count].tolist() for column in (ticks, meters, read_pu)), strict=True)
 
     def _readings(self, found: Readings, message: MeasurementsMessage) -> Iterator[Reading]:
-        for name, place, value in _known(found, message.voltage_pu, self._meters, *PLAUSIBLE_PU):
-            yield Reading(name, "voltage", place, value)
         buses = {name: bus for name in message.primary_v if (bus := self._bus(name))}
-        for name, place, value in _known(found, message.primary_v, buses, 1):
-            yield Reading(name, "primary", place, value)
-        for name, place, value in (
-            *_known(found, message.current_a, self._lines, 0),
-            *_known(found, message.power_kva, self._transformers, 0),
-        ):
-            assert place.point is not None
-            yield Reading(name, "loading", place, value / self._ratings[place.point])
-        for name, place, value in _known(found, message.energy_kwh, self._meters):
-            yield Reading(name, "kw", place, value * 3600 / (message.interval_s or 3600))
-        for name, place, value in _known(found, message.power_kw, self._flows):
-            yield Reading(name, "kw", place, value)
-        for name, place, value in _known(found, message.power_kvar, self._flows):
-            yield Reading(name, "kvar", place, value)
+        per_hour = 3600 / (message.interval_s or 3600)
+        fields: list[tuple[Quantity, Mapping[str, float | None], Mapping[str, Place], float]] = [
+            ("voltage", message.voltage_pu, self._meters, 1.0),
+            ("primary", message.primary_v, buses, 1.0),
+            ("loading", message.current_a, self._lines, 1.0),
+            ("loading", message.power_kva, self._transformers, 1.0),
+            ("kw", message.energy_kwh, self._meters, per_hour),
+            ("kw", message.power_kw, self._flows, 1.0),
+            ("kvar", message.power_kvar, self._flows, 1.0),
+        ]
+        for quantity, given, places, factor in fields:
+            lowest, highest = _POSSIBLE[quantity]
+            for name, place, value in _known(found, given, places) if given else ():
+                if not lowest <= value <= highest:
+                    found.unusable.append(name)
+                    found.impossible.append(Reading(name, quantity, place, value))
+                elif quantity == "loading" and place.point is not None:
+                    yield Reading(name, quantity, place, value / self._ratings[place.point])
+                else:
+                    yield Reading(name, quantity, place, value * factor)
 
     def _bus(self, name: str) -> Place | None:
         bus, _, phase = name.rpartition(".")
@@ -144,17 +159,13 @@ class Names:
 
 
 def _known(
-    found: Readings,
-    given: Mapping[str, float | None],
-    names: Mapping[str, T],
-    lowest: float = -_LARGEST,
-    highest: float = _LARGEST,
+    found: Readings, given: Mapping[str, float | None], names: Mapping[str, T]
 ) -> Iterator[tuple[str, T, float]]:
     for name, value in given.items():
         if name not in names:
             found.unknown.append(name)
-        elif value is None or not lowest <= value <= highest:
-            found.unusable[name] = value
+        elif value is None or not -_LARGEST < value < _LARGEST:
+            found.unusable.append(name)
         else:
             yield name, names[name], value
 

@@ -6,8 +6,8 @@ do not matter. The numbers are those of `docs/estimation.md`.
     (5) residual = reading − (the power flow then, with the devices and the usual loads alone)
     (6) its variance = noise² + spread² (exp(2 age / τ) − 1), as the other loads move on
 
-No estimate enters (5) but through the power flow's small departure from a straight line. So one
-estimate's error does not feed the next.
+The power flow is solved with the last estimate's x, whose effect by the tree is then taken out
+again. So each fit is a Gauss-Newton step, and what the tree leaves out is still accounted for.
 """
 
 import math
@@ -27,7 +27,7 @@ from operator_server.estimation.bad_data import Expected
 from operator_server.estimation.history import NEVER
 from operator_server.estimation.least_squares import GRID, UNREAD, Fit, Problem, Tree, solve
 from operator_server.estimation.readings import Place, Reading
-from operator_server.estimation.records import RecordErrors
+from operator_server.estimation.record_errors import RecordErrors
 from operator_server.estimation.smart_meters import LEAST_METER_KW
 from operator_server.territory import Territory
 
@@ -350,7 +350,9 @@ class Residuals:
         spread2, per_kw = self._kw.spread2, self._head_per_kw[list(rows)]
         prior2 = self._at_head(spread2, _KVAR_SHARE * spread2)
         covariance = (per_kw * prior2) @ per_kw.T
-        covariance += np.diag(_HEAD_MODEL_SHARE * np.diag(covariance) + 1e-9)
+        # A phase that feeds no home shows a trace of the others, and must not be trusted for that.
+        own2 = np.maximum(np.diag(covariance), _KVAR_SHARE * prior2.max() / 2)
+        covariance += np.diag(_HEAD_MODEL_SHARE * own2)
         gain = np.linalg.solve(covariance, per_kw * prior2).T
         left = np.clip(1 - np.diag(gain @ per_kw), 0, 1)
         return gain, left * prior2, np.flatnonzero(left < 0.9)

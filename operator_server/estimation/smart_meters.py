@@ -19,7 +19,7 @@ from operator_server.estimation.bad_data import BadData, Expected, Fault
 from operator_server.estimation.history import History
 from operator_server.estimation.least_squares import Tree
 from operator_server.estimation.readings import Reading
-from operator_server.estimation.records import RecordErrors
+from operator_server.estimation.record_errors import RecordErrors
 from operator_server.territory import PastIntervals, Territory
 
 #: The usual size of a meter's power is at least this, since any home may have a large appliance.
@@ -35,8 +35,8 @@ _INTERVALS, _MODEL_INTERVALS, _RULE_INTERVALS = 32, 0.5, 16
 #: The variance of a load that its meter has read.
 _READ_KW2 = 1e-4
 _MINUTE_TICKS = TICKS_PER_HOUR // 60
-# An interval's voltages are judged once all its meters have told of it, or when it is this old.
-_COLLECTING_TICKS = 31 * _MINUTE_TICKS
+# An interval's voltages are judged once all its meters have told of it, or so long after the first.
+_COLLECTING_TICKS = 26 * _MINUTE_TICKS
 _MOST_INTERVALS, _MOST_REVISIONS = 64, 256
 # What went before is taken in once this share of the devices has said what it draws.
 _HEARD_SHARE, _PATIENCE_TICKS = 0.98, 10
@@ -82,6 +82,8 @@ class _Interval:
     #: What each meter has told, or NaN.
     meter_kw: Floats
     voltage_pu: Floats
+    #: When its first readings came.
+    first_tick: int | None = None
     judged: bool = False
 
 
@@ -124,7 +126,7 @@ class SmartMeters:
             except PowerFlowError:
                 interval.meter_kw[news] = np.nan
                 for reading in readings:
-                    bad.name(tick, Fault.UNSOLVABLE, reading.name)
+                    bad.name(tick, Fault.UNSOLVABLE, reading.name, reading.quantity)
                 return []
             if interval.devices_kw is not None:
                 self._usual.learn(tick, np.where(news, meter_kw - interval.devices_kw, np.nan))
@@ -133,8 +135,9 @@ class SmartMeters:
     def judge_records(self, now: int) -> None:
         """By each interval that is as complete as it will be."""
         for interval in self._intervals.values():
+            interval.first_tick = interval.first_tick or now
             if not interval.judged and (
-                now - interval.to_tick > _COLLECTING_TICKS
+                now - interval.first_tick > _COLLECTING_TICKS
                 or not np.isnan(interval.meter_kw + interval.voltage_pu).any()
             ):
                 self._judge(interval)

@@ -79,6 +79,15 @@ def test_a_current_in_milliamperes_and_a_primary_voltage_in_kilovolts_are_set_as
     assert feeder.alarms()["measurements"].elements == ("head.A", LINE)
 
 
+def test_a_dead_voltage_stays_named_beside_its_own_good_power():
+    feeder = Feeder()
+    with pytest.raises(MessageError):
+        feeder.send(primary_v={"head.A": 0})
+    feeder.run(2)
+    assert_unharmed(feeder)
+    assert "head.A are 0" in feeder.alarms()["measurements"].message
+
+
 def test_a_load_that_the_model_cannot_carry_is_named_and_does_not_last():
     feeder = Feeder()
     feeder.run()

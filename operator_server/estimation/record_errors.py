@@ -22,12 +22,12 @@ from operator_server.estimation.least_squares import GRID, SOURCE, UNREAD, Probl
 
 #: The standard deviation of a section's impedance, as a share of it.
 _IMPEDANCE_ERROR = 0.15
-#: Primary sections are taken to err together over about this much drop.
-_RUN_PU = 0.05
 #: Those of the source's voltage, of each phase's beside it, and of what else a meter's model lacks.
 _SOURCE_ERROR_PU, _PHASE_ERROR_PU, _SERVICE_ERROR_PU = 0.005, 0.002, 0.0005
 #: That of an interval's mean voltage.
 _READING_ERROR_PU = 0.0005
+#: Primary sections are taken to err together over about this much drop.
+_RUN_PU = 0.05
 #: The offsets are means over about so many intervals, and the mismatch over about so many.
 _OFFSET_INTERVALS, _MISMATCH_INTERVALS = 3, 12
 #: An interval is fitted this many times, which lets the weights of odd meters settle.
@@ -50,7 +50,7 @@ class RecordErrors:
         self._tree, meters = tree, len(feeder.meters)
         self._names = [meter.name for meter in feeder.meters]
         self._transformer_names, self._transformer, primary = _services(feeder, tree)
-        #: For each meter: the node that feeds its service transformer, or else its own node.
+        #: For each meter: the node that feeds its service transformer, or with none the meter.
         self.primary_node: Ints = primary
         self._is_primary = np.zeros(len(tree), bool)
         self._is_primary[primary] = True
@@ -89,10 +89,8 @@ class RecordErrors:
         voltage_pu, voltage_pu2 = np.zeros(len(tree)), np.full(len(tree), UNREAD)
         voltage_pu[leaf[read]], voltage_pu2[leaf[read]] = missed_pu[read], _READING_ERROR_PU**2
         problem = Problem.unread(tree.at_nodes(load_kw2), self._variance(meter_kw, 1.0))
-        problem, w = (
-            problem._replace(voltage_pu=voltage_pu, voltage_pu2=voltage_pu2),
-            self.mismatch_pu,
-        )
+        problem = problem._replace(voltage_pu=voltage_pu, voltage_pu2=voltage_pu2)
+        w = self.mismatch_pu
         # In each pass, a meter with a large w counts for less in what its neighbours share.
         for _ in range(_PASSES):
             fit = solve(tree, problem._replace(error_pu2=problem.error_pu2 + tree.at_nodes(w**2)))
