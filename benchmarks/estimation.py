@@ -38,7 +38,7 @@ FEEDERS = {
     "IEEE 8500": "opendss/ieee8500/Master.dss",
     "European LV": "opendss/ieee_european_lv/Master.dss",
 }
-WITH_SHAPES = ("ckt5", "J1", "European LV")
+WITH_SHAPES = ("ckt5", "European LV")
 WITH_WRONG_RECORDS = ("R1-12.47-1", "R2-12.47-2", "ckt5", "J1", "p7udt173", "IEEE 8500")
 WRONG_RECORDS = {"wrong_meter_share": 0.05, "wrong_phase_share": 0.09, "impedance_bias": -0.2}
 #: The targets: for 95 % of the voltage errors, and for the share within two standard deviations.
