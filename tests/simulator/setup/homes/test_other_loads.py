@@ -28,7 +28,8 @@ def test_a_span_is_the_mean_of_its_ticks_in_any_order():
 
 
 def test_a_measured_home_holds_each_reading_and_starts_again():
-    file = HouseholdLoads(np.array([0.0, 60, 120, 240]), np.array([[1.0, 5, 1], [0, 0, 0]]))
+    edges_s, kw = np.array([0.0, 60, 120, 240]), np.array([[1.0, 5, 1], [0, 0, 0]])
+    file = HouseholdLoads(edges_s, kw, edges_s[:-1], is_dated=False, is_in_utc=False)
     homes = Households(file, np.array([0, 0, 0, 1]), np.array([0.0, 60, 0, 0]))
     loads = Measured(homes, np.array([2, 2, 4, 0.5]))
     assert total_kw(loads, 58, 2) == pytest.approx([1, 5, 2, 0.5])
