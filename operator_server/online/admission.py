@@ -22,7 +22,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feedersafe.arrays import Bools, FloatRows, Floats, Ints
+from feedersafe.arrays import Bools, FloatRows, Floats, Indices, Ints
 from feedersafe.native import kernel
 from feedersafe.powerflow.radial import PhaseMatrices
 from operator_server.online.forecast import NO_LIMIT
@@ -91,7 +91,7 @@ def lasting_kw(limits: Sensitivities, order: Ints, headroom: Headroom, change_kw
 
 @kernel
 def _expose(
-    above: Ints,
+    above: Indices,
     rows: SparseRows,
     harm_per_kw: PhaseMatrices,
     far_node: Ints,
@@ -125,7 +125,7 @@ def _expose(
 
 @kernel
 def _admit_near(
-    above: Ints,
+    above: Indices,
     phases: int,
     by_node: SparseRows,
     order: Ints,
@@ -135,7 +135,7 @@ def _admit_near(
 ) -> None:
     """A device loads the limits at its own node, and at each node above it."""
     # For each node, the nearest at or above it that has a contested limit. 0 stands for none.
-    first_device, contested = len(above) - len(switch_kw), np.zeros(len(above), np.int64)
+    first_device, contested = len(above) - len(switch_kw), np.zeros(len(above), np.uint32)
     for node in range(phases, len(above)):
         contested[node] = contested[above[node]]
         for entry in range(by_node.start[node], by_node.start[node + 1]):
@@ -156,7 +156,7 @@ def _admit_near(
 
 @kernel
 def _admit_far(
-    above: Ints,
+    above: Indices,
     harm_per_kw: PhaseMatrices,
     far_node: Ints,
     rise_harms: Bools,
@@ -168,7 +168,7 @@ def _admit_far(
 ) -> None:
     channels, _, sections = harm_per_kw.shape
     phases, first_device = channels // 2, len(above) - len(switch_kw)
-    parent = np.empty(sections, np.int64)
+    parent = np.empty(sections, np.uint32)
     for s in range(sections):
         parent[s] = above[s * phases] // phases
     # Each channel is kept twice: for ALL switches, and for the DIRECT ones. By section, it has the
@@ -176,23 +176,24 @@ def _admit_far(
     shape = 2, channels, sections
     least, tightest, taken = np.full(shape, math.inf), np.zeros(shape, np.int64), np.zeros(shape)
     for j in contested:
-        for row in (ALL, DIRECT):
-            s, channel = far_node[j] // phases, 2 * (far_node[j] % phases) + rise_harms[j]
-            while max(headroom[row, j], 0.0) < least[row, channel, s]:
-                least[row, channel, s], tightest[row, channel, s] = max(headroom[row, j], 0.0), j
-                s = parent[s]
+        for kind in (ALL, DIRECT):
+            place = kind, 2 * (far_node[j] % phases) + rise_harms[j], far_node[j] // phases
+            while max(headroom[kind, j], 0.0) < least[place]:
+                least[place], tightest[place] = max(headroom[kind, j], 0.0), j
+                place = place[0], place[1], np.int64(parent[place[2]])
 
     for d in order:
         node, kw = above[first_device + d], abs(switch_kw[d])
-        move = 2 * (node % phases) + (switch_kw[d] > 0)
+        move = np.uint32(2 * (node % phases) + (switch_kw[d] > 0))
         # First each walk is tried, and then they are all made again to take the headroom.
         for turn in range(2 * (channels + 1)):
             taking, walk = turn > channels, turn % (channels + 1)
             # A start lowers its own phase's voltage directly, and a stop raises it.
-            row, channel = (DIRECT, move ^ 1) if walk == 0 else (ALL, walk - 1)
+            row = np.uint32(DIRECT if walk == 0 else ALL)
+            channel = np.uint32(move ^ 1 if walk == 0 else walk - 1)
             if least[row, channel, 0] == math.inf:
                 continue
-            s, left, limit, adds = node // phases, math.inf, NO_LIMIT, 0.0
+            s, left, limit, adds = np.uint32(node // phases), math.inf, NO_LIMIT, 0.0
             while s:
                 if least[row, channel, s] < left:
                     left, limit = least[row, channel, s], tightest[row, channel, s]

@@ -41,7 +41,9 @@ def correct_shared(
 ) -> int:
     """The same for one limit that much of the fleet loads, given each device's sensitivity."""
     devices = np.flatnonzero(per_kw)
-    row = SparseRows(np.array([0, len(devices)]), devices, per_kw[devices])
+    row = SparseRows(
+        np.array([0, len(devices)], np.uint32), devices.astype(np.uint32), per_kw[devices]
+    )
     starts_harm = np.array([per_kw.max() >= -per_kw.min()])
     chosen = np.array([0]), np.array([limit]), starts_harm, overshoot.reshape(2, 1).copy()
     return _correct(forecast, row, 0, *chosen, least_effect)
@@ -64,7 +66,8 @@ def _correct(
     # Limits share devices. So a first round fixes every bound, before a second switches any.
     for turn in range(2 * len(chosen)):
         n = turn % len(chosen)
-        entries = range(rows.start[chosen[n]], rows.start[chosen[n] + 1])
+        first, end = rows.start[chosen[n]], rows.start[chosen[n] + 1]
+        entries = range(np.int64(first), np.int64(end))
         harmful, way = starts_harm[n], 1.0 if starts_harm[n] else -1.0
         due_s = forecast.due_s[int(harmful)]
         soon = waiting = locked = least_per_kw = 0.0

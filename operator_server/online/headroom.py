@@ -180,8 +180,9 @@ class Bounds:
         limits, tuning = self._limits, self._tuning
         self.sigma = np.zeros(len(limits)) if sigma is None else sigma[limits.point]
         self._values = limits.sign * measurement.values[limits.point]
-        self._margin = self._model_margin + self._steps.margin(measurement, limits)
-        self._margin[(limits.kind < LINE) & (abs(self._values) < _DEAD_PU)] = -np.inf
+        dead = (limits.kind < LINE) & (abs(self._values) < _DEAD_PU)
+        self._margin = np.where(dead, -np.inf, self._model_margin)
+        self._steps_margin = self._steps.margin(measurement, limits)
         self._doubt = tuning.sigmas * self.sigma + self._unwarned * self.scales.one_device
         self._unknown = self._doubt + (sigma is not None) * tuning.sigmas * self.scales.far_spread
         spread = np.maximum(tuning.hourly_sigmas * self.sigma[limits.transformers], self._wander)
@@ -193,7 +194,8 @@ class Bounds:
         return self._values[transformers] - added.near[transformers, MEASURED]
 
     def find(self, forecast: Forecast, added: Added, record: LoadingRecord) -> Standing:
-        standing, transformers = self._by_equation_5(added), self._limits.transformers
+        transformers = self._limits.transformers
+        standing = self._by_equation_5(added, self._margin + self._steps_margin)
         usual, stored = self.usual_loading(added), added.near[transformers, STORED]
         peak = forecast.hourly_peak(self._limits, record, usual - added.near[transformers, MEAN])
         stands, ceiling = self._hourly_ceiling(usual)
@@ -214,7 +216,10 @@ class Bounds:
         """For loads that are held for an offer's length of time, with every device at its mean."""
         calm = Added(added.near.copy(), added.far.copy())
         calm.near[:, EXPECTED:] = calm.far[:, EXPECTED:] = 0
-        headroom, usual = self._by_equation_5(calm).headroom, self.usual_loading(added)
+        headroom, usual = (
+            self._by_equation_5(calm, self._margin).headroom,
+            self.usual_loading(added),
+        )
         # A lasting change is spread over the phases, so its side effects largely cancel.
         headroom.by_tolerance[ALL] = np.inf
         # Permits come in whole devices, so on average half of one is left unused.
@@ -232,16 +237,17 @@ class Bounds:
         return stands, 1 - self._tuning.transformer_margin - self._hourly_doubt
 
     def _hourly_tolerance(self, usual: Floats) -> Floats:
-        """Every kWh more is harm to a transformer that is overloaded, so such a one has none."""
-        return (1 - usual).clip(0, self._tuning.transformer_tolerance)
+        """Every kWh more is harm to an overloaded transformer, so it fades out at the rating."""
+        clear = (1 - usual) / np.maximum(self._hourly_doubt, 1e-9)
+        return self._tuning.transformer_tolerance * clear.clip(0, 1)
 
-    def _by_equation_5(self, added: Added) -> Standing:
+    def _by_equation_5(self, added: Added, margin: Floats) -> Standing:
         rows, pairs = np.empty((4, len(self._limits))), np.empty((4, 2, len(self._limits)))
         headroom = Headroom(rows[0], pairs[0], pairs[1])
         found = Standing(
             self._values.copy(), rows[1], rows[2], rows[3], headroom, pairs[2], pairs[3]
         )
-        _find(self.scales, self._margin, self._doubt, self._unknown, added, found)
+        _find(self.scales, margin, self._doubt, self._unknown, added, found)
         transformers = self._limits.transformers
         found.near_overshoot[:, transformers] = found.far_overshoot[:, transformers] = -np.inf
         return found

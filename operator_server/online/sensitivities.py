@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from feedersafe.arrays import Bools, FloatRows, Floats, Ints
+from feedersafe.arrays import Bools, FloatRows, Floats, Indices, Ints
 from feedersafe.native import kernel
 from feedersafe.powerflow.limits import KINDS
 from feedersafe.powerflow.radial import PhaseMatrices
@@ -33,8 +33,8 @@ _OWN_PHASE_SHARE = 0.1
 class SparseRows(NamedTuple):
     """A matrix in compressed rows: row r has the entries from `start[r]` to `start[r + 1]`."""
 
-    start: Ints
-    column: Ints
+    start: Indices
+    column: Indices
     per_kw: Floats
 
 
@@ -46,7 +46,7 @@ class Tree(NamedTuple):
     grid.
     """
 
-    above: Ints
+    above: Indices
     #: The voltage across each section per kW through it: [sections, phase seen, phase loaded].
     volts_per_kw: PhaseMatrices
 
@@ -120,7 +120,7 @@ class Sensitivities:
         """The most that any one device's load adds to each limit's near part."""
         node_kw = np.r_[np.full(self.first_device, device_kw.max()), device_kw]
         start, terms = self.near.start, abs(self.near.per_kw) * node_kw[self.near.column]
-        return np.maximum.reduceat(np.r_[terms, 0.0], start[:-1]) * (np.diff(start) > 0)
+        return np.maximum.reduceat(np.r_[terms, 0.0], start[:-1]) * (start[1:] > start[:-1])
 
     def loading_any(self, limits: Ints) -> Bools:
         """The devices that have an entry in the row of any of these limits."""
@@ -193,7 +193,7 @@ class Sensitivities:
             hangs_from = np.where(kept[hangs_from], hangs_from, sections.parent[hangs_from])
         trunk = place[sections.parent[kept], None] * phases + np.arange(phases)
         above = np.r_[trunk.ravel(), place[hangs_from] * phases + self._phase]
-        return Tree(above, self._model.radial.volts_per_kw[kept]), kept
+        return Tree(above.astype(np.uint32), self._model.radial.volts_per_kw[kept]), kept
 
     def _near_matrix(self, terms: sparse.coo_array, place: Ints) -> sparse.csr_array:
         """Each term goes to its node on the trunk, or else to every device below its section."""
@@ -216,7 +216,9 @@ class Sensitivities:
 
 
 def _rows(matrix: sparse.csr_array) -> SparseRows:
-    return SparseRows(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data)
+    return SparseRows(
+        matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data
+    )
 
 
 @kernel
@@ -232,8 +234,9 @@ def _add_along_tree(
     above, volts_per_kw = tree
     sections, phases, loads = len(volts_per_kw), volts_per_kw.shape[1], through_kw.shape[1]
     for node in range(len(above) - 1, phases - 1, -1):
+        parent = above[node]
         for n in range(loads):
-            through_kw[above[node], n] += through_kw[node, n]
+            through_kw[parent, n] += through_kw[node, n]
     voltage = np.zeros((sections * phases, loads))
     for node in range(phases, sections * phases):
         section, seen = node // phases, node % phases
@@ -244,15 +247,16 @@ def _add_along_tree(
             for n in range(loads):
                 voltage[node, n] += per_kw * through_kw[section * phases + loaded, n]
     for j in range(len(far)):
-        sign = 1.0 if rise_harms[j] else -1.0
+        sign, at = 1.0 if rise_harms[j] else -1.0, far_node[j]
         for n in range(loads):
-            near[j, n], far[j, n] = 0.0, sign * voltage[far_node[j], n]
+            near[j, n], far[j, n] = 0.0, sign * voltage[at, n]
         for entry in range(rows.start[j], rows.start[j + 1]):
+            per_kw, below = rows.per_kw[entry], rows.column[entry]
             for n in range(loads):
-                near[j, n] += rows.per_kw[entry] * through_kw[rows.column[entry], n]
+                near[j, n] += per_kw * through_kw[below, n]
 
 
 @kernel
-def _add_downwards(above: Ints, phases: int, per_node: Floats) -> None:
+def _add_downwards(above: Indices, phases: int, per_node: Floats) -> None:
     for node in range(phases, len(above)):
         per_node[node] += per_node[above[node]]

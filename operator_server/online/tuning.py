@@ -46,7 +46,7 @@ class Tuning:
     transformer_tolerance: float = 0.02
     #: Plain thermostats make the voltage of a phase wander. The tolerance of a far part is counted
     #: from this many standard deviations past its mean.
-    plain_sigmas: float = 1.0
+    plain_sigmas: float = 1.5
     #: A limit's reserve is at least what this share of the fleet can add to its far part.
     reserve_share: float = 0.04
     #: That of a near part is at least what so many devices add.
