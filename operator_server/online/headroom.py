@@ -203,7 +203,7 @@ class Bounds:
         # Homes that are drawing more than their mean will store that too, until their locks end.
         storing = np.maximum(added.near[transformers, EXPECTED], 0) * self._horizon.run_s / 3600
         left = np.where(stands, ceiling - peak, tolerance - stored - storing)
-        over = left < np.where(stands, 0.0, -self._one_home_stores)
+        over = np.where(stands, left < 0, stored > tolerance + self._one_home_stores)
         standing.value[transformers] = mean = record.hourly_mean()
         standing.no_control[transformers] = mean - stored
         standing.near_bound[transformers] = np.where(stands, ceiling, mean - stored + tolerance)
@@ -275,7 +275,9 @@ def _find(
         far_soon, far_committed = far[j, SOON + f], far[j, COMMITTED + f]
         near_ahead, far_ahead = max(near_soon, near_committed), max(far_soon, far_committed)
         claim = max(scales.far_swing[j], far_ahead + reserve) + reserve
-        most = slack - doubt[j] - claim
+        # The claim gives way to the near homes' tolerance, as far as that fits under the rating.
+        beside_fleet = slack - doubt[j] - far_ahead - 2 * reserve
+        most = max(slack - doubt[j] - claim, min(scales.near_tolerance[j], beside_fleet))
         found.no_control[j] = no_control
         found.near_bound[j] = no_control + far[j, MEASURED] + max(most, near_tolerance)  # (3)
         found.far_bound[j] = no_control + max(slack, near[j, MEASURED] + far_tolerance)
