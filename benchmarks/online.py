@@ -1,10 +1,10 @@
-"""The online operator against its targets, and beside other operators.
+"""The online operator in the paper's world, against its targets and beside other operators.
 
-python -m benchmarks.online [--start T] [--hours N] [--first-seed N] [--only TEXT ...] [--twin]
+python -m benchmarks.online [--start T] [--hours N] [--first-seed N] [--only TEXT ...]
 
 Each hour has a seed of its own. The defaults are the test hours: develop on others. Rows are chosen
-by a part of their name, such as `R2-12.47-2 utility`, `envelopes` or `capacity`. `--twin` steps
-the quick twins of GridLAB-D's houses. Exits with status 1 if a target is missed.
+by a part of their name, such as `R2-12.47-2`, `envelopes` or `capacity`. Exits with status 1 if a
+target is missed. `own_load` has the same operator on feeders as they are.
 """
 
 import argparse
@@ -14,14 +14,12 @@ from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from pathlib import Path
 from statistics import mean
-from typing import Any
 
 import numpy as np
 
 import feedersafe
 from benchmarks.envelopes import Envelopes
 from benchmarks.live import DATA
-from benchmarks.tracking import with_twins
 from feedersafe.powerflow.limits import KINDS
 from feedersafe.system.workers import local_processes
 from simulator.engine.recorded_plant import run_uncontrolled
@@ -29,29 +27,13 @@ from simulator.engine.recording import Recording
 
 R1 = "R1-12.47-1"
 FEEDERS = (R1, "R1-12.47-2", "R2-12.47-2")
-WORLDS: dict[str, dict[str, Any]] = {
-    "paper": {},
-    "utility": {"profile": "utility", "amplitude": 0.2},
-    "lossy": {"profile": "utility", "amplitude": 0.2, "world": {"loss": 0.1}},
-    "gridlabd": {"profile": "field", "houses": {"model": "gridlabd"}},
-}
 #: Each aggregator and operator. `attacks` is two attacks an hour, in turn.
-PAIRS = {
-    "paper": ["stack online", "attacks online"],
-    "utility": ["stack online"],
-    "lossy": ["attacks online"],
-    "gridlabd": ["stack online"],
-}
-ON_R1_ONLY = {
-    "paper": [
-        *("aggregate online", "pi online", "stack none", "stack envelopes", "stack block"),
-        *("stack mode-count", "attacks none", "attacks envelopes"),
-    ],
-    "utility": ["aggregate online", "stack none", "stack envelopes"],
-}
-MOST_RMS_PCT = {"paper": 0.15, "utility": 2.0, "gridlabd": 1.5}
-MOST_HARM_RATIO = {"utility": 1.0, "lossy": 1.2}
-MOST_SECONDS, MOST_MESSAGES = 10.0, 8.0
+PAIRS = ["stack online", "attacks online"]
+ON_R1_ONLY = [
+    *("aggregate online", "pi online", "stack none", "stack envelopes", "stack block"),
+    *("stack mode-count", "attacks none", "attacks envelopes"),
+]
+MOST_RMS_PCT, MOST_MESSAGES = 0.15, 8.0
 
 Figures = dict[str, float]
 
@@ -60,11 +42,9 @@ Figures = dict[str, float]
 class Job:
     data: Path
     feeder: str
-    world: str
     pairs: tuple[str, ...]
     start: datetime
     seed: int
-    twin: bool = False
 
     def case(self) -> feedersafe.Case:
         scenario = feedersafe.load_scenario(
@@ -72,10 +52,8 @@ class Job:
             signal=self.data / "signals/regd-2020-07.csv",
             start=self.start.isoformat(),
             seed=self.seed,
-            **WORLDS[self.world],
         )
-        case = feedersafe.Case.prepare(scenario)
-        return with_twins(case) if self.twin else case
+        return feedersafe.Case.prepare(scenario)
 
 
 def run_pair(
@@ -116,25 +94,21 @@ def run_hour(job: Job) -> list[tuple[str, Figures]]:
     return found
 
 
-def meets_targets(feeder: str, world: str, pair: str, runs: list[Figures]) -> bool:
+def meets_targets(feeder: str, pair: str, runs: list[Figures]) -> bool:
     total = {name: sum(run[name] for run in runs) for name in runs[0]}
-    met = [
-        world != "paper" or not total["caused"] + total["worsened"],
-        world != "gridlabd" or max(run["longest"] for run in runs) <= MOST_SECONDS,
-        total["harm"] <= MOST_HARM_RATIO.get(world, np.inf) * (total["no control"] or 1e-12),
-    ]
+    met = [not total["caused"] + total["worsened"]]
     if pair == "stack online":
         met.append(total["messages"] / len(runs) <= MOST_MESSAGES)
-        met.append(feeder != R1 or total["rms"] / len(runs) <= MOST_RMS_PCT[world])
+        met.append(feeder != R1 or total["rms"] / len(runs) <= MOST_RMS_PCT)
     return all(met)
 
 
-def show(feeder: str, world: str, pair: str, runs: list[Figures]) -> bool:
-    judged = pair in PAIRS[world]
-    met = not judged or meets_targets(feeder, world, pair, runs)
+def show(feeder: str, pair: str, runs: list[Figures]) -> bool:
+    judged = pair in PAIRS
+    met = not judged or meets_targets(feeder, pair, runs)
     column = {name: [run[name] for run in runs] for name in runs[0]}
     cells = [
-        *(feeder, world, *pair.split(), len(runs)),
+        *(feeder, *pair.split(), len(runs)),
         f"{mean(column['rms']):.3f} ({max(column['rms']):.2f})",
         *(f"{mean(column[name]):.1f}" for name in ("held", "messages")),
         *(
@@ -168,19 +142,16 @@ def main() -> int:
     parser.add_argument("--hours", type=int, default=10)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--only", nargs="+", default=[""])
-    parser.add_argument("--twin", action="store_true")
     options = parser.parse_args()
     jobs = []
-    for world, feeder in ((world, feeder) for world in WORLDS for feeder in FEEDERS):
-        pairs = PAIRS[world] + ON_R1_ONLY.get(world, []) * (feeder == R1)
-        chosen = tuple(
-            p for p in pairs if any(text in f"{feeder} {world} {p}" for text in options.only)
-        )
+    for feeder in FEEDERS:
+        pairs = PAIRS + ON_R1_ONLY * (feeder == R1)
+        chosen = tuple(p for p in pairs if any(text in f"{feeder} {p}" for text in options.only))
         for hour in range(options.hours if chosen else 0):
             start, seed = options.start + timedelta(hours=hour), options.first_seed + hour
-            jobs.append(Job(options.data, feeder, world, chosen, start, seed, options.twin))
+            jobs.append(Job(options.data, feeder, chosen, start, seed))
     headings = (
-        *("feeder", "world", "aggregator", "operator", "runs", "RMS, % (worst)", "held, %"),
+        *("feeder", "aggregator", "operator", "runs", "RMS, % (worst)", "held, %"),
         *(
             "messages a minute",
             "caused",
@@ -192,17 +163,17 @@ def main() -> int:
         ),
     )
     print("| " + " | ".join(headings) + " |\n" + "|---" * len(headings) + "|")
-    hours: defaultdict[tuple[str, str], list[list[tuple[str, Figures]]]] = defaultdict(list)
+    hours: defaultdict[str, list[list[tuple[str, Figures]]]] = defaultdict(list)
     met = []
     with local_processes() as workers:
         for index, found in workers(run_hour, jobs):
             job = jobs[index]
-            (done := hours[job.feeder, job.world]).append(found)
+            (done := hours[job.feeder]).append(found)
             for pair in job.pairs if len(done) == options.hours else ():
                 runs = [figures for hour in done for name, figures in hour if name == pair]
-                met.append(show(job.feeder, job.world, pair, runs))
+                met.append(show(job.feeder, pair, runs))
         if any(text in "capacity" for text in options.only):
-            hour = Job(options.data, R1, "paper", (), options.start + timedelta(hours=3), 0)
+            hour = Job(options.data, R1, (), options.start + timedelta(hours=3), 0)
             operators = ("none", "envelopes", "block", "mode-count", "online")
             for _, line in workers(
                 capacity, [replace(hour, pairs=(f"stack {o}",)) for o in operators]

@@ -24,8 +24,8 @@ homes under any other may store little more than they do on average, which is ha
 
     transformer headroom = 1 - margin - doubt - hourly peak,  or else  tolerance - STORED    (6)
 
-The corrective stage keeps the same bounds, but takes the estimate as it is, with no doubt. And
-since no schedule keeps a few devices under their mean, it lets the near homes reach at least
+The corrective stage keeps the same bounds, but takes a voltage or a current as it is estimated,
+with no doubt. No schedule keeps a few devices under their mean, so near homes may always reach
 
     near[EXPECTED] = what one device adds                                                    (7)
 """
