@@ -17,10 +17,9 @@ from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 
-from benchmarks.estimation import FEEDERS, WRONG_RECORDS
-
 import feedersafe
 from aggregator_server.market.commitments import PERIOD_TICKS, Award, Schedule
+from benchmarks.estimation import FEEDERS, WRONG_RECORDS
 from benchmarks.live import DATA
 from benchmarks.tracking import with_twins
 from feedersafe.powerflow.limits import KINDS
