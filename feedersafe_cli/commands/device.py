@@ -74,7 +74,7 @@ def provision(
 ) -> None:
     """Make each device's settings and credentials, and its occupant's credentials."""
     from broker import device_requests, provisioning
-    from broker.bridge import BRIDGE_FILE
+    from broker.bridge import BRIDGE_FILE, OCCUPANT_FILE
     from broker.deployment import Deployment
     from feedersafe.firmware.home_assistant import ENROLMENT_FILE
     from feedersafe.firmware.settings_file import FILE_NAME
@@ -109,7 +109,7 @@ def provision(
         print("It holds the home's password, so send it privately.")
         return
     print(f"For the board:    {folder / FILE_NAME}")
-    print(f"For the occupant: {folder / provisioning.OCCUPANT_FILE}")
+    print(f"For the occupant: {folder / OCCUPANT_FILE}")
     print(f"For their Home Assistant: {folder / BRIDGE_FILE}")
     print(f"Next: feedersafe device flash --port PORT --settings {_word(folder)}")
 

@@ -233,6 +233,7 @@ def deployment_settings(case: Case, facts: FleetFacts) -> dict[str, dict[str, An
         "metering": {},
         "operator": {
             "safety": scenario.safety,
+            "relief": scenario.operator.relief,
             "min_voltage_pu": scenario.min_voltage_pu,
             "max_voltage_pu": scenario.max_voltage_pu,
             "baseload_kw": scenario.houses.baseload_kw,
