@@ -1,7 +1,7 @@
 """How well power followed its target: RMS error, and PJM's old and current performance scores.
 
 With the baseline subtracted, the signal is s = target − baseline and the response is
-r = power − baseline, both sampled every 10 s. docs/settlement.md gives the readings we had to make.
+r = power − baseline, both sampled every 10 s. docs/market.md gives the readings we had to make.
 """
 
 import math

@@ -56,7 +56,7 @@ def read_trace(
     power_column: str | None = None,
     date_order: DateOrder | None = None,
 ) -> Trace:
-    """Read a trace, and its baseline and assignment unless given. See docs/settlement.md."""
+    """Read a trace, and its baseline and assignment unless given. See docs/market.md."""
     if baseline_kw is not None and not abs(baseline_kw) < _MAX_KW:
         raise InputError(f"the baseline should be a finite number of kW, not {baseline_kw:g}")
     if assigned_kw is not None and not 0 < assigned_kw < _MAX_KW:

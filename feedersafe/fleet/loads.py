@@ -17,7 +17,7 @@ from feedersafe.fleet.state import FleetState
 from feedersafe.fleet.thermal import heading_c, travel_s
 from feedersafe.native import kernel
 
-#: Regulation is offered at a level that the fleet could hold for this long. See docs/offers.md.
+#: Regulation is offered at a level that the fleet could hold for this long. See docs/market.md.
 ENDURANCE_S = 1200.0
 #: In place of the time of a switch that will never come.
 NEVER_S = 1e6

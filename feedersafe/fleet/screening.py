@@ -2,7 +2,7 @@
 
 A server does not switch such a device, and counts it as a plain thermostat of a believable power.
 It comes back `PROBATION_TICKS` after its last fault. Each test needs more evidence than a lost or
-a late message can give. docs/learning.md lists them.
+a late message can give. docs/trackers.md lists them.
 """
 
 from typing import Any

@@ -1,4 +1,4 @@
-"""Each home's time in each half hour, and a sum shared out by it. See docs/settlement.md.
+"""Each home's time in each half hour, and a sum shared out by it. See docs/market.md.
 
 A UTC day is one SQLite file beside the ledger's CSV. A period's counts of ticks are one blob: a row
 for each of `STATES` and a column for each home, as 16-bit numbers. All the low bytes come first

@@ -1,4 +1,4 @@
-"""A ledger on disk: a CSV for each UTC day, with a line for each tick. See docs/settlement.md."""
+"""A ledger on disk: a CSV for each UTC day, with a line for each tick. See docs/market.md."""
 
 import math
 from datetime import UTC, datetime, timedelta

@@ -1,4 +1,4 @@
-"""PJM's regulation prices, as Data Miner gives them. See docs/settlement.md."""
+"""PJM's regulation prices, as Data Miner gives them. See docs/market.md."""
 
 import math
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""PJM's settlement of regulation, from secondary sources. See docs/settlement.md.
+"""PJM's settlement of regulation, from secondary sources. See docs/market.md.
 
 Each 5 minutes earns MW × score × (capability price + mileage ratio × performance price) / 12.
 """

@@ -1,4 +1,4 @@
-"""Reading the files of `feedersafe verify`, and measuring each event. See docs/verification.md."""
+"""Reading the files of `feedersafe verify`, and measuring each event. See docs/peak-events.md."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

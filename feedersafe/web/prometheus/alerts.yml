@@ -1,4 +1,4 @@
-# Alert rules for a feedersafe deployment. docs/monitoring.md says how to install them.
+# Alert rules for a feedersafe deployment. docs/deployment.md says how to install them.
 #
 # They expect one scrape job named `feedersafe`, whose targets each have the label `party`, such as
 # `aggregator` or `operator@north`. A leader and its standbys have the same one.
