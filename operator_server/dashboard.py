@@ -16,7 +16,6 @@ from feedersafe.powerflow.measurement import Points
 from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
 from feedersafe.web.dashboard import Breakdown, Dashboard, Gauge, finite, to_json
 from operator_server.controller import Alarm, Explanation
-from operator_server.dashboard_map import feeder_map
 from operator_server.records import HOLDS, Cause
 
 #: A margin below these counts as near its limit.
@@ -27,6 +26,7 @@ MEASURED_S = 15.0
 MAX_LISTED = 500
 _TIGHTEST = 3
 _TICKS_PER_MINUTE = TICKS_PER_HOUR // 60
+SIZE = 1000
 
 
 class Restriction(NamedTuple):
@@ -305,3 +305,33 @@ def _lowest(values: Floats) -> float | None:
 
 def _highest(values: Floats) -> float | None:
     return finite(np.fmax.reduce(values, initial=-np.inf))
+
+
+def feeder_map(feeder: Feeder) -> dict[str, Any]:
+    """Meters and branches in the feeder's order, with y downwards and the longer side `SIZE`."""
+    from feedersafe.feeder.layout import positions
+
+    places = positions(feeder)
+    xs, ys = zip(*places.values(), strict=True)
+    left, top, width, height = min(xs), max(ys), max(xs) - min(xs), max(ys) - min(ys)
+    scale = SIZE / (max(width, height) or 1)
+
+    def at(bus: str) -> list[float]:
+        x, y = places.get(bus, places[feeder.source_bus])
+        return [round((x - left) * scale, 1), round((top - y) * scale, 1)]
+
+    return {
+        "width": width * scale,
+        "height": height * scale,
+        "source": at(feeder.source_bus),
+        "meters": [{"name": meter.name, "at": at(meter.bus)} for meter in feeder.meters],
+        "branches": [
+            {
+                "name": branch.name,
+                "trunk": len(branch.phases) == 3,
+                "from": at(branch.from_bus),
+                "to": at(branch.to_bus),
+            }
+            for branch in feeder.branches
+        ],
+    }

@@ -93,7 +93,7 @@ def init(
 ) -> None:
     """Make the certificates, a credential for each party, and the access rules."""
     from broker.deployment import Deployment
-    from broker.device_lists import homes_named
+    from broker.device_requests import homes_named
     from broker.settings import new_settings
 
     feeders = list(dict.fromkeys(feeder or ["main"]))
@@ -123,7 +123,7 @@ def add(
     replace: Replace = False,
 ) -> None:
     """Add devices, each with its occupant. A running broker admits them at once."""
-    from broker.device_lists import homes_named
+    from broker.device_requests import homes_named
 
     if not devices and not table:
         raise InputError("name the devices to add, or give --devices FILE")
@@ -210,7 +210,7 @@ def revoke(
 
     A device takes its occupant with it. If any name or row is wrong, nobody is removed.
     """
-    from broker.device_lists import devices_to_remove
+    from broker.device_requests import devices_to_remove
 
     if not users and not table:
         raise InputError("name the users to remove, or give --devices FILE")

@@ -169,8 +169,8 @@ def _admit_far(
     channels, _, sections = harm_per_kw.shape
     phases, first_device = channels // 2, len(above) - len(switch_kw)
     parent = np.empty(sections, np.uint32)
-    for s in range(sections):
-        parent[s] = above[s * phases] // phases
+    for section in range(sections):
+        parent[section] = above[section * phases] // phases
     # Each channel is kept twice: for ALL switches, and for the DIRECT ones. By section, it has the
     # least headroom at its lower end or below, whose that is, and what permits add across it.
     shape = 2, channels, sections

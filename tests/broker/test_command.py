@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 from broker.deployment import Deployment
-from broker.device_lists import devices_to_remove
+from broker.device_requests import devices_to_remove
 from broker.settings import BrokerSettings
 from feedersafe.errors import InputError
 from feedersafe.server.credentials import read_credentials, read_fleet_credentials

@@ -7,7 +7,7 @@ import pytest
 from broker.access import Role
 from broker.accounts import read_accounts
 from broker.deployment import Deployment
-from broker.device_lists import homes_named
+from broker.device_requests import homes_named
 from broker.settings import BrokerSettings, new_settings
 from feedersafe.errors import InputError
 

@@ -1,5 +1,6 @@
 """From a checked OpenDSS script to a feeder."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,18 +9,27 @@ from feedersafe.feeder.draft import Draft
 from feedersafe.feeder.model import Feeder, is_generation
 from feedersafe.feeder.notes import Notes
 from feedersafe.feeder.opendss.controls import capacitors, regulators
-from feedersafe.feeder.opendss.cut_off import without_cut_off
 from feedersafe.feeder.opendss.engine import compiled, rehearse
 from feedersafe.feeder.opendss.generation import plant_profiles, read_plants
 from feedersafe.feeder.opendss.loads import Load, live_nodes, read_loads, sort_loads
-from feedersafe.feeder.opendss.network import Element, Voltages, branches, bus_of, series_elements
-from feedersafe.feeder.opendss.objects import Objects
+from feedersafe.feeder.opendss.network import (
+    Element,
+    Voltages,
+    branches,
+    bus_of,
+    series_elements,
+    terminals,
+)
+from feedersafe.feeder.opendss.objects import Command, Objects
 from feedersafe.feeder.opendss.script import Script
 
 _SHUNTS = (
     *("capacitor", "reactor", "generator", "pvsystem", "storage", "indmach012", "fault"),
     *("isource", "vsource"),
 )
+_KINDS = ("load", "generator", "pvsystem", "storage")
+#: An opened conductor is moved to a node from here up, which nothing else reaches.
+_SPARE_NODE = 90
 
 
 def build(script: Script, announce: Callable[[int], None] = lambda step: None) -> Draft:
@@ -118,3 +128,63 @@ def _switching(elements: list[Element], idle: set[str]) -> list[str]:
         for terminal, conductor in element.openings
     ]
     return openings + [f"Edit {key} enabled=no" for key in sorted(idle)]
+
+
+def without_cut_off(
+    dss: Any, objects: Objects, series: list[Element], source: str, notes: Notes
+) -> list[Command] | None:
+    """The model's commands without its opened or isolated loads and generation, or None if none.
+
+    With those left in, OpenDSS may find no solution.
+    """
+    edits: dict[str, str] = {}
+    opened = {_target(each) for each in objects.commands if each.text.startswith("open ")}
+    failed = not all(map(math.isfinite, dss.Circuit.AllBusVMag()))
+    reached = _reached(series, source) if failed else set()
+    for key in objects.defined if failed else opened:
+        if key.partition(".")[0] not in _KINDS or dss.Circuit.SetActiveElement(key) < 0:
+            continue
+        if not dss.CktElement.Enabled():
+            continue
+        name, place = objects.defined[key]
+        (bus,), (nodes,) = terminals(dss.CktElement)
+        is_open = [dss.CktElement.IsOpen(1, number + 1) for number in range(len(nodes))]
+        phases = dss.CktElement.NumPhases()
+        if failed and bus not in reached:
+            edits[key] = "enabled=no"
+            notes.add(place, "loads that the source does not reach are left out", name)
+        elif all(is_open[:phases]) or (phases == 1 and any(is_open)):
+            edits[key] = "enabled=no"
+            notes.add(place, "loads and generation that are opened are left out", name)
+        elif any(is_open):
+            moved = (_SPARE_NODE + n if is_open[n] else node for n, node in enumerate(nodes))
+            edits[key] = f"bus1={bus}.{'.'.join(map(str, moved))}"
+    if failed:
+        edits |= {each.key: "enabled=no" for each in series if reached.isdisjoint(each.buses)}
+    if not edits:
+        return None
+    commands = []
+    for command in objects.commands:
+        edit = edits.get(key := _target(command))
+        if not edit:
+            commands.append(command)
+        elif command.text.startswith(("New", "Edit")):
+            commands += [command, command._replace(text=f"Edit {key} {edit}")]
+    return commands
+
+
+def _target(command: Command) -> str:
+    return [*command.text.lower().split(maxsplit=2), ""][1]
+
+
+def _reached(series: list[Element], source: str) -> set[str]:
+    neighbours: dict[str, set[str]] = {}
+    for element in series:
+        for bus in () if element.is_open else element.buses:
+            neighbours.setdefault(bus, set()).update(element.buses)
+    reached, frontier = {source}, [source]
+    while frontier:
+        new = neighbours.get(frontier.pop(), set()) - reached
+        reached |= new
+        frontier += new
+    return reached

@@ -10,7 +10,7 @@ from simulator.engine.simulation import play
 from simulator.scenario import load_scenario
 from simulator.setup.case import Case
 from simulator.setup.timeline import LEAD_IN_TICKS
-from simulator.tuning.copper_plate import CopperPlate
+from simulator.tuning.gains import CopperPlate
 
 NOBODY = np.zeros(0, np.int64)
 
