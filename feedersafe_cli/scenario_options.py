@@ -33,6 +33,18 @@ _OPTIONS: dict[str, tuple[Any, Any]] = {
             help="Size the homes to the model's own loads. Use it on your own feeder.",
         ),
     ),
+    "real_units": (
+        bool,
+        _feeder("--real-units", help="As --fit-homes, with fewer units that keep a real size."),
+    ),
+    "only_homes": (
+        list[str],
+        _feeder(metavar="PATTERN", help="Only loads so named are homes: 'res_*'. Repeatable."),
+    ),
+    "not_homes": (
+        list[str],
+        _feeder(metavar="PATTERN", help="Loads so named are not homes: 'ev_*'. Repeatable."),
+    ),
     "enrolled": (
         float,
         _feeder(metavar="SHARE", help="The share of homes with our thermostat.  [default: 1]"),

@@ -194,6 +194,13 @@ class Scenario(Settings):
     as_is: bool = False
     #: Size the homes to the model's own loads. It implies `as_is`.
     fit_homes: bool = False
+    #: Fit them by the number of units, which keep a real size. It implies `fit_homes`.
+    real_units: bool = False
+    #: For `real_units`: the outdoor temperature at which the feeder has the model's own loads.
+    design_c: float | None = Field(default=None, ge=-20, le=60)
+    #: Patterns of names, such as `res_*`: the only loads that are homes, and loads that are not.
+    only_homes: tuple[str, ...] = ()
+    not_homes: tuple[str, ...] = ()
     #: The share of homes that have our thermostat.
     enrolled: float = Field(default=1.0, gt=0, le=1)
     #: Whether the model's load shapes, PV and batteries follow the run's time, if it has one.
@@ -255,11 +262,13 @@ class Scenario(Settings):
 
     @model_validator(mode="after")
     def _fitted_homes_need_no_changes(self) -> Self:
+        if self.real_units:
+            object.__setattr__(self, "fit_homes", True)
         if self.fit_homes:
             object.__setattr__(self, "as_is", True)
         return self
 
-    @field_validator("feeder", mode="before")
+    @field_validator("feeder", "only_homes", "not_homes", mode="before")
     @classmethod
     def _one_or_many(cls, value: object) -> object:
         return (value,) if isinstance(value, str | Path) else value
@@ -293,6 +302,8 @@ class Scenario(Settings):
     def _extras_need_one_feeder(self) -> Self:
         if len(self.feeder) > 1 and (self.coords or self.ratings or self.devices):
             raise ValueError("coords, ratings and devices describe one feeder, not several")
+        if self.devices and (self.only_homes or self.not_homes):
+            raise ValueError("devices says where the homes are; leave out only_homes and not_homes")
         return self
 
     @model_validator(mode="after")

@@ -1,11 +1,14 @@
 """Deciding where the homes are: the model's own, its spot loads, or the user's list of devices."""
 
 import math
+import re
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
 from feedersafe.feeder.draft import Draft, SpotLoad
 from feedersafe.feeder.model import Device, Feeder, Meter, houses_for, is_generation
+from feedersafe.feeder.profiles import Profile
 from feedersafe.fleet.contract import MAX_RATED_W
 from feedersafe.inputs.tables import Row, read_table
 from feedersafe.inputs.text import nearest, quoted
@@ -24,6 +27,12 @@ DEVICE_PARAMETERS = {
 _EUROPEAN_V = 230.0
 _ALIASES = {"name": "device", "id": "device", "device id": "device", "thermostat": "device"}
 _ALIASES |= {"meter id": "meter", "meter name": "meter", "load": "meter", "bus": "meter"}
+#: Words in a load's name that say it is something other than a home.
+_OTHER_USES = re.compile(
+    r"(?<![a-z])(ev|evse|(ev|car)?charg(er|ing)|street_?light(ing)?|irrigation|(?<!heat.)pump|motor"
+    r"|battery|commercial|industrial|factory|office|school|shop|store)s?(?![a-z])",
+    re.IGNORECASE,
+)
 
 
 def with_model_homes(draft: Draft, split_spot_loads: bool) -> Feeder:
@@ -39,6 +48,36 @@ def with_a_house_at_each_load(feeder: Feeder) -> Feeder:
         for meter in feeder.meters
     )
     return replace(feeder, meters=tuple(meters))
+
+
+def load_names(meter: Meter) -> list[str]:
+    return [name for name, _ in meter.loads] or [meter.name]
+
+
+def names_another_use(name: str) -> bool:
+    """Whether a load's name, such as `ev_charger`, says that it is not a home."""
+    return _OTHER_USES.search(name) is not None
+
+
+def with_homes_only_at(feeder: Feeder, is_home: Callable[[Meter, str], bool]) -> Feeder:
+    """`is_home` judges each load by its meter and its name. The others keep the model's load."""
+
+    def sorted_out(meter: Meter) -> Meter:
+        loads = meter.loads or ((meter.name, meter.model_load),)
+        homes = [load for name, load in loads if is_home(meter, name)]
+        if len(homes) == len(loads) or not meter.houses:
+            return meter
+        if not homes:
+            return replace(meter, houses=0)
+        others = Profile.total(load for name, load in loads if not is_home(meter, name))
+        return replace(
+            meter,
+            houses=max(meter.houses - houses_for(others.kva), 1),
+            homes_part=Profile.total(homes),
+            rest=others.scaled(meter.drawn_share, meter.drawn_share),
+        )
+
+    return replace(feeder, meters=tuple(map(sorted_out, feeder.meters)))
 
 
 def with_nominal_service(draft: Draft) -> Draft:
@@ -104,7 +143,9 @@ def _assemble(draft: Draft, split: set[SpotLoad]) -> Feeder:
     feeder = draft.feeder
     kept = [load for load in draft.spot_loads if load not in split]
     placed = [
-        replace(point, houses=houses_for(point.planning_kva))
+        replace(
+            point, houses=houses_for(point.planning_kva), loads=((load.name, point.model_load),)
+        )
         for load in draft.spot_loads
         if load in split
         for point in load.points

@@ -47,10 +47,18 @@ class Meter:
     drawn_share: float = 1.0
     #: The node of its bus that is the neutral conductor of a four-wire feeder. 0 is ground.
     neutral: int = 0
+    #: The model's loads that make it up, by name, unless it is a single load of its own name.
+    loads: tuple[tuple[str, Profile], ...] = ()
+    #: The part of the model's load that is homes, if only some of `loads` are.
+    homes_part: Profile | None = None
 
     @property
     def model_load(self) -> Profile:
         return Profile(self.planning_kva, self.terms)
+
+    @property
+    def homes_load(self) -> Profile:
+        return self.homes_part or self.model_load
 
 
 @dataclass(frozen=True)

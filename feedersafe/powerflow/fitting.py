@@ -23,7 +23,7 @@ def sample_times(start: datetime | None, seconds: float) -> Sequence[datetime | 
 
 def _houses_part(meter: Meter) -> Profile:
     share = meter.drawn_share * meter.houses / max(meter.houses + meter.unseen_homes, 1)
-    return meter.model_load.scaled(share, share)
+    return meter.homes_load.scaled(share, share)
 
 
 class HomesLoad:

@@ -7,14 +7,16 @@ from datetime import datetime
 import numpy as np
 
 from feedersafe.arrays import Bools, Complexes, Floats, Ints
+from feedersafe.errors import InputError
 from feedersafe.feeder import Feeder
 from feedersafe.feeder.builtin import DESIGNS
 from feedersafe.feeder.profiles import Profile
 from feedersafe.powerflow.fitting import HomesLoad
 from feedersafe.powerflow.meter_loads import MeterLoads
 from simulator.scenario import Scenario
+from simulator.setup.homes.units import RATED_COOLING_C
 from simulator.setup.loaded_feeder import LoadedFeeder
-from simulator.setup.population import Population, Start
+from simulator.setup.population import Population, Start, draw_population
 from simulator.setup.random_streams import Purpose, stream
 
 #: A run is told if its homes draw more or less than the model's by this share.
@@ -22,10 +24,56 @@ FAR_SHARE = 0.05
 #: The most of a meter's mean load that its air conditioners make up.
 COOLING_SHARE = 0.5
 _SMALLEST_SCALE = 0.01
+#: The smallest central air conditioner or heat pump that is commonly sold: 1.5 tons.
+SMALLEST_UNIT_THERMAL_KW = 5.3
+#: So many houses are drawn to learn what a typical unit draws.
+_TYPICAL_SAMPLE = 200
 #: A listed device that gives one of these keeps its size.
 _SIZES = frozenset({"electric_kw", "thermal_kw", "r_c_per_kw", "c_kwh_per_c"})
 
 Times = Sequence[datetime | None]
+
+
+def design_c(scenario: Scenario) -> float:
+    """The outdoor temperature at which the feeder is taken to have the model's own loads."""
+    world = scenario.conditions
+    if scenario.design_c is not None:
+        return scenario.design_c
+    cools_by_file = world.outdoor_file is not None and scenario.homes.mode != "heat"
+    return RATED_COOLING_C if cools_by_file else world.outdoor_c
+
+
+def with_real_units(feeder: Feeder, scenario: Scenario) -> Feeder:
+    """Each meter with as many typical units as make up about `COOLING_SHARE` of its design load.
+
+    A load that the smallest unit would exceed by itself has none, and stays as the model has it.
+    """
+    if feeder.devices:
+        return feeder
+    street = replace(feeder, meters=(replace(feeder.meters[0], houses=_TYPICAL_SAMPLE),))
+    sample = draw_population([street], scenario.homes, 0, scenario.conditions)
+    mean_kw = sample.mean_kw(design_c(scenario))
+    typical_kw, least_kw = max(mean_kw.mean(), 1e-9), (mean_kw * _least_scale(sample)).mean()
+    meters = []
+    for meter, load_kw in zip(feeder.meters, _design_kw(feeder).tolist(), strict=True):
+        units = min(max(round(COOLING_SHARE * load_kw / typical_kw), 1), meter.houses)
+        fits = load_kw >= least_kw
+        meters.append(replace(meter, houses=units) if fits else replace(meter, houses=0, rest=None))
+    if not any(meter.houses for meter in meters):
+        raise InputError(
+            f"{feeder.name}: every load is under the {least_kw:.1f} kW that the smallest real unit "
+            "draws on average. List the homes with --devices, or let units shrink with "
+            "--fit-homes --set real_units=false"
+        )
+    return replace(feeder, meters=tuple(meters))
+
+
+def _design_kw(feeder: Feeder) -> Floats:
+    return HomesLoad(feeder, [None]).mean_kva.real
+
+
+def _least_scale(population: Population) -> Floats:
+    return np.minimum(SMALLEST_UNIT_THERMAL_KW / population.thermal_kw, 1)
 
 
 def fit_homes(
@@ -35,27 +83,53 @@ def fit_homes(
     outdoor_c: Floats,
     times: Times,
 ) -> tuple[list[Feeder], Population]:
-    """Houses whose units draw too much shrink, and their other load makes up the rest."""
-    mean_kw = _mean_kw(population, outdoor_c)
+    """Houses whose units draw too much shrink, and their other load makes up the rest.
+
+    Real units are sized for the design load, so they are the same in every run. So is the other
+    load of a meter that follows no shape, since the model gives only its design load.
+    """
+    real, mean_kw = scenario.real_units, _mean_kw(population, outdoor_c)
+    sizing_kw = population.mean_kw(design_c(scenario)) if real else mean_kw
+    least = _least_scale(population) if real else np.full(len(population), _SMALLEST_SCALE)
     scales, baseloads_kw, fitted = [], [], []
     for feeder, houses in zip(feeders, _spans(feeders), strict=True):
         wanted, meter = HomesLoad(feeder, times), population.meter[houses]
         loads = _loads(feeder, meter, scenario)
-        cooling_kw, drawn_kw = mean_kw[houses], population.baseload_kw[houses]
-        room = COOLING_SHARE * wanted.mean_kva.real / np.maximum(loads.by_meter(cooling_kw), 1e-9)
-        scale = np.where(_listed(feeder, _SIZES), 1, np.clip(room, _SMALLEST_SCALE, 1)[meter])
-        cooling_kw = cooling_kw * scale
+        drawn_kw = population.baseload_kw[houses]
+        load_kw = _design_kw(feeder) if real else wanted.mean_kva.real
+        room = COOLING_SHARE * load_kw / np.maximum(loads.by_meter(sizing_kw[houses]), 1e-9)
+        scale = np.where(_listed(feeder, _SIZES), 1, np.clip(room[meter], least[houses], 1))
+        shaped = np.array([bool(each.terms) and times[0] is not None for each in feeder.meters])
+        cooling_kw = np.where(shaped[meter], mean_kw[houses], sizing_kw[houses]) * scale
         kept = _listed(feeder, frozenset({"baseload_kw"}))
         weight = (drawn_kw + 1e-9) * ~kept
         other_kw = wanted.other_kw(loads.by_meter(cooling_kw)) - loads.by_meter(drawn_kw * kept)
         per_weight = np.maximum(other_kw, 0) / np.maximum(loads.by_meter(weight), 1e-12)
         baseload_kw: Floats = np.where(kept, drawn_kw, weight * per_weight[meter]).round(6)
         houses_kva = loads.houses_kva(cooling_kw, baseload_kw)
-        fitted.append(wanted.fitted(loads.by_meter(cooling_kw), houses_kva))
+        notes = _size_notes(feeder, population.electric_kw[houses], scale, scenario)
+        feeder = wanted.fitted(loads.by_meter(cooling_kw), houses_kva)
+        fitted.append(replace(feeder, notes=(*feeder.notes, *notes)))
         scales.append(scale)
         baseloads_kw.append(baseload_kw)
     population = population.scaled(np.concatenate(scales))
     return fitted, replace(population, baseload_kw=np.concatenate(baseloads_kw))
+
+
+def _size_notes(feeder: Feeder, drawn_kw: Floats, scale: Floats, scenario: Scenario) -> list[str]:
+    median_kw, shrunk = np.median(drawn_kw * scale), np.count_nonzero(scale < 1)
+    if scenario.real_units:
+        return [
+            f"{feeder.name}: its homes have {len(scale):,} units of a real size, with a median of "
+            f"{median_kw:.1f} kW. They are sized for the model's own loads, which are taken to be "
+            f"those at {design_c(scenario):g} °C outdoors (design_c)"
+        ]
+    note = (
+        f"{feeder.name}: to fit the model's loads, {shrunk:,} of {len(scale):,} units were made "
+        f"smaller, and their median fell from {np.median(drawn_kw):.1f} to {median_kw:.1f} kW. "
+        "Small units load a service more evenly than real ones; --real-units keeps a real size"
+    )
+    return [note] if shrunk else []
 
 
 def misfit_notes(
@@ -70,7 +144,7 @@ def misfit_notes(
         beyond_kw = run_kw - model_kw if fitted else abs(run_kw - model_kw)
         if beyond_kw > FAR_SHARE * model_kw and feeder.name not in DESIGNS:
             advice = (
-                "The devices listed are too large to fit"
+                f"The {'devices listed' if feeder.devices else 'units'} are too large to fit"
                 if fitted
                 else "To study the feeder at its own loads, add --fit-homes"
             )

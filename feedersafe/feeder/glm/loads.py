@@ -35,6 +35,8 @@ class _Part(NamedTuple):
     volts: float
     power: Profile
     model: int
+    #: The object that it is a property of.
+    owner: str = ""
 
 
 def spot_loads(circuit: Circuit) -> list[SpotLoad]:
@@ -84,7 +86,9 @@ def homes(circuit: Circuit) -> tuple[list[Meter], list[str]]:
             own.append(_Part((1, 2), 2 * bus.base_v, Profile(houses[item] * _HOUSE_KVA), 1))
         power = Profile.total(part.power for part in own)
         count = houses[item] or houses_for(power.kva)
-        meters.append(Meter(item.name, bus.name, (1, 2), bus.base_v, power.kva, count, power.terms))
+        meter = Meter(item.name, bus.name, (1, 2), bus.base_v, power.kva, count, power.terms)
+        named = tuple((part.owner, part.power) for part in own if part.owner)
+        meters.append(replace(meter, loads=named) if dict(named).keys() - {item.name} else meter)
     if all(part.nodes == (1, 2) and part.model == 1 for own in parts.values() for part in own):
         return meters, []
     return meters, [
@@ -132,7 +136,7 @@ def _parts(circuit: Circuit, item: Object, bus: Bus) -> Iterator[_Part]:
             if not power.kva and not power.terms:
                 continue
             if bus.split_phase or all(phase in bus.phases for phase in across):
-                yield _Part(nodes, abs(volts), power, _OPENDSS_MODELS[part_form])
+                yield _Part(nodes, abs(volts), power, _OPENDSS_MODELS[part_form], item.name)
             else:
                 message = "loads on a phase that the source does not reach are left out"
                 circuit.notes.add(item.place, message, item.name)

@@ -109,7 +109,8 @@ def sort_loads(
         base_v = _base_v(first, across[0], voltages)
         meter = Meter(name, first.bus, across, base_v, own.kva, houses_for(own.kva), own.terms)
         neutral = voltages.neutral(first.bus, [port for load in group for port in load.ports])
-        meters.append(replace(meter, drawn_share=_drawn_share(group), neutral=neutral))
+        named = tuple((load.name, load.profile) for load in group) if len(group) > 1 else ()
+        meters.append(replace(meter, drawn_share=_drawn_share(group), neutral=neutral, loads=named))
     return meters, [load for _, group in services.values() for load in group], spots
 
 

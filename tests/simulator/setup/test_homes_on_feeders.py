@@ -3,6 +3,7 @@ from datetime import datetime
 import numpy as np
 import pytest
 
+from feedersafe.errors import InputError
 from simulator.engine.recorded_plant import run_uncontrolled
 from simulator.engine.simulation import simulate
 from simulator.scenario import load_scenario
@@ -88,3 +89,77 @@ def test_part_of_two_feeders_is_controlled():
     summary = simulate(scenario).summary
     assert summary["houses"] == 300
     assert summary["rms_error_pct"] < 5
+
+
+YARD = "\n".join(
+    [
+        "New Circuit.yard basekv=12.47",
+        "New Transformer.pole phases=1 windings=3 buses=[sourcebus.1 lv.1.0 lv.0.2]"
+        " kvs=[7.2 0.12 0.12] kvas=[100 100 100]",
+        *(f"New Line.to{n} phases=2 bus1=lv.1.2 bus2=b{n}.1.2 length=0.01" for n in range(4)),
+        *(
+            f"New Load.{name} phases=1 bus1=b{bus}.1.2 kv=0.24 kw={kw} pf=0.95"
+            for name, bus, kw in [
+                ("elm", 0, 12),
+                ("oak", 1, 4),
+                ("oak_ev", 1, 7),
+                ("ev_charger", 2, 11),
+                ("shed", 3, 0.3),
+            ]
+        ),
+    ]
+)
+
+
+@pytest.fixture
+def yard(tmp_path):
+    def prepare(**settings):
+        return Case.prepare(load_scenario(feeder=save(tmp_path, YARD), minutes=1, **settings))
+
+    return prepare
+
+
+def houses(case):
+    return [meter.houses for meter in case.sites[0].feeder.meters]
+
+
+def test_a_plain_fit_says_what_it_made_of_chargers_and_units(yard):
+    case = yard(fit_homes=True)
+    assert houses(case) == [5, 4, 4, 1]
+    assert any("(oak_ev, ev_charger) were made air-conditioned houses" in n for n in case.notes)
+    median_kw = np.median(case.population.electric_kw)
+    assert any(f"to {median_kw:.1f} kW" in note for note in case.notes)
+
+
+@pytest.mark.parametrize("choice", [{"not_homes": ["*EV*", "shed"]}, {"only_homes": "???"}])
+def test_loads_that_are_not_homes_keep_their_power(yard, choice):
+    case = yard(fit_homes=True, **choice)
+    assert houses(case) == [5, 1, 0, 0]
+    assert mean_kva(case).real == pytest.approx([12, 11, 11, 0.3], rel=0.01)
+    assert case.population.mean_kw(32)[-1] <= 4 / 2 + 0.01
+    assert not any("another use" in note for note in case.notes)
+
+
+@pytest.mark.parametrize(
+    ("choice", "message"),
+    [({"not_homes": "pool*"}, "no load or meter"), ({"not_homes": "*"}, "none of its loads")],
+)
+def test_patterns_that_choose_nothing_are_refused(yard, choice, message):
+    with pytest.raises(InputError, match=message):
+        yard(**choice)
+
+
+def test_real_units_fit_the_model_and_leave_out_chargers(yard):
+    case = yard(real_units=True)
+    assert houses(case) == [3, 1, 0, 0]
+    assert case.population.thermal_kw.min() >= 5.3
+    assert mean_kva(case).real == pytest.approx([12, 11, 11, 0.3], rel=0.01)
+    assert any("(oak_ev, ev_charger) are left as the model has them" in n for n in case.notes)
+    assert houses(yard(real_units=True, only_homes="*"))[2] == 3
+
+
+def test_real_units_are_the_same_in_any_weather(yard):
+    hot, mild = (yard(real_units=True, design_c=35, world={"outdoor_c": c}) for c in (35, 28))
+    assert np.array_equal(hot.population.electric_kw, mild.population.electric_kw)
+    assert mean_kva(hot).real[0] == pytest.approx(12, rel=0.01)
+    assert mean_kva(mild).real[0] < 10
