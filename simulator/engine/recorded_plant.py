@@ -64,6 +64,7 @@ class RecordedPlant(Plant):
 
     def respond(self, outcome: Outcome) -> None:
         self.solve(outcome.on)
+        self.note("feeder_kw", self.feeder_kw)
         self.recording.add(self.step - LEAD_IN_TICKS, self.houses, outcome, self.measurements)
         self.houses.endure(outcome.widened)
         self.advance(outcome.on, self.case.timeline.outdoor_c[self.step])
@@ -98,5 +99,4 @@ def run_plain(
     for step in range(steps):
         with one_tick(plant.tick, plant, thermostats):
             progress(task, step + 1, steps)
-        plant.recording.note(step - LEAD_IN_TICKS, "feeder_kw", plant.feeder_kw)
     return plant.recording

@@ -1,20 +1,23 @@
 """One pass through a run: the fleet, its switches, its homes and its feeders."""
 
 import math
-from collections import Counter, defaultdict, deque
+from collections import Counter, deque
 from collections.abc import Iterable
+from copy import copy
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from device import wire
 from feedersafe.arrays import Bools, FloatRows, Floats, Ints, check_indices
+from feedersafe.errors import InputError
 from feedersafe.native import kernel
 from feedersafe.powerflow import Measurement
+from feedersafe.powerflow.ageing import TransformerHeat
 from feedersafe.powerflow.limits import KINDS, Extremes, HourlyAverage, Violation, ViolationLog
+from feedersafe.powerflow.voltage_ranges import VoltageRanges
 from feedersafe.ticks import TICK_S
 from operator_server.controller import NO_POINT, STANDING, Alarm, Explanation, Explanations
 from simulator.setup.case import Case
@@ -42,13 +45,51 @@ _SPELLS_PER_HOUSE = 16
 _HISTORY_NUMBERS = 8_000_000
 # So many points are kept together, so that reading one point's history touches little memory.
 _TILE = 128
+#: A winding takes minutes to warm, so transformers' temperatures move once in this many ticks.
+_HEAT_TICKS = 15
+
+
+class TransformerRecording:
+    """The highest load and the temperatures of one feeder's transformers."""
+
+    def __init__(self, site: LoadedFeeder, outdoor_c: Floats) -> None:
+        earlier, self._outdoor_c = site.earlier_loading, outdoor_c
+        self._heat = TransformerHeat(site.usual_loading, earlier, 3600 / len(earlier), outdoor_c[0])
+        self._peak = np.zeros(earlier.shape[1])
+        #: The ticks that `_heat` and `_peak` have not yet taken in.
+        self._recent = np.zeros((_HEAT_TICKS, earlier.shape[1]))
+        self._ticks = 0
+
+    def add(self, loading: Floats) -> None:
+        if self._ticks and self._ticks % _HEAT_TICKS == 0:
+            self._heat, self._peak = self.heat(), self.peak_loading()
+        self._recent[self._ticks % _HEAT_TICKS] = loading
+        self._ticks += 1
+
+    def heat(self) -> TransformerHeat:
+        heat = copy(self._heat)
+        if len(recent := self._waiting()):
+            outdoor_c = float(self._outdoor_c[self._ticks - 1])
+            heat.carry(np.sqrt((recent**2).mean(axis=0)), outdoor_c, len(recent) * TICK_S)
+        return heat
+
+    def peak_loading(self) -> Floats:
+        return np.maximum(self._peak, self._waiting().max(axis=0, initial=0.0))
+
+    def _waiting(self) -> FloatRows:
+        return self._recent[: self._ticks and (self._ticks - 1) % _HEAT_TICKS + 1]
 
 
 class FeederRecording:
     """One feeder's violations, and the history of every point."""
 
-    def __init__(self, site: LoadedFeeder, number: int, ticks: int) -> None:
+    def __init__(self, site: LoadedFeeder, number: int, outdoor_c: Floats) -> None:
+        """`outdoor_c` has a value for each scored tick."""
+        ticks = len(outdoor_c)
         self.log = ViolationLog(site.limits, number)
+        self.transformers = TransformerRecording(site, outdoor_c)
+        self.voltages = VoltageRanges(len(site.feeder.meters))
+        self._is_service = site.inventory.is_service
         self._points = site.limits.points
         self._hourly = HourlyAverage(site.earlier_loading)
         count = len(self._points.names)
@@ -68,10 +109,16 @@ class FeederRecording:
         judged[:] = values
         judged[self._points.transformers] = self._hourly.mean
         extremes = self.log.add(tick, judged)
+        self.transformers.add(values[self._points.transformers])
+        self.voltages.add(values[self._points.meters], *extremes[:2])
         if tick % self.stride == 0:
             self._history[:, self._kept] = self._tiled
             self._kept += 1
         return extremes
+
+    @property
+    def ageing_h(self) -> float:
+        return float(self.transformers.heat().ageing_h[self._is_service].sum())
 
     def history(self, point: int) -> tuple[Floats, Floats]:
         """Times in seconds, and the point's value as it is judged."""
@@ -218,9 +265,10 @@ class Recording:
         ticks = len(case.timeline) - LEAD_IN_TICKS
         self._first_houses = [site.houses.start for site in case.sites]
         self.ticks = 0
-        self.feeders = [FeederRecording(site, n, ticks) for n, site in enumerate(case.sites)]
+        outdoor_c = case.timeline.outdoor_c[LEAD_IN_TICKS:]
+        self.feeders = [FeederRecording(site, n, outdoor_c) for n, site in enumerate(case.sites)]
         self.homes = HomesRecording(case, ticks)
-        self._series = defaultdict[str, Floats](partial(np.full, ticks, np.nan))
+        self._series = {"feeder_kw": np.full(ticks, np.nan)}
         self.initial_c, self.initial_on = case.start.temperature_c, case.start.on
         self.asked = self.overridden = 0
         self.alarms: dict[tuple[int, str, str], AlarmSpell] = {}
@@ -231,16 +279,24 @@ class Recording:
         self._restrictions = 0, Counter[tuple[int, int]]()
         self._comfort = np.empty((math.ceil(ticks / _COMFORT_TICKS), len(Discomfort._fields)))
 
+    def __repr__(self) -> str:
+        return f"<Recording of {self.ticks:,} ticks>"
+
     def series(self, name: str) -> Floats:
         """Per tick: one of the `_FIGURES`, or whatever else was noted, such as `bin_true`."""
         if name in _FIGURES:
             return self._figures[: self.ticks, _FIGURES.index(name)]
+        if name not in self._series:
+            known = ", ".join(sorted([*_FIGURES, *self._series]))
+            raise InputError(f"this pass has no series named {name!r}; it has {known}")
         return self._series[name][: self.ticks]
 
     def has(self, name: str) -> bool:
         return name in _FIGURES or name in self._series
 
     def note(self, tick: int, name: str, value: float) -> None:
+        if name not in self._series:
+            self._series[name] = np.full(len(self._figures), np.nan)
         if tick >= 0:
             self._series[name][tick] = value
 
@@ -368,6 +424,11 @@ class Recording:
             }
             for name in here
         }
+
+    @property
+    def ageing_h(self) -> float:
+        """The hours of insulation life used, summed over the service transformers."""
+        return sum(feeder.ageing_h for feeder in self.feeders)
 
     def violations(self) -> list[Violation]:
         """Every broken constraint, whatever broke it."""

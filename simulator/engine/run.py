@@ -20,6 +20,16 @@ from feedersafe.verification.shed import Shed, TooLittleDataError
 from operator_server.controller import Explanation
 from operator_server.offline.safety_plan import SafetyPlan
 from simulator.engine.harm import WORSENED_SHARE, Harm, Worsened, harm_by_kind, total_harm
+from simulator.engine.limit_results import (
+    Ageing,
+    LimitResult,
+    TransformerResult,
+    added_by_control,
+    harm_by_equipment,
+    limit_results,
+    transformer_results,
+    voltage_results,
+)
 from simulator.engine.meter_data import MeterData
 from simulator.engine.peak_event import event_figures, mid_recovery_note
 from simulator.engine.recording import AlarmSpell, Recording
@@ -31,6 +41,8 @@ from simulator.setup.timeline import LEAD_IN_TICKS, event_ticks
 CTRL_C = "interrupted by Ctrl-C"
 #: What `Run.stopped` says after each signal.
 INTERRUPTED = {signal.SIGINT: CTRL_C, signal.SIGTERM: "stopped by SIGTERM"}
+#: summary.json lists so many transformers. transformers.csv has them all.
+_HOTTEST_LISTED = 10
 
 
 @dataclass(frozen=True)
@@ -52,6 +64,34 @@ class Run:
     remarks: tuple[str, ...] = ()
     #: The same peak event with every setpoint moved and brought back at once.
     usual: Recording | None = None
+
+    def __repr__(self) -> str:
+        case, scenario = self.case, self.case.scenario
+        return (
+            f"<Run of {', '.join(site.feeder.name for site in case.sites)}: "
+            f"{len(case.population):,} homes, {self.recording.ticks:,} ticks, "
+            f"tracker {self.plug_ins.get('tracker', scenario.tracker)}, "
+            f"safety {self.plug_ins.get('safety', scenario.safety)}>"
+        )
+
+    @cached_property
+    def limits(self) -> list[LimitResult]:
+        """Every limit, in this run and with no control."""
+        return limit_results(self.case, self.recording, self.uncontrolled)
+
+    @cached_property
+    def added(self) -> list[LimitResult]:
+        """The limits that control broke or made worse. Those that serve many homes come first."""
+        return added_by_control(self.limits)
+
+    @cached_property
+    def transformers(self) -> list[TransformerResult]:
+        """Every service transformer's hot spot and loss of life."""
+        return transformer_results(self.case, self.recording, self.uncontrolled)
+
+    @property
+    def ageing_h(self) -> Ageing:
+        return Ageing(self.recording.ageing_h, self.uncontrolled.ageing_h)
 
     @cached_property
     def violations(self) -> list[Violation]:
@@ -172,8 +212,7 @@ class Run:
 
     def element(self, feeder: int, name: str) -> str:
         """An element's name, which in a run of several feeders starts with its feeder's."""
-        sites = self.case.sites
-        return name if len(sites) == 1 else f"{sites[feeder].name}/{name}"
+        return self.case.element(feeder, name)
 
     def restrictions(self) -> list[tuple[str, str, float]]:
         """Each restricted device, the constraint that caused it, and the seconds."""
@@ -224,6 +263,14 @@ class Run:
                 for here, before in self.worsened_violations
             ],
             "harm": {kind: harm._asdict() for kind, harm in self.harm.items()},
+            "harm_by_equipment": {
+                equipment: harm._asdict()
+                for equipment, harm in harm_by_equipment(self.limits).items()
+            },
+            "added_violations": [result.as_dict() for result in self.added],
+            "ageing_h": self.ageing_h._asdict(),
+            "hottest_transformers": [one.as_dict() for one in self._hottest_transformers()],
+            "voltage_ranges": self._voltage_ranges(),
             "violations_without_safety": (
                 None if self.unprotected is None else self._listed(self.caused(self.unprotected))
             ),
@@ -298,6 +345,16 @@ class Run:
             return self.meter_data.shed(event, self.control_group), ""
         except TooLittleDataError as error:
             return None, f"the event cannot be verified from meter data: {error}"
+
+    def _hottest_transformers(self) -> list[TransformerResult]:
+        ranked = sorted(self.transformers, key=lambda one: -one.controlled.hot_spot_c)
+        return ranked[:_HOTTEST_LISTED]
+
+    def _voltage_ranges(self) -> dict[str, dict[str, float]] | None:
+        passes = {"controlled": self.recording, "uncontrolled": self.uncontrolled}
+        if not all(one.ticks for one in passes.values()):
+            return None
+        return {name: voltage_results(self.case, one).as_dict() for name, one in passes.items()}
 
     def _uncontrolled_feeder_kw(self) -> float | None:
         head_kw = self.uncontrolled.series("feeder_kw")

@@ -67,6 +67,11 @@ class Case:
     #: What the run is settled at, if the scenario names a price file.
     prices: Prices | None = None
 
+    def __repr__(self) -> str:
+        feeders = ", ".join(site.feeder.name for site in self.sites)
+        ticks = len(self.signal.values)
+        return f"<Case of {feeders}: {len(self.population):,} homes, {ticks:,} ticks>"
+
     @classmethod
     def prepare(cls, scenario: Scenario, signal: Signal | None = None) -> "Case":
         """`signal` takes the place of the one that the scenario names."""
@@ -134,6 +139,10 @@ class Case:
         """Time 0, counted from 1970, if the run has a date."""
         start = run_start(self.scenario, self.signal)
         return market_tick(start) if start else None
+
+    def element(self, feeder: int, name: str) -> str:
+        """An element's name, which in a run of several feeders starts with its feeder's."""
+        return name if len(self.sites) == 1 else f"{self.sites[feeder].name}/{name}"
 
     def time_at(self, step: int) -> datetime | None:
         return self.begins and self.begins + timedelta(seconds=step * TICK_S)

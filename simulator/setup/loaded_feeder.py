@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from functools import cached_property
 
 import numpy as np
 
 from feedersafe.arrays import Floats
 from feedersafe.feeder import Feeder
 from feedersafe.powerflow import Network
+from feedersafe.powerflow.equipment import Inventory
 from feedersafe.powerflow.limits import Limits
 from feedersafe.powerflow.meter_loads import MeterLoads
 from feedersafe.powerflow.plausibility import doubts
@@ -39,8 +41,14 @@ class LoadedFeeder:
     limits: Limits
     #: Each transformer's loading in the hour before the run, with no control: a row per minute.
     earlier_loading: Floats
+    #: And under the homes' mean load, which sets its oil's temperature before that hour.
+    usual_loading: Floats
     #: What the user should know about how the model was read and solved.
     notes: tuple[str, ...] = ()
+
+    @cached_property
+    def inventory(self) -> Inventory:
+        return Inventory.of(self.feeder, self.limits.points)
 
 
 def build_sites(
@@ -97,6 +105,7 @@ def build_sites(
                 network=network,
                 limits=Limits.of(network.points, scenario.min_voltage_pu, scenario.max_voltage_pu),
                 earlier_loading=np.array(earlier)[:, network.points.transformers],
+                usual_loading=usual.values[network.points.transformers].copy(),
                 notes=(
                     *feeder.notes,
                     *network.notes,
