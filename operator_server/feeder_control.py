@@ -11,7 +11,6 @@ import numpy as np
 
 from feedersafe.arrays import Ints
 from feedersafe.powerflow import Measurement, Network
-from feedersafe.powerflow.limits import Limits
 from feedersafe.server.clock import Clock
 from feedersafe.server.mailbox import OFFLINE, Mailbox
 from feedersafe.server.messages import MAX_BYTES, MeasurementsMessage, MessageError, Stamped
@@ -59,7 +58,7 @@ class FeederControl:
         territory = inputs.territory
         network = Network(territory.feeder)
         self.inputs, self.points = inputs, network.points
-        self.limits = Limits.of(self.points, territory.min_voltage_pu, territory.max_voltage_pu)
+        self.limits = territory.limits(self.points)
         self.safety = "custom" if custom else settings.safety
         self.index = {name: index for index, name in enumerate(inputs.devices)}
         self.order_topics = [Topics().device(settings.name, name).order for name in inputs.devices]

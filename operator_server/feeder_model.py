@@ -55,7 +55,7 @@ def _linearised(
 ) -> FeederModel:
     exact = _derivative(territory, network, tick)
     homes = np.bincount(territory.device_meters, minlength=len(territory.feeder.meters))
-    limits = Limits.of(network.points, territory.min_voltage_pu, territory.max_voltage_pu)
+    limits = territory.limits(network.points)
     return FeederModel(
         limits, sections, exact, RadialModel(sections, exact, np.maximum(homes, 1.0))
     )

@@ -75,6 +75,8 @@ class OperatorSettings(ServiceSettings):
     #: Unless they are set, these are the feeder's own.
     min_voltage_pu: float = Field(default=0.95, gt=0, lt=1)
     max_voltage_pu: float = Field(default=1.05, gt=1, lt=2)
+    #: The hourly mean that a transformer may carry, as a share of its nameplate.
+    transformer_limit: float = Field(default=1.0, gt=0, le=5)
     #: A home's other load, where the list of devices gives none.
     baseload_kw: float = Field(default=USUAL_BASELOAD_KW, ge=0, le=100)
     #: The standard deviation of that load, as a share of it.
@@ -151,6 +153,7 @@ def read_inputs(settings: OperatorSettings, source: Path | str = "the settings")
         setpoint_step_c=settings.setpoint_step_c,
         opt_outs=settings.opt_outs,
         relief=settings.relief,
+        transformer_limit=settings.transformer_limit,
     )
     territory, points = _with_usual_loads(territory, settings)
     for name in settings.required_points:

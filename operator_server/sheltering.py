@@ -64,7 +64,7 @@ class ShelteringController(OnlineController):
         # Minutes of which nothing is known are NaN.
         hourly = np.ma.masked_invalid(self.hourly_record).mean(axis=0).filled(0.0)
         own_hourly = hourly[self._transformer[at_risk] - self._first_transformer]
-        at_risk[at_risk] = own_hourly + run[at_risk] > 1
+        at_risk[at_risk] = own_hourly + run[at_risk] > self._territory.transformer_limit
         return at_risk
 
 

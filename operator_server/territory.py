@@ -9,6 +9,8 @@ import numpy as np
 from feedersafe.arrays import Complexes, Floats, Ints
 from feedersafe.feeder.model import Feeder
 from feedersafe.fleet.contract import Contract
+from feedersafe.powerflow.limits import Limits
+from feedersafe.powerflow.measurement import Points
 from feedersafe.powerflow.meter_loads import MeterLoads, kva_per_kw
 from feedersafe.ticks import TICK_S
 
@@ -62,6 +64,11 @@ class Territory:
     past_intervals: PastIntervals | None = None
     #: Whether to use the fleet against overloads that exist with no control, too.
     relief: bool = False
+    #: The hourly mean that a transformer may carry, as a share of its nameplate.
+    transformer_limit: float = 1.0
+
+    def limits(self, points: Points) -> Limits:
+        return Limits.of(points, self.min_voltage_pu, self.max_voltage_pu, self.transformer_limit)
 
     def time_at(self, tick: int) -> datetime | None:
         if self.tick_zero is None:

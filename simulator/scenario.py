@@ -209,6 +209,8 @@ class Scenario(Settings):
     #: Unless they are set, a run takes its feeders' own.
     min_voltage_pu: float = Field(default=0.95, gt=0, lt=1)
     max_voltage_pu: float = Field(default=1.05, gt=1, lt=2)
+    #: The hourly mean that a transformer may carry, as a share of its nameplate.
+    transformer_limit: float = Field(default=1.0, gt=0, le=5)
 
     #: None for the built-in synthetic signal.
     signal: Path | None = None

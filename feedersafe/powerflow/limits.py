@@ -25,9 +25,16 @@ class Limits:
     high: Floats
 
     @classmethod
-    def of(cls, points: Points, min_pu: float = 0.95, max_pu: float = 1.05) -> "Limits":
+    def of(
+        cls,
+        points: Points,
+        min_pu: float = 0.95,
+        max_pu: float = 1.05,
+        transformer_limit: float = 1.0,
+    ) -> "Limits":
         low, high = np.full(len(points.names), -np.inf), np.ones(len(points.names))
         low[points.meters], high[points.meters] = min_pu, max_pu
+        high[points.transformers] = transformer_limit
         return cls(points, low, high)
 
     def kind(self, point: int, above: bool) -> Kind:

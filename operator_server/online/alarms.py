@@ -17,7 +17,7 @@ _WHAT = (
     "The voltage is under its limit at {}",
     "The voltage is over its limit at {}",
     "The current is over its rating in {}",
-    "The hourly load is over its rating on {}",
+    "The hourly load is over its limit on {}",
 )
 _ALARM = ". The operator can do no more without breaking a home's deadband or lockout."
 _NOTE = ". It would be so with no control."

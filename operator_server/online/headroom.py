@@ -22,7 +22,9 @@ ones leave a reserve of the far headroom for side effects.
 A transformer's headroom is energy. One that is known to stand has what its hourly peak leaves. The
 homes under any other may store little more than they do on average, which is half of what they can:
 
-    transformer headroom = 1 - margin - doubt - hourly peak,  or else  tolerance - STORED    (6)
+    transformer headroom = rating - margin - doubt - hourly peak,  or  tolerance - STORED    (6)
+
+Its rating here is `transformer_limit`, a share of its nameplate.
 
 The corrective stage keeps the same bounds, but takes a voltage or a current as it is estimated,
 with no doubt. No schedule keeps a few devices under their mean, so near homes may always reach
@@ -231,14 +233,15 @@ class Bounds:
 
     def _hourly_ceiling(self, usual: Floats) -> tuple[Bools, Floats]:
         """Which transformers are kept to their ratings, and the first term of (3) for each."""
-        stands = usual + self._hourly_doubt + self._unwarned * self._one_home_stores <= 1
+        rating = self._territory.transformer_limit
+        stands = usual + self._hourly_doubt + self._unwarned * self._one_home_stores <= rating
         if self._territory.relief:
-            stands |= usual > 1
-        return stands, 1 - self._tuning.transformer_margin - self._hourly_doubt
+            stands |= usual > rating
+        return stands, rating - self._tuning.transformer_margin - self._hourly_doubt
 
     def _hourly_tolerance(self, usual: Floats) -> Floats:
         """Every kWh more is harm to an overloaded transformer, so it fades out at the rating."""
-        clear = (1 - usual) / np.maximum(self._hourly_doubt, 1e-9)
+        clear = (self._territory.transformer_limit - usual) / np.maximum(self._hourly_doubt, 1e-9)
         return self._tuning.transformer_tolerance * clear.clip(0, 1)
 
     def _by_equation_5(self, added: Added, margin: Floats) -> Standing:

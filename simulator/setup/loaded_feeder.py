@@ -103,7 +103,12 @@ def build_sites(
                 houses=houses,
                 loads=loads,
                 network=network,
-                limits=Limits.of(network.points, scenario.min_voltage_pu, scenario.max_voltage_pu),
+                limits=Limits.of(
+                    network.points,
+                    scenario.min_voltage_pu,
+                    scenario.max_voltage_pu,
+                    scenario.transformer_limit,
+                ),
                 earlier_loading=np.array(earlier)[:, network.points.transformers],
                 usual_loading=usual.values[network.points.transformers].copy(),
                 notes=(

@@ -128,6 +128,7 @@ def _make_territory(case: Case, site: LoadedFeeder) -> Territory:
         earlier_loading=site.earlier_loading,
         tick_zero=case.time_at(-FIRST_TICK),
         relief=scenario.operator.relief,
+        transformer_limit=scenario.transformer_limit,
     )
     if world.telemetry == "whole":
         return known
@@ -236,6 +237,7 @@ def deployment_settings(case: Case, facts: FleetFacts) -> dict[str, dict[str, An
             "relief": scenario.operator.relief,
             "min_voltage_pu": scenario.min_voltage_pu,
             "max_voltage_pu": scenario.max_voltage_pu,
+            "transformer_limit": scenario.transformer_limit,
             "baseload_kw": scenario.houses.baseload_kw,
             "fit_homes": scenario.fit_homes,
             "contract": agreed,

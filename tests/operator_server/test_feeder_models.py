@@ -10,6 +10,7 @@ from feedersafe.errors import InputError
 from feedersafe.inputs.settings import load_settings
 from feedersafe.powerflow.meter_loads import MeterLoads
 from feedersafe.server.clock import WallClock
+from operator_server.feeder_model import feeder_model
 from operator_server.settings import OperatorSettings, read_inputs
 from tests.feedersafe.feeder.conftest import in_process  # noqa: F401
 from tests.feedersafe.feeder.models import STREET, save
@@ -32,6 +33,11 @@ def test_it_takes_the_feeders_limits_and_asks_for_a_zone(tmp_path):
     told = territory(tmp_path)
     assert (told.min_voltage_pu, told.max_voltage_pu, told.time_at(5)) == (0.9, 1.1, None)
     assert any("Set timezone" in note for note in told.feeder.notes)
+
+
+def test_its_model_has_the_transformer_limit_that_is_set(tmp_path):
+    limits = feeder_model(territory(tmp_path, transformer_limit=1.4)).limits
+    assert limits.high[limits.points.transformers].tolist() == [1.4]
 
 
 def test_with_a_zone_it_follows_the_feeders_clock_and_fits_its_homes(tmp_path):
