@@ -63,10 +63,11 @@ def test_high_voltage_and_transformers_are_kept_safe():
 
 
 def test_transformers_are_kept_to_the_limit_that_is_set():
-    lower = case("builtin-stressed", 10, transformer_limit=0.9, min_voltage_pu=0.9)
+    """The limit is above the mean load of every transformer, so each is known to stand."""
+    lower = case("builtin-stressed", 10, transformer_limit=0.93, min_voltage_pu=0.9)
     result = simulate(with_signal(lower, np.full(300, -0.8)), compare=True)
     exposed = [v for v in result.caused(result.unprotected) if v.kind == "transformer"]
-    assert exposed and all(0.9 < v.worst < 1 for v in exposed)
+    assert exposed and all(0.93 < v.worst < 1 for v in exposed)
     assert result.violations == []
 
 
