@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from aggregator_server.fleet_history import ENOUGH_SWITCHES, FILE, FleetHistory
+from feedersafe.fleet.contract import DeviceSpec
 from feedersafe.server.state_folder import StateFolder
 from tests.aggregator_server.fleets import reports, view
 
@@ -12,7 +13,7 @@ DEVICES = ENOUGH_SWITCHES // 5
 
 def watch(history, ticks, outdoor_c=31.5, alone=True):
     """Each device is off for three ticks, and then on for two."""
-    seen = view(DEVICES)
+    seen = view(DEVICES, spec=DeviceSpec(lockout_s=0))
     for tick in range(ticks):
         on = (np.arange(DEVICES) + tick) % 5 > 2
         fleet = seen.update(tick, outdoor_c, reports(tick, [22.0] * DEVICES, on))
