@@ -36,6 +36,7 @@ METERED_POWER = 11
 EVENT = 12
 SLOW_REPORT = 13
 SIT_OUT = 14
+# 15 is `device.tank.TANK_REPORT`.
 
 # Holds: the ways in which the aggregator may not switch a device.
 FREE = 0

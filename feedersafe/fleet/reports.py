@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from device import wire
+from device.tank import TANK_REPORT
 from feedersafe.arrays import Bools, Ints, no_indices
 from feedersafe.fleet.contract import MAX_RATED_W
 
-#: The bytes of a `wire.METERED_REPORT` or `SLOW_REPORT`. A `wire.REPORT` lacks the last two
-#: fields, read as 0.
+#: The bytes of a `wire.METERED_REPORT`, `SLOW_REPORT` or `TANK_REPORT`. A `wire.REPORT` lacks
+#: the last two fields, read as 0.
 RECORD = np.dtype(
     [
         ("version", "u1"),
@@ -41,6 +42,7 @@ _SIZE_OF_KIND = {
     bytes([wire.REPORT]): PLAIN_BYTES,
     bytes([wire.METERED_REPORT]): RECORD.itemsize,
     bytes([wire.SLOW_REPORT]): RECORD.itemsize,
+    bytes([TANK_REPORT]): RECORD.itemsize,
 }
 _COLDEST_UC = -40_000_000
 _HOTTEST_UC = 80_000_000
@@ -100,6 +102,9 @@ class Reports:
     def slow(self) -> Bools:
         """From a device that takes peak events, and that no server can switch."""
         return np.asarray(self.records["kind"] == wire.SLOW_REPORT)
+
+    def water_heaters(self) -> Bools:
+        return np.asarray(self.records["kind"] == TANK_REPORT)
 
     def overridden(self) -> Bools:
         return np.asarray(self.records["flags"] & wire.OVERRIDDEN > 0)

@@ -7,13 +7,17 @@ for row in read_table(path, ["device", "meter"], ["electric_kw"]):
 """
 
 import difflib
+import gzip
+import io
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+import zlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
+from typing import TypeVar
 
 from feedersafe.errors import InputError
 from feedersafe.inputs.header import FileKind, Header, find_header, without_header
@@ -24,6 +28,8 @@ from feedersafe.inputs.sheets import Sheet, is_comment, open_sheets
 from feedersafe.inputs.text import MAX_BYTES, garbled, listed, nearest, quoted, read_bytes
 
 MAX_ROWS = 250_000
+
+_Value = TypeVar("_Value")
 
 # Beside a column that is there, only a near twin is a slip: `meter_type` is not.
 _LIKE_ABSENT, _LIKE_PRESENT = 0.75, 0.9
@@ -142,10 +148,7 @@ def read_table(
     Another column is passed over with a note, unless it looks like a slip for a known one.
     """
     known = [*required, *optional]
-    names = {column_key(heading): name for heading, name in (aliases or {}).items()}
-    names |= {column_key(name): name for name in known}
-    units = {name: None if "per" in words_of(name) else split_unit(name)[1] for name in known}
-    kind = FileKind(units, partial(_column_named, names=names), [[name] for name in required])
+    kind, names = _file_kind([[name] for name in required], optional, aliases or {})
     sheets = open_sheets(read_bytes(path, max_bytes=MAX_BYTES), path)
     header = find_header(sheets, kind)
     named = set(map(kind.meaning, header.headings)) - {None}
@@ -155,6 +158,90 @@ def read_table(
     table = read_rows(header, kind, (max_rows, too_long), names)
     report_reading(path, [f"{len(table):,} rows", ", ".join(map(table.describe, table.columns))])
     return table
+
+
+@dataclass(frozen=True)
+class LongTable:
+    """At least one row, kept by column."""
+
+    #: By known name, for the columns that the file has.
+    cells: Mapping[str, list[str]]
+    lines: list[int]
+    first: Row
+
+    def row(self, index: int) -> Row:
+        cells = {name: _clean(column[index]) for name, column in self.cells.items()}
+        return replace(self.first, line=self.lines[index], cells=cells)
+
+    def column(self, name: str, read: Callable[[Row], _Value]) -> list[_Value]:
+        """Each distinct cell is read once, in the first row that has it."""
+        cells = self.cells[name]
+        firsts = dict(zip(reversed(cells), reversed(range(len(cells))), strict=True))
+        values = {cells[index]: read(self.row(index)) for index in sorted(firsts.values())}
+        return [values[cell] for cell in cells]
+
+
+def read_long_table(
+    path: Path,
+    required: Sequence[Sequence[str]],
+    optional: Sequence[str],
+    aliases: Mapping[str, str],
+) -> LongTable:
+    """As `read_table`, for millions of rows. The file may be gzipped, and no unit is converted.
+
+    The header needs one column of each `required` group.
+    """
+    kind, spellings = _file_kind(required, optional, aliases)
+    header = find_header(open_sheets(_unzipped(read_bytes(path), path), path), kind)
+    columns, width = _Columns(header, kind), len(header.headings)
+    names = columns.of(header.body[0][1] if header.body else [])[0]
+    _check_header(header, names, kind, spellings)
+    kept: dict[int, list[str]] = {index: [] for index, name in enumerate(names) if name}
+    lines = []
+    for line, cells in _data_rows(header):
+        if len(cells) != width:
+            _refuse_overfull(header, line, cells)
+            cells += [""] * width
+        lines.append(line)
+        for index, column in kept.items():
+            column.append(cells[index])
+    if not lines:
+        raise InputError(f"{header.place}: has a header but no rows")
+    mark = find_decimal_mark({cell for column in kept.values() for cell in column[:2000]})
+    report_reading(path, [f"{len(lines):,} rows", listed(columns.headings.values())])
+    by_name = {name: kept[index] for index, name in enumerate(names) if name}
+    return LongTable(by_name, lines, Row(header.sheet, lines[0], {}, mark, {}))
+
+
+def _file_kind(
+    required: Sequence[Sequence[str]], optional: Sequence[str], aliases: Mapping[str, str]
+) -> tuple[FileKind, dict[str, str]]:
+    """With the known name for the key of each heading."""
+    known = [*chain.from_iterable(required), *optional]
+    names = {column_key(heading): name for heading, name in aliases.items()}
+    names |= {column_key(name): name for name in known}
+    units = {name: None if "per" in words_of(name) else split_unit(name)[1] for name in known}
+    return FileKind(units, partial(_column_named, names=names), required), names
+
+
+def _unzipped(data: bytes, path: Path) -> bytes:
+    if not data.startswith(b"\x1f\x8b"):
+        return data
+    try:
+        data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path}: is a damaged gzip archive: {error}") from None
+    if len(data) > MAX_BYTES:
+        raise InputError(f"{path}: unpacks to more than the limit of {MAX_BYTES / 1e6:g} MB")
+    return data
+
+
+def _refuse_overfull(header: Header, line: int, cells: list[str]) -> None:
+    if "".join(cells[(width := len(header.headings)) :]).strip():
+        raise InputError(
+            f"{header.sheet.place(line)}: has {len(cells)} cells, but the table has {width} "
+            "columns; put quotes around a cell that holds the separator"
+        )
 
 
 def read_rows(
@@ -169,13 +256,9 @@ def read_rows(
     columns = _Columns(header, kind)
     names = columns.of(header.body[0][1] if header.body else [])[0]
     notes = _check_header(header, names, kind, spellings)
-    found, width = [], len(header.headings)
+    found = []
     for line, cells in _data_rows(header):
-        if "".join(cells[width:]).strip():
-            raise InputError(
-                f"{header.sheet.place(line)}: has {len(cells)} cells, but the table has {width} "
-                "columns; put quotes around a cell that holds the separator"
-            )
+        _refuse_overfull(header, line, cells)
         names, units = columns.of(cells, line)
         named = {name: _clean(cell) for name, cell in zip(names, cells, strict=False) if name}
         found.append((line, named, units))

@@ -32,6 +32,10 @@ class Purpose(IntEnum):
     APPLIANCES = 22
     HOUSEHOLDS = 23
     METERED = 24
+    TANKS = 30
+    HOT_WATER = 31
+    TANK_CONTROLS = 32
+    TANK_TRIAL = 33
     ENROLMENT = 40
     UNENROLLED = 41
     OVERRIDES = 60

@@ -8,19 +8,17 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from device import protection, wire
-from device.inbox import MAX_LEASE_TICKS
 from feedersafe.arrays import Bools, IntRows, Ints, no_indices
 from feedersafe.fleet.reports import Reports
 from feedersafe.native import kernel
 from feedersafe.ticks import TICKS_PER_HOUR
 from simulator.setup.device_setup import DeviceSetup
+from simulator.world.inboxes import WON, Inboxes
 from simulator.world.slow_thermostats import SlowThermostats
-from simulator.world.widenings import Widenings, takers
+from simulator.world.widenings import Widenings
 
 _LONG_AGO = -(10**9)
 _TICK_S = wire.TICK_MS // 1000
-# Beside `wire.STAY`, `ON` and `OFF`, a request is a trial that was won, or a broadcast's number.
-_WON, _FIRST_BROADCAST = 3, 4
 _COOLING, _WARMING = range(2)
 
 
@@ -75,36 +73,31 @@ class _State:
     reports_due: Ints
     reported_flags: Ints
 
-    def __init__(self, setup: DeviceSetup, tick: int) -> None:
-        count = len(setup.on)
+    def __init__(self, setup: DeviceSetup, inboxes: Inboxes) -> None:
+        count, tick = len(setup.on), inboxes.now
         self.setup, self.tick, self.on = setup, tick, setup.on.copy()
         self.readings = Readings(setup.low_uc, setup.low_uc, setup.high_uc, self.on)
         self.cause = np.full(count, wire.NOBODY)
         self.switched_tick = tick - setup.since_ticks
         self.start_ticks = np.full((count, max(setup.max_starts, 1)), _LONG_AGO)
         self.rates_uc_per_s = np.stack([setup.cooling_uc_per_s, setup.warming_uc_per_s])
-        self.hold = np.full(count, wire.FREE)
-        self.order, self.request = np.full((2, count), wire.STAY)
-        self.report_wanted = np.ones(count, bool)
-        self.switched_at_uc, self.lease_ends = np.zeros((2, count), np.int64)
+        self.hold, self.order, self.request = inboxes.hold, inboxes.ordered, inboxes.requested
+        self.lease_ends, self.report_wanted = inboxes.lease_ends, inboxes.report_wanted
+        self.switched_at_uc = np.zeros(count, np.int64)
         self.reports_due, self.reported_flags = np.zeros((2, count), np.int64)
 
 
-class Thermostats:
+class Thermostats(Inboxes):
     """Each tick: `begin`, `reports`, any messages, such as `lease` and `order`, then `act`."""
 
     def __init__(self, setup: DeviceSetup, first_tick: int) -> None:
-        self._state = _State(setup, first_tick - 1)
+        super().__init__(len(setup.on), first_tick - 1)
+        self._state = _State(setup, self)
         self._widenings = Widenings(len(setup.on), setup.allowance_uc)
         self._slow = setup.slow and SlowThermostats(setup, setup.slow, first_tick - 1)
         #: With the occupants' own ranges, where the state's have those in force.
         self._given = self._state.readings
-        self._broadcasts: list[tuple[int, tuple[int, ...]]] = []
         self._reports = Reports.empty(len(setup.on))
-        #: For each kind of message, the tick of the newest that each device has taken.
-        self._newest_lease, self._newest_order, self._newest_request = np.full(
-            (3, len(setup.on)), -1
-        )
 
     @property
     def on(self) -> Bools:
@@ -123,7 +116,7 @@ class Thermostats:
         ):
             if now is not before:
                 state.report_wanted |= now != before
-        state.tick, self._given = tick, readings
+        self.now, state.tick, self._given = tick, tick, readings
         self._widenings.advance(readings.opted_out, state.report_wanted)
         state.readings = self._in_force()
 
@@ -138,34 +131,6 @@ class Thermostats:
         seen = state.on, given.temperature_uc, (given.low_uc, given.high_uc)
         gateways = slow.reports(state.tick, *seen, flags, state.hold, wanted)
         return Reports.join([sent[~slow.mask[sent.devices]], gateways])
-
-    def lease(self, devices: Ints, tick: int, ticks: int) -> None:
-        state, newest = self._state, self._newest_lease
-        if ticks:
-            ends = min(tick, state.tick) + min(ticks, MAX_LEASE_TICKS)
-            state.lease_ends[takers(devices, state.tick, tick, newest)] = ends
-        else:
-            # A withdrawal counts however old it is.
-            state.lease_ends[devices], sent, seen = 0, tick or state.tick, newest[devices]
-            newest[devices[(sent > seen) | (seen > state.tick + 1)]] = sent
-
-    def order(self, devices: Ints, tick: int, hold: Ints, switch: Ints, lease_ticks: int) -> None:
-        state = self._state
-        taking = takers(devices, state.tick, tick, self._newest_order)
-        if len(taking) < len(devices):
-            taken = np.isin(devices, taking)
-            hold, switch = hold[taken], switch[taken]
-        state.hold[taking], state.order[taking], state.report_wanted[taking] = hold, switch, True
-        if lease_ticks:
-            self.lease(taking, tick, lease_ticks)
-
-    def request(self, devices: Ints, tick: int, kind: int, fields: tuple[int, ...]) -> None:
-        """A command or a broadcast from the aggregator."""
-        request = fields[0]
-        if kind != wire.COMMAND:
-            request = _FIRST_BROADCAST + len(self._broadcasts)
-            self._broadcasts.append((kind, fields))
-        self._state.request[takers(devices, self._state.tick, tick, self._newest_request)] = request
 
     def widen(self, devices: Ints, tick: int, widen_mc: int, ticks: int, return_ticks: int) -> None:
         """A peak event's message from the aggregator."""
@@ -186,9 +151,8 @@ class Thermostats:
             slow.settle(state.tick, self.widened_uc, allowed, held_back)
             state.order[slow.devices] = state.request[slow.devices] = wire.STAY
         state.readings = self._in_force()
-        for number, broadcast in enumerate(self._broadcasts, _FIRST_BROADCAST):
-            self._hold_trials((state.request == number).nonzero()[0], *broadcast)
-        self._broadcasts.clear()
+        for broadcast in self.take_broadcasts():
+            self._hold_trials(*broadcast)
         # The last outcome keeps its own modes.
         state.on = state.on.copy()
         causes = np.empty(count, np.int64)
@@ -231,7 +195,7 @@ class Thermostats:
             bins = np.where(on, 2 * intervals - 1 - interval, interval)
             probability = np.take(fields, bins, mode="clip")
         trying, probability = devices[probability > 0], probability[probability > 0]
-        state.request[trying[state.setup.draws(state.tick, trying) < probability]] = _WON
+        state.request[trying[state.setup.draws(state.tick, trying) < probability]] = WON
 
 
 @kernel
@@ -287,7 +251,7 @@ def _act(state: _State, causes: Ints, held: Bools, unleased: Bools) -> tuple[int
         on = state.on[d]
         other = wire.OFF if on else wire.ON
         able = not (warm or cold or readings.opted_out[d]) and _may_switch(state, d)
-        asked = request == other or (request == _WON and able)
+        asked = request == other or (request == WON and able)
         all_asked += asked
         needed, satisfied = (cold, warm) if state.setup.heating else (warm, cold)
         if (satisfied if on else needed) and _settled_tick(state, d) <= state.tick:
