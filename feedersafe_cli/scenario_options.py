@@ -55,6 +55,13 @@ _OPTIONS: dict[str, tuple[Any, Any]] = {
     "ratings": (Path, _feeder(help="A CSV of ratings that the model lacks.")),
     "devices": (Path, _feeder(help="A CSV of real devices and their meters.")),
     "place_homes": (bool, _feeder("--place-homes", help="Split spot loads into homes.")),
+    "record": (
+        list[str],
+        _feeder(
+            metavar="ELEMENT",
+            help="Write this meter's, line's or transformer's value in each tick. Repeatable.",
+        ),
+    ),
     "signal": (Path, _signal(help="A CSV, workbook or .mat file.  [default: a synthetic one]")),
     "start": (str, _signal(metavar="TIME", help="Where in the signal: 2020-07-16T10:00.")),
     "minutes": (float, _signal(help="How long.  [default: 60]")),
@@ -98,6 +105,17 @@ _OPTIONS: dict[str, tuple[Any, Any]] = {
         Path,
         _world(metavar="FILE", help="Meter data, for the homes' other load."),
     ),
+    "cars": (
+        float,
+        _world(
+            metavar="SHARE",
+            help="The share of homes with an electric car that nobody controls.  [default: 0]",
+        ),
+    ),
+    "car_sessions": (
+        Path,
+        _world(metavar="FILE", help="The cars' charging sessions.  [default: generated ones]"),
+    ),
     "profile": (str, _world(metavar="paper|field|utility", help="See below.  [default: paper]")),
     "seed": (int, _world(help="The same seed repeats a run exactly.  [default: 0]")),
 }
@@ -112,15 +130,18 @@ Command = Callable[..., None]
 
 
 def takes_scenario(
-    without: Collection[str] = (), **defaults: object
+    without: Collection[str] = (), *, records: bool = False, **defaults: object
 ) -> Callable[[Command], Command]:
     """Give a command the scenario's options. Its first parameter receives the `Scenario`.
 
-    `defaults` hold where neither the file nor an option says otherwise.
+    `defaults` hold where neither the file nor an option says otherwise. `records` is for a
+    command that writes a run's folder, and so can take --record.
     """
 
     def decorate(command: Command) -> Command:
         options = {name: option for name, option in _OPTIONS.items() if name not in without}
+        if not records:
+            options.pop("record", None)
         own = list(inspect.signature(command).parameters.values())[1:]
 
         @functools.wraps(command)

@@ -231,6 +231,9 @@ class Scenario(Settings):
     prices: Path | None = None
     #: Write each home's interval meter data. A run with an event always does.
     meter_data: bool = False
+    #: The meters, lines and transformers whose value is written for each tick. Its name in a file
+    #: is that of a method here.
+    recorded: tuple[str, ...] = Field(default=(), alias="record")
 
     tracker: TrackerName = "stack"
     gains: Path | None = None
@@ -251,6 +254,10 @@ class Scenario(Settings):
     household_column: str | None = None
     household_unit: str | None = None
     household_zone: str | None = None
+    #: The share of homes with an electric car that nobody controls.
+    cars: float = Field(default=0.0, ge=0, le=1)
+    #: Measured charging sessions, in place of generated ones.
+    car_sessions: Path | None = None
     #: What the user set. `homes` is this laid over the profile.
     houses: Houses = Field(default_factory=Houses)
     #: What the user set. `conditions` is this laid over the profile.
@@ -274,6 +281,12 @@ class Scenario(Settings):
     @classmethod
     def _one_or_many(cls, value: object) -> object:
         return (value,) if isinstance(value, str | Path) else value
+
+    @field_validator("recorded", mode="before")
+    @classmethod
+    def _one_or_many_names(cls, value: object) -> object:
+        names = value if isinstance(value, list | tuple) else (value,)
+        return tuple(str(name) if type(name) is int else name for name in names)
 
     @field_validator("feeder")
     @classmethod
@@ -306,6 +319,12 @@ class Scenario(Settings):
             raise ValueError("coords, ratings and devices describe one feeder, not several")
         if self.devices and (self.only_homes or self.not_homes):
             raise ValueError("devices says where the homes are; leave out only_homes and not_homes")
+        return self
+
+    @model_validator(mode="after")
+    def _sessions_need_cars(self) -> Self:
+        if self.car_sessions and "cars" not in self.model_fields_set:
+            raise ValueError("car_sessions: give --cars SHARE too, the share of homes with a car")
         return self
 
     @model_validator(mode="after")
@@ -384,14 +403,14 @@ class Scenario(Settings):
     def but(self, **changes: Any) -> "Scenario":
         """A copy with other settings, checked as a scenario file's are."""
         cleared = {name: value for name, value in changes.items() if value is None}
-        kept = self.model_dump(exclude_unset=True) | cleared
+        kept = self.model_dump(exclude_unset=True, by_alias=True) | cleared
         return load_settings(Scenario, None, merged(kept, changes))
 
     def record(self) -> dict[str, Any]:
         """Every setting, defaults too, in a form that JSON can hold and `Scenario` can read."""
         tables = {"houses": self.homes, "world": self.conditions}
         spelled_out = {name: table.model_dump(mode="json") for name, table in tables.items()}
-        return self.model_dump(mode="json") | spelled_out
+        return self.model_dump(mode="json", by_alias=True) | spelled_out
 
 
 def load_scenario(path: Path | str | None = None, /, **overrides: Any) -> Scenario:
@@ -420,7 +439,7 @@ def _scenario_of_run(path: Path) -> Scenario:
     bare = bare.but(houses={name: kind[name] for name in kind.keys() & {"model", "mode"}})
     houses = bare.houses.model_dump(exclude_unset=True) | _unusual(scenario.homes, bare.homes)
     world = _unusual(scenario.conditions, bare.conditions)
-    kept = scenario.model_dump(exclude_unset=True)
+    kept = scenario.model_dump(exclude_unset=True, by_alias=True)
     return load_settings(Scenario, None, kept | {"houses": houses, "world": world})
 
 

@@ -23,11 +23,20 @@ class _Drawing(NamedTuple):
     above: float
 
 
+def has_positions(feeder: Feeder) -> bool:
+    """Whether `positions` are on the model's own coordinates, and not a computed diagram."""
+    return bool(feeder.coordinates) and bool(_given(feeder, Topology(feeder)))
+
+
+def _given(feeder: Feeder, tree: Topology) -> dict[str, complex]:
+    given = {bus: complex(*at) for bus, at in feeder.coordinates.items() if bus in tree.children}
+    return given if len(set(given.values())) >= max(2, _LEAST_SHARE * len(tree.buses)) else {}
+
+
 def positions(feeder: Feeder) -> dict[str, tuple[float, float]]:
     """An x and a y for every bus that the source reaches."""
     tree = Topology(feeder)
-    given = {bus: complex(*at) for bus, at in feeder.coordinates.items() if bus in tree.children}
-    if len(set(given.values())) >= max(2, _LEAST_SHARE * len(tree.buses)):
+    if given := _given(feeder, tree):
         points = _fill_in(tree, given)
     else:
         sizes = dict.fromkeys(tree.buses, 1)

@@ -26,7 +26,7 @@ _LISTED = 3
 
 
 @app.command()
-@takes_scenario()
+@takes_scenario(records=True)
 def live(
     scenario: "Scenario",
     out: Annotated[Path, typer.Option(help="The folder for the results.")] = Path("run"),

@@ -19,7 +19,7 @@ app = typer.Typer()
 
 
 @app.command()
-@takes_scenario()
+@takes_scenario(records=True)
 def simulate(
     scenario: "Scenario",
     out: Annotated[Path, typer.Option(help="The folder for the results.")] = Path("run"),

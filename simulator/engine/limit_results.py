@@ -1,14 +1,14 @@
 """A pass element by element, beside the same period with no control: what control adds."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
-from feedersafe.arrays import Floats
+from feedersafe.arrays import FloatRows, Floats
 from feedersafe.powerflow.equipment import EQUIPMENT, Equipment
-from feedersafe.powerflow.limits import Kind, ViolationLog
+from feedersafe.powerflow.limits import Kind
 from feedersafe.ticks import TICK_S
 from simulator.engine.harm import WORSENED_SHARE, Harm
 from simulator.engine.recording import Recording
@@ -17,7 +17,9 @@ from simulator.setup.case import Case
 #: What control did to a limit. `held`: the pass kept it. `caused`: it holds with no control.
 #: The others are broken with no control too. `worsened`: control added over a tenth to its harm.
 #: `deepened`: it did not, but it took the worst value materially further. `preexisting`: neither.
-Effect = Literal["held", "caused", "worsened", "deepened", "preexisting"]
+Effect = Literal["caused", "worsened", "deepened", "preexisting", "held"]
+#: The gravest first.
+EFFECTS: tuple[Effect, ...] = get_args(Effect)
 #: Utilities call a smaller change no material impact: in p.u., and as a share of a rating.
 MATERIAL_PU, MATERIAL_SHARE = 0.003, 0.03
 
@@ -171,11 +173,12 @@ def limit_results(case: Case, recording: Recording, uncontrolled: Recording) -> 
     if not (recording.ticks and uncontrolled.ticks):
         return []
     results = []
+    both = zip(
+        *(map(Stress, *stresses(one).tolist()) for one in (recording, uncontrolled)), strict=True
+    )
     for feeder, site in enumerate(case.sites):
         limits, inventory = site.limits, site.inventory
-        logs = recording.feeders[feeder].log, uncontrolled.feeders[feeder].log
         for above, bounds in ((False, limits.low[limits.points.meters]), (True, limits.high)):
-            rows = zip(bounds.tolist(), *(_stresses(log, above) for log in logs), strict=False)
             results += [
                 LimitResult(
                     limits.kind(point, above),
@@ -184,9 +187,10 @@ def limit_results(case: Case, recording: Recording, uncontrolled: Recording) -> 
                     inventory.homes[point],
                     feeder,
                     point,
-                    *row,
+                    bound,
+                    *next(both),
                 )
-                for point, row in enumerate(rows)
+                for point, bound in enumerate(bounds.tolist())
             ]
     return results
 
@@ -218,34 +222,31 @@ def transformer_results(
     if not (recording.ticks and uncontrolled.ticks):
         return []
     results = []
+    both = zip(
+        *(map(Heat, *heats(case, one).tolist()) for one in (recording, uncontrolled)), strict=True
+    )
     for feeder, site in enumerate(case.sites):
         points = site.limits.points
-        here, before = _heats(recording, feeder), _heats(uncontrolled, feeder)
-        for number in np.flatnonzero(site.inventory.is_service).tolist():
-            point = points.transformers.start + number
-            results.append(
-                TransformerResult(
-                    case.element(feeder, points.names[point]),
-                    site.inventory.homes[point],
-                    feeder,
-                    point,
-                    site.feeder.branches[points.branch[point]].rating or 0.0,
-                    here[number],
-                    before[number],
-                )
+        results += [
+            TransformerResult(
+                case.element(feeder, points.names[point]),
+                site.inventory.homes[point],
+                feeder,
+                point,
+                site.feeder.branches[points.branch[point]].rating or 0.0,
+                *next(both),
             )
+            for point in (
+                points.transformers.start + site.inventory.is_service.nonzero()[0]
+            ).tolist()
+        ]
     return results
 
 
 def voltage_results(case: Case, recording: Recording) -> VoltageResult:
     """Of a pass with at least one scored tick."""
-    names = [
-        case.element(feeder, meter.name)
-        for feeder, site in enumerate(case.sites)
-        for meter in site.feeder.meters
-    ]
-    ranges = [feeder.voltages for feeder in recording.feeders]
-    low_pu, high_pu, outside_a_s = np.hstack([each.sustained() for each in ranges])
+    names = meter_names(case)
+    low_pu, high_pu, outside_a_s, outside_b_s = voltages(recording)
 
     def by_name(seconds: Floats) -> dict[str, float]:
         return {names[meter]: float(seconds[meter]) for meter in np.flatnonzero(seconds).tolist()}
@@ -256,17 +257,36 @@ def voltage_results(case: Case, recording: Recording) -> VoltageResult:
         float(recording.series("min_voltage_pu").min()),
         float(recording.series("max_voltage_pu").max()),
         by_name(outside_a_s),
-        by_name(np.concatenate([each.outside_b_s for each in ranges])),
+        by_name(outside_b_s),
     )
 
 
-def _stresses(log: ViolationLog, above: bool) -> Iterator[Stress]:
-    worst, side = log.highest if above else log.lowest, int(above)
-    return map(Stress, worst.tolist(), (log.ticks[side] * TICK_S).tolist(), log.harm[side].tolist())
+def meter_names(case: Case) -> list[str]:
+    sites = enumerate(case.sites)
+    return [case.element(n, meter.name) for n, site in sites for meter in site.feeder.meters]
 
 
-def _heats(recording: Recording, feeder: int) -> list[Heat]:
-    transformers = recording.feeders[feeder].transformers
-    heat = transformers.heat()
-    columns = transformers.peak_loading(), heat.hottest_c, heat.ageing_h
-    return list(map(Heat, *(column.tolist() for column in columns)))
+def stresses(recording: Recording) -> FloatRows:
+    """A row for each field of `Stress`, and a column for each of `limit_results`."""
+    parts = []
+    for log in (feeder.log for feeder in recording.feeders):
+        below = np.array([log.lowest, log.ticks[0] * TICK_S, log.harm[0]])
+        above = np.array([log.highest, log.ticks[1] * TICK_S, log.harm[1]])
+        parts += [below[:, log.limits.points.meters], above]
+    return np.hstack(parts)
+
+
+def heats(case: Case, recording: Recording) -> FloatRows:
+    """A row for each field of `Heat`, and a column for each of `transformer_results`."""
+    parts = []
+    for site, feeder in zip(case.sites, recording.feeders, strict=True):
+        heat = feeder.transformers.heat()
+        rows = np.array([feeder.transformers.peak_loading(), heat.hottest_c, heat.ageing_h])
+        parts.append(rows[:, site.inventory.is_service])
+    return np.hstack(parts)
+
+
+def voltages(recording: Recording) -> FloatRows:
+    """A column for each meter: its lowest and highest mean, and its seconds outside each range."""
+    ranges = (feeder.voltages for feeder in recording.feeders)
+    return np.hstack([np.array([*each.sustained(), each.outside_b_s]) for each in ranges])

@@ -1,6 +1,7 @@
 """The tables of a run: enough for anyone to replay it and check it."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import timedelta
 from itertools import compress, repeat
 from typing import Any
 
@@ -8,14 +9,20 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from device import wire
+from feedersafe.arrays import FloatRows
 from feedersafe.system.files import csv_lines, csv_text, defused
 from feedersafe.ticks import TICK_S
+from simulator.engine.limit_results import Heat, Stress, heats, meter_names, stresses, voltages
+from simulator.engine.recording import Recording
 from simulator.engine.run import Run
+from simulator.setup.timeline import run_start
 
 Columns = dict[str, ArrayLike]
 _ROWS_AT_ONCE = 4096
 #: What `feedersafe verify` reads. Only some runs have them.
 VERIFY_FILES = METER_FILE, EVENTS_FILE, GROUP_FILE = "meters.csv", "events.csv", "control_group.csv"
+#: Only a run with --record has it.
+RECORDED_FILE = "recorded.csv"
 
 
 def run_tables(run: Run) -> dict[str, Iterable[str]]:
@@ -27,7 +34,14 @@ def run_tables(run: Run) -> dict[str, Iterable[str]]:
         "houses.csv": _by_columns(_houses(run)),
         "switches.csv": _switches(run),
         "restrictions.csv": [_restrictions(run)],
+        "limits.csv": _by_columns(_limits(run)),
+        "transformers.csv": _by_columns(_transformers(run)),
+        "voltages.csv": _by_columns(_voltages(run)),
     }
+    if scenario.recorded:
+        values = {name: series.round(6) for name, series in run.recorded().items()}
+        times: Columns = {"time_s": run.time_s.astype(int), "timestamp": _timestamps(run)}
+        tables[RECORDED_FILE] = _by_columns(times | values)
     if scenario.event or scenario.meter_data:
         tables[METER_FILE] = _meter_readings(run)
     if event := scenario.event:
@@ -48,7 +62,7 @@ def _meter_readings(run: Run) -> Iterator[str]:
 
 def _by_columns(columns: Columns) -> Iterator[str]:
     """A few rows at a time, since a day's rows as Python's numbers take many times their text."""
-    yield csv_lines([columns])
+    yield csv_lines([map(defused, columns)])
     arrays = [np.asarray(column) for column in columns.values()]
     for first in range(0, len(arrays[0]), _ROWS_AT_ONCE):
         yield csv_lines(
@@ -82,7 +96,54 @@ def _trace(run: Run) -> Columns:
         "baseline_kw": run.baseline_kw,
         "outdoor_c": run.outdoor_c.round(4),
         "assigned_kw": run.assigned_series_kw.round(4),
+        "timestamp": _timestamps(run),
+        "feeder_kw": series("feeder_kw").round(3),
     }
+
+
+def _timestamps(run: Run) -> list[str]:
+    """Empty in a run that has no date."""
+    if (start := run_start(run.case.scenario, run.case.signal)) is None:
+        return [""] * run.recording.ticks
+    return [(start + timedelta(seconds=time_s)).isoformat() for time_s in run.time_s.tolist()]
+
+
+def _limits(run: Run) -> Columns:
+    columns = _attributes(run.limits, "element kind equipment homes limit effect")
+    columns["added_harm"] = np.round([result.added_harm for result in run.limits], 6)
+    for name, one in _scored_passes(run).items():
+        columns |= _of_pass(name, Stress._fields, stresses(one), 6)
+    return columns
+
+
+def _transformers(run: Run) -> Columns:
+    columns = _attributes(run.transformers, "element homes rating_kva")
+    columns["added_ageing_h"] = np.round([one.added_ageing_h for one in run.transformers], 9)
+    for name, one in _scored_passes(run).items():
+        columns |= _of_pass(name, Heat._fields, heats(run.case, one), 9)
+    return columns
+
+
+def _voltages(run: Run) -> Columns:
+    passes = _scored_passes(run)
+    columns: Columns = {"meter": meter_names(run.case) if passes else []}
+    fields = "lowest_mean_pu", "highest_mean_pu", "outside_range_a_s", "outside_range_b_s"
+    for name, one in passes.items():
+        columns |= _of_pass(name, fields, voltages(one), 6)
+    return columns
+
+
+def _attributes(results: Sequence[object], names: str) -> Columns:
+    return {name: [getattr(result, name) for result in results] for name in names.split()}
+
+
+def _scored_passes(run: Run) -> dict[str, Recording]:
+    """None in a run that stopped before its first scored tick."""
+    return run.passes if all(one.ticks for one in run.passes.values()) else {}
+
+
+def _of_pass(name: str, fields: Sequence[str], rows: FloatRows, digits: int) -> Columns:
+    return {f"{name}_{field}": row for field, row in zip(fields, rows.round(digits), strict=True)}
 
 
 def _fleet(run: Run) -> Columns:

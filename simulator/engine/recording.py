@@ -5,7 +5,7 @@ from collections import Counter, deque
 from collections.abc import Iterable
 from copy import copy
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
+from datetime import UTC
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +23,7 @@ from operator_server.controller import NO_POINT, STANDING, Alarm, Explanation, E
 from simulator.setup.case import Case
 from simulator.setup.loaded_feeder import LoadedFeeder
 from simulator.setup.meter_history import INTERVAL_TICKS
-from simulator.setup.timeline import LEAD_IN_TICKS, event_ticks, run_start
+from simulator.setup.timeline import ANY_AFTERNOON, LEAD_IN_TICKS, event_ticks, run_start
 from simulator.world.houses import Houses
 from simulator.world.thermostats import Outcome
 
@@ -34,8 +34,6 @@ AWAY_C = 0.5
 _COMFORT_TICKS = 5
 #: A switch is kept as one number. From the top: its tick, its house, its cause, and its new state.
 _TICK_BIT, _HOUSE_BIT = 36, 4
-#: Stands for time 0 in a run that has no date. It is a Wednesday.
-_ANY_AFTERNOON = datetime(2020, 7, 15, 14)
 #: Temperatures move slowly, so they are looked at in one tick of this many.
 _WARMTH_TICKS = 15
 # A house and a point are kept as one number.
@@ -89,6 +87,9 @@ class FeederRecording:
         self.log = ViolationLog(site.limits, number)
         self.transformers = TransformerRecording(site, outdoor_c)
         self.voltages = VoltageRanges(len(site.feeder.meters))
+        #: For each of `site.recorded`: its reading in each tick, and then its value as judged.
+        self._recorded_points = np.array(site.recorded, np.int64)
+        self._recorded = np.empty((2, ticks, len(site.recorded)))
         self._is_service = site.inventory.is_service
         self._points = site.limits.points
         self._hourly = HourlyAverage(site.earlier_loading)
@@ -111,6 +112,8 @@ class FeederRecording:
         extremes = self.log.add(tick, judged)
         self.transformers.add(values[self._points.transformers])
         self.voltages.add(values[self._points.meters], *extremes[:2])
+        if len(points := self._recorded_points):
+            self._recorded[:, tick] = values[points], judged[points]
         if tick % self.stride == 0:
             self._history[:, self._kept] = self._tiled
             self._kept += 1
@@ -119,6 +122,10 @@ class FeederRecording:
     @property
     def ageing_h(self) -> float:
         return float(self.transformers.heat().ageing_h[self._is_service].sum())
+
+    def recorded(self, point: int, ticks: int) -> FloatRows:
+        """A recorded point's first `ticks`, as two rows: as it was read, and as it is judged."""
+        return self._recorded[:, :ticks, self._recorded_points.tolist().index(point)]
 
     def history(self, point: int) -> tuple[Floats, Floats]:
         """Times in seconds, and the point's value as it is judged."""
@@ -189,7 +196,7 @@ class HomesRecording:
 
     def __init__(self, case: Case, ticks: int) -> None:
         count, event = len(case.population), case.scenario.event
-        time_0 = run_start(case.scenario, case.signal) or _ANY_AFTERNOON
+        time_0 = run_start(case.scenario, case.signal) or ANY_AFTERNOON
         #: The clock at time 0, and how many ticks of a meter's interval have then passed.
         self.time_0 = time_0.replace(tzinfo=time_0.tzinfo or UTC, microsecond=0)
         self.ticks_into_interval = (

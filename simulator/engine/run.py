@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from importlib.metadata import version
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -73,6 +74,27 @@ class Run:
             f"tracker {self.plug_ins.get('tracker', scenario.tracker)}, "
             f"safety {self.plug_ins.get('safety', scenario.safety)}>"
         )
+
+    @property
+    def passes(self) -> dict[str, Recording]:
+        """Those that were run, by their names in the output files."""
+        known = {"controlled": self.recording, "uncontrolled": self.uncontrolled}
+        known |= {"unprotected": self.unprotected} if self.unprotected else {}
+        return known | ({"usual": self.usual} if self.usual else {})
+
+    def recorded(self) -> dict[str, Floats]:
+        """What `record` names, as `ELEMENT:PASS`, and a transformer as `ELEMENT:PASS:hourly`."""
+        found, ticks = {}, self.recording.ticks
+        for feeder, site in enumerate(self.case.sites):
+            points = site.limits.points
+            for point, (name, one) in product(site.recorded, self.passes.items()):
+                values = np.full((2, ticks), np.nan)
+                values[:, : one.ticks] = one.feeders[feeder].recorded(point, min(ticks, one.ticks))
+                key = f"{self.element(feeder, points.names[point])}:{name}"
+                found[key] = values[0]
+                if point >= points.transformers.start:
+                    found[f"{key}:hourly"] = values[1]
+        return found
 
     @cached_property
     def limits(self) -> list[LimitResult]:

@@ -66,7 +66,7 @@ def write_testbed(
     emulated = [home.device for home in homes if home.device.user not in own_devices]
     write_fleet_credentials(folder / "credentials" / "fleet.toml", emulated)
 
-    written = scenario.model_dump(mode="json", exclude_unset=True, exclude_none=True)
+    written = scenario.model_dump(mode="json", exclude_unset=True, exclude_none=True, by_alias=True)
     written["devices"] = DEVICES_FILE
     files: dict[str, Any] = {
         name: written[name] for name in ("devices", "ratings", "coords") if name in written

@@ -10,6 +10,7 @@ import numpy as np
 from feedersafe.arrays import Floats
 from feedersafe.errors import InputError
 from feedersafe.feeder import Feeder
+from feedersafe.inputs.series.stamps import parse_stamp
 from feedersafe.powerflow.fitting import sample_times
 from feedersafe.scores import FIVE_MINUTE_TICKS
 from feedersafe.settlement.prices import NO_ZONE, Prices, market_tick, read_prices
@@ -18,6 +19,7 @@ from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
 from simulator.scenario import Scenario, World
 from simulator.setup.device_setup import DeviceSetup
 from simulator.setup.feeders import load_feeders, time_notes, with_feeders_limits
+from simulator.setup.homes.cars import Cars, SessionFile, load_car_sessions
 from simulator.setup.homes.household_file import HouseholdLoads, for_run, load_households
 from simulator.setup.homes_on_feeders import (
     Unenrolled,
@@ -30,6 +32,7 @@ from simulator.setup.loaded_feeder import LoadedFeeder, build_sites
 from simulator.setup.population import Cycles, Population, Start, draw_population, with_listed_state
 from simulator.setup.random_streams import Purpose, stream
 from simulator.setup.timeline import (
+    ANY_AFTERNOON,
     LEAD_IN_TICKS,
     OUTLOOK_HOURS,
     Timeline,
@@ -46,6 +49,10 @@ _CONTROL_SETTINGS = frozenset(
 )
 #: The standard deviation of a forecast for an hour ahead. For four hours it is twice this.
 _FORECAST_ERROR_C = 0.5
+_NO_CLOCK = (
+    f"the run has no time of day, so the cars charge as at {ANY_AFTERNOON:%H:%M}; most charge in "
+    "the evening, so give --start, such as 2025-07-21T18:00"
+)
 _NO_ALLOWANCE = (
     "no occupant lets the event widen a range, so little can be shed; set world.event_allowance_c"
 )
@@ -86,8 +93,9 @@ class Case:
         outdoor_c: Floats,
         feeders: list[Feeder],
         loads: HouseholdLoads | None = None,
+        sessions: SessionFile | None = None,
     ) -> "Case":
-        """As `prepare`, from inputs that have been read already. `loads` are read if need be."""
+        """As `prepare`, from inputs that have been read. The last two are read if need be."""
         scenario, loads = with_feeders_limits(scenario, feeders), loads or load_households(scenario)
         if loads:
             loads = for_run(
@@ -105,6 +113,9 @@ class Case:
         remarks += misfit_notes(feeders, population, outdoor_c, times, scenario.fit_homes)
         if scenario.event and not scenario.conditions.event_allowance_c:
             remarks.append(_NO_ALLOWANCE)
+        if scenario.cars:
+            cars, notes = _draw_cars(scenario, signal, len(population), sessions)
+            population, remarks = replace(population, cars=cars), remarks + notes
         enrolled = pick_enrolled(feeders, scenario)
         ours = population if enrolled.all() else population.take(enrolled.nonzero()[0])
         timeline = Timeline.of(signal.values, outdoor_c, ours, scenario.contract_amplitude)
@@ -177,6 +188,23 @@ class Case:
         feeders = (note for site in self.sites for note in site.notes)
         loads = homes.file.notes if (homes := self.population.households) else ()
         return tuple(dict.fromkeys([*self.signal.notes, *feeders, *self.remarks, *loads]))
+
+
+def _draw_cars(
+    scenario: Scenario, signal: Signal, houses: int, sessions: SessionFile | None
+) -> tuple[Cars, list[str]]:
+    """The cars, and what the user should know of them."""
+    sessions = sessions or load_car_sessions(scenario)
+    notes = list(sessions.notes if sessions else ())
+    time_0, stamp = run_start(scenario, signal), parse_stamp(scenario.start or "")
+    if time_0 is None and stamp and stamp.clock_s is not None:
+        time_0 = ANY_AFTERNOON.replace(hour=0) + timedelta(seconds=stamp.clock_s)
+    if time_0 is None:
+        time_0 = ANY_AFTERNOON
+        notes.append(_NO_CLOCK)
+    begins = time_0 - timedelta(seconds=LEAD_IN_TICKS * TICK_S)
+    seconds = (LEAD_IN_TICKS + len(signal.values) + 1) * TICK_S
+    return Cars.draw(houses, scenario.cars, scenario.seed, begins, seconds, sessions), notes
 
 
 def _read_prices(scenario: Scenario, signal: Signal) -> Prices | None:

@@ -1,13 +1,16 @@
 """One feeder of a run, with its houses on it and its controls at rest."""
 
-from dataclasses import dataclass
+from collections import defaultdict
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from functools import cached_property
 
 import numpy as np
 
 from feedersafe.arrays import Floats
+from feedersafe.errors import InputError
 from feedersafe.feeder import Feeder
+from feedersafe.inputs.text import nearest, quoted
 from feedersafe.powerflow import Network
 from feedersafe.powerflow.equipment import Inventory
 from feedersafe.powerflow.limits import Limits
@@ -24,6 +27,9 @@ from simulator.setup.population import Cycles, Population
 _MOMENTS_S = range(0, 3600, 60)
 _HOURS_S = range(-3600, 23 * 3600, 900)
 _EARLIER_S = range(-3600, 0, 60)
+#: As a start and a length. The cars of the three hours before those have warmed the transformers'
+#: oil, and the regulators come to rest under the cars of the first minute.
+_CAR_SPANS_S = (-4 * 3600, 3 * 3600), (0, 60)
 
 
 @dataclass(frozen=True)
@@ -45,6 +51,8 @@ class LoadedFeeder:
     usual_loading: Floats
     #: What the user should know about how the model was read and solved.
     notes: tuple[str, ...] = ()
+    #: The points that the scenario asks to have recorded.
+    recorded: tuple[int, ...] = ()
 
     @cached_property
     def inventory(self) -> Inventory:
@@ -60,7 +68,8 @@ def build_sites(
 ) -> tuple[LoadedFeeder, ...]:
     cycles = Cycles(population, float(outdoor_c.mean()), scenario.seed)
     moments_s, hours_s = ((), ()) if scenario.as_is else (_MOMENTS_S, _HOURS_S)
-    other = population.other_loads(scenario.seed)
+    # The feeder was built before the cars came, so it is not strengthened for them.
+    other = population.loads_but_cars(scenario.seed)
     samples_kw = [
         (cycles.on(time_s) * cycles.running_kw, total_kw(other, time_s, TICK_S))
         for time_s in moments_s
@@ -68,6 +77,7 @@ def build_sites(
     hours_kw = [(cycles.mean_kw(time_s, 3600), total_kw(other, time_s, 3600)) for time_s in hours_s]
     peak_kw = cycles.running_kw
     cycles = Cycles(population, outdoor_c[0], scenario.seed)
+    other = population.other_loads(scenario.seed)
     earlier_kw = [
         (cycles.mean_kw(time_s, 60), total_kw(other, time_s, 60)) for time_s in _EARLIER_S
     ]
@@ -90,6 +100,10 @@ def build_sites(
         network = Network(feeder, scenario.engine)
         network.set_time(begins)
         usual = network.settle(loads.kva(mean_kw[houses], baseload_kw))
+        before = usual
+        if cars := population.cars:
+            with_cars = (baseload_kw + cars.mean_kw(*span)[houses] for span in _CAR_SPANS_S)
+            before, _ = (network.settle(loads.kva(mean_kw[houses], kw)) for kw in with_cars)
         earlier = []
         for time_s, (units, rest) in zip(_EARLIER_S, earlier_kw, strict=True):
             network.set_time(when := begins and begins + timedelta(seconds=time_s))
@@ -110,7 +124,7 @@ def build_sites(
                     scenario.transformer_limit,
                 ),
                 earlier_loading=np.array(earlier)[:, network.points.transformers],
-                usual_loading=usual.values[network.points.transformers].copy(),
+                usual_loading=before.values[network.points.transformers].copy(),
                 notes=(
                     *feeder.notes,
                     *network.notes,
@@ -118,4 +132,29 @@ def build_sites(
                 ),
             )
         )
-    return tuple(sites)
+    return _with_recorded(sites, scenario.recorded) if scenario.recorded else tuple(sites)
+
+
+def _with_recorded(sites: list[LoadedFeeder], names: tuple[str, ...]) -> tuple[LoadedFeeder, ...]:
+    """A line's name stands for all its conductors, and a name with no feeder's for each feeder."""
+    found = defaultdict[str, list[tuple[str, int]]](list)
+    for site in sites:
+        points = site.limits.points
+        for point, branch in enumerate(points.branch.tolist()):
+            own = {points.names[point], *([site.feeder.branches[branch].name] * (branch >= 0))}
+            for name in own | {f"{site.name}/{name}" for name in own if len(sites) > 1}:
+                found[name.casefold()].append((site.name, point))
+    for name in names:
+        if name.casefold() in found:
+            continue
+        if any(name.casefold() == b.name.casefold() for s in sites for b in s.feeder.branches):
+            raise InputError(f"record: {quoted(name)} has no rating; give it one with --ratings")
+        hint = f"; did you mean {quoted(near)}?" if (near := nearest(name, found)) else ""
+        raise InputError(
+            f"record: {quoted(name)} is no meter, line or transformer of the feeder{hint}"
+        )
+    chosen = dict.fromkeys(place for name in names for place in found[name.casefold()])
+    return tuple(
+        replace(site, recorded=tuple(point for feeder, point in chosen if feeder == site.name))
+        for site in sites
+    )

@@ -16,6 +16,7 @@ from feedersafe.fleet.thermal import ThermalModels
 from feedersafe.ticks import TICK_S
 from simulator.scenario import Houses, World
 from simulator.setup.homes import gridlabd
+from simulator.setup.homes.cars import Cars, WithCars
 from simulator.setup.homes.household_file import HouseholdLoads
 from simulator.setup.homes.other_loads import (
     HOME_SHARE,
@@ -60,6 +61,8 @@ class Population(PerHouse):
     two_mass: TwoMass | None = None
     #: None unless the other load comes from a file.
     households: Households | None = None
+    #: None if no home has one. `baseload_kw` leaves them out.
+    cars: Cars | None = None
     _cycles: dict[float, LimitCycles] = field(default_factory=dict, init=False, repr=False)
 
     def __len__(self) -> int:
@@ -84,7 +87,7 @@ class Population(PerHouse):
         """No report shows a home's other load. GridLAB-D's houses give way to quicker twins."""
         world = self.world.model_copy(update={"appliances": False, "baseload_wander": 0.0})
         two_mass = self.two_mass and replace(self.two_mass, gridlabd=None)
-        plain = replace(self, world=world, two_mass=two_mass, households=None)
+        plain = replace(self, world=world, two_mass=two_mass, households=None, cars=None)
         plain._cycles.update(self._cycles)
         return plain
 
@@ -176,6 +179,10 @@ class Population(PerHouse):
         return self.running_kw(outdoor_c) * self.duty(outdoor_c)
 
     def other_loads(self, seed: int) -> OtherLoads:
+        loads = self.loads_but_cars(seed)
+        return WithCars(loads, self.cars) if self.cars else loads
+
+    def loads_but_cars(self, seed: int) -> OtherLoads:
         if self.households is not None:
             return Measured(self.households, self.baseload_kw)
         if self.world.appliances:

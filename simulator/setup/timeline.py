@@ -24,6 +24,9 @@ FIRST_TICK = 1000
 #: A weather forecast covers the longest peak event and its recovery.
 OUTLOOK_HOURS = 9
 
+#: Stands for time 0 in a run that has no date. It is a Wednesday.
+ANY_AFTERNOON = datetime(2020, 7, 15, 14)
+
 _FILE_SETTINGS = ("column", "sheet", "date_order", "full_scale", "max_gap_s")
 
 
@@ -76,7 +79,14 @@ def load_signal(scenario: Scenario) -> Signal:
 
 
 def _synthetic(scenario: Scenario) -> Signal:
-    has_other_files = scenario.household_loads or scenario.prices or scenario.world.outdoor_file
+    has_other_files = any(
+        (
+            scenario.household_loads,
+            scenario.car_sessions,
+            scenario.prices,
+            scenario.world.outdoor_file,
+        )
+    )
     for name in _FILE_SETTINGS:
         if name == "date_order" and has_other_files:
             continue

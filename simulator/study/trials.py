@@ -22,6 +22,7 @@ from simulator.engine.run import Run
 from simulator.scenario import Scenario
 from simulator.setup.case import Case
 from simulator.setup.feeders import load_feeders
+from simulator.setup.homes.cars import SessionFile, load_car_sessions
 from simulator.setup.homes.household_file import HouseholdLoads, load_households
 from simulator.study.results import Result
 from simulator.study.strategies import Variant
@@ -31,6 +32,7 @@ _NOT_SETTINGS = (
     *("feeder", "coords", "ratings", "devices", "gains", "transitions", "world.outdoor_file"),
     *("signal", "column", "start", "sheet", "date_order", "full_scale", "max_gap_s"),
     *(f"household_{name}" for name in ("loads", "column", "unit", "zone", "clock")),
+    *("car_sessions", "record"),
     *Variant._fields,
 )
 _LAST_STORED = {Feeder: "as_written", Meter: "houses"}
@@ -58,6 +60,7 @@ class Inputs:
     gains: GainTable
     transitions: Transitions | None
     loads: HouseholdLoads | None = None
+    sessions: SessionFile | None = None
 
     @classmethod
     def read(cls, scenario: Scenario) -> Self:
@@ -66,7 +69,8 @@ class Inputs:
         if scenario.transitions is not None:
             lockout_s = scenario.conditions.lockout_s
             transitions = read_transitions(scenario.transitions, scenario.intervals, lockout_s)
-        return cls(scenario, load_feeders(scenario), gains, transitions, load_households(scenario))
+        homes = load_households(scenario), load_car_sessions(scenario)
+        return cls(scenario, load_feeders(scenario), gains, transitions, *homes)
 
     @cached_property
     def identity(self) -> dict[str, object]:
@@ -75,6 +79,9 @@ class Inputs:
         if self.loads:
             clock = " by the clock" if self.scenario.household_clock else ""
             contents["household_loads"] = self.loads.digest + clock
+        if self.scenario.cars:
+            digested = self.sessions and self.sessions.digest
+            contents["car_sessions or start"] = digested, self.scenario.start
         texts = {name: repr(content) for name, content in contents.items()}
         texts["feeder"] = feeders_text(self.feeders)
         return settings_of(self.scenario) | {
@@ -153,11 +160,18 @@ def _stage(trial: Trial) -> tuple[Case, Recording]:
         repr((inputs.scenario, inputs.feeders, inputs.loads and inputs.loads.digest)).encode(),
         trial.outdoor_c.tobytes(),
         pickle.dumps((trial.signal.start, timed) if timed else None),
+        repr((trial.signal.start, inputs.sessions and inputs.sessions.digest)).encode()
+        * bool(inputs.scenario.cars),
     )
     if key not in _staged:
         _staged.clear()
         case = Case.build(
-            inputs.scenario, trial.signal, trial.outdoor_c, inputs.feeders, inputs.loads
+            inputs.scenario,
+            trial.signal,
+            trial.outdoor_c,
+            inputs.feeders,
+            inputs.loads,
+            inputs.sessions,
         )
         _staged[key] = case, run_uncontrolled(case)
     case, uncontrolled = _staged[key]
