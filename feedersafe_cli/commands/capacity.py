@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 app = typer.Typer()
 
 _SCORE_KIND = typer.Option(metavar="current|composite", help="PJM's current score, or its old one.")
+_MAX_ERROR = typer.Option(metavar="PERCENT", help="The most RMS error, in % of the baseline.")
 _STOPS = (signal.SIGINT, signal.SIGTERM)
 
 
@@ -29,13 +30,14 @@ def capacity(
     out: Annotated[Path, typer.Option(help="The folder for the results.")] = Path("capacity"),
     score: Annotated[float, typer.Option(help="The least score that an offer must earn.")] = 0.75,
     score_kind: Annotated[str, _SCORE_KIND] = "current",
+    max_error: Annotated[float, _MAX_ERROR] = 5.0,
     workers: Annotated[int, typer.Option(min=1, help="How many processes try offers.")] = 2,
 ) -> None:
     """Find the most regulation that the fleet can safely offer, with an operator and without."""
     from simulator.capacity.outputs import write_capacity
     from simulator.capacity.search import Search
 
-    search = Search(scenario, score, cast("ScoreKind", score_kind))
+    search = Search(scenario, score, cast("ScoreKind", score_kind), max_error_pct=max_error)
     check_writable(out)
     tell(search.case.notes)
     status, stopped = 0, None
@@ -74,15 +76,16 @@ def _describe(result: "Capacity") -> str:
     lines = [
         f"{len(case.population):,} houses, baseline {result.baseline_kw:,.0f} kW, "
         f"signal: {case.signal.label}",
-        f"The most regulation with no violation and a {result.score_kind} score of "
-        f"{result.least_score:g} or more:",
+        f"The most regulation that breaks or worsens no limit, with a {result.score_kind} score "
+        f"of {result.least_score:g} or more and an RMS error up to {result.max_error_pct:g} %:",
     ]
     for arm, offer in (
         (f"With the operator ({result.with_operator.safety})", result.with_operator),
         ("Without the operator", result.without_operator),
     ):
         figure = f"{offer.capacity_kw:,.0f} kW, amplitude {offer.amplitude:g}"
-        found = "none" if offer.score is None else f"{figure}, score {offer.score:.3f}"
+        figure += f", score {offer.score or 0:.3f}, RMS error {offer.rms_error_pct or 0:.1f} %"
+        found = "none" if offer.score is None else figure
         lines.append(f"{arm}: {found}")
         if offer.harm_done:
             lines.append(f"  {offer.harm_done}")

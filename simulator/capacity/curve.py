@@ -8,6 +8,8 @@ the whole range before it bisects, and the capacity never lies beyond an amplitu
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from simulator.capacity.criteria import MAX_ERROR_PCT, Delivery
+
 #: At an amplitude of 1 the target reaches zero, so no fleet can offer more.
 GRID = (0.2, 0.4, 0.6, 0.8, 1.0)
 #: Amplitudes are searched to this many decimals.
@@ -39,21 +41,27 @@ class Point:
     worsened_violations: int | None = None
     harm: float | None = None
     uncontrolled_harm: float | None = None
+    #: The foremost of those that it made materially worse.
+    worsened_kind: str | None = None
+    worsened_element: str | None = None
 
     @property
     def safe(self) -> bool:
-        return self.violations == 0
+        return self.violations == 0 and self.worsened_element is None
 
 
 class Curve:
-    """The points of one safety controller, judged by one score."""
+    """The points of one safety controller, judged by one score and one RMS error."""
 
-    def __init__(self, points: Iterable[Point], least_score: float) -> None:
+    def __init__(
+        self, points: Iterable[Point], least_score: float, max_error_pct: float = MAX_ERROR_PCT
+    ) -> None:
         self.points = sorted(points, key=lambda point: point.amplitude)
-        self._least_score = least_score
+        self.delivery = Delivery(least_score, max_error_pct)
 
     def scores(self, point: Point) -> bool:
-        return point.score is not None and point.score >= self._least_score
+        """Whether the offer is delivered: by its score, and by its RMS error."""
+        return self.delivery.shortfall(point.score, point.rms_error_pct) <= 0
 
     def passes(self, point: Point) -> bool:
         return point.safe and self.scores(point)
@@ -92,7 +100,7 @@ class Curve:
         if (best := self.best) is not None:
             gaps = [self.points.index(best) + 1]
         elif (peak := self._peak) is not None:
-            # Nothing passes yet: if anything does, it lies beside the highest score.
+            # Nothing passes yet: if anything does, it lies beside the nearest miss.
             gaps = [self.points.index(peak), self.points.index(peak) + 1]
         else:
             gaps = [0]
@@ -108,7 +116,11 @@ class Curve:
 
     @property
     def _peak(self) -> Point | None:
-        return max(self._safe_range, key=lambda point: point.score or 0, default=None)
+        """The safe point that comes nearest to being delivered."""
+        shortfall = self.delivery.shortfall
+        return min(
+            self._safe_range, key=lambda p: shortfall(p.score, p.rms_error_pct), default=None
+        )
 
     def _after(self, point: Point) -> Point | None:
         return next(iter(self.points[self.points.index(point) + 1 :]), None)

@@ -9,7 +9,7 @@ from simulator.capacity.page import write_capacity_report
 from simulator.capacity.result import FORMAT_VERSION, Capacity
 
 #: These follow the other columns, which programs may read by their places.
-_LAST = ("worsened_violations", "harm", "uncontrolled_harm")
+_LAST = ("worsened_violations", "harm", "uncontrolled_harm", "worsened_kind", "worsened_element")
 
 
 def write_capacity(capacity: Capacity, folder: Path | str) -> None:

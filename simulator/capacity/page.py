@@ -38,7 +38,9 @@ def _arm(safety: str) -> str:
 
 def _verdict(offer: Offer) -> Tile:
     detail = f"Limited by {offer.binding.message}." if offer.binding else "so far"
-    detail += f" At this offer: {offer.harm_done}." * bool(offer.harm_done)
+    if offer.score is not None:
+        figures = f"score {offer.score:.3f}, RMS error {words.percent(offer.rms_error_pct)}"
+        detail += f" At this offer: {'; '.join(filter(None, (figures, offer.harm_done)))}."
     tone = "near" if offer.worsened_violations else "" if offer.safety == NO_OPERATOR else "good"
     if not offer.capacity_kw:
         return Tile(_arm(offer.safety), "No offer passes", detail, "broken")
@@ -49,10 +51,13 @@ def _tiles(capacity: Capacity) -> list[Tile]:
     guarded, free = capacity.with_operator, capacity.without_operator
     gain = f"{guarded.capacity_kw - free.capacity_kw:+,.0f} kW".replace("-", "−")
     shares = f"amplitude {guarded.amplitude:g} with the operator, {free.amplitude:g} without"
+    error = f"RMS error at most {capacity.max_error_pct:g} %"
     return [
         Tile("The operator adds", gain, "over simply offering less"),
         Tile("Baseline", f"{capacity.baseline_kw:,.0f} kW", shares),
-        Tile("Score asked", f"{capacity.least_score:g}", _SCORES[capacity.score_kind]),
+        Tile(
+            "Score asked", f"{capacity.least_score:g}", f"{_SCORES[capacity.score_kind]}; {error}"
+        ),
         Tile("Holds for", "This period", "and this seed: try others before you commit"),
     ]
 
@@ -92,9 +97,9 @@ def _charts(capacity: Capacity) -> list[Chart]:
 
 
 def _verdict_marks(capacity: Capacity) -> list[Series]:
-    unsafe = [point for point in capacity.points if point.violations]
+    unsafe = [point for point in capacity.points if point.score is not None and not point.safe]
     best = [point for curve in capacity.curves.values() if (point := curve.best)]
-    marks = (("Breaks a limit", unsafe, "bad"), ("Capacity", best, "good"))
+    marks = (("Breaks or worsens a limit", unsafe, "bad"), ("Capacity", best, "good"))
     return [
         _series(label, points, "score", tone, "marks") for label, points, tone in marks if points
     ]
@@ -140,6 +145,9 @@ def _outcome(curve: Curve, point: Point) -> str:
         return "no power-flow solution"
     if point.violations:
         return f"breaks {point.violation_element}"
+    if point.worsened_element:
+        return f"worsens {point.worsened_element}"
     if not curve.scores(point):
-        return "misses the score"
+        scored = (point.score or 0) >= curve.delivery.least_score
+        return "too much RMS error" if scored else "misses the score"
     return "passes: the capacity" if point == curve.best else "passes"

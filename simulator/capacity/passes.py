@@ -9,6 +9,7 @@ from feedersafe.arrays import Floats
 from feedersafe.errors import PowerFlowError
 from feedersafe.feeder import Feeder
 from feedersafe.signals import Signal
+from simulator.capacity.criteria import is_material
 from simulator.capacity.curve import Point
 from simulator.engine.recorded_plant import run_uncontrolled
 from simulator.engine.recording import Recording
@@ -39,19 +40,19 @@ class Passes:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # What has been built holds compiled code and cannot travel, so each worker builds its own.
-        return _received, ({one.name: getattr(self, one.name) for one in fields(self)},)
+        return _received, (type(self), {one.name: getattr(self, one.name) for one in fields(self)})
 
     @cached_property
     def case(self) -> Case:
         return Case.build(self.scenario, self.signal, self.outdoor_c, self.feeders, self.loads)
 
     @cached_property
-    def _uncontrolled(self) -> Recording:
+    def uncontrolled(self) -> Recording:
         return run_uncontrolled(self.case)
 
     def run(self, request: Request) -> Point:
         safety, amplitude = request
-        case, uncontrolled = self.case.but(safety=safety, amplitude=amplitude), self._uncontrolled
+        case, uncontrolled = self.case.but(safety=safety, amplitude=amplitude), self.uncontrolled
         point = Point(safety, amplitude, round(amplitude * baseline_kw(case), 1))
         try:
             run = simulate(case, tracker=self.tracker, uncontrolled=uncontrolled)
@@ -71,14 +72,18 @@ class Passes:
         )
 
 
-_latest: list[Passes] = []
+#: A review has a case for each of its hours and seeds.
+_MOST_KEPT = 12
+_latest: dict[str, Passes] = {}
 
 
-def _received(inputs: dict[str, Any]) -> Passes:
+def _received(kind: type[Passes], inputs: dict[str, Any]) -> Passes:
     """The same object for each job of one search, so that a worker builds the case once."""
-    if not _latest or _latest[0].token != inputs["token"]:
-        _latest[:] = [Passes(**inputs)]
-    return _latest[0]
+    passes = _latest.pop(inputs["token"], None) or kind(**inputs)
+    _latest[passes.token] = passes
+    if len(_latest) > _MOST_KEPT:
+        del _latest[next(iter(_latest))]
+    return passes
 
 
 def baseline_kw(case: Case) -> float:
@@ -90,6 +95,8 @@ def _constraints(run: Run) -> dict[str, Any]:
     if longest := max(run.violations, key=lambda violation: violation.seconds, default=None):
         found["violation_kind"] = longest.kind
         found["violation_element"] = run.element(longest.feeder, longest.element)
+    if worse := next((r for r in run.added if r.effect != "caused" and is_material(r)), None):
+        found["worsened_kind"], found["worsened_element"] = worse.kind, worse.element
     for constraint, _ in guarded_ticks(run).most_common(1):
         found["guarded_kind"], found["guarded_element"] = constraint.kind, constraint.name(run)
     return found

@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
 from feedersafe import __version__
+from simulator.capacity.criteria import MAX_ERROR_PCT, Delivery
 from simulator.capacity.curve import Curve, Point
 from simulator.capacity.passes import ScoreKind, baseline_kw
 from simulator.report import words
@@ -12,7 +13,7 @@ from simulator.setup.case import Case
 FORMAT_VERSION = 1
 NO_OPERATOR = "none"
 
-_LIMITS = {
+LIMITS = {
     "undervoltage": "the lower voltage limit at",
     "overvoltage": "the upper voltage limit at",
     "line": "the current rating of",
@@ -24,8 +25,8 @@ _LIMITS = {
 class Binding:
     """Why no more can be offered."""
 
-    #: `violation`: control breaks a constraint. `restriction`: guarding one costs the score.
-    #: `fleet`: the feeder is not the limit. `collapse`: the power flow has no solution.
+    #: `violation`: control breaks or worsens a constraint. `restriction`: guarding one spoils
+    #: the tracking. `fleet`: the feeder is not the limit. `collapse`: the power flow fails.
     cause: Literal["violation", "restriction", "fleet", "collapse"]
     message: str
     kind: str | None = None
@@ -46,6 +47,7 @@ class Offer:
     worsened_violations: int | None = None
     harm: float | None = None
     uncontrolled_harm: float | None = None
+    rms_error_pct: float | None = None
 
     @property
     def harm_done(self) -> str:
@@ -66,6 +68,7 @@ class Capacity:
     points: tuple[Point, ...]
     #: Why the search ended early, if it did.
     stopped: str | None = None
+    max_error_pct: float = MAX_ERROR_PCT
 
     @property
     def with_operator(self) -> Offer:
@@ -82,8 +85,9 @@ class Capacity:
     @property
     def curves(self) -> dict[str, Curve]:
         """By the safety controller's name, the operator's first."""
+        asked = self.least_score, self.max_error_pct
         return {
-            safety: Curve((p for p in self.points if p.safety == safety), self.least_score)
+            safety: Curve((p for p in self.points if p.safety == safety), *asked)
             for safety in (self.case.scenario.safety, NO_OPERATOR)
         }
 
@@ -99,7 +103,9 @@ class Capacity:
                     "so that is put down to chance and not counted"
                 )
             if curve.short:
-                notes.append(f"{arm}, the smaller {_offers(curve.short)} missed the score")
+                notes.append(
+                    f"{arm}, the smaller {_offers(curve.short)} missed the score or the error"
+                )
         return tuple(notes)
 
     @property
@@ -113,6 +119,7 @@ class Capacity:
             "houses": len(case.population),
             "baseline_kw": round(self.baseline_kw, 3),
             "least_score": self.least_score,
+            "max_error_pct": self.max_error_pct,
             "score_kind": self.score_kind,
             "with_operator": asdict(self.with_operator),
             "without_operator": asdict(self.without_operator),
@@ -129,28 +136,43 @@ class Capacity:
         binding = None if self.stopped else self._binding(curve.stopper)
         if (best := curve.best) is None:
             return Offer(safety, 0.0, 0.0, None, binding)
-        harm = best.worsened_violations, best.harm, best.uncontrolled_harm
-        return Offer(safety, best.offered_kw, best.amplitude, best.score, binding, *harm)
+        rest = best.worsened_violations, best.harm, best.uncontrolled_harm, best.rms_error_pct
+        return Offer(safety, best.offered_kw, best.amplitude, best.score, binding, *rest)
 
     def _binding(self, stopper: Point | None) -> Binding:
         if stopper is None:
             return Binding("fleet", "the fleet itself: it offers its whole baseline")
-        at = f"at {_offers([stopper])}"
-        if stopper.violations is None:
-            return Binding("collapse", f"the feeder: {at} its power flow has no solution")
-        if kind := stopper.violation_kind:
-            message = f"{_LIMITS[kind]} {stopper.violation_element}: control breaks it {at}"
-            return Binding("violation", message, kind, stopper.violation_element)
-        falls = f"{at} the score is {stopper.score or 0:.4f}"
         free = self.curves[NO_OPERATOR]
-        unhindered = any(free.scores(p) for p in free.points if p.amplitude == stopper.amplitude)
-        if not unhindered:
-            too = ", and it falls short with no operator too" * (stopper.safety != NO_OPERATOR)
-            return Binding("fleet", f"the fleet itself: {falls}{too}")
-        if kind := stopper.guarded_kind:
-            message = f"{_LIMITS[kind]} {stopper.guarded_element}: guarding it, {falls}"
-            return Binding("restriction", message, kind, stopper.guarded_element)
-        return Binding("restriction", f"the operator's suspensions of the aggregator: {falls}")
+        unguarded = next((p for p in free.points if p.amplitude == stopper.amplitude), None)
+        return binding_at(stopper, unguarded, free.delivery)
+
+
+def binding_at(point: Point, unguarded: Point | None, delivery: Delivery) -> Binding:
+    """Why an offer fails. `unguarded` is the same offer with no operator."""
+    at = f"at {_offers([point])}"
+    if point.violations is None:
+        return Binding("collapse", f"the feeder: {at} its power flow has no solution")
+    for kind, element, harm in (
+        (point.violation_kind, point.violation_element, "breaks it"),
+        (point.worsened_kind, point.worsened_element, "worsens its existing violation"),
+    ):
+        if kind:
+            message = f"{LIMITS[kind]} {element}: control {harm} {at}"
+            return Binding("violation", message, kind, element)
+    falls = f"{at} {delivery.describe(point.score, point.rms_error_pct)}"
+    if point.safety == NO_OPERATOR:
+        return Binding("fleet", f"the fleet itself: {falls}")
+    if unguarded and unguarded.score is not None:
+        alone = unguarded.score, unguarded.rms_error_pct
+        falls += f"; with no operator the score is {alone[0]:.4f}"
+        falls += f" and the RMS error {alone[1] or 0:.1f} %"
+        # The fleet is the cause only if most of the miss is there with no operator too.
+        if 2 * delivery.shortfall(*alone) > delivery.shortfall(point.score, point.rms_error_pct):
+            return Binding("fleet", f"the fleet itself: {falls}")
+    if kind := point.guarded_kind:
+        message = f"{LIMITS[kind]} {point.guarded_element}: guarding it, {falls}"
+        return Binding("restriction", message, kind, point.guarded_element)
+    return Binding("restriction", f"the operator's suspensions of the aggregator: {falls}")
 
 
 def _offers(points: list[Point]) -> str:

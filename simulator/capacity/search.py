@@ -4,6 +4,7 @@ from feedersafe.errors import InputError
 from feedersafe.scores import QUALIFYING_SCORE, pjm_scores
 from feedersafe.system.progress import Progress, silent
 from feedersafe.system.workers import local_processes
+from simulator.capacity.criteria import MAX_ERROR_PCT
 from simulator.capacity.curve import BISECTIONS, GRID, Point
 from simulator.capacity.passes import Passes, Request, ScoreKind
 from simulator.capacity.result import NO_OPERATOR, Capacity
@@ -25,13 +26,15 @@ def find_capacity(
     tracker: TrackerFactory | None = None,
     workers: int = 1,
     progress: Progress = silent,
+    max_error_pct: float = MAX_ERROR_PCT,
 ) -> Capacity:
-    """The most regulation that reaches `score` with no violation, with the operator and without.
+    """The most regulation that is delivered safely, with the operator and without.
 
+    An offer is delivered if it reaches `score`, with an RMS error of at most `max_error_pct`.
     Several `workers` are processes, which need a `tracker` that can be pickled, and a calling
     script that has an `if __name__ == "__main__"` guard.
     """
-    return Search(scenario, score, score_kind, tracker).run(workers, progress)
+    return Search(scenario, score, score_kind, tracker, max_error_pct).run(workers, progress)
 
 
 class Search:
@@ -43,7 +46,12 @@ class Search:
         score: float = QUALIFYING_SCORE,
         score_kind: ScoreKind = "current",
         tracker: TrackerFactory | None = None,
+        max_error_pct: float = MAX_ERROR_PCT,
     ) -> None:
+        if not 0 < max_error_pct <= 100:
+            raise InputError(
+                f"the RMS error should be above 0 and at most 100 %, not {max_error_pct:g}"
+            )
         if not 0 < score <= 1:
             raise InputError(f"the score should be above 0 and at most 1, not {score:g}")
         if score_kind not in _LEAST_MINUTES:
@@ -63,7 +71,7 @@ class Search:
         loads = load_households(scenario)
         self._passes = Passes(scenario, signal, outdoor_c, feeders, score_kind, tracker, loads)
         self.case = self._passes.case
-        self._score = score
+        self._score, self._max_error_pct = score, max_error_pct
         self._points: list[Point] = []
 
     def run(self, workers: int = 1, progress: Progress = silent) -> Capacity:
@@ -84,7 +92,8 @@ class Search:
 
     def result(self, stopped: str | None = None) -> Capacity:
         points = sorted(self._points, key=lambda point: (point.safety, point.amplitude))
-        return Capacity(self.case, self._score, self._passes.score_kind, tuple(points), stopped)
+        asked = self._score, self._passes.score_kind
+        return Capacity(self.case, *asked, tuple(points), stopped, self._max_error_pct)
 
     def _next_round(self) -> list[Request]:
         scenario, curves = self.case.scenario, self.result().curves

@@ -3,15 +3,18 @@ import pickle
 import pytest
 
 from feedersafe.errors import PowerFlowError
+from feedersafe.feeder import read_feeder
+from simulator.capacity.criteria import Delivery
 from simulator.capacity.passes import Passes
+from simulator.capacity.result import binding_at
 from simulator.engine.simulation import simulate
 from simulator.scenario import load_scenario
 from simulator.setup.feeders import load_feeders
 from simulator.setup.timeline import load_outdoor, load_signal
 
 
-def make_passes(minutes):
-    scenario = load_scenario(minutes=minutes)
+def make_passes(minutes, **settings):
+    scenario = load_scenario(minutes=minutes, **settings)
     signal = load_signal(scenario)
     outdoor_c = load_outdoor(scenario, signal)
     return Passes(scenario, signal, outdoor_c, load_feeders(scenario), "current")
@@ -29,6 +32,16 @@ def test_a_workers_point_is_what_simulate_gives():
     assert point.violations == len(direct.violations) > 0
     assert (point.harm, point.uncontrolled_harm) == direct.total_harm
     assert point.violation_element == max(direct.violations, key=lambda v: v.seconds).element
+
+
+def test_an_offer_that_only_worsens_an_overloaded_line_is_unsafe(tmp_path):
+    trunk = next(b for b in read_feeder("builtin").branches if b.kind == "line")
+    (ratings := tmp_path / "ratings.csv").write_text(f"element,rating\n{trunk.name},25\n")
+    passes = make_passes(10, ratings=ratings, as_is=True, min_voltage_pu=0.8)
+    point = passes.run(("none", 0.2))
+    assert (point.violations, point.worsened_kind, point.safe) == (0, "line", False)
+    assert point.worsened_element.startswith(trunk.name)
+    assert "worsens its existing violation" in binding_at(point, point, Delivery()).message
 
 
 def test_a_worker_builds_the_case_once_for_each_search():

@@ -16,7 +16,7 @@ from simulator.scenario import load_scenario
 from tests.simulator.report.pages import drawn, opened, rows, verdicts
 
 
-def point(safety, amplitude, score=0.9, broken=False, **harm):
+def point(safety, amplitude, score=0.9, broken=False, error_pct=1, **harm):
     violation = {"violation_kind": "line", "violation_element": "=trunk"} if broken else {}
     guarded = {"guarded_kind": "undervoltage", "guarded_element": "far"} if safety != "none" else {}
     return Point(
@@ -24,7 +24,7 @@ def point(safety, amplitude, score=0.9, broken=False, **harm):
         amplitude,
         round(1000 * amplitude),
         score,
-        1,
+        error_pct,
         0,
         int(broken),
         **violation,
@@ -100,6 +100,24 @@ def test_the_fleet_is_the_limit_if_the_score_falls_with_no_operator_too(search):
     assert capacity.with_operator.binding.element is None
 
 
+def test_the_operator_is_the_cause_of_a_miss_that_is_mostly_its_own(monkeypatch):
+    def fake(passes, request):
+        return point(*request, 0.84 if request[0] == "none" else 0.13)
+
+    monkeypatch.setattr(Passes, "run", fake)
+    capacity = find_capacity(load_scenario(minutes=5), score=0.9)
+    binding = capacity.with_operator.binding
+    assert (binding.cause, binding.element) == ("restriction", "far")
+    assert "0.1300; with no operator the score is 0.8400" in binding.message
+    assert capacity.without_operator.binding.cause == "fleet"
+
+
+def test_a_good_score_does_not_excuse_a_large_error(search):
+    offer = search(lambda a: {"error_pct": 1 if a <= 0.45 else 30}, safe_to(1)).with_operator
+    assert (offer.capacity_kw, offer.rms_error_pct, offer.binding.cause) == (450, 1, "restriction")
+    assert "the RMS error is 30.0 %" in offer.binding.message
+
+
 def test_the_whole_baseline_is_the_most_there_is(search):
     offer = search(safe_to(1), safe_to(1)).with_operator
     assert (offer.amplitude, offer.binding.cause) == (1, "fleet")
@@ -159,6 +177,7 @@ def test_the_files_and_the_page_agree(search, browser, tmp_path):
         (5, {"score": 75}, "at most 1"),
         (5, {"score": float("nan")}, "at most 1"),
         (5, {"score_kind": "best"}, "current or composite"),
+        (5, {"max_error_pct": 0}, "above 0"),
         (4, {}, "needs 5 minutes"),
         (9, {"score_kind": "composite"}, "needs 10 minutes"),
     ],
