@@ -6,9 +6,11 @@ from dataclasses import replace
 from aggregator_server.market.control_group import ControlGroup
 from aggregator_server.market.planner import Plan, Planner, band_kw, target_kw
 from aggregator_server.market.terms import Call, MarketState
+from aggregator_server.tracking.stack import next_in_turn
 from aggregator_server.tracking.tracker import UNBOUNDED, Commands, Observation, Tracker
 from device import wire
 from feedersafe.arrays import check_indices
+from feedersafe.fleet.loads import load_table
 from feedersafe.fleet.reports import Reports
 from feedersafe.fleet.state import FleetState
 from feedersafe.fleet.summary import Summary
@@ -59,7 +61,15 @@ class Aggregator:
         if event and tick < event.end and (plan.notice or tick % (TICKS_PER_HOUR // 60) == 0):
             plan = replace(plan, sit_out=tuple(group.members.nonzero()[0].tolist()))
         wanted_kw = plan.target_kw if acting else None
-        return plan, self._track(tick, wanted_kw, total_kw, outdoor_c, summary, fleet, plan.band_kw)
+        deferring = fleet is not None and fleet.draws is not None
+        if fleet is not None and deferring and plan.phase == "event":
+            # They hold themselves off, and the target allows for whatever they draw.
+            fleet = replace(fleet, opted_out=fleet.opted_out | fleet.water_heater)
+        commands = self._track(tick, wanted_kw, total_kw, outdoor_c, summary, fleet, plan.band_kw)
+        if fleet is not None and deferring and acting and wanted_kw is None:
+            commands = Commands(switch_on=next_in_turn(load_table(fleet)))
+            self.view.expect(commands.switch_on, True, wire.NO_ON)
+        return plan, commands
 
     def tick(
         self,

@@ -60,7 +60,8 @@ class ShelteringController(OnlineController):
 
     def _is_at_risk(self, fleet: FleetState) -> Bools:
         run = self._per_kw * fleet.power_kw * (1 - fleet.duty())
-        at_risk = (run > _LEAST_RUN) & ~fleet.slow
+        # A tank is full again within a fraction of that hour.
+        at_risk = (run > _LEAST_RUN) & ~fleet.slow & ~fleet.water_heater
         # Minutes of which nothing is known are NaN.
         hourly = np.ma.masked_invalid(self.hourly_record).mean(axis=0).filled(0.0)
         own_hourly = hourly[self._transformer[at_risk] - self._first_transformer]

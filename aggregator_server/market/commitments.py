@@ -21,6 +21,8 @@ class Offer:
     #: How far the fleet can follow a signal above its baseline, and below it.
     up_kw: float
     down_kw: float
+    #: How far the baseline is under the fleet's own, to build the backlog that `up_kw` draws on.
+    deferred_kw: float = 0.0
 
     @property
     def regulation_kw(self) -> float:

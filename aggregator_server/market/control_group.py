@@ -3,6 +3,7 @@
 A home's lot is a hash of the seed, the event's start and the home's name, from 0 to 1. It sits out
 if its lot is under the group's share. So every event has a fresh group, a restarted server or a
 standby draws the same one, and anyone who knows the seed can check that nobody chose it.
+A water heater that is named for its home shares that home's lot, since they share a meter.
 """
 
 from collections.abc import Sequence
@@ -13,6 +14,7 @@ import numpy as np
 
 from aggregator_server.market.terms import Terms
 from feedersafe.arrays import Bools
+from feedersafe.fleet.contract import TANK_SUFFIX
 from feedersafe.fleet.state import FleetState
 from feedersafe.ticks import TICKS_PER_HOUR
 
@@ -27,7 +29,8 @@ def device_name(name: str) -> str:
 
 def draw(names: Sequence[str], share: float, seed: int, start: int) -> Bools:
     """Which of these devices sit out the event that starts in tick `start`."""
-    texts = (f"{seed} {start} {device_name(name)}".encode() for name in names)
+    homes = (device_name(name).removesuffix(TANK_SUFFIX) for name in names)
+    texts = (f"{seed} {start} {home}".encode() for home in homes)
     lots = [int.from_bytes(blake2b(text, digest_size=8).digest()) / 2**64 for text in texts]
     return np.array(lots, float) < share
 

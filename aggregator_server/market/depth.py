@@ -19,6 +19,9 @@ if the debt falls more slowly than that. With a slack S inside the deadbands, fo
 X stays within the feeder's headroom. If the weather forecast has the baseline falling, X is what
 fits under the highest baseline so far, so that the event makes no new peak. Otherwise it is a
 modest share of the baseline.
+
+All that is of heating and cooling. Water heaters add what their tanks can go without, and take what
+is left of X.
 """
 
 import math
@@ -57,12 +60,14 @@ PEAK_OVER_BASELINE = 1.05
 #: X under the peak is at most the first share of that peak. Any other X is at most the second share
 #: of the baseline, and is planned at the third.
 _MOST_UNDER_PEAK, _MOST_EXTRA, _PLANNED_EXTRA = 0.3, 0.15, 0.12
+#: At a time t into an event, tanks shed what they would on average over this many times t.
+_SPENT = 2.0
 _STEP_TICKS = TICKS_PER_HOUR // 12
 
 
 @dataclass(frozen=True)
 class Depth:
-    #: The deepest reduction, as a share of the baseline, and as kW that do not change.
+    #: The deepest reduction: as a share of heating and cooling, and in all as steady kW.
     share: float
     steady_kw: float
     #: Whether the recovery is to stay under the day's peak.
@@ -83,7 +88,7 @@ def deepest(
     after = end + _STEP_TICKS * np.arange(1, LONGEST_RETURN_TICKS // _STEP_TICKS + 1)
     outlook_c = [fleet.outdoor_c, *now.call.outlook_c]
     outlook_ticks = now.tick + TICKS_PER_HOUR * np.arange(len(outlook_c))
-    outlook_kw = [Forecast.of(fleet, outdoor_c, width_c).baseline_kw for outdoor_c in outlook_c]
+    outlook_kw = [Forecast.of(fleet, outdoor_c, width_c).homes_kw for outdoor_c in outlook_c]
     baseline_kw, later_kw = (np.interp(t, outlook_ticks, outlook_kw) for t in (during, after))
 
     outdoor_c = float(np.interp(during, outlook_ticks, outlook_c).mean())
@@ -91,10 +96,11 @@ def deepest(
     staying = math.exp(-OVERRIDES_PER_C_HOUR * terms.event_allowance_c * seconds / 3600 / 2)
     usable_c = terms.event_allowance_c * (1 - _LOST_TO_STEPS * (1 - forecast.quick_share))
     held_kw = staying * forecast.down_kw(seconds, terms.lockout_s, usable_c)
-    walls = float(np.median(fleet.models.lag_c.sum(axis=1)).clip(0, 1))
+    walls = min(max(forecast.lag_c, 0.0), 1.0)
     held_kw *= 1 + walls * _LEAST_HIDDEN_MASS
     tau_s = forecast.time_constant_s * (1 + walls * _MOST_HIDDEN_MASS)
 
+    most_kw -= forecast.baseline_kw - forecast.homes_kw
     highest_kw = np.maximum.accumulate(np.maximum(later_kw, baseline_kw.max()))
     doubt_kw = forecast.kw_per_c * _FORECAST_DOUBT_C * np.sqrt((after - now.tick) / TICKS_PER_HOUR)
     later_kw = np.minimum(later_kw + doubt_kw, highest_kw)
@@ -108,9 +114,22 @@ def deepest(
     most_share = min(_MOST_SHARE * forecast.willing_share, 1 - terms.least_kw / max(least_kw, 1e-9))
     return Depth(
         max(min(kw / max(mean_kw, 1e-9), most_share), 0.0),
-        max(min(kw, most_share * least_kw), 0.0),
-        under_peak_kwh > flat_kwh,
+        max(min(kw, most_share * least_kw), 0.0) + _tanks_steady_kw(fleet, now.tick, start, end),
+        # A tank's backlog does not leak away, but nor does it have to be repaid in any set time.
+        under_peak_kwh > flat_kwh or not forecast.homes_kw,
     )
+
+
+def _tanks_steady_kw(fleet: FleetState, tick: int, start: int, end: int) -> float:
+    """The least that they shed, which is where draws are few or where the reserves are spent."""
+    if fleet.draws is None:
+        return 0.0
+    ahead_s = (np.linspace(start, end, 5) - tick) * TICK_S
+    sheds_kw = (
+        Forecast.of(fleet, ahead_s=each_s).deferrable_kw(_SPENT * (each_s - ahead_s[0])).sum()
+        for each_s in ahead_s.tolist()
+    )
+    return float(min(sheds_kw))
 
 
 def extra_kw(baseline_kw: float, peak_kw: float | None, most_kw: float) -> float:

@@ -1,48 +1,52 @@
-"""What a fleet will draw if left alone, and how far a peak event can hold it under that.
+"""What a fleet will draw if left alone, and how far a peak event can hold it under that."""
 
-By the model of `feedersafe.fleet.thermal`, a home whose duty changes by δ for a time t moves by
-
-    Δθ = δ (Σ b + r pθ (1 - exp(-t / r c)))
-
-It still has to cycle, so its mean can move by half of what its shortest cycle leaves of its range.
-"""
-
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from feedersafe.arrays import Bools, Floats
+from feedersafe.fleet.loads import LeftAlone, backlog_kwh
 from feedersafe.fleet.state import FleetState
 
-#: A unit draws about this much more for each °C outdoors.
-_POWER_PER_C = 0.02
+#: A house's, where none is heard.
+USUAL_TIME_CONSTANT_S = 6 * 3600.0
 
 
-@dataclass(frozen=True)
-class Forecast:
-    """The fleet at one outdoor temperature. It reads `fleet`, so use it within the tick."""
-
-    fleet: FleetState
-    power_kw: Floats
-    duty: Floats
+class Forecast(LeftAlone):
+    """The fleet at one outdoor temperature. Its shares are of the homes' heating and cooling."""
 
     @classmethod
     def of(
-        cls, fleet: FleetState, outdoor_c: float | None = None, width_c: float | None = None
+        cls,
+        fleet: FleetState,
+        outdoor_c: float | None = None,
+        width_c: float | None = None,
+        ahead_s: float = 0.0,
     ) -> "Forecast":
         """`width_c` stands for the ranges' own, while an event has widened them."""
-        outdoor_c = fleet.outdoor_c if outdoor_c is None else outdoor_c
-        low_c, high_c = _own_deadbands_c(fleet, width_c)
-        power_kw = fleet.power_kw * (1 + _POWER_PER_C * (outdoor_c - fleet.outdoor_c))
-        return cls(fleet, power_kw, fleet.models.duty(low_c, high_c, outdoor_c))
+        return cls.within(fleet, *_own_deadbands_c(fleet, width_c), outdoor_c, ahead_s)
 
     @property
     def baseline_kw(self) -> float:
         return float(self.power_kw @ self.duty)
 
     @property
+    def homes_kw(self) -> float:
+        """The baseline, less the water heaters'."""
+        return float(self.power_kw @ (self.duty * ~self.fleet.water_heater))
+
+    @property
+    def homes_share(self) -> float:
+        return self.homes_kw / max(self.baseline_kw, 1e-9)
+
+    @property
     def time_constant_s(self) -> float:
-        return float(np.median(self.fleet.models.time_constant_s))
+        return self._median(self.fleet.models.time_constant_s, USUAL_TIME_CONSTANT_S)
+
+    @property
+    def lag_c(self) -> float:
+        """How far the median home's air leads its walls."""
+        return self._median(self.fleet.models.lag_c.sum(axis=1), 0.0)
 
     @property
     def kw_per_c(self) -> float:
@@ -61,29 +65,38 @@ class Forecast:
 
     def down_kw(self, seconds: float, lockout_s: float, warmer_c: float) -> float:
         """How far under its baseline it can stay for so long, if homes may get so much warmer."""
-        rise_c = self._leeway_c(lockout_s) + warmer_c
-        change = np.minimum(rise_c / self._moved_c(seconds), self.duty)
+        rise_c = self.leeway_c(lockout_s) + warmer_c
+        change = np.minimum(rise_c / self.moved_c(seconds), self.duty)
         return float(self.power_kw @ (change * self._willing))
 
     def _share_of(self, homes: Bools) -> float:
-        return float(self.power_kw @ (self.duty * homes)) / max(self.baseline_kw, 1e-9)
+        return float(self.power_kw @ (self.duty * homes)) / max(self.homes_kw, 1e-9)
 
-    def _leeway_c(self, lockout_s: float) -> Floats:
-        fleet, models = self.fleet, self.fleet.models
-        faster = np.maximum(self.duty, 1 - self.duty)
-        drift_c = lockout_s * faster * models.cooling_c / models.time_constant_s
-        guard_c = np.maximum(fleet.start_above_c - fleet.low_c, fleet.high_c - fleet.stop_below_c)
-        return np.maximum(fleet.high_c - fleet.low_c - np.maximum(drift_c, guard_c), 0) / 2
-
-    def _moved_c(self, seconds: float) -> Floats:
-        """Δθ / δ."""
-        models = self.fleet.models
-        slow_c = models.cooling_c * -np.expm1(-seconds / models.time_constant_s)
-        return models.lag_c.sum(axis=1).clip(0) + slow_c
+    def _median(self, values: Floats, otherwise: float) -> float:
+        of_homes = values[~self.fleet.water_heater]
+        return float(np.median(of_homes)) if len(of_homes) else otherwise
 
     @property
     def _willing(self) -> Bools:
-        return (self.duty > 0) & (self.duty < 1) & self.fleet.present & ~self.fleet.opted_out
+        return self.cycling_homes & self.fleet.present & ~self.fleet.opted_out
+
+
+class Tanks(NamedTuple):
+    """The fleet's water heaters together: their baseline, their power, and what they are owed."""
+
+    baseline_kw: float = 0.0
+    now_kw: float = 0.0
+    backlog_kwh: float = 0.0
+
+    @classmethod
+    def of(cls, fleet: FleetState | None) -> "Tanks":
+        if fleet is None or fleet.draws is None:
+            return cls()
+        power_kw, duty = fleet.power_kw * fleet.water_heater, fleet.duty()
+        running = np.where(fleet.present, fleet.on, duty)
+        return cls(
+            float(power_kw @ duty), float(power_kw @ running), float(backlog_kwh(fleet).sum())
+        )
 
 
 def mean_width_c(fleet: FleetState) -> float:
@@ -99,10 +112,13 @@ def mean_warmth_c(fleet: FleetState, width_c: float) -> float:
 
 def _own_deadbands_c(fleet: FleetState, width_c: float | None) -> tuple[Floats, Floats]:
     low_c = fleet.low_c - fleet.setback_c
-    return low_c, fleet.high_c - fleet.setback_c if width_c is None else low_c + width_c
+    if width_c is None:
+        return low_c, fleet.high_c - fleet.setback_c
+    return low_c, np.where(fleet.water_heater, fleet.high_c, low_c + width_c)
 
 
 def _mean(fleet: FleetState, values: Floats, counted: Bools) -> float:
     """Homes count by the power that they use. One that never runs, or never stops, does not."""
-    duty = fleet.duty()
-    return float(np.average(values, weights=fleet.power_kw * duty * (duty < 1) * counted + 1e-9))
+    duty, homes = fleet.duty(), ~fleet.water_heater
+    weights = fleet.power_kw * duty * (duty < 1) * counted + 1e-9
+    return float(np.average(values[homes], weights=weights[homes])) if homes.any() else 0.0

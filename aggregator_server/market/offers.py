@@ -87,19 +87,23 @@ class Offers:
         middle = (max(start, now.tick) + start + PERIOD_TICKS) // 2
         outdoor_c = now.call.forecast_c
         outdoor_c = self._trend_c(middle) if outdoor_c is None else outdoor_c
-        homes = flexibility(fleet, ENDURANCE_S, terms.lockout_s, outdoor_c)
+        when = outdoor_c, (middle - now.tick) * TICK_S
+        homes = flexibility(fleet, ENDURANCE_S, terms.lockout_s, *when)
+        half_hour = flexibility(fleet, PERIOD_TICKS * TICK_S, terms.lockout_s, *when)
         withheld_up_kw, withheld_down_kw, relief_kw = self._room_kw[2:] * (self._rooms_heard > 0)
         baseline_kw, (least_kw, most_kw) = float(homes.mean_kw.sum()), self.limits_kw(terms)
         # Homes that a signal has left cold will draw less. Some of that has passed by the start.
-        owed_kw = flexibility(fleet, PERIOD_TICKS * TICK_S, terms.lockout_s, outdoor_c).owed_kw
+        owed_kw = half_hour.owed_kw
         # Homes that get no permits to start are left warm, and nothing brings them back.
         owed_kw = owed_kw * (1 - withheld_up_kw / max(homes.up_kw.sum(), withheld_up_kw, 1e-9))
         most_owed_kw = _MOST_OWED * baseline_kw
         baseline_kw += float(np.clip(owed_kw.sum() / 2, -most_owed_kw, most_owed_kw) - relief_kw)
         up_kw = min(float(homes.up_kw.sum() - withheld_up_kw), most_kw - baseline_kw)
         down_kw = min(float(homes.down_kw.sum() - withheld_down_kw), baseline_kw - least_kw)
-        kws = _centred(baseline_kw, max(up_kw, 0.0), max(down_kw, 0.0))
-        return Offer(start, *(round(kw, 1) for kw in kws))
+        up_kw, down_kw = max(up_kw, 0.0), max(down_kw, 0.0)
+        deferred_kw = _deferred_kw(float(half_hour.to_defer_kw.sum()), baseline_kw, up_kw, down_kw)
+        kws = _centred(baseline_kw - deferred_kw, up_kw + deferred_kw, down_kw - deferred_kw)
+        return Offer(start, *(round(kw, 1) for kw in (*kws, deferred_kw)))
 
     def _trend_c(self, tick: int) -> float:
         """With no forecast, the weather goes on as it has been going."""
@@ -107,6 +111,16 @@ class Offers:
         steepest = _STEEPEST_C_PER_HOUR / TICKS_PER_HOUR
         slope = (last_c - first_c) / max(last - first, _TREND_TICKS / 2)
         return last_c + min(max(slope, -steepest), steepest) * (tick - last)
+
+
+def _deferred_kw(wanted_kw: float, baseline_kw: float, up_kw: float, down_kw: float) -> float:
+    """Load that is put off makes room above the baseline, until there is as much as below it.
+
+    A negative figure repays a backlog that has grown too large. A little is, whatever that costs.
+    """
+    even_kw = (down_kw - up_kw) / 2
+    most_repaid_kw = max(-even_kw, min(_MOST_OWED * baseline_kw, up_kw))
+    return min(max(wanted_kw, -most_repaid_kw), max(even_kw, 0.0))
 
 
 def _centred(baseline_kw: float, up_kw: float, down_kw: float) -> tuple[float, float, float]:

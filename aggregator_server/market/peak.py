@@ -8,6 +8,9 @@ After the end the thermostats narrow their deadbands by themselves, in the time 
 By equation (1) of `depth`, an extra power X brings back homes that are θ warmer in
 
     t = τ ln(1 + G θ / X)
+
+Water heaters hold themselves off while the event lasts, and the homes shed the rest. Their backlog
+is repaid before the event, and again after it out of the same X.
 """
 
 import math
@@ -22,7 +25,13 @@ from aggregator_server.market.depth import (
     deepest,
     extra_kw,
 )
-from aggregator_server.market.forecast import Forecast, mean_warmth_c, mean_width_c
+from aggregator_server.market.forecast import (
+    USUAL_TIME_CONSTANT_S,
+    Forecast,
+    Tanks,
+    mean_warmth_c,
+    mean_width_c,
+)
 from aggregator_server.market.terms import MarketState, Terms
 from device.widening import MAX_PACE_UC_PER_H
 from feedersafe.fleet.state import FleetState
@@ -46,9 +55,12 @@ _LEAD_C, _WIDEST_C = 0.35, 4.0
 _EASING_PER_C, _MOST_EASING = 1.0, 0.2
 #: While the power is above its target they widen further: so much a minute for a whole baseline.
 _WIDENING_GAIN_C = 0.2
-#: For a tracker that hears no device: the share that it sheds where none is named, a house's time
-#: constant, and how far it would drift with no unit.
-_USUAL_SHARE, _USUAL_TIME_CONSTANT_S, _USUAL_DRIFT_C = 0.36, 6 * 3600.0, 12.0
+#: For a tracker that hears no device: the share that it sheds where none is named, and how far a
+#: house would drift with no unit.
+_USUAL_SHARE, _USUAL_DRIFT_C = 0.36, 12.0
+#: A tank comes back by itself if it is not called, in this many times what the backlog should take.
+_TANKS_PATIENCE = 3.0
+_NO_TANKS = Tanks()
 
 #: The fields of a `wire.EVENT`.
 Notice = tuple[int, int, int]
@@ -66,7 +78,7 @@ class Peak:
     reduction_kw: float = 0.0
     #: The deadbands' mean width before they were widened. None if the homes are not heard.
     width_c: float | None = None
-    time_constant_s: float = _USUAL_TIME_CONSTANT_S
+    time_constant_s: float = USUAL_TIME_CONSTANT_S
     widened_c: float = 0.0
     #: From the end until the deadbands are normal.
     return_ticks: int = LONGEST_RETURN_TICKS
@@ -116,22 +128,29 @@ class Peak:
         if self.highest_kw is not None:
             self.highest_kw = max(self.highest_kw, self.baseline_kw)
 
-    def hold_kw(self, event: PeakEvent, tick: int, allowance_c: float) -> float:
+    def hold_kw(
+        self, event: PeakEvent, tick: int, allowance_c: float, tanks: Tanks = _NO_TANKS
+    ) -> float:
         """The target while `event`, which may have been changed, is in force."""
         self.start, self.end = event.start, event.end
         baseline_kw = self.peak_baseline_kw = self.baseline_kw
         eased = min(max(self._ahead_c(tick, allowance_c), 0.0) * _EASING_PER_C, _MOST_EASING)
-        own_kw = self.reduction_kw if self.share is None else self.share * (1 - eased) * baseline_kw
-        self.reduction_kw = min(event.reduction_at(tick) or own_kw, baseline_kw)
+        own_kw, tanks_shed_kw = self.reduction_kw, tanks.baseline_kw - tanks.now_kw
+        if self.share is not None:
+            own_kw = self.share * (1 - eased) * (baseline_kw - tanks.baseline_kw) + tanks_shed_kw
+        # Where the tanks alone shed more than is asked, no compressor is run to make up for them.
+        self.reduction_kw = min(max(event.reduction_at(tick) or own_kw, tanks_shed_kw), baseline_kw)
         return baseline_kw - self.reduction_kw
 
     def cut_short(self, tick: int) -> None:
         self.end = min(self.end, tick)
 
-    def recovery_kw(self, tick: int, most_kw: float) -> float:
+    def recovery_kw(self, tick: int, most_kw: float, backlog_kwh: float = 0.0) -> float:
         """What the fleet should draw after the end; or the most, if the homes are not heard."""
         need = 1.0 if self.width_c is None else min(max(self.debt_c / _TAPER_C, 0.0), 1.0)
-        wanted_kw = self.baseline_kw + need * extra_kw(self.baseline_kw, self.highest_kw, most_kw)
+        spare_kw = extra_kw(self.baseline_kw, self.highest_kw, most_kw)
+        repaid_kw = need * spare_kw + backlog_kwh * TICKS_PER_HOUR / _ASCENT_TICKS
+        wanted_kw = self.baseline_kw + min(repaid_kw, spare_kw)
         held_kw = self.peak_baseline_kw - self.reduction_kw
         return held_kw + (wanted_kw - held_kw) * min((tick - self.end) / _ASCENT_TICKS, 1.0)
 
@@ -176,16 +195,22 @@ class Peak:
         spare_kw = max(extra_kw(self.baseline_kw, self.highest_kw, most_kw), 1e-6)
         return_s = self.time_constant_s * math.log1p(self.kw_per_c * self.widened_c / spare_kw)
         return_s = max(return_s, 3600 * self.widened_c * 1e6 / MAX_PACE_UC_PER_H)
+        return_s = max(return_s, _TANKS_PATIENCE * 3600 * Tanks.of(fleet).backlog_kwh / spare_kw)
         self.return_ticks = min(returned_ticks + math.ceil(return_s / TICK_S), LONGEST_RETURN_TICKS)
         if fleet.widened.any() and self.debt_c > max(self.widened_c - _LEAD_C / 2, _TAPER_C):
             # The deadbands have caught up with the homes, and would force their units to start.
             self.return_ticks = LONGEST_RETURN_TICKS
 
 
-def precool_kw(now: MarketState, baseline_kw: float, most_kw: float) -> float:
+def precool_kw(now: MarketState, baseline_kw: float, most_kw: float, start: int) -> float:
     """The target before an event. It stays under the coming peak, where a forecast gives that."""
     if now.fleet is not None and now.call.outlook_c:
         extremes_c = min(now.call.outlook_c), max(now.call.outlook_c)
-        peak_kw = max(baseline_kw, *(Forecast.of(now.fleet, c).baseline_kw for c in extremes_c))
+        ahead_s = (start - now.tick) * TICK_S
+        coming = (Forecast.of(now.fleet, c, ahead_s=ahead_s) for c in extremes_c)
+        peak_kw = max(baseline_kw, *(each.baseline_kw for each in coming))
         most_kw = min(most_kw, PEAK_OVER_BASELINE * peak_kw)
-    return max(min((1 + _PRECOOL_SHARE) * baseline_kw, most_kw), baseline_kw)
+    tanks = Tanks.of(now.fleet)
+    filling_kw = tanks.backlog_kwh * TICKS_PER_HOUR / max(start - DESCENT_TICKS - now.tick, _MINUTE)
+    wanted_kw = (1 + _PRECOOL_SHARE) * baseline_kw + filling_kw
+    return max(min(wanted_kw, most_kw), baseline_kw)

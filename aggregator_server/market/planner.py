@@ -10,7 +10,7 @@ from pydantic import TypeAdapter
 
 from aggregator_server.market.commitments import PERIOD_TICKS, Award, Offer, PeakEvent, Schedule
 from aggregator_server.market.depth import deepest
-from aggregator_server.market.forecast import Forecast
+from aggregator_server.market.forecast import Forecast, Tanks
 from aggregator_server.market.offers import Offers
 from aggregator_server.market.peak import DESCENT_TICKS, PRECOOL_TICKS, Notice, Peak, precool_kw
 from aggregator_server.market.terms import MarketState, Terms
@@ -84,7 +84,9 @@ class Planner:
         end = offer.start + PERIOD_TICKS
         needed = any(e.start - PRECOOL_TICKS < end and offer.start < e.end for e in self._events)
         busy = needed or (peak is not None and not peak.is_over(offer.start))
-        return replace(offer, up_kw=0.0, down_kw=0.0) if busy else offer
+        return (
+            Offer(offer.start, offer.baseline_kw + offer.deferred_kw, 0.0, 0.0) if busy else offer
+        )
 
     def most_kw(self, event: PeakEvent) -> float:
         """The deepest reduction that the fleet could hold to the event's end, and recover from."""
@@ -124,7 +126,9 @@ class Planner:
         peak = self._peak
         plan = self._regulate(now)
         if event and peak:
-            wanted_kw = peak.hold_kw(event, now.tick, self.terms.event_allowance_c)
+            wanted_kw = peak.hold_kw(
+                event, now.tick, self.terms.event_allowance_c, Tanks.of(now.fleet)
+            )
             plan = Plan("event", wanted_kw, peak.baseline_kw, plan.assigned_kw)
         elif plan.phase == "idle":
             plan = self._around_event(now, plan) or self._leave(now, plan)
@@ -166,15 +170,21 @@ class Planner:
         entering = award is not None and now.tick < award.start
         offer = (self._offers.next if entering else None) or self._offers.present
         baseline_kw = (award and call.counted.baseline_kw(award.baseline_kw)) or call.baseline_kw
+        deferred_kw = 0.0
         if not baseline_kw and now.fleet is not None:
+            deferred_kw = offer.deferred_kw if offer else 0.0
             # With no market there are no half hours, and the baseline follows the models.
             if self.schedule.awards is None and self.terms.amplitude is not None:
-                baseline_kw = Forecast.of(now.fleet).baseline_kw
+                baseline_kw, share = Forecast.of(now.fleet).baseline_kw, self.terms.amplitude
+                # So much brings the top of the band down to what the fleet draws if left alone.
+                deferred_kw = min(deferred_kw, baseline_kw * share / (1 + share))
+                baseline_kw -= deferred_kw
             elif offer:
                 baseline_kw = call.counted.baseline_kw(offer.baseline_kw)
         amplitude, assigned_kw = self.terms.amplitude, call.assigned_kw
         if amplitude and now.fleet is not None and now.fleet.slow.any():
-            amplitude *= Forecast.of(now.fleet).quick_share
+            forecast = Forecast.of(now.fleet)
+            amplitude *= 1 - (1 - forecast.quick_share) * forecast.homes_share
         if self.schedule.awards is not None:
             assigned_kw = award.assigned_kw if award else 0.0
         elif assigned_kw is None and amplitude is None:
@@ -183,7 +193,7 @@ class Planner:
             return Plan("regulating", assigned_kw=assigned_kw) if assigned_kw else Plan()
         amplitude = (amplitude or 0.0) if assigned_kw is None else assigned_kw / baseline_kw
         if not amplitude:
-            return Plan(baseline_kw=baseline_kw)
+            return Plan(baseline_kw=baseline_kw + deferred_kw)
         wanted_kw = None if call.signal is None else target_kw(baseline_kw, amplitude, call.signal)
         owed_kw = 0.0 if entering else assigned_kw or amplitude * baseline_kw
         phase: Phase = "entering" if entering else "regulating"
@@ -198,13 +208,14 @@ class Planner:
     def _around_event(self, now: MarketState, idle: Plan) -> Plan | None:
         tick, total_kw = now.tick, now.total_kw
         if (peak := self._peak) and peak.end <= tick and total_kw is not None and self.ready:
-            recovery_kw = peak.recovery_kw(tick, self._most_recovering_kw(peak, tick))
+            most_kw = self._most_recovering_kw(peak, tick)
+            recovery_kw = peak.recovery_kw(tick, most_kw, Tanks.of(now.fleet).backlog_kwh)
             heard, least_kw = now.fleet is not None, min(peak.baseline_kw, recovery_kw)
             target = recovery_kw if heard else _bound(total_kw, least_kw, recovery_kw)
             return Plan("recovering", target, peak.baseline_kw)
-        near = any(0 < event.start - tick <= PRECOOL_TICKS for event in self._events)
+        near = next((e for e in self._events if 0 < e.start - tick <= PRECOOL_TICKS), None)
         if near and idle.baseline_kw and self.ready:
-            wanted_kw = precool_kw(now, idle.baseline_kw, self._most_kw)
+            wanted_kw = precool_kw(now, idle.baseline_kw, self._most_kw, near.start)
             return Plan("pre-cooling", wanted_kw, idle.baseline_kw)
         return None
 

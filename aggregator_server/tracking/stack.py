@@ -4,7 +4,8 @@
 
 The devices that their thermostats would switch soonest go first, as many as bring the sum of
 their ratings nearest to |ΔP_track|. That takes none for less than half a rating, which covers the
-paper's dead band of P_small, a quarter of the smallest.
+paper's dead band of P_small, a quarter of the smallest. Devices that a start wears, which are the
+compressors, wait until no other is left.
 """
 
 import math
@@ -15,7 +16,11 @@ import numpy as np
 from aggregator_server.tracking.lookahead import Lookahead, mean_lateness_ticks
 from aggregator_server.tracking.tracker import Commands, FleetFacts, Observation
 from feedersafe.arrays import Ints
-from feedersafe.fleet.loads import LoadTable, load_table
+from feedersafe.fleet.loads import NEVER_S, LoadTable, load_table
+
+#: With no target, deferred loads come back while their kind draws under this share of its mean, and
+#: at most the second share of that mean in one tick.
+_RETURNING_SHARE, _RETURNING_STEP = 1.25, 0.01
 
 
 class StackTracker:
@@ -50,9 +55,22 @@ class StackTracker:
         return Commands(switch_on=chosen) if change_kw > 0 else Commands(switch_off=chosen)
 
 
+def next_in_turn(table: LoadTable) -> Ints:
+    """The deferred loads to start while there is no target, so that none is left waiting."""
+    stack, mean_kw = _stack(table, True), float(table.mean_kw @ table.deferrable)
+    stack = stack[table.deferrable[stack]]
+    spare_kw = _RETURNING_SHARE * mean_kw - float(table.now_kw @ table.deferrable)
+    power_kw = table.power_kw[stack]
+    return stack[power_kw.cumsum() - power_kw < min(spare_kw, _RETURNING_STEP * mean_kw)]
+
+
 def _pick(table: LoadTable, change_kw: float) -> Ints:
-    to_on = change_kw > 0
-    stack = np.flatnonzero(table.switchable & table.permitted & (table.was_on != to_on))
-    stack = stack[table.due_s[int(to_on), stack].argsort(kind="stable")]
+    stack = _stack(table, change_kw > 0)
     power_kw = table.power_kw[stack]
     return stack[power_kw.cumsum() - power_kw / 2 < abs(change_kw)]
+
+
+def _stack(table: LoadTable, to_on: bool) -> Ints:
+    stack = np.flatnonzero(table.switchable & table.permitted & (table.was_on != to_on))
+    rank_s = table.due_s[int(to_on), stack] - 2 * NEVER_S * ~table.wears[stack]
+    return stack[rank_s.argsort(kind="stable")]

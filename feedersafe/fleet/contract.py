@@ -8,6 +8,8 @@ from feedersafe.ticks import TICK_S
 REGD_STEP = 0.27
 #: The largest air conditioner that may take part.
 MAX_RATED_W = 30_000
+#: A water heater's name is that of its home's thermostat, and then this.
+TANK_SUFFIX = "-tank"
 #: A device is absent once it has missed this many heartbeats.
 _MISSED_HEARTBEATS = 3
 

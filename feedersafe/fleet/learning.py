@@ -19,6 +19,7 @@ from feedersafe.fleet.belief import Belief, sign_of
 from feedersafe.fleet.contract import USUAL_SPEC, DeviceSpec
 from feedersafe.fleet.power import PowerEstimator
 from feedersafe.fleet.reports import Reports
+from feedersafe.fleet.tank_learning import TankLearner
 from feedersafe.fleet.thermal import LAGS_S
 from feedersafe.native import kernel
 from feedersafe.ticks import TICK_S
@@ -62,7 +63,7 @@ SAVED_NUMBERS = 5 + _SIZE - 1 + len(_TRIANGLE[0])
 
 
 class ModelLearner:
-    """All that a server learns of its houses, and can keep across a restart."""
+    """All that a server learns of its houses and tanks, and can keep across a restart."""
 
     #: A row per house: θ at its last report, α, γ, β and b; and their covariance, flattened.
     estimate: FloatRows
@@ -83,24 +84,27 @@ class ModelLearner:
         self.lagged = np.zeros((houses, len(LAGS_S)))
         self.on, self.sign, self.miss = np.zeros((3, houses))
         self.noise, self.unrest = np.ones((2, houses))
-        self.power = PowerEstimator(houses, spec)
+        self.power, self.tanks = PowerEstimator(houses, spec), TankLearner(houses)
 
     def grow(self, more: int) -> None:
         self.power.grow(more)
+        self.tanks.grow(more)
         for name, added in vars(ModelLearner(more)).items():
             if isinstance(added, np.ndarray):
                 setattr(self, name, np.concatenate([getattr(self, name), added]))
 
     def export(self, names: Sequence[str]) -> dict[str, list[float]]:
-        """What has been learned, by name, as `SAVED_NUMBERS` numbers."""
+        """What has been learned, by name. A house has `SAVED_NUMBERS` numbers."""
         covariance = self.covariance.reshape(-1, _SIZE, _SIZE)[:, 1:, 1:]
         parts = self.sign, self.noise, self.unrest, self.power.measured, self.estimate[:, 1:]
         rows = np.column_stack([*parts, _root(covariance)]).round(6).tolist()
-        return {name: row for name, row in zip(names, rows, strict=True) if row[0]}
+        houses = {name: row for name, row in zip(names, rows, strict=True) if row[0]}
+        return houses | self.tanks.export(names)
 
     def restore(self, names: Sequence[str], saved: Mapping[str, Sequence[float]]) -> None:
         """Take back what `export` gave, for those of `names` that it holds."""
-        houses = [house for house, name in enumerate(names) if name in saved]
+        self.tanks.restore(names, saved)
+        houses = [n for n, name in enumerate(names) if len(saved.get(name, ())) == SAVED_NUMBERS]
         rows = np.array([saved[names[house]] for house in houses]).reshape(-1, SAVED_NUMBERS)
         self.sign[houses], self.power.mode[houses] = np.sign(rows[:, 0]), rows[:, 0] < 0
         self.noise[houses] = rows[:, 1].clip(*_NOISE_RANGE)

@@ -1,13 +1,14 @@
 """One table for any kind of load. The operator, `stack` and the offers read nothing else.
 
 It describes each device by power, time and energy, and has no temperature in it. `load_table` and
-`flexibility` fill it for heating and cooling. Another kind of load needs only its own way to fill
-it.
+`flexibility` fill it for heating, cooling and water heaters. Another kind of load needs only its
+own way to fill it.
 
 An array with two rows has one for each mode: row 0 for off, and row 1 for on.
 """
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -25,6 +26,8 @@ NEVER_S = 1e6
 _POWER_PER_C = 0.02
 #: A home that takes longer than this to reach the end of its deadband has no cycle to speak of.
 _LONGEST_SPELL_S = 3600.0
+#: Hot water is drawn in lumps, such as showers, of about this much heat.
+_LUMP_KWH = 1.0
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,13 @@ class LoadTable:
     due_s: FloatRows
     #: The latest that its thermostat would end its present mode.
     latest_s: Floats
+    #: A start wears it, as it does a compressor.
+    wears: Bools
+    #: It may start with no warning at any time, as a water heater does for a shower.
+    unwarned: Bools
+    #: Left alone it keeps itself full, so that a stop only puts its load off; and what has been.
+    deferrable: Bools
+    backlog_kwh: Floats
 
     def __len__(self) -> int:
         return len(self.on)
@@ -80,6 +90,11 @@ class LoadTable:
         """The energy that it can go without, before its thermostat starts it."""
         return self.mean_kw * np.minimum(self.due_s[1], _LONGEST_SPELL_S) / 3600
 
+    @property
+    def stored_kwh(self) -> Floats:
+        """The energy that it holds beyond what it would on average, if it were left alone."""
+        return np.where(self.deferrable, -self.backlog_kwh, (self.down_kwh - self.up_kwh) / 2)
+
 
 @dataclass(frozen=True)
 class Flexibility:
@@ -90,6 +105,72 @@ class Flexibility:
     down_kw: Floats
     #: The extra power that would bring it to the middle of its deadband in that time.
     owed_kw: Floats
+    #: The power to put off in that time, for a backlog that lets it go as far up as down.
+    to_defer_kw: Floats
+
+
+@dataclass(frozen=True)
+class LeftAlone:
+    """The fleet under its own thermostats. It reads `fleet`, so use it within the tick.
+
+    By the model of `feedersafe.fleet.thermal`, a home whose duty changes by δ for a time t moves by
+
+        Δθ = δ (Σ b + r pθ (1 - exp(-t / r c)))
+
+    It still has to cycle, so its mean can move by half of what its shortest cycle leaves of its
+    deadband.
+    """
+
+    fleet: FleetState
+    power_kw: Floats
+    duty: Floats
+
+    @classmethod
+    def within(
+        cls,
+        fleet: FleetState,
+        low_c: Floats,
+        high_c: Floats,
+        outdoor_c: float | None = None,
+        ahead_s: float = 0.0,
+    ) -> Self:
+        """Within these deadbands, in this weather, and with the draws that are usual by then."""
+        outdoor_c = fleet.outdoor_c if outdoor_c is None else outdoor_c
+        warmer_c = (outdoor_c - fleet.outdoor_c) * ~fleet.water_heater
+        duty = fleet.models.duty(low_c, high_c, outdoor_c)
+        if fleet.draws is not None:
+            more_kw = fleet.draws.at(ahead_s) - fleet.draws.at(0.0)
+            duty = (duty + more_kw / np.maximum(fleet.power_kw, 1e-9)).clip(0, 1)
+        return cls(fleet, fleet.power_kw * (1 + _POWER_PER_C * warmer_c), duty)
+
+    @property
+    def cycling_homes(self) -> Bools:
+        return (self.duty > 0) & (self.duty < 1) & ~self.fleet.water_heater
+
+    def leeway_c(self, lockout_s: float) -> Floats:
+        """How far each home's mean can move."""
+        fleet, models = self.fleet, self.fleet.models
+        faster = np.maximum(self.duty, 1 - self.duty)
+        drift_c = lockout_s * faster * models.cooling_c / models.time_constant_s
+        guard_c = np.maximum(fleet.start_above_c - fleet.low_c, fleet.high_c - fleet.stop_below_c)
+        return np.maximum(fleet.high_c - fleet.low_c - np.maximum(drift_c, guard_c), 0) / 2
+
+    def moved_c(self, seconds: float) -> Floats:
+        """Δθ / δ."""
+        models = self.fleet.models
+        slow_c = models.cooling_c * -np.expm1(-seconds / models.time_constant_s)
+        return models.lag_c.sum(axis=1).clip(0) + slow_c
+
+    def deferrable_kw(self, seconds: float) -> Floats:
+        """What each water heater can go without for so long, on average.
+
+        A tank with a reserve R above its floor gives at most R of what is drawn from it. If what is
+        drawn in that time has an exponential spread about D, it gives the share 1 - exp(-R / D).
+        """
+        fleet, mean_kw = self.fleet, self.power_kw * self.duty
+        reserve_kwh = (fleet.high_c - fleet.temperature_c).clip(0) * _tank_kwh_per_c(fleet)
+        drawn_kwh = _LUMP_KWH + mean_kw * seconds / 3600
+        return mean_kw * -np.expm1(-reserve_kwh / drawn_kwh) * _controllable(fleet)
 
 
 def load_table(fleet: FleetState, sigmas: float = 0.0) -> LoadTable:
@@ -116,6 +197,10 @@ def load_table(fleet: FleetState, sigmas: float = 0.0) -> LoadTable:
         locked_s=fleet.wait_s,
         due_s=due_s,
         latest_s=fleet.due_s(~on, -sigmas) if sigmas else np.where(on, due_s[0], due_s[1]),
+        wears=~fleet.water_heater,
+        unwarned=fleet.water_heater,
+        deferrable=fleet.water_heater,
+        backlog_kwh=backlog_kwh(fleet),
     )
 
 
@@ -137,37 +222,46 @@ def _find_mean_kw(fleet: FleetState, mean_kw: Floats) -> None:
 
 
 def flexibility(
-    fleet: FleetState, seconds: float, lockout_s: float, outdoor_c: float | None = None
+    fleet: FleetState,
+    seconds: float,
+    lockout_s: float,
+    outdoor_c: float | None = None,
+    ahead_s: float = 0.0,
 ) -> Flexibility:
-    """From the middle of each deadband, for `seconds`, at an outdoor temperature.
+    """For `seconds`, at an outdoor temperature, and with the draws that are usual in `ahead_s`.
 
-    By the model of `feedersafe.fleet.thermal`, a home whose duty changes by δ for a time t moves by
-
-        Δθ = δ (Σ b + r pθ (1 - exp(-t / r c)))
-
-    It still has to cycle, so its mean can move by half of what its shortest cycle leaves of its
-    deadband.
+    A home moves from the middle of its deadband. A tank can take only what it has been denied.
     """
-    models = fleet.models
-    outdoor_c = fleet.outdoor_c if outdoor_c is None else outdoor_c
-    power_kw = fleet.power_kw * (1 + _POWER_PER_C * (outdoor_c - fleet.outdoor_c))
-    duty = models.duty(fleet.low_c - fleet.setback_c, fleet.high_c - fleet.setback_c, outdoor_c)
-    willing_kw = power_kw * ((duty > 0) & (duty < 1) & _controllable(fleet))
-
-    slow_c = models.cooling_c * -np.expm1(-seconds / models.time_constant_s)
-    moved_c = models.lag_c.sum(axis=1).clip(0) + slow_c
-    drift_c = lockout_s * np.maximum(duty, 1 - duty) * models.cooling_c / models.time_constant_s
-    guard_c = np.maximum(fleet.start_above_c - fleet.low_c, fleet.high_c - fleet.stop_below_c)
-    leeway_c = np.maximum(fleet.high_c - fleet.low_c - np.maximum(drift_c, guard_c), 0) / 2
+    own_c = fleet.low_c - fleet.setback_c, fleet.high_c - fleet.setback_c
+    alone = LeftAlone.within(fleet, *own_c, outdoor_c, ahead_s)
+    duty, controllable = alone.duty, _controllable(fleet)
+    willing_kw = alone.power_kw * (alone.cycling_homes & controllable)
+    leeway_c, moved_c = alone.leeway_c(lockout_s), alone.moved_c(seconds)
     above_middle_c = (
         fleet.temperature_c.clip(fleet.low_c, fleet.high_c) - (fleet.low_c + fleet.high_c) / 2
     )
+    owing_kwh, denied_kw = backlog_kwh(fleet), alone.deferrable_kw(seconds)
+    repaid_kw = np.minimum(owing_kwh * 3600 / seconds, alone.power_kw * (1 - duty))
     return Flexibility(
-        mean_kw=power_kw * duty,
-        up_kw=willing_kw * np.minimum(leeway_c / moved_c, 1 - duty),
-        down_kw=willing_kw * np.minimum(leeway_c / moved_c, duty),
+        mean_kw=alone.power_kw * duty,
+        up_kw=willing_kw * np.minimum(leeway_c / moved_c, 1 - duty) + repaid_kw,
+        down_kw=willing_kw * np.minimum(leeway_c / moved_c, duty) + denied_kw,
         owed_kw=willing_kw * above_middle_c / moved_c,
+        to_defer_kw=(denied_kw * ENDURANCE_S - owing_kwh * 3600) / seconds,
     )
+
+
+def backlog_kwh(fleet: FleetState) -> Floats:
+    """What each water heater that is held off would draw, if it were let."""
+    if fleet.draws is None:
+        return np.zeros(len(fleet))
+    held_off = ~fleet.on & (fleet.temperature_c > fleet.start_above_c) & _controllable(fleet)
+    return (fleet.temperature_c - fleet.low_c) * _tank_kwh_per_c(fleet) * held_off
+
+
+def _tank_kwh_per_c(fleet: FleetState) -> Floats:
+    per_c = fleet.power_kw * fleet.models.time_constant_s / fleet.models.cooling_c / 3600
+    return np.asarray(per_c * fleet.water_heater)
 
 
 def _controllable(fleet: FleetState) -> Bools:

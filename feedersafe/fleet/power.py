@@ -5,8 +5,8 @@
 A unit with a meter has its own ρ, carried from the outdoor temperature θa' at which it last ran.
 The others take the mean ρ of those, without the highest and the lowest, so that no single meter
 can move the fleet. The slope s is fitted to how each metered unit's ρ has moved. With under three
-meters, ρ is 1 where units are rated, and s is what their data sheets give. Cooling and heating are
-kept apart.
+meters, ρ is 1 where units are rated, and s is what their data sheets give. Cooling, heating and
+water heaters are kept apart, and the weather does nothing to a water heater's element.
 
 A meter or a nameplate that is far from the fleet's median is doubted, and replaced by the usual.
 """
@@ -20,6 +20,8 @@ from feedersafe.fleet.contract import USUAL_SPEC, DeviceSpec
 
 #: The outdoor temperatures at which nameplates are rated, in cooling and in heating.
 RATED_C = (35.0, 8.3)
+#: A unit's mode.
+COOLING, HEATING, ELEMENT = range(3)
 #: A party that hears no reports takes the fleet to be heating in weather colder than this.
 HEATING_BELOW_C = 16.0
 #: A compressor's power has settled this long after its start.
@@ -44,7 +46,7 @@ class PowerEstimator:
     small_unit_kw: float
     large_unit_kw: float
     rated_kw: Floats
-    #: 0 for cooling and 1 for heating.
+    #: `COOLING`, `HEATING` or `ELEMENT`.
     mode: Ints
     #: A row per unit: its ρ, or 0 if it was never measured, and the θa' of that.
     measured: FloatRows
@@ -59,7 +61,7 @@ class PowerEstimator:
         self.small_unit_kw, self.large_unit_kw = spec.small_unit_kw, spec.large_unit_kw
         self.rated_kw, self.mode = np.zeros(devices), np.zeros(devices, np.int64)
         self.measured = np.zeros((devices, 2))
-        self.sums = _PRIOR_WEIGHT * np.tile([_PRIOR_SLOPE, 1.0], (len(RATED_C), 1))
+        self.sums = _PRIOR_WEIGHT * np.tile([_PRIOR_SLOPE, 1.0], (ELEMENT + 1, 1))
         self.odd_meter, self.odd_nameplate = np.zeros((2, devices), bool)
 
     def grow(self, more: int) -> None:
@@ -95,7 +97,7 @@ def note_reading(power: PowerEstimator, d: int, drawn_kw: float, outdoor_c: floa
 
 def _own_ratio(power: PowerEstimator, d: int, outdoor_c: float) -> float:
     slope = power.sums[power.mode[d], 0] / power.sums[power.mode[d], 1]
-    slope = min(max(slope, -_STEEPEST), _STEEPEST)
+    slope = min(max(slope, -_STEEPEST), _STEEPEST) * (power.mode[d] != ELEMENT)
     return float(power.measured[d, 0] * math.exp(slope * (outdoor_c - power.measured[d, 1])))
 
 
@@ -107,11 +109,12 @@ def estimate_power(power: PowerEstimator, outdoor_c: float, power_kw: Floats) ->
         power.odd_meter[d] = False
         if power.measured[d, 0] > 0:
             own[d], meters[count], count = _own_ratio(power, d, outdoor_c), d, count + 1
-    cooling = _usual_ratio(power, 0, outdoor_c, meters[:count], own)
-    heating = _usual_ratio(power, 1, outdoor_c, meters[:count], own)
+    by_mode = np.empty(ELEMENT + 1)
+    for mode in range(len(by_mode)):
+        by_mode[mode] = _usual_ratio(power, mode, outdoor_c, meters[:count], own)
     usual_kw = _doubt_nameplates(power)
     for d in range(len(power_kw)):
-        usual = heating if power.mode[d] else cooling
+        usual = by_mode[power.mode[d]]
         ratio = own[d] if own[d] and not (power.odd_meter[d] | power.odd_nameplate[d]) else usual
         power_kw[d] = (usual_kw if power.odd_nameplate[d] else power.rated_kw[d]) * ratio
 
@@ -120,7 +123,7 @@ def _usual_ratio(
     power: PowerEstimator, mode: int, outdoor_c: float, meters: Ints, own: Floats
 ) -> float:
     """The ρ of a unit with no meter. It also marks the meters that it doubts."""
-    sheet = math.exp(power.power_per_c * (outdoor_c - RATED_C[mode]))
+    sheet = 1.0 if mode == ELEMENT else math.exp(power.power_per_c * (outdoor_c - RATED_C[mode]))
     votes, count = np.full(len(meters) + _PRIOR_VOTES, sheet), _PRIOR_VOTES
     for d in meters:
         if power.mode[d] == mode:

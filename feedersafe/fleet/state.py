@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from feedersafe.arrays import BoolRows, Bools, FloatRows, Floats, Ints
+from feedersafe.fleet.tank_learning import UsualDraws
 from feedersafe.fleet.thermal import (
     EVERY,
     LAGS_S,
@@ -66,6 +67,10 @@ class FleetState:
     slow: Bools = field(default_factory=lambda: np.zeros(0, bool))
     #: How far an event has moved both ends of a slow device's deadband from the occupant's own.
     setback_c: Floats = field(default_factory=unset)
+    #: It is a water heater. Its temperature is its tank's mean, from its floor to a full tank.
+    water_heater: Bools = field(default_factory=lambda: np.zeros(0, bool))
+    #: None in a fleet with no water heater.
+    draws: UsualDraws | None = None
 
     #: The chance that it has reached the limit at which its thermostat ends its present mode.
     past_limit: Floats = field(init=False)
@@ -89,6 +94,7 @@ class FleetState:
             ("widened", count),
             ("slow", count),
             ("setback_c", count),
+            ("water_heater", count),
         ):
             if not (given := getattr(self, name)).size:
                 setattr(self, name, np.zeros(shape, given.dtype))

@@ -7,12 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from device import wire
+from device.tank import TANK_REPORT
 from feedersafe.arrays import Bools, Floats, Ints, check_indices
 from feedersafe.fleet import screening
 from feedersafe.fleet.belief import Belief, pass_tick, pass_ticks, sign_of, take_readings
 from feedersafe.fleet.contract import USUAL_SPEC, DeviceSpec
 from feedersafe.fleet.learning import ModelLearner, learn
 from feedersafe.fleet.power import (
+    ELEMENT,
     SETTLED_S,
     PowerEstimator,
     estimate_power,
@@ -22,6 +24,7 @@ from feedersafe.fleet.power import (
 from feedersafe.fleet.reports import Records, Reports
 from feedersafe.fleet.screening import Screen
 from feedersafe.fleet.state import FleetState
+from feedersafe.fleet.tank_learning import TankLearner
 from feedersafe.fleet.thermal import ThermalModels
 from feedersafe.native import kernel
 from feedersafe.ticks import TICK_S
@@ -33,7 +36,7 @@ _MAX_LEAD_TICKS = 1
 #: An operator repeats a hold until it is confirmed, so by then a device has had it.
 _HOLD_KNOWN_TICKS = 15
 #: No occupant sets a wider one, and it would skew the fleet's means.
-_WIDEST_DEADBAND_C = 25.0
+_WIDEST_DEADBAND_C, _WIDEST_TANK_RANGE_C = 25.0, 50.0
 #: The longest that a message is taken to need, until reports show more.
 DEFAULT_DELAY_S = 0.25
 #: The delay is a mean over about this many reports. One later than a command may be is an outage.
@@ -70,6 +73,7 @@ class _Columns:
     opted_out: Bools
     widened: Bools
     slow: Bools
+    water_heater: Bools
     #: A slow device that does not show when it runs.
     unobserved: Bools
     #: For a slow device: `low_c` when no event had last moved it, and how far one has since.
@@ -87,7 +91,7 @@ class _Columns:
         self.expected_tick, self.expected_until = filled(_NEVER, _NEVER)
         self.reported_on, self.expected_on, self.foreseen_on = filled(False, False, False)
         self.faulty, self.leased, self.opted_out, self.widened = filled(False, False, False, False)
-        self.slow, self.unobserved = filled(False, False)
+        self.slow, self.unobserved, self.water_heater = filled(False, False, False)
         self.own_low_c, self.setback_c = filled(math.inf, 0.0)
         self.hold, self.unless_hold = filled(wire.FREE, wire.FREE)
         self.ordered_hold, self.ordered_at = filled(wire.FREE, _NEVER)
@@ -99,10 +103,11 @@ class _Columns:
 class FleetView:
     """Turns sparse, late or repeated reports into a `FleetState` for every tick.
 
-    With `models` the houses are known exactly; without, `learner` learns them. After a command,
-    the device is taken to have obeyed for `patience_ticks`, or until it says so. Leave that at 0
-    where every report arrives within its tick; any other value grows if reports prove slower. A
-    device unheard for `silence_ticks` is absent, and so is one that `screening` has set aside.
+    With `models` the houses are known exactly; without, `learner` learns them. Tanks are always
+    learned. After a command, the device is taken to have obeyed for `patience_ticks`, or until it
+    says so. Leave that at 0 where every report arrives within its tick; any other value grows if
+    reports prove slower. A device unheard for `silence_ticks` is absent, and so is one that
+    `screening` has set aside.
 
     A slow device that does not show when it runs is shown off, and counts at its mean power.
     An absent device counts at its mean power, since it is still on its feeder. With
@@ -127,6 +132,7 @@ class FleetView:
         self._columns = _Columns(devices)
         self._belief = Belief(devices, models)
         self._power = self.learner.power if self.learner else PowerEstimator(devices, spec)
+        self.tanks = self.learner.tanks if self.learner else TankLearner(devices)
         self._screen = Screen(devices, spec)
         #: The sum of recent reports' delays, and their number.
         self._delays = np.array([0.0, 1.0])
@@ -157,7 +163,8 @@ class FleetView:
             setattr(self._columns, name, np.append(getattr(self._columns, name), added))
         self._belief.grow(more)
         self._screen.grow(more)
-        (self.learner or self._power).grow(more)
+        for part in (self.learner,) if self.learner else (self._power, self.tanks):
+            part.grow(more)
 
     def forget(self, devices: Ints) -> None:
         """Take these as absent until they next report, as when the broker says they have gone."""
@@ -229,6 +236,8 @@ class FleetView:
             widened=columns.widened,
             slow=columns.slow,
             setback_c=columns.setback_c,
+            water_heater=columns.water_heater,
+            draws=self.tanks.usual(tick) if np.count_nonzero(columns.water_heater) else None,
         )
         if np.count_nonzero(columns.unobserved):
             unseen = np.flatnonzero(columns.unobserved & present)
@@ -262,12 +271,23 @@ class FleetView:
         heard = _sift(columns, screen, *timing, reports, news, elapsed_s, self._delays)
         if heard < count:
             news, elapsed_s = Reports(news.devices[:heard], news.records[:heard]), elapsed_s[:heard]
+        houses = news
+        if np.count_nonzero(tanks := news.water_heaters()):
+            sound = tanks & (news.records["flags"] & wire.FAULT == 0)
+            self._learn_tanks(tick, news[sound], elapsed_s[sound])
+            houses, elapsed_s = news[~tanks], elapsed_s[~tanks]
         if self.learner is None:
-            take_readings(belief, news, elapsed_s, tick)
+            take_readings(belief, houses, elapsed_s, tick)
         else:
-            learn(self.learner, belief, news, elapsed_s, outdoor_c)
+            learn(self.learner, belief, houses, elapsed_s, outdoor_c)
         timing = tick, self.patience_ticks
         return _store(columns, belief, self._power, screen, *timing, outdoor_c, news)
+
+    def _learn_tanks(self, tick: int, news: Reports, elapsed_s: Floats) -> None:
+        known_kw = self._columns.power_kw[news.devices]
+        power_kw = np.where(known_kw > 0, known_kw, news.records["rated_w"] / 1000)
+        self.tanks.learn(news, elapsed_s, power_kw)
+        self.tanks.publish(news.devices, power_kw, tick, self._outdoor_c, self._belief)
 
 
 @kernel
@@ -337,6 +357,7 @@ def _store(
         d, report = reports.devices[n], reports.records[n]
         sent, flags, rated_kw = report["tick"], report["flags"], report["rated_w"] / 1000
         columns.slow[d] = report["kind"] == wire.SLOW_REPORT
+        columns.water_heater[d] = is_tank = report["kind"] == TANK_REPORT
         columns.unobserved[d] = columns.slow[d] and flags & wire.UNOBSERVED > 0
         on, sign = flags & wire.RUNNING > 0 and not columns.unobserved[d], sign_of(flags)
         screen.nonsense[d] = 0
@@ -347,7 +368,7 @@ def _store(
                 commanded_kw += (columns.power_kw[d] or rated_kw) * (1 if on else -1)
         for _ in range(tick - sent):
             pass_tick(belief, d, on, outdoor_c)
-        note_nameplate(power, d, int(sign < 0), rated_kw)
+        note_nameplate(power, d, ELEMENT if is_tank else int(sign < 0), rated_kw)
         if on and report["since_s"] >= SETTLED_S:
             # A meter that reads a voltage and no power is a reading too.
             drawn_w = max(report["power_w"], 1) if report["voltage_dv"] else report["power_w"]
@@ -359,7 +380,7 @@ def _store(
         columns.widened[d] = flags & wire.WIDENED > 0
         one_c, other_c = sign * report["low_uc"] / 1e6, sign * report["high_uc"] / 1e6
         columns.low_c[d], columns.high_c[d] = min(one_c, other_c), max(one_c, other_c)
-        if abs(one_c - other_c) > _WIDEST_DEADBAND_C:
+        if abs(one_c - other_c) > (_WIDEST_TANK_RANGE_C if is_tank else _WIDEST_DEADBAND_C):
             screening.set_aside(screen, d, screening.NONSENSE)
         if not (columns.slow[d] and columns.widened[d]):
             columns.own_low_c[d] = columns.low_c[d]

@@ -16,6 +16,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationErr
 
 from feedersafe.errors import InputError
 from feedersafe.fleet.learning import SAVED_NUMBERS, ModelLearner, from_first_order
+from feedersafe.fleet.tank_learning import SAVED_TANK_NUMBERS
 from feedersafe.inputs.text import read_text
 from feedersafe.system.files import write_atomic
 
@@ -157,13 +158,13 @@ def check_version(values: object, path: Path, newest: int = FORMAT_VERSION) -> i
 
 
 def _up_to_date(model: list[float]) -> list[float]:
-    """A model of format_version 1 is five numbers."""
+    """A model of format_version 1 is five numbers. Water heaters came with version 3."""
     if len(model) == 5:
         if min(model[2], model[4]) < 0:
             raise ValueError("a variance is negative")
         return from_first_order(model)
-    if len(model) != SAVED_NUMBERS:
-        raise ValueError(f"should be {SAVED_NUMBERS} numbers")
+    if len(model) not in (SAVED_NUMBERS, SAVED_TANK_NUMBERS):
+        raise ValueError(f"should be {SAVED_NUMBERS} numbers, or {SAVED_TANK_NUMBERS} for a tank")
     return model
 
 
@@ -171,7 +172,7 @@ _Number = Annotated[float, Field(ge=-1e9, le=1e9)]
 
 
 class _SavedModels(Saved):
-    VERSION = 2
+    VERSION = 3
     models: dict[str, Annotated[list[_Number], AfterValidator(_up_to_date)]]
 
 

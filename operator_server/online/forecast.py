@@ -90,7 +90,7 @@ class Forecast:
         """Devices that are not `free` are left to their thermostats."""
         self.horizon, self.present, self.due_s = horizon, table.present, table.due_s
         self.power_kw, self.mean_kw = table.power_kw, table.mean_kw
-        self.stored_kwh = (table.down_kwh - table.up_kwh) / 2
+        self.stored_kwh = table.stored_kwh
         self.measured_on = table.was_on ^ (table.switched_tick >= measured_tick)
         self.on, stays = table.on.copy(), table.on == table.was_on
         self.switchable = table.switchable & stays & free

@@ -149,11 +149,12 @@ class Bounds:
         self._wander = np.sqrt(model.radial.variance(variance_kw2))[
             model.limits.points.transformers
         ]
-        #: An occupant, or a home with no device of ours, can make a switch with no warning.
+        #: An occupant, a shower or a home with no device of ours can make a switch with no warning.
         self._unwarned = territory.setpoint_step_c > 0 or territory.opt_outs or bool(unseen.any())
 
     def survey(self, table: LoadTable, added: Added) -> None:
         limits, tuning, contract = self._limits, self._tuning, self._territory.contract
+        self._unwarned |= bool(table.unwarned.any())
         mean_kw, line = max(float(table.mean_kw.sum()), 1e-9), tuning.line_tolerance / 2
         swing_kw = np.where(limits.rise_harms, mean_kw - contract.min_kw, contract.max_kw - mean_kw)
         plain = limits.far_spread(table.mean_kw * (table.power_kw - table.mean_kw))

@@ -14,12 +14,11 @@ from simulator.scenario import SETPOINT_STEP_UC, World
 from simulator.setup.device_setup import micro
 from simulator.setup.homes.gridlabd import GridlabdHouses, Plans
 from simulator.setup.homes.two_mass import AIR, MASS, SENSOR, pass_tick
+from simulator.setup.homes.units import UNIT_V
 from simulator.setup.population import Population, Start
 from simulator.setup.random_streams import Purpose, stream
 from simulator.world.thermostats import Readings
 
-#: What a unit's own meter reads where there is no feeder.
-UNIT_V = 240.0
 OPT_OUT_TICKS = TICKS_PER_HOUR // 2
 #: An occupant who overrides an event stays out for as long as any event lasts.
 OVERRIDE_TICKS = 4 * TICKS_PER_HOUR

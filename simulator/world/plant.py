@@ -9,9 +9,10 @@ from feedersafe.powerflow import Measurement
 from feedersafe.powerflow.measurement import Head
 from feedersafe.ticks import TICK_S
 from simulator.setup.case import Case
+from simulator.setup.homes.units import UNIT_V
 from simulator.setup.homes_on_feeders import Unenrolled
 from simulator.setup.random_streams import unenrolled_seed
-from simulator.world.houses import UNIT_V, Houses
+from simulator.world.houses import Houses
 from simulator.world.thermostats import Readings
 
 

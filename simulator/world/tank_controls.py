@@ -15,9 +15,9 @@ from feedersafe.arrays import Bools, Ints
 from feedersafe.fleet.reports import Reports
 from feedersafe.ticks import TICK_S
 from simulator.setup.device_setup import micro
+from simulator.setup.homes.layered_tanks import TankReadings, Tanks
 from simulator.setup.random_streams import Purpose, stream, uniform
 from simulator.world.inboxes import WON, Inboxes
-from simulator.world.tanks import TankReadings, Tanks
 from simulator.world.thermostats import Outcome
 from simulator.world.widenings import takers
 

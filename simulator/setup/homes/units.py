@@ -11,6 +11,8 @@ from simulator.setup.random_streams import Purpose, stream
 
 #: The outdoor temperatures at which units are rated: 95 °F for cooling, and 47 °F for heating.
 RATED_COOLING_C, RATED_HEATING_C = 35.0, 8.3
+#: What a unit's own meter reads where there is no feeder.
+UNIT_V = 240.0
 #: The outdoor temperatures of `Curves`.
 CURVE_C = np.arange(-20.0, 61.0, 4.0)
 #: However cold it gets, a unit that runs draws this share of its rating.

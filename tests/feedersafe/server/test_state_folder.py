@@ -37,7 +37,7 @@ def test_released_models_are_kept_whole_and_saved_in_todays_format(folder):
         assert (np.diag(learner.covariance.reshape(6, 6))[[1, 3]] >= [0.001, 0.5]).all()
         folder.write("models.json", store.files(learner, ["a"])["models.json"])
     saved = json.loads((folder.path / "models.json").read_text())
-    assert saved["format_version"] == 2
+    assert saved["format_version"] == 3
     assert saved["models"]["absent"] == pytest.approx(saved["models"]["a"], abs=1e-5)
 
 

@@ -8,9 +8,9 @@ import pytest
 from device import wire
 from feedersafe.fleet.reports import Reports
 from simulator.setup.homes.hot_water import generated_draws
+from simulator.setup.homes.layered_tanks import Tanks
 from simulator.setup.homes.tanks import TankPlans
 from simulator.world.tank_controls import TankControls, TankSetup
-from simulator.world.tanks import Tanks
 from tests.simulator.world.test_thermostats import deliver, random_message
 
 DEVICES = 16

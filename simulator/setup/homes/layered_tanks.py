@@ -24,7 +24,7 @@ from feedersafe.ticks import TICK_S
 from simulator.setup.device_setup import micro
 from simulator.setup.homes.hot_water import DAY_S, Draws
 from simulator.setup.homes.tanks import TankPlans
-from simulator.world.houses import UNIT_V
+from simulator.setup.homes.units import UNIT_V
 
 LAYERS = 12
 #: Occupants want 105 °F at the tap. Water under it is too cold.
