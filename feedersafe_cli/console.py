@@ -2,8 +2,11 @@
 
 import sys
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import groupby
+from operator import itemgetter
 from typing import Any
 
 from feedersafe.system.progress import Progress
@@ -12,6 +15,8 @@ from feedersafe_cli.runs import describe_accounts
 _DRAW_EVERY_S = 0.1
 _LOG_EVERY_S = 15.0
 _LISTED = 5
+#: Of one kind of equipment, so that many services do not crowd out the rest.
+_LISTED_ALIKE = 3
 
 
 def tell(notes: Iterable[str]) -> None:
@@ -82,17 +87,13 @@ def describe(summary: Mapping[str, Any]) -> str:
             f"{summary['restricted_pct']:.2f} % of device-time restricted, "
             f"{summary['overridden_pct']:.2f} % of commands overridden"
         )
-    violations = summary["violations"]
-    lines.append(f"Violations caused by control: {len(violations) or 'none'}")
-    lines += [
-        f"  {v['kind']} at {v['element']}: {v['worst']:.4f} at worst, for {v['seconds']:.0f} s"
-        for v in violations[:_LISTED]
-    ]
-    if len(violations) > _LISTED:
-        lines.append(f"  and {len(violations) - _LISTED} more")
+    lines += describe_added(summary["added_violations"])
     if before := summary["preexisting_violations"]:
         lines.append(f"Violations that stand with no control too: {len(before)}")
-    lines += _harm(summary)
+        lines.append(
+            f"Of those, made worse by control: {len(summary['worsened_violations']) or 'none'}"
+        )
+    lines += _harm(summary) + _as_utilities_judge(summary)
     lines += describe_accounts(summary)
     alarms = summary["alarms"]
     lines += [f"Alarm: {alarm['message']}" for alarm in alarms[:_LISTED]]
@@ -101,24 +102,65 @@ def describe(summary: Mapping[str, Any]) -> str:
     return "\n".join(lines)
 
 
-def _harm(summary: Mapping[str, Any]) -> list[str]:
-    from simulator.report.words import HARM_UNIT, harm
+def describe_added(added: Sequence[Mapping[str, Any]]) -> list[str]:
+    """A summary's `added_violations`: their count, and the first few of each kind of equipment."""
+    from simulator.report import words
 
-    worsened = sorted(
-        summary["worsened_violations"], key=lambda v: v["uncontrolled"] - v["controlled"]
-    )
-    lines = [f"Of those, made worse by control: {len(worsened) or 'none'}"]
-    lines = lines if summary["preexisting_violations"] else []
-    lines += [
-        f"  {v['kind']} at {v['element']}: from {v['uncontrolled_seconds']:.0f} s to "
-        f"{v['seconds']:.0f} s, harm from {harm(v['uncontrolled'])} to {harm(v['controlled'])}"
-        for v in worsened[:_LISTED]
-    ]
-    if len(worsened) > _LISTED:
-        lines.append(f"  and {len(worsened) - _LISTED} more")
-    kinds = [
-        f"  {kind}: {harm(both['controlled'])}, and {harm(both['uncontrolled'])} with no control"
-        for kind, both in summary["harm"].items()
+    effects = Counter(v["effect"] for v in added)
+    counts = ", ".join(f"{effects[e]:,} {text}" for e, text in words.EFFECTS.items() if effects[e])
+    lines = [f"Violations caused by control: {counts or 'none'}"]
+    for equipment, group in groupby(added, itemgetter("equipment")):
+        own = list(group)
+        for v in own[:_LISTED_ALIKE]:
+            place = (
+                equipment
+                if equipment == "meter"
+                else f"{equipment} to {words.count(v['homes'], 'home')}"
+            )
+            here, before = (
+                "{worst:.4f} at worst, for {seconds:.0f} s".format_map(v[name])
+                for name in ("controlled", "uncontrolled")
+            )
+            lines.append(f"  {v['kind']} at {v['element']} ({place}): {here}")
+            if v["effect"] != "caused":
+                harm = words.added_harm(v["added_harm"]), words.harm(v["uncontrolled"]["harm"])
+                lines.append("    with no control {}; harm {}, on {}".format(before, *harm))
+        if len(own) > _LISTED_ALIKE:
+            lines.append(
+                f"  and {words.count(len(own) - _LISTED_ALIKE, f'more {equipment} limit')}"
+            )
+    return lines
+
+
+def _harm(summary: Mapping[str, Any]) -> list[str]:
+    from simulator.report import words
+
+    rows = [
+        f"  {equipment + 's':<22}{words.added_harm(both['controlled'] - both['uncontrolled'])}, "
+        f"on {words.harm(both['uncontrolled'])} with no control"
+        for equipment, both in summary["harm_by_equipment"].items()
         if any(both.values())
     ]
-    return [*lines, f"Harm, in {HARM_UNIT}:" + " none" * (not kinds), *kinds]
+    return [f"Harm added, in {words.HARM_UNIT}:" + " none" * (not rows), *rows]
+
+
+def _as_utilities_judge(summary: Mapping[str, Any]) -> list[str]:
+    from simulator.report import words
+
+    lines = []
+    for hottest in summary["hottest_transformers"][:1]:
+        used_h = summary["ageing_h"]
+        lines.append(
+            f"Transformer life used (IEEE C57.91): {words.harm(used_h['controlled'])} h, and "
+            f"{words.harm(used_h['uncontrolled'])} h with no control; hottest spot "
+            f"{hottest['controlled']['hot_spot_c']:.0f} °C, in {hottest['element']}"
+        )
+    if ranges := summary["voltage_ranges"]:
+        here, before = (
+            "{meters_outside_range_a:,} and {meters_outside_range_b:,}".format_map(ranges[name])
+            for name in ("controlled", "uncontrolled")
+        )
+        lines.append(
+            f"Meters outside Range A and Range B (ANSI C84.1): {here}; {before} with no control"
+        )
+    return lines

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from feedersafe_cli.console import describe, progress_bars, tell
+from feedersafe_cli.console import describe, describe_added, progress_bars, tell
 from feedersafe_cli.runs import check_writable, exit_if_stopped, parse_speed, save, say
 from feedersafe_cli.scenario_options import takes_scenario
 
@@ -22,7 +22,6 @@ _BROKER = typer.Option(
 )
 _BOARD = typer.Option(metavar="HOUSE", help="Leave this house to a real board. Repeatable.")
 _DEMO_SPEED = typer.Option(metavar="N|max", help="Times real time. Try 10 to watch the dashboards.")
-_LISTED = 3
 
 
 @app.command()
@@ -61,6 +60,7 @@ def demo(
     speed: Annotated[str, _DEMO_SPEED] = "max",
 ) -> None:
     """Show it all over MQTT on built-in inputs: without the operator, then with it."""
+    from simulator.engine.limit_results import added_by_control, limit_results
     from simulator.live.demo import MINUTES, run_demo
     from simulator.live.session import LiveOptions
 
@@ -70,12 +70,10 @@ def demo(
     with progress_bars() as progress:
         run = run_demo(options, progress)
     save(run, out)
-    if (exposed := run.summary["violations_without_safety"]) is not None:
-        print(f"Without the operator\nViolations caused by control: {len(exposed) or 'none'}")
-        for v in exposed[:_LISTED]:
-            print(f"  {v['kind']} at {v['element']}: {v['worst']:.4f} at worst")
-        if len(exposed) > _LISTED:
-            print(f"  and {len(exposed) - _LISTED} more")
+    if run.unprotected and run.recording.ticks:
+        added = added_by_control(limit_results(run.case, run.unprotected, run.uncontrolled))
+        exposed = [result.as_dict() for result in added]
+        print("Without the operator", *describe_added(exposed), sep="\n")
         print("\nWith the operator")
     print(describe(run.summary))
     print(f"\nReport: {out / 'report.html'}")

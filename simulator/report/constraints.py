@@ -62,22 +62,27 @@ def standings(run: Run) -> dict[Constraint, Standing]:
 def worst(run: Run, kind: Kind, standing: dict[Constraint, Standing]) -> Constraint | None:
     """The constraint of this kind that control pushed furthest, with safety control or without.
 
-    First come those that control broke, then those it made worse, then those broken with no
-    safety control.
+    First come those that control broke or made worse, then those broken with no safety control.
+    Among them primary equipment comes first, or a service that is always overloaded would hide it.
     """
     ranked = []
     for feeder, site in enumerate(run.case.sites):
         points = site.limits.points
         span = {"line": points.lines, "transformer": points.transformers}.get(kind, points.meters)
         excess = _excess(run, feeder, above=kind != "undervoltage")
-        rank = np.zeros(len(excess))
+        at_risk, added, caused = np.zeros((3, len(excess)))
         for constraint, state in standing.items():
             if (constraint.feeder, constraint.kind) == (feeder, kind):
-                rank[constraint.point] = {"broken": 3, "worsened": 2, "at-risk": 1}.get(state, 0)
+                at_risk[constraint.point] = state == "at-risk"
+        for result in run.added:
+            if (result.feeder, result.kind) == (feeder, kind):
+                added[result.point], caused[result.point] = 1, result.effect == "caused"
+        primary = [equipment.startswith("primary") for equipment in site.inventory.equipment]
         if span.stop > span.start:
-            point = span.start + int(np.lexsort((excess[span], rank[span]))[-1])
-            ranked.append((rank[point], excess[point], feeder, point))
-    return Constraint(*max(ranked)[2:], kind) if ranked else None
+            keys = np.array([added, at_risk, primary, caused, excess])
+            point = span.start + int(np.lexsort(keys[::-1, span])[-1])
+            ranked.append((keys[:, point].tolist(), feeder, point))
+    return Constraint(*max(ranked)[1:], kind) if ranked else None
 
 
 def _excess(run: Run, feeder: int, above: bool) -> Floats:

@@ -61,6 +61,10 @@ class RunCharts:
     def constraint(self, constraint: Constraint, standing: dict[Constraint, Standing]) -> Chart:
         run, kind = self._run, constraint.kind
         title, unit = _WORST[kind]
+        if kind in ("line", "transformer"):
+            title = (
+                f"Worst {run.case.sites[constraint.feeder].inventory.equipment[constraint.point]}"
+            )
         scale = 1 if kind.endswith("voltage") else 100
         series, worsts = [], []
         for label, recording, tone in reversed(self._passes.values()):

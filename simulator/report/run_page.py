@@ -7,6 +7,7 @@ from pathlib import Path
 
 from feedersafe.scores import QUALIFYING_SCORE
 from feedersafe.ticks import TICK_S
+from simulator.engine.limit_results import added_by_control, limit_results
 from simulator.engine.recording import Recording
 from simulator.engine.run import Run
 from simulator.report import run_tables, words
@@ -61,12 +62,15 @@ def write_report(run: Run, path: Path | str) -> None:
         synthetic=case.signal.synthetic and not case.scenario.event,
         stopped=_stopped(run),
         verdicts=verdicts(run),
+        first_added=_first_added(run),
         tiles=_tiles(run, event) if run.recording.ticks else [],
         event=event,
         figures=Figures.of(run),
         accounts=Accounts.of(run),
         alarms=run_tables.alarm_table(run),
         violations=run_tables.violation_tables(run),
+        ageing=_ageing_tiles(run),
+        standards=run_tables.standards_tables(run),
         restrictions=run_tables.restriction_tables(run),
         inputs=input_tables(case, run.notes),
         versions=summary["versions"],
@@ -134,20 +138,42 @@ def verdicts(run: Run) -> list[Tile]:
 
 
 def _verdict(label: str, run: Run, recording: Recording) -> Tile:
-    violations, worsened = run.caused(recording), len(run.worsened(recording))
-    kinds = Counter(words.KINDS[v.kind].lower() for v in violations)
-    detail = "caused by control"
+    added = run.added
+    if recording is not run.recording:
+        added = added_by_control(limit_results(run.case, recording, run.uncontrolled))
+    effects = Counter(result.effect for result in added)
+    kinds = Counter(words.KINDS[one.kind].lower() for one in added if one.effect == "caused")
+    detail = "none new" if added else "caused by control"
     if kinds:
-        detail += ": " + ", ".join(f"{number:,} {kind}" for kind, number in kinds.most_common())
+        counts = (f"{number:,} {kind}" for kind, number in kinds.most_common())
+        detail = f"caused by control: {', '.join(counts)}"
     if preexisting := len(run.preexisting_violations):
-        detail += f"; {preexisting:,} pre-existing, of which it made {worsened or 'none'} worse"
-    if worsened and not violations:
-        return Tile(
-            label, f"{words.count(worsened, 'violation')} made worse", f"none {detail}", "near"
-        )
-    if not violations:
-        return Tile(label, "No violations", detail, "good")
-    return Tile(label, words.count(len(violations), "violation"), detail, "broken")
+        worsened = effects["worsened"] or "none"
+        detail += f"; {preexisting:,} pre-existing, of which control made {worsened} worse"
+    if effects["deepened"]:
+        detail += f" and gave {effects['deepened']:,} a worse peak"
+    if kinds:
+        return Tile(label, words.count(kinds.total(), "violation"), detail, "broken")
+    for effect in ("worsened", "deepened"):
+        if effects[effect]:
+            headline = f"{words.count(effects[effect], 'violation')} {words.EFFECTS[effect]}"
+            return Tile(label, headline, detail, "near")
+    return Tile(label, "No violations added" if preexisting else "No violations", detail, "good")
+
+
+def _first_added(run: Run) -> str:
+    """The element that a planner should look at first."""
+    if not run.added:
+        return ""
+    one = run.added[0]
+    here, before = (
+        words.reading(one.kind, each.worst) for each in (one.controlled, one.uncontrolled)
+    )
+    return (
+        f"{one.equipment} {one.element}, which supplies {words.count(one.homes, 'home')}. "
+        f"It reached {here} and was past its limit for {words.duration(one.controlled.seconds)}. "
+        f"With no control: {before}, and {words.duration(one.uncontrolled.seconds)}."
+    )
 
 
 def _stopped(run: Run) -> str:
@@ -188,9 +214,29 @@ def _tiles(run: Run, event: EventPart | None) -> list[Tile]:
             f"per unit; {cycles['uncontrolled']:.1f} with no control",
         ),
         Tile(
-            "Harm",
-            words.harm(harm.controlled),
-            f"p.u. × s; {words.harm(harm.uncontrolled)} with no control",
+            "Harm added",
+            words.added_harm(harm.controlled - harm.uncontrolled),
+            f"p.u. × s, on {words.harm(harm.uncontrolled)} with no control",
+        ),
+    ]
+
+
+def _ageing_tiles(run: Run) -> list[Tile]:
+    if not run.transformers:
+        return []
+    used_h = run.ageing_h
+    hottest = max(run.transformers, key=lambda one: one.controlled.hot_spot_c)
+    return [
+        Tile(
+            "Transformer life used",
+            f"{words.harm(used_h.controlled)} h",
+            f"by {words.count(len(run.transformers), 'service transformer')}; "
+            f"{words.harm(used_h.uncontrolled)} h with no control",
+        ),
+        Tile(
+            "Hottest spot",
+            f"{hottest.controlled.hot_spot_c:.0f} °C",
+            f"in {hottest.element}; {hottest.uncontrolled.hot_spot_c:.0f} °C with no control",
         ),
     ]
 

@@ -5,8 +5,17 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from feedersafe.powerflow.ageing import NORMAL_HOT_SPOT_C, NORMAL_LIFE_H
 from feedersafe.powerflow.limits import KINDS, Violation
+from feedersafe.powerflow.voltage_ranges import RANGE_A_PU, RANGE_B_PU
 from simulator.engine.harm import harm_by_kind
+from simulator.engine.limit_results import (
+    MATERIAL_PU,
+    MATERIAL_SHARE,
+    Effect,
+    harm_by_equipment,
+    voltage_results,
+)
 from simulator.engine.recording import Recording
 from simulator.engine.run import Run
 from simulator.report import words
@@ -18,22 +27,33 @@ from simulator.report.passes import WITH_OPERATOR, passes
 MOST_HOMES = 20_000
 MOST_ROWS = 1_000
 _CAUSES_PER_HOME = 3
+_TRANSFORMERS = 5
+_UNLIKELY_C = 200
+_ADDED: dict[Effect, tuple[str, str]] = {
+    "caused": (
+        "Violations caused by control",
+        "These limits hold when the thermostats are left alone.",
+    ),
+    "worsened": (
+        "Violations made worse",
+        "These are broken with no control too, and control added over a tenth of harm.",
+    ),
+    "deepened": (
+        "Violations with a worse peak",
+        "These are broken with no control too. Control added little or no harm, but took the worst "
+        f"value further by over {MATERIAL_PU} p.u. or {100 * MATERIAL_SHARE:g} % of the rating.",
+    ),
+}
 
 
 def violation_tables(run: Run) -> list[Table]:
-    """The harm, then the violations that were caused, worsened, prevented, or there before."""
+    """What control added, the harm, then the violations that were prevented or there before."""
     broken = {(v.feeder, v.point, v.kind) for v in run.violations}
     exposed = run.caused(run.unprotected) if run.unprotected else []
     tables = [
+        *(_added(run, effect) for effect in _ADDED),
+        _harm_by_equipment(run),
         _harm(run),
-        _violations(
-            run,
-            "Violations caused by control",
-            "These limits hold when the thermostats are left alone.",
-            run.violations,
-            ("With no control", run.uncontrolled),
-        ),
-        _worsened(run),
         _violations(
             run,
             "Violations without the operator only",
@@ -52,6 +72,43 @@ def violation_tables(run: Run) -> list[Table]:
     return [table for table in tables if table.rows]
 
 
+def _added(run: Run, effect: Effect) -> Table:
+    results = [result for result in run.added if result.effect == effect]
+    rows = [
+        (
+            one.element,
+            words.KINDS[one.kind] if one.equipment == "meter" else one.equipment.capitalize(),
+            f"{one.homes:,}",
+            *(words.reading(one.kind, each.worst) for each in (one.controlled, one.uncontrolled)),
+            *(words.duration(each.seconds) for each in (one.controlled, one.uncontrolled)),
+            words.added_harm(one.added_harm),
+        )
+        for one in results[:MOST_ROWS]
+    ]
+    title, caption = _ADDED[effect]
+    caption += " Primary equipment comes first." + _cut(len(results), MOST_ROWS, "limits.csv")
+    headings: tuple[str, ...] = ("Element", "Limit", "Homes", "Worst", "With no control")
+    headings += ("Broken for", "With no control", "Harm added")
+    return Table(f"{title}: {len(results):,}", headings, rows, range(2, 8), caption)
+
+
+def _harm_by_equipment(run: Run) -> Table:
+    added = Counter(result.equipment for result in run.added)
+    rows = [
+        (
+            f"{equipment.capitalize()}s",
+            words.added_harm(harm.controlled - harm.uncontrolled),
+            words.harm(harm.uncontrolled),
+            f"{added[equipment]:,}",
+        )
+        for equipment, harm in harm_by_equipment(run.limits).items()
+        if any(harm)
+    ]
+    headings = ("Equipment", "Harm added", "Harm with no control", "Limits broken or made worse")
+    caption = f"In {words.HARM_UNIT}. Less harm to one element offsets more to another."
+    return Table("Added by control, by equipment", headings, rows, range(1, 4), caption)
+
+
 def _harm(run: Run) -> Table:
     columns = {one.label: harm_by_kind(one.recording.violations()) for one in passes(run).values()}
     figures = {words.KINDS[kind]: [by[kind] for by in columns.values()] for kind in KINDS}
@@ -60,25 +117,6 @@ def _harm(run: Run) -> Table:
     caption = f"In {words.HARM_UNIT}, over every element, whoever broke its limit."
     shown = rows if any(figures["Total"]) else []
     return Table("Harm", ("Limit", *columns), shown, range(1, len(columns) + 1), caption)
-
-
-def _worsened(run: Run) -> Table:
-    worsened = sorted(
-        run.worsened_violations, key=lambda w: w.uncontrolled.harm - w.controlled.harm
-    )
-    rows = [
-        (
-            run.element(here.feeder, here.element),
-            words.KINDS[here.kind],
-            *(words.harm(v.harm) for v in (here, before)),
-            *(words.duration(v.seconds) for v in (here, before)),
-        )
-        for here, before in worsened[:MOST_ROWS]
-    ]
-    headings = ("Element", "Limit", "Harm", "With no control", "Broken for", "With no control")
-    caption = "These are broken with no control too, and control added over a tenth of harm."
-    caption += _cut(len(worsened), MOST_ROWS, "summary.json")
-    return Table(f"Violations made worse: {len(worsened):,}", headings, rows, range(2, 6), caption)
 
 
 def _violations(
@@ -100,6 +138,79 @@ def _violations(
     caption += _cut(len(violations), MOST_ROWS, "summary.json")
     headings = ("Element", "Limit", "Worst", "Broken for", heading)
     return Table(f"{title}: {len(violations):,}", headings, rows, (2, 3, 4), caption)
+
+
+def standards_tables(run: Run) -> list[Table]:
+    """The service transformers by IEEE C57.91, and the meters by ANSI C84.1."""
+    if not (run.recording.ticks and run.uncontrolled.ticks):
+        return []
+    return [table for table in (_voltage_ranges(run), _transformers(run)) if table.rows]
+
+
+def _voltage_ranges(run: Run) -> Table:
+    shown = passes(run).values()
+    columns = [
+        (
+            f"{len(found.outside_range_a):,}",
+            f"{found.lowest_mean_pu:.4f}",
+            f"{found.highest_mean_pu:.4f}",
+            f"{len(found.outside_range_b):,}",
+            f"{found.lowest_pu:.4f}",
+            f"{found.highest_pu:.4f}",
+        )
+        for found in (voltage_results(run.case, one.recording) for one in shown)
+    ]
+    measures = (
+        *("Meters outside Range A", "Lowest 10-minute mean, p.u.", "Highest 10-minute mean, p.u."),
+        *("Meters outside Range B", "Lowest in any tick, p.u.", "Highest in any tick, p.u."),
+    )
+    caption = (
+        "Range A, {:g} to {:g} p.u., binds each meter's 10-minute mean. Range B, {:g} to {:g} "
+        "p.u., binds every tick. voltages.csv has each meter."
+    ).format(*RANGE_A_PU, *RANGE_B_PU)
+    headings, rows = (
+        ("Measure", *(one.label for one in shown)),
+        zip(measures, *columns, strict=True),
+    )
+    return Table("Voltages by ANSI C84.1", headings, list(rows), range(1, len(headings)), caption)
+
+
+def _transformers(run: Run) -> Table:
+    """The hottest, and those that control aged most."""
+    hottest = sorted(run.transformers, key=lambda one: -one.controlled.hot_spot_c)
+    aged = set(sorted(hottest, key=lambda one: -one.added_ageing_h)[:_TRANSFORMERS])
+    rows = [
+        (
+            one.element,
+            f"{one.rating_kva:,g}",
+            f"{one.homes:,}",
+            f"{100 * one.controlled.peak_loading:.0f} %",
+            *(f"{each.hot_spot_c:.1f} °C" for each in (one.controlled, one.uncontrolled)),
+            *(f"{words.harm(each.ageing_h)} h" for each in (one.controlled, one.uncontrolled)),
+        )
+        for rank, one in enumerate(hottest)
+        if rank < _TRANSFORMERS or one in aged
+    ]
+    headings: tuple[str, ...] = (
+        "Transformer",
+        "kVA",
+        "Homes",
+        "Peak load",
+        "Hot spot",
+        "With no control",
+    )
+    headings += ("Life used", "With no control")
+    caption = (
+        f"The hottest of {len(hottest):,}, and those that control aged most. Each is taken to be a "
+        f"typical pole transformer, whose insulation lasts {NORMAL_LIFE_H:,.0f} h at a hot spot of "
+        f"{NORMAL_HOT_SPOT_C:g} °C. transformers.csv has them all."
+    )
+    if hottest and hottest[0].uncontrolled.hot_spot_c > _UNLIKELY_C:
+        caption += (
+            f" With no control, a hot spot over {_UNLIKELY_C} °C suggests that the model has the "
+            "wrong rating or load. Such transformers make up most of the total life used."
+        )
+    return Table("Service transformers by IEEE C57.91", headings, rows, range(1, 8), caption)
 
 
 def alarm_table(run: Run) -> Table:

@@ -10,6 +10,8 @@ KINDS: dict[Kind, str] = {
     "line": "Line current",
     "transformer": "Transformer load",
 }
+#: What control did to a limit, where it added to a violation.
+EFFECTS = {"caused": "new", "worsened": "made worse", "deepened": "with a worse peak"}
 TRACKERS = {
     "none": "no aggregator",
     "pi": "PI tracker",
@@ -52,6 +54,10 @@ def harm(value: float | None) -> str:
         return ABSENT
     decimals = min(max(2 - math.floor(math.log10(value)), 0), 9) if value > 0 else 0
     return f"{value:,.{decimals}f}"
+
+
+def added_harm(value: float) -> str:
+    return ("+" if value > 0 else "-" if value < 0 else "") + harm(abs(value))
 
 
 def reading(kind: Kind, value: float) -> str:

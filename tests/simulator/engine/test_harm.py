@@ -1,3 +1,4 @@
+from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +8,8 @@ from feedersafe.powerflow import Network
 from feedersafe.ticks import TICK_S
 from feedersafe_cli.console import describe
 from simulator.engine.simulation import simulate
+from simulator.report import constraints
+from simulator.report.run_page import verdicts
 from simulator.scenario import load_scenario
 from simulator.setup.case import Case
 
@@ -44,6 +47,51 @@ def test_harm_is_depth_times_seconds_and_more_load_worsens_it(case):
         both = here[v["element"]], before[v["element"]]
         assert (v["controlled"], v["uncontrolled"]) == pytest.approx(both, abs=1e-5)
     assert f"made worse by control: {len(worse)}" in describe(run.summary)
+
+
+def only_made_worse(case):
+    """Beside a pass that breaks the same limits by half as much."""
+    run = asked(case, -1.0)
+    milder = deepcopy(run.recording)
+    milder.feeders[0].log.harm /= 2
+    return replace(run, uncontrolled=milder)
+
+
+def test_the_headline_is_not_none_where_control_only_made_violations_worse(case):
+    run = only_made_worse(case)
+    count = len(run.worsened_violations)
+    assert count and not run.violations
+    assert f"Violations caused by control: {count} made worse\n" in describe(run.summary)
+    assert [v["effect"] for v in run.summary["added_violations"]] == ["worsened"] * count
+    assert verdicts(run)[-1].value == f"{count} violations made worse"
+
+
+def test_a_service_with_far_more_harm_does_not_hide_a_primary_line(case):
+    run = only_made_worse(case)
+    equipment, names = case.sites[0].inventory.equipment, case.sites[0].limits.points.names
+    primary, service = (equipment.index(f"{level} line") for level in ("primary", "secondary"))
+    for one, worst, harm in (
+        (run.recording, (1.05, 3), (2, 9e4)),
+        (run.uncontrolled, (1.04, 3), (1, 6e4)),
+    ):
+        log = one.feeders[0].log
+        log.highest[[primary, service]], log.harm[1, [primary, service]] = worst, harm
+        log.ticks[1, [primary, service]] = 30
+    assert run.added[0].element == names[primary] and run.added[-1].element == names[service]
+    harm = run.summary["harm_by_equipment"]["primary line"]
+    assert harm["controlled"] == pytest.approx(2 * harm["uncontrolled"]) and harm["controlled"] < 10
+    assert all(f" at {names[point]} (" in describe(run.summary) for point in (primary, service))
+    assert constraints.worst(run, "line", constraints.standings(run)).point == primary
+
+
+def test_a_deeper_peak_counts_even_with_no_more_harm(case):
+    result = next(one for one in asked(case, 1.0).limits if one.uncontrolled.seconds)
+    before = result.uncontrolled
+    effects = [
+        replace(result, controlled=before._replace(worst=before.worst - more_pu)).effect
+        for more_pu in (0.002, 0.004)
+    ]
+    assert effects == ["preexisting", "deepened"]
 
 
 def test_less_load_worsens_nothing(case):

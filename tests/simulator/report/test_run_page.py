@@ -74,6 +74,12 @@ def test_violations_caused_and_preexisting_are_listed_apart(browser, path):
         assert page.locator("path.map-worsened").count() == len(worse)
         assert page.locator("path.map-preexisting").count() == len(before - worse)
         assert rows(page, "Harm")[-1] == ["Total", *map(words.harm, run.total_harm)]
+        assert run.added[0].element in page.inner_text(".notice")
+        ranges = run.summary["voltage_ranges"]
+        lowest = [f"{ranges[name]['lowest_pu']:.4f}" for name in ("controlled", "uncontrolled")]
+        assert ["Lowest in any tick, p.u.", *lowest] in rows(page, "Voltages by ANSI")
+        hottest = run.summary["hottest_transformers"][0]["element"]
+        assert rows(page, "Service transformers by IEEE")[0][0] == hottest
         cycles = run.summary["cycles_per_hour"]["uncontrolled"]
         assert f"{cycles:.1f} with no control" in page.inner_text(".tiles")
         assert (
