@@ -101,6 +101,10 @@ _OPTIONS: dict[str, tuple[Any, Any]] = {
     "gains": (Path, _control(help="Gains saved by `feedersafe tune`.")),
     "transitions": (Path, _control(help="A fleet model saved by `feedersafe identify`.")),
     "intervals": (int, _control(help="Temperature intervals of `aggregate`.  [default: 5]")),
+    "weather": (
+        Path,
+        _world(metavar="FILE", help="Outdoor temperatures: the setting world.outdoor_file."),
+    ),
     "household_loads": (
         Path,
         _world(metavar="FILE", help="Meter data, for the homes' other load."),
@@ -148,12 +152,15 @@ def takes_scenario(
         def with_scenario(
             scenario_file: Path | None, assignments: list[str] | None, **given: Any
         ) -> None:
+            from feedersafe.inputs.settings import merged
             from simulator.scenario import load_scenario
 
             overrides = _assigned(assignments or [])
             for name in options:
                 if (value := given.pop(name)) not in (None, []):
                     overrides[name] = value
+            if weather := overrides.pop("weather", None):
+                overrides = merged(overrides, {"world": {"outdoor_file": weather}})
             scenario = load_scenario(scenario_file, **overrides)
             unset = {k: v for k, v in defaults.items() if k not in scenario.model_fields_set}
             command(scenario.but(**unset) if unset else scenario, **given)

@@ -203,6 +203,8 @@ class Scenario(Settings):
     not_homes: tuple[str, ...] = ()
     #: The share of homes that have our thermostat.
     enrolled: float = Field(default=1.0, gt=0, le=1)
+    #: Meters whose homes are not enrolled, whatever `enrolled` and `devices` say.
+    left_out: tuple[str, ...] = ()
     #: Whether the model's load shapes, PV and batteries follow the run's time, if it has one.
     load_shapes: bool = True
     engine: Literal["fast", "opendss"] = "fast"
@@ -277,7 +279,7 @@ class Scenario(Settings):
             object.__setattr__(self, "as_is", True)
         return self
 
-    @field_validator("feeder", "only_homes", "not_homes", mode="before")
+    @field_validator("feeder", "only_homes", "not_homes", "left_out", mode="before")
     @classmethod
     def _one_or_many(cls, value: object) -> object:
         return (value,) if isinstance(value, str | Path) else value

@@ -11,6 +11,7 @@ from feedersafe.errors import InputError
 from feedersafe.feeder import Feeder
 from feedersafe.feeder.builtin import DESIGNS
 from feedersafe.feeder.profiles import Profile
+from feedersafe.inputs.text import quoted
 from feedersafe.powerflow.fitting import HomesLoad
 from feedersafe.powerflow.meter_loads import MeterLoads
 from simulator.scenario import Scenario
@@ -167,13 +168,19 @@ class Unenrolled:
 
 def pick_enrolled(feeders: list[Feeder], scenario: Scenario) -> Bools:
     """At least one on each feeder. A larger share keeps the homes of a smaller one."""
-    rng = stream(scenario.seed, Purpose.ENROLMENT)
-    return np.concatenate(
-        [
-            rng.permutation(feeder.houses) < max(round(scenario.enrolled * feeder.houses), 1)
-            for feeder in feeders
-        ]
-    )
+    rng, left_out = stream(scenario.seed, Purpose.ENROLMENT), {*map(str.lower, scenario.left_out)}
+    if unknown := left_out - {meter.name.lower() for each in feeders for meter in each.meters}:
+        raise InputError(
+            f"left_out: {quoted(min(unknown))} is not a meter; `feedersafe feeder solve` lists them"
+        )
+    enrolled = []
+    for feeder in feeders:
+        drawn = rng.permutation(feeder.houses) < max(round(scenario.enrolled * feeder.houses), 1)
+        allowed = [meter.name.lower() not in left_out for meter in feeder.meters]
+        enrolled.append(drawn & np.repeat(allowed, [meter.houses for meter in feeder.meters]))
+        if not enrolled[-1].any():
+            raise InputError(f"left_out: no enrolled home is left on {feeder.name}")
+    return np.concatenate(enrolled)
 
 
 def leave_out(

@@ -163,3 +163,10 @@ def test_real_units_are_the_same_in_any_weather(yard):
     assert np.array_equal(hot.population.electric_kw, mild.population.electric_kw)
     assert mean_kva(hot).real[0] == pytest.approx(12, rel=0.01)
     assert mean_kva(mild).real[0] < 10
+
+
+def test_homes_at_meters_that_are_left_out_keep_plain_thermostats(yard):
+    meters = yard(real_units=True, left_out="ELM").sites[0].feeder.meters
+    assert [(meter.houses, meter.unseen_homes) for meter in meters[:2]] == [(0, 3), (1, 0)]
+    with pytest.raises(InputError, match="'ash' is not a meter"):
+        yard(left_out="ash")
