@@ -34,6 +34,8 @@ class Weather:
     outdoor_c: Floats
     """One for each 2 s tick."""
     notes: tuple[str, ...] = ()
+    start: datetime | None = None
+    """With the offset of the file's clock, if the file has dates and names a zone."""
 
 
 def read_weather(
@@ -43,10 +45,12 @@ def read_weather(
     ticks: int,
     column: str | None = None,
     date_order: DateOrder | None = None,
+    every: int = 1,
 ) -> Weather:
     """The temperature from `start`, linear between the file's readings. See docs/input-files.md.
 
-    Elapsed times count from the start of the run, whatever `start` is.
+    Elapsed times count from the start of the run, whatever `start` is. For a long span,
+    `every` gives only the first of so many ticks.
     """
     layout = find_layout_among([*map(recognised, open_sheets(read_bytes(path), path))], path)
     sheet = layout.sheet
@@ -69,9 +73,9 @@ def read_weather(
         series = replace(series, notes=(*series.notes, "matched by month and day, in any year"))
     if series.timing == "elapsed":
         # These are the corners of a profile that someone drew, and may be far apart.
-        window = cut_window(series, timedelta(0), ticks, np.inf)
+        window = cut_window(series, timedelta(0), ticks, np.inf, every)
     else:
-        window = cut_window(series, start, ticks, MAX_GAP_S)
+        window = cut_window(series, start, ticks, MAX_GAP_S, every)
     _refuse_implausible(series, window, unit)
     notes = [*sheet.notes, *series.notes, *(n for n in window.notes if "resampled" not in n)]
     if start is None and series.timing == "dated":
@@ -83,7 +87,7 @@ def read_weather(
     )
     report_reading(path, [written, describe_times(layout, series.timing, series.offsets_s)])
     outdoor_c = _in_celsius(window.values, unit)
-    return Weather(outdoor_c, tuple(f"{Path(path).name}: {note}" for note in notes))
+    return Weather(outdoor_c, tuple(f"{Path(path).name}: {note}" for note in notes), window.start)
 
 
 def _temperature_column(layout: Layout) -> Column:

@@ -27,7 +27,14 @@ from simulator.engine.recorded_plant import RecordedPlant
 from simulator.engine.tick import one_tick
 from simulator.engine.warm_up import taught_view
 from simulator.setup.case import Case
-from simulator.setup.party_inputs import device_spec, schedule, terms, territory, told_baseline_kw
+from simulator.setup.party_inputs import (
+    device_spec,
+    schedule,
+    terms,
+    territory,
+    told_assigned_kw,
+    told_baseline_kw,
+)
 from simulator.setup.random_streams import Purpose
 from simulator.setup.timeline import FIRST_TICK
 from simulator.world.links import InTransit, Links, ReportsInTransit
@@ -73,6 +80,16 @@ class Loop:
             for deliver in self._deliveries.take(tick):
                 deliver()
 
+    def call(self) -> Call:
+        """What the grid operator asks of the aggregator in this step."""
+        case, step = self.case, self.plant.step
+        return Call(
+            float(case.timeline.signal[step]),
+            told_baseline_kw(case, step),
+            told_assigned_kw(case, step),
+            outlook_c=case.outlook_c(step),
+        )
+
     def _gather(self, tick: int) -> Reports:
         """Send the reports and measurements, and take those that arrive."""
         sent = self.thermostats.reports()
@@ -117,11 +134,7 @@ class Loop:
         self._meter.take_weather(timeline.outdoor_c[plant.step])
         metered_kw = None if tracker.sees_devices else self._meter.total_of_kw(tick, reports)
         summary = Summary.combine(orders.summary for orders in self.orders)
-        call = Call(
-            float(timeline.signal[plant.step]),
-            told_baseline_kw(self.case, plant.step),
-            outlook_c=self.case.outlook_c(plant.step),
-        )
+        call = self.call()
         began = time.perf_counter()
         plan, commands = self.aggregator.trade(
             tick,

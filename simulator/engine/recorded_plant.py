@@ -45,7 +45,7 @@ class RecordedPlant(Plant):
         self, target_kw: float | None, baseline_kw: float | None, assigned_kw: float
     ) -> None:
         """Where the aggregator sets its own target, what it set."""
-        if self.case.scenario.self_planned:
+        if self.case.scenario.self_planned or self.case.schedule is not None:
             self.note("target_kw", np.nan if target_kw is None else target_kw)
             self.note("baseline_kw", baseline_kw or np.nan)
             self.note("assigned_kw", assigned_kw)

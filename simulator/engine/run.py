@@ -334,9 +334,11 @@ class Run:
                 "uncontrolled": _switches_per_device_hour(self.uncontrolled) / 2,
             },
         }
+        if (busy := self._scored(self.case.timeline.baseline_kw) > 0).any():
+            figures["rms_error_pct"] = rms_error_pct(
+                self.target_kw[busy], self.power_kw[busy], float(baseline_kw[busy].mean())
+            )
         if scored:
-            mean_kw = float(baseline_kw.mean())
-            figures["rms_error_pct"] = rms_error_pct(self.target_kw, self.power_kw, mean_kw)
             figures["scores"] = pjm_scores(
                 self.target_kw, self.power_kw, baseline_kw, self.assigned_series_kw
             ).as_dict()

@@ -1,6 +1,6 @@
 """What the servers have learned before a run, from a spell of reports with no control.
 
-That spell has the run's houses, links and first outdoor temperature, and its own random events.
+That spell has the run's houses, links and outdoor temperature, and its own random events.
 """
 
 from dataclasses import dataclass, replace
@@ -38,6 +38,8 @@ class Lessons:
 
 #: An hour teaches enough to track. A baseline is still some 5 % low by then.
 _HOURS, _HOURS_TO_FORECAST = 1, 3
+#: A fleet is quiet while its baseline is under this share of the run's highest.
+_QUIET_SHARE = 0.25
 
 _lessons: dict[tuple[int, float, int, int], Lessons] = {}
 
@@ -74,14 +76,21 @@ def taught_transitions(case: Case) -> Transitions | None:
     return Transitions(
         intervals=scenario.intervals,
         lockout_s=lockout_s,
-        identified=(Identified.of(float(case.timeline.outdoor_c[0]), matrix),),
+        identified=(Identified.of(_teaching_c(case), matrix),),
     )
+
+
+def _teaching_c(case: Case) -> float:
+    """Idle units teach nothing, so a fleet that starts quiet has learned on the day before."""
+    baseline_kw = case.timeline.baseline_kw
+    quiet = baseline_kw[0] < _QUIET_SHARE * baseline_kw.max()
+    return float(case.timeline.outdoor_c[baseline_kw.argmax() if quiet else 0])
 
 
 def _lessons_of(case: Case) -> Lessons:
     """Worked out once for all the passes and trials that share a population."""
-    outdoor_c = float(case.timeline.outdoor_c[0])
-    hours = _HOURS_TO_FORECAST if case.scenario.self_planned else _HOURS
+    outdoor_c = _teaching_c(case)
+    hours = _HOURS_TO_FORECAST if case.scenario.self_planned or case.has_event else _HOURS
     intervals = case.scenario.intervals * (case.scenario.tracker == "aggregate")
     key = id(case.population), outdoor_c, intervals, hours
     if key not in _lessons:

@@ -4,7 +4,7 @@ from feedersafe.powerflow import Measurement
 from feedersafe.server.messages import MeasurementsMessage, SignalMessage, WeatherMessage
 from operator_server.packed import Packing
 from simulator.setup.case import Case
-from simulator.setup.party_inputs import told_baseline_kw
+from simulator.setup.party_inputs import told_assigned_kw, told_baseline_kw
 
 
 def signal_message(case: Case, step: int, tick: int) -> bytes:
@@ -12,6 +12,7 @@ def signal_message(case: Case, step: int, tick: int) -> bytes:
         tick=tick,
         signal=float(case.timeline.signal[step]),
         baseline_kw=told_baseline_kw(case, step),
+        assigned_kw=told_assigned_kw(case, step),
     ).encode()
 
 

@@ -39,6 +39,7 @@ from simulator.live.feeds import measurements_message, weather_message
 from simulator.live.fleet import EmulatedFleet
 from simulator.scenario import Scenario, load_scenario
 from simulator.setup.case import Case
+from simulator.setup.party_inputs import told_assigned_kw
 from simulator.setup.timeline import FIRST_TICK
 from simulator.world.plant import Plant
 from simulator.world.thermostats import Outcome, Readings
@@ -168,10 +169,15 @@ class WallFleet:
         turn = self.dashboard.ticks % (2 * len(timeline))
         step = min(turn, 2 * len(timeline) - 1 - turn)
         signal = float(timeline.signal[step]) if self.signal is None else self.signal
-        baseline_kw = float(timeline.baseline_kw[step])
+        baseline_kw = float(timeline.baseline_kw[step]) or None
         clock = topics.device("+", "+").clock
         self._feed("simulator", clock, wire.encode(wire.CLOCK, tick, wire.REPORT_PHASE))
-        message = SignalMessage(tick=tick, signal=signal, baseline_kw=baseline_kw)
+        message = SignalMessage(
+            tick=tick,
+            signal=signal,
+            baseline_kw=baseline_kw,
+            assigned_kw=told_assigned_kw(self.case, step),
+        )
         self._feed("grid", topics.signal, message.encode())
         count = self.dashboard.ticks
         for _, when, found in self._measurements.arriving(count, self._plant):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from aggregator_server.market.commitments import Schedule
 from feedersafe.arrays import Floats
 from feedersafe.errors import InputError
 from feedersafe.feeder import Feeder
@@ -73,6 +74,8 @@ class Case:
     remarks: tuple[str, ...] = ()
     #: What the run is settled at, if the scenario names a price file.
     prices: Prices | None = None
+    #: In place of the scenario's event, for a run that both regulates and has events.
+    schedule: Schedule | None = None
 
     def __repr__(self) -> str:
         feeders = ", ".join(site.feeder.name for site in self.sites)
@@ -119,8 +122,9 @@ class Case:
         enrolled = pick_enrolled(feeders, scenario)
         ours = population if enrolled.all() else population.take(enrolled.nonzero()[0])
         timeline = Timeline.of(signal.values, outdoor_c, ours, scenario.contract_amplitude)
-        if timeline.baseline_kw.min() <= 0:
+        if not timeline.baseline_kw.any() and scenario.conditions.outdoor_file is None:
             raise InputError(_nothing_runs(outdoor_c, population.heating))
+        remarks += _idle_notes(timeline.baseline_kw[LEAD_IN_TICKS:], population.heating)
         start = with_listed_state(Cycles(population, outdoor_c[0], scenario.seed).start(), feeders)
         begins = time_0 and time_0 - timedelta(seconds=LEAD_IN_TICKS * TICK_S)
         sites, others = build_sites(feeders, population, scenario, outdoor_c, begins), None
@@ -145,6 +149,18 @@ class Case:
         prices = self.prices if signal is self.signal else _read_prices(scenario, signal)
         return replace(self, scenario=scenario, signal=signal, timeline=timeline, prices=prices)
 
+    def refuse_if_idle(self) -> None:
+        """For work that has no meaning without an offer."""
+        if not self.timeline.baseline_kw.any():
+            raise InputError(
+                "in this weather hardly any unit runs, so there is nothing to offer; give --start "
+                "another time"
+            )
+
+    @property
+    def has_event(self) -> bool:
+        return bool(self.scenario.event or (self.schedule and self.schedule.events))
+
     @property
     def first_market_tick(self) -> int | None:
         """Time 0, counted from 1970, if the run has a date."""
@@ -160,7 +176,7 @@ class Case:
 
     def outlook_c(self, step: int) -> tuple[float, ...]:
         """A weather service's forecast for each of the next hours. Only an event needs it."""
-        if not self.scenario.event:
+        if not self.has_event:
             return ()
         true_c, errors_c = self._weather_ahead
         steps = step + TICKS_PER_HOUR * np.arange(1, OUTLOOK_HOURS + 1)
@@ -170,7 +186,9 @@ class Case:
     def _weather_ahead(self) -> tuple[Floats, Floats]:
         """The truth by step, and the forecast's errors by hour ahead, which take a random walk."""
         steps_c = stream(self.scenario.seed, Purpose.FORECAST).standard_normal(OUTLOOK_HOURS)
-        true_c = outdoor_ahead_c(self.scenario, self.signal, self.timeline.outdoor_c)
+        true_c = self.timeline.outdoor_c
+        if self.scenario.event:
+            true_c = outdoor_ahead_c(self.scenario, self.signal, true_c)
         return true_c, _FORECAST_ERROR_C * steps_c.cumsum()
 
     @cached_property
@@ -218,12 +236,20 @@ def _read_prices(scenario: Scenario, signal: Signal) -> Prices | None:
     return replace(prices, notes=(*prices.notes, NO_ZONE)) if start and not start.tzinfo else prices
 
 
+def _idle_notes(baseline_kw: Floats, heating: bool) -> list[str]:
+    idle_h = np.count_nonzero(baseline_kw == 0) / TICKS_PER_HOUR
+    when = f"for {idle_h:.1f} h of the run" if baseline_kw.any() else "in this weather"
+    unit = "heat pump" if heating else "air conditioner"
+    note = f"{when} hardly any {unit} runs, so nothing is offered then, and nothing is scored"
+    return [note] if idle_h else []
+
+
 def _nothing_runs(outdoor_c: Floats, heating: bool) -> str:
-    mildest_c = outdoor_c.max() if heating else outdoor_c.min()
+    harshest_c = outdoor_c.min() if heating else outdoor_c.max()
     unit, outdoors, setpoint = (
         ("heat pump", "lower", "raise") if heating else ("air conditioner", "raise", "lower")
     )
     return (
-        f"at {mildest_c:g} °C outdoors no {unit} runs, so there is nothing to control; {outdoors} "
+        f"at {harshest_c:g} °C outdoors no {unit} runs, so there is nothing to control; {outdoors} "
         f"world.outdoor_c, flatten world.outdoor_ramp_c_per_hour, or {setpoint} houses.setpoint_c"
     )

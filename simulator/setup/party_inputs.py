@@ -44,11 +44,12 @@ def is_untold(case: Case) -> bool:
 
 def fleet_facts(case: Case) -> FleetFacts:
     population, untold = case.population, is_untold(case)
-    duty = None if untold else population.duty(float(case.timeline.outdoor_c.mean()))
+    duty = population.duty(float(case.timeline.outdoor_c.mean()))
+    weights = duty if duty.any() and not untold else None
     return FleetFacts(
         devices=len(population),
         baseline_kw=float(case.timeline.baseline_kw.mean()),
-        mean_power_kw=float(np.average(population.electric_kw, weights=duty)),
+        mean_power_kw=float(np.average(population.electric_kw, weights=weights)),
         lockout_s=case.conditions.lockout_s,
         max_delay_s=DEFAULT_DELAY_S if untold else case.conditions.max_delay_s,
         ramp_kw=sum(contract(case, site).ramp_kw for site in case.sites),
@@ -78,6 +79,8 @@ def control_group(case: Case) -> Bools:
 
 
 def schedule(case: Case) -> Schedule:
+    if case.schedule is not None:
+        return case.schedule
     if (event := case.scenario.event) is None or case.scenario.tracker == "none":
         return Schedule()
     ticks, zero = event_ticks(event), FIRST_TICK + LEAD_IN_TICKS
@@ -87,7 +90,12 @@ def schedule(case: Case) -> Schedule:
 def told_baseline_kw(case: Case, step: int) -> float | None:
     """An aggregator that plans for itself is told none, if it hears the devices."""
     forecasts = case.scenario.self_planned and sees_devices(case.scenario.tracker)
-    return None if forecasts else float(case.timeline.baseline_kw[step])
+    return None if forecasts else float(case.timeline.baseline_kw[step]) or None
+
+
+def told_assigned_kw(case: Case, step: int) -> float | None:
+    """Nothing is sold while the fleet is idle. None leaves the amount to the aggregator."""
+    return None if case.timeline.baseline_kw[step] else 0.0
 
 
 def recorded_feeder(case: Case, site: LoadedFeeder) -> Feeder:
@@ -148,7 +156,8 @@ def contract(case: Case, site: LoadedFeeder) -> Contract:
     """The feeder's share of the regulation sold. It depends on the amplitude, not the signal."""
     scenario, baseline_kw = case.scenario, case.timeline.baseline_kw
     mean_kw = case.population.mean_kw(float(case.timeline.outdoor_c.mean()))
-    share = mean_kw[site.houses].sum() / mean_kw.sum()
+    sizes_kw = mean_kw if mean_kw.any() else case.population.electric_kw
+    share = sizes_kw[site.houses].sum() / sizes_kw.sum()
     ramp = scenario.contract_ramp or RAMP_ALLOWANCE * REGD_STEP * scenario.contract_amplitude
     least_kw = (
         0 if scenario.contract_ramp else _least_ramp_kw(case.population.electric_kw[site.houses])
@@ -156,7 +165,7 @@ def contract(case: Case, site: LoadedFeeder) -> Contract:
     return Contract(
         ramp_kw=float(max(share * baseline_kw.max() * ramp, least_kw)),
         min_kw=0.0
-        if scenario.event
+        if case.has_event
         else float(target_kw(share * baseline_kw.min(), scenario.contract_amplitude, 1.0)),
         max_kw=float(target_kw(share * baseline_kw.max(), scenario.contract_amplitude, -1.0)),
     )

@@ -14,6 +14,7 @@ from feedersafe.signals import Signal, parse_start, read_signal, synthetic_signa
 from feedersafe.signals.weather import Weather, read_weather
 from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
 from simulator.scenario import Event, Scenario
+from simulator.setup.baseline import baseline_kw
 from simulator.setup.population import Population
 
 #: Before time 0 the signal moves evenly from 0 to its first value, as no real hour starts with a
@@ -52,7 +53,7 @@ class Timeline:
         values = np.concatenate([lead_in, signal])
         outdoor, baseline = (
             np.pad(series, (LEAD_IN_TICKS, 0), "edge")
-            for series in (outdoor_c, _baseline_kw(population, outdoor_c))
+            for series in (outdoor_c, baseline_kw(population, outdoor_c))
         )
         return cls(values, outdoor, baseline, target_kw(baseline, amplitude, values))
 
@@ -147,19 +148,3 @@ def run_start(scenario: Scenario, signal: Signal) -> datetime | None:
     if signal.start.tzinfo or stamp is None or stamp.offset_s is None:
         return signal.start
     return signal.start.replace(tzinfo=timezone(timedelta(seconds=stamp.offset_s)))
-
-
-def _baseline_kw(population: Population, outdoor_c: Floats) -> Floats:
-    """What plain thermostats would draw, averaged over the hour of the run nearest each tick.
-
-    A run of an hour or less has one baseline, as a market would fix it.
-    """
-    # Two masses' cycles take time to find, and their load is nearly straight over a few degrees.
-    points = 9 if population.two_mass is None else min(3 + 2 * int(np.ptp(outdoor_c) / 4), 9)
-    grid_c = np.linspace(outdoor_c.min(), outdoor_c.max(), points if np.ptp(outdoor_c) else 1)
-    natural_kw = np.interp(outdoor_c, grid_c, [population.mean_kw(c).sum() for c in grid_c])
-    window = min(TICKS_PER_HOUR, len(outdoor_c))
-    sums = np.concatenate([[0.0], np.cumsum(natural_kw)])
-    first = np.clip(np.arange(len(outdoor_c)) - window // 2, 0, len(outdoor_c) - window)
-    baseline_kw: Floats = np.round((sums[first + window] - sums[first]) / window, 3)
-    return baseline_kw

@@ -88,6 +88,10 @@ class Inputs:
             name: digest(text.encode()) for name, text in texts.items()
         }
 
+    def case(self, scenario: Scenario, signal: Signal, outdoor_c: Floats) -> Case:
+        """`scenario` may differ from `self.scenario` in what does not say how to read a file."""
+        return Case.build(scenario, signal, outdoor_c, self.feeders, self.loads, self.sessions)
+
     def tracker(self, variant: Variant) -> simulation.TrackerFactory:
         return partial(
             make_tracker,
@@ -165,14 +169,8 @@ def _stage(trial: Trial) -> tuple[Case, Recording]:
     )
     if key not in _staged:
         _staged.clear()
-        case = Case.build(
-            inputs.scenario,
-            trial.signal,
-            trial.outdoor_c,
-            inputs.feeders,
-            inputs.loads,
-            inputs.sessions,
-        )
+        case = inputs.case(inputs.scenario, trial.signal, trial.outdoor_c)
+        case.refuse_if_idle()
         _staged[key] = case, run_uncontrolled(case)
     case, uncontrolled = _staged[key]
     if trial.signal.start is not None:

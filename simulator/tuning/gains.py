@@ -165,6 +165,7 @@ def tune(
     if held_out is not None:
         _check_apart(signals, *held_out)
     case = Case.prepare(scenario, signals[0])
+    case.refuse_if_idle()
     errors = _Errors(case, signals, workers)
     found: dict[int | None, dict[str, float]] = {level: {} for level in (*LEVELS_PCT, None)}
     errors_pct: dict[tuple[TrackerName, int | None], float] = {}
@@ -221,6 +222,7 @@ class _Errors:
             )
             for s in signals
         ]
+        self._timelines = [each for each in self._timelines if each.baseline_kw.any()]
         self._transitions: Transitions | None = None
         if (path := scenario.transitions) is not None:
             self._transitions = read_transitions(

@@ -30,11 +30,16 @@ class Window:
 
 
 def cut_window(
-    series: Series, start: datetime | timedelta | None, ticks: int | None, max_gap_s: float = 0
+    series: Series,
+    start: datetime | timedelta | None,
+    ticks: int | None,
+    max_gap_s: float = 0,
+    every: int = 1,
 ) -> Window:
     """`ticks` values from `start`, linear between samples. None means the first, or all there is.
 
-    `start` may be a time of day alone. Gaps of up to `max_gap_s` are bridged.
+    `start` may be a time of day alone. Gaps of up to `max_gap_s` are bridged. Only the first
+    of `every` so many ticks is given.
     """
     filled = np.flatnonzero(~np.isnan(series.values))
     if not filled.size:
@@ -63,10 +68,10 @@ def cut_window(
         )
     span = _samples_around(series, len(times_s), start_s, start_s + (ticks - 1) * TICK_S)
     samples, gap_notes = _checked(series, span, period_s, max_gap_s)
-    if ticks > MAX_TICKS:
+    if ticks > every * MAX_TICKS:
         raise InputError(f"{_coverage(series, times_s)}, which is too long; give --minutes")
     since_start_s = series.times_s[samples] - start_s
-    values = np.interp(np.arange(ticks) * TICK_S, since_start_s, series.values[samples])
+    values = np.interp(np.arange(0, ticks, every) * TICK_S, since_start_s, series.values[samples])
     notes += gap_notes + _resampling_notes(series, samples, since_start_s, period_s)
     moment = _moment(series, start_s) if series.timing == "dated" else start
     return Window(values, samples, moment if isinstance(moment, datetime) else None, notes)
