@@ -171,8 +171,9 @@ def _first_added(run: Run) -> str:
     )
     return (
         f"{one.equipment} {one.element}, which supplies {words.count(one.homes, 'home')}. "
-        f"It reached {here} and was past its limit for {words.duration(one.controlled.seconds)}. "
-        f"With no control: {before}, and {words.duration(one.uncontrolled.seconds)}."
+        f"It reached {here} and was past its limit for {words.duration(one.controlled.seconds)}, "
+        f"with a harm of {words.harm(one.controlled.harm)}. With no control: {before}, "
+        f"{words.duration(one.uncontrolled.seconds)} and {words.harm(one.uncontrolled.harm)}."
     )
 
 
