@@ -19,8 +19,8 @@ import numpy as np
 from feedersafe.arrays import Bools, FloatRows, Floats, Ints
 from feedersafe.errors import InputError
 from feedersafe.inputs.series.model import DAY_S
-from feedersafe.inputs.series.stamps import EPOCH, DateOrder, IfAmbiguous
-from feedersafe.inputs.series.times import StampColumn, numeric_times
+from feedersafe.inputs.series.stamps import EPOCH, SERIAL_OF_EPOCH, DateOrder, IfAmbiguous
+from feedersafe.inputs.series.times import StampColumn, Times, numeric_times
 from feedersafe.inputs.tables import Table, read_table
 from feedersafe.inputs.text import quoted
 from feedersafe.system.files import file_stamp
@@ -253,8 +253,10 @@ def _times_s(table: Table, path: Path, order: DateOrder | None) -> tuple[FloatRo
         (column := StampColumn()).extend(cells)
         times = column.times(order and IfAmbiguous(order), str(path))
     else:
+        times = numeric_times(numbers, None)
         # Sessions are too far apart for the steps between them to tell a spreadsheet's dates.
-        times = numeric_times(numbers, DAY_S if np.nanmax(numbers) < 1e6 else None)
+        if SERIAL_OF_EPOCH < numbers[0] < 3 * SERIAL_OF_EPOCH:
+            times = Times("dated", np.round((numbers - SERIAL_OF_EPOCH) * DAY_S))
     seconds = times.seconds if times.timing == "dated" else np.full(len(cells), np.nan)
     for number in np.flatnonzero(~np.isfinite(seconds[: len(table)]))[:1].tolist():
         cause = f"{quoted(cells[number])} is not a date and time, such as 2025-07-21 18:30"

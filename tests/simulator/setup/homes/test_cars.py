@@ -45,8 +45,11 @@ def test_generated_sessions_load_a_feeder_as_the_measured_ones_do(data):
     assert 16 <= measured_kw.argmax() <= 23 and measured_kw.max() > 4 * measured_kw.min()
 
 
-def test_a_files_session_keeps_its_time_of_day_its_energy_and_its_power(tmp_path):
-    file = saved(tmp_path, "Start,Energy (Wh),Power (kW)\n2019-03-05 22:30,14400,7.2\n")
+@pytest.mark.parametrize(
+    "start", ["2019-03-05 22:30", "2019-03-05T22:30-07:00", "43529.9375", "1551825000"]
+)
+def test_a_files_session_keeps_its_time_of_day_its_energy_and_its_power(tmp_path, start):
+    file = saved(tmp_path, f"Start,Energy (Wh),Power (kW)\n{start},14400,7.2\n")
     kw = by_hour(Cars.draw(1, 1, 0, MONDAY, DAY_S, file))[:, 0]
     assert kw.tolist() == pytest.approx([3.6, *[0] * 21, 3.6, 7.2])
 
