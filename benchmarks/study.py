@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Mapping
 from pathlib import Path
 
 from benchmarks.live import DATA
@@ -33,18 +34,23 @@ def main() -> None:
         "sets": "effect",
         "workers": WORKERS,
     }
-    command = [sys.executable, "-m", "feedersafe_cli", "study"]
-    command += [f"--{name}={value}" for name, value in options.items()]
     with tempfile.TemporaryDirectory() as out:
-        began = time.monotonic()
-        if status := subprocess.run([*command, f"--out={out}"], check=False).returncode:
-            sys.exit(status)
-        wall_s = time.monotonic() - began
+        in_time = time_command("study", options | {"out": out}, MAX_S_PER_TRIAL * arguments.trials)
+    sys.exit(not in_time)
+
+
+def time_command(name: str, options: Mapping[str, object], most_s: float) -> bool:
+    """Run a command of feedersafe's, print its times, and say whether it was quick enough."""
+    command = [sys.executable, "-m", "feedersafe_cli", name]
+    command += [f"--{option}={value}" for option, value in options.items()]
+    began = time.monotonic()
+    if status := subprocess.run(command, check=False).returncode:
+        sys.exit(status)
+    wall_s = time.monotonic() - began
     usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-    most_s = MAX_S_PER_TRIAL * arguments.trials
     print(f"\nwall time with {WORKERS} workers: {wall_s:.0f} s (at most {most_s:.0f})")
     print(f"CPU time: {usage.ru_utime + usage.ru_stime:.0f} s")
-    sys.exit(wall_s > most_s)
+    return wall_s <= most_s
 
 
 if __name__ == "__main__":

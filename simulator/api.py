@@ -28,6 +28,9 @@ from simulator.engine.run import Run
 from simulator.engine.simulation import simulate
 from simulator.report import write_report
 from simulator.report.run_folder import write_run
+from simulator.review.page import write_review
+from simulator.review.result import Review
+from simulator.review.search import review
 from simulator.scenario import Scenario, load_scenario
 from simulator.setup.case import Case
 from simulator.study import Study, Variant, choose_variants, run_study
@@ -58,6 +61,7 @@ __all__ = [
     "Observation",
     "Offer",
     "PowerFlowError",
+    "Review",
     "Room",
     "Run",
     "RunError",
@@ -89,6 +93,7 @@ __all__ = [
     "read_meter_data",
     "read_signal",
     "read_trace",
+    "review",
     "rms_error_pct",
     "run_study",
     "simulate",
@@ -97,6 +102,7 @@ __all__ = [
     "verify",
     "write_capacity",
     "write_report",
+    "write_review",
     "write_run",
     "write_verification",
 ]

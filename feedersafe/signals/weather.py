@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from feedersafe.arrays import Floats
+from feedersafe.arrays import Floats, Ints
 from feedersafe.errors import InputError
 from feedersafe.inputs.headings import CELSIUS, FAHRENHEIT, Unit, refuse_multiple, split_unit
 from feedersafe.inputs.reporting import report_reading
@@ -15,8 +15,8 @@ from feedersafe.inputs.series.layout import Layout, find_layout_among
 from feedersafe.inputs.series.model import Series
 from feedersafe.inputs.series.reader import describe_times, read_column
 from feedersafe.inputs.series.selection import in_year, mixes_years, selected
-from feedersafe.inputs.series.stamps import DateHint, DateOrder, IfAmbiguous
-from feedersafe.inputs.series.window import Window, cut_window
+from feedersafe.inputs.series.stamps import EPOCH, DateHint, DateOrder, IfAmbiguous
+from feedersafe.inputs.series.window import cut_window
 from feedersafe.inputs.sheets import open_sheets
 from feedersafe.inputs.text import listed, quoted, read_bytes
 from feedersafe.signals.weather_files import WeatherSheet, recognised, temperature_columns
@@ -52,6 +52,56 @@ def read_weather(
     Elapsed times count from the start of the run, whatever `start` is. For a long span,
     `every` gives only the first of so many ticks.
     """
+    series, unit = _read_series(path, start, column, date_order)
+    if series.timing == "elapsed":
+        # These are the corners of a profile that someone drew, and may be far apart.
+        window = cut_window(series, timedelta(0), ticks, np.inf, every)
+    else:
+        window = cut_window(series, start, ticks, MAX_GAP_S, every)
+    _refuse_implausible(series, window.samples, unit)
+    notes = [*series.notes, *(n for n in window.notes if "resampled" not in n)]
+    if start is None and series.timing == "dated":
+        notes.append("the run has no --start, so the weather begins with the file's first row")
+    elif start and series.timing == "elapsed":
+        notes.append("its times count from the start of the run; write hours of the day as 13:00")
+    outdoor_c = _in_celsius(window.values, unit)
+    return Weather(outdoor_c, tuple(f"{Path(path).name}: {note}" for note in notes), window.start)
+
+
+@dataclass(frozen=True)
+class HourlyWeather:
+    starts: list[datetime] | None
+    """On the file's own clock. None if it has no dates."""
+    outdoor_c: Floats
+    notes: tuple[str, ...] = ()
+
+
+def read_hourly(path: Path, year: int, date_order: DateOrder | None = None) -> HourlyWeather:
+    """The mean of each hour that has a reading. A typical year is taken as `year`."""
+    series, unit = _read_series(path, None, None, date_order, year)
+    used = np.flatnonzero(~np.isnan(series.values))
+    if not used.size:
+        raise InputError(f"{series.source.place(0)}: the column has no values")
+    for sample in np.flatnonzero(np.isinf(series.values))[:1]:
+        raise InputError(f"{series.source.place(sample)}: {series.source.why_unreadable(sample)}")
+    _refuse_implausible(series, used, unit)
+    wall_s = series.times_s + (0 if series.offsets_s is None else series.offsets_s)
+    hours, of_sample = np.unique(wall_s[used] // 3600, return_inverse=True)
+    means = np.bincount(of_sample, series.values[used]) / np.bincount(of_sample)
+    starts = [EPOCH + timedelta(hours=hour) for hour in hours.tolist()]
+    notes = tuple(f"{Path(path).name}: {note}" for note in series.notes)
+    return HourlyWeather(
+        starts if series.timing == "dated" else None, _in_celsius(means, unit), notes
+    )
+
+
+def _read_series(
+    path: Path,
+    start: datetime | None,
+    column: str | None,
+    date_order: DateOrder | None,
+    year: int = _ANY_COMMON_YEAR,
+) -> tuple[Series, Unit | None]:
     layout = find_layout_among([*map(recognised, open_sheets(read_bytes(path), path))], path)
     sheet = layout.sheet
     assert isinstance(sheet, WeatherSheet)
@@ -69,25 +119,13 @@ def read_weather(
     if sheet.has_station:
         series = _first_reports(series)
     if series.timing == "dated" and (sheet.typical or series.lacks_year or mixes_years(series)):
-        series = in_year(series, start.year if start else _ANY_COMMON_YEAR, whole=bool(start))
+        series = in_year(series, start.year if start else year, whole=bool(start))
         series = replace(series, notes=(*series.notes, "matched by month and day, in any year"))
-    if series.timing == "elapsed":
-        # These are the corners of a profile that someone drew, and may be far apart.
-        window = cut_window(series, timedelta(0), ticks, np.inf, every)
-    else:
-        window = cut_window(series, start, ticks, MAX_GAP_S, every)
-    _refuse_implausible(series, window, unit)
-    notes = [*sheet.notes, *series.notes, *(n for n in window.notes if "resampled" not in n)]
-    if start is None and series.timing == "dated":
-        notes.append("the run has no --start, so the weather begins with the file's first row")
-    elif start and series.timing == "elapsed":
-        notes.append("its times count from the start of the run; write hours of the day as 13:00")
     written = (
         f"column {quoted(chosen.name)} in {unit.symbol if unit else '°C, as it names no unit'}"
     )
     report_reading(path, [written, describe_times(layout, series.timing, series.offsets_s)])
-    outdoor_c = _in_celsius(window.values, unit)
-    return Weather(outdoor_c, tuple(f"{Path(path).name}: {note}" for note in notes), window.start)
+    return replace(series, notes=(*sheet.notes, *series.notes)), unit
 
 
 def _temperature_column(layout: Layout) -> Column:
@@ -128,10 +166,10 @@ def _first_reports(series: Series) -> Series:
     return selected(series, filled[~is_repeat]) if filled.size else series
 
 
-def _refuse_implausible(series: Series, window: Window, unit: Unit | None) -> None:
+def _refuse_implausible(series: Series, used: Ints, unit: Unit | None) -> None:
     read_c = _in_celsius(series.values, unit)
     wrong = np.isfinite(read_c) & ((read_c < PLAUSIBLE_C[0]) | (read_c > PLAUSIBLE_C[1]))
-    suspects = window.samples[wrong[window.samples]]
+    suspects = used[wrong[used]]
     # A cool morning in °F passes for °C, but the rest of its file does not.
     if unit is None and not suspects.size and wrong.sum() > max(1, 0.05 * len(wrong)):
         suspects = np.flatnonzero(wrong)

@@ -59,17 +59,22 @@ class Passes:
         except PowerFlowError:
             # The feeder was solved with no control, so it is the offer that made it collapse.
             return point
-        return replace(
-            point,
-            score=run.summary["scores"][self.score_kind],
-            rms_error_pct=run.summary["rms_error_pct"],
-            restricted_pct=run.summary["restricted_pct"],
-            violations=len(run.violations),
-            worsened_violations=len(run.worsened_violations),
-            harm=run.total_harm.controlled,
-            uncontrolled_harm=run.total_harm.uncontrolled,
-            **_constraints(run),
-        )
+        return measured(point, run, self.score_kind)
+
+
+def measured(point: Point, run: Run, score_kind: ScoreKind) -> Point:
+    """The point with its run's figures."""
+    return replace(
+        point,
+        score=run.summary["scores"][score_kind],
+        rms_error_pct=run.summary["rms_error_pct"],
+        restricted_pct=run.summary["restricted_pct"],
+        violations=len(run.violations),
+        worsened_violations=len(run.worsened_violations),
+        harm=run.total_harm.controlled,
+        uncontrolled_harm=run.total_harm.uncontrolled,
+        **_constraints(run),
+    )
 
 
 #: A review has a case for each of its hours and seeds.

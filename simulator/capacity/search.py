@@ -2,6 +2,7 @@
 
 from feedersafe.errors import InputError
 from feedersafe.scores import QUALIFYING_SCORE, pjm_scores
+from feedersafe.signals import Signal
 from feedersafe.system.progress import Progress, silent
 from feedersafe.system.workers import local_processes
 from simulator.capacity.criteria import MAX_ERROR_PCT
@@ -62,11 +63,7 @@ class Search:
             # No operator is the other half of every comparison.
             scenario = scenario.but(safety="online")
         signal = load_signal(scenario)
-        if pjm_scores(signal.values, signal.values, 0, 1).as_dict()[score_kind] is None:
-            raise InputError(
-                f"{signal.label}: PJM's {score_kind} score needs {_LEAST_MINUTES[score_kind]} "
-                "minutes or more of a signal that moves; raise --minutes, or give another --start"
-            )
+        check_scorable(signal, score_kind)
         (signal, outdoor_c), feeders = with_outdoor(scenario, signal), load_feeders(scenario)
         loads = load_households(scenario)
         self._passes = Passes(scenario, signal, outdoor_c, feeders, score_kind, tracker, loads)
@@ -113,3 +110,11 @@ class Search:
         if stopper and stopper.safe and (NO_OPERATOR, stopper.amplitude) not in tried:
             return [(NO_OPERATOR, stopper.amplitude)]
         return []
+
+
+def check_scorable(signal: Signal, score_kind: ScoreKind) -> None:
+    if pjm_scores(signal.values, signal.values, 0, 1).as_dict()[score_kind] is None:
+        raise InputError(
+            f"{signal.label}: PJM's {score_kind} score needs {_LEAST_MINUTES[score_kind]} "
+            "minutes or more of a signal that moves; raise --minutes, or give another --start"
+        )
