@@ -4,7 +4,8 @@ import math
 import signal
 import sys
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,7 @@ import typer
 from feedersafe.errors import InputError, RunError
 
 if TYPE_CHECKING:
+    from feedersafe.system.workers import Workers
     from simulator.engine.run import Run
 
 _SPEEDS = (0.01, math.inf)
@@ -52,6 +54,26 @@ def stop_on_sigterm() -> None:
         raise KeyboardInterrupt(number)
 
     signal.signal(signal.SIGTERM, stop)
+
+
+def hired_workers(count: int | None, scheduler: str | None) -> "AbstractContextManager[Workers]":
+    """By the options --workers and --scheduler."""
+    from feedersafe.system.workers import dask_cluster, local_processes
+
+    if scheduler is not None and count is not None:
+        raise InputError("--workers counts local processes; leave it out with --scheduler")
+    return local_processes(count) if scheduler is None else dask_cluster(scheduler, say)
+
+
+@contextmanager
+def resumable(out: Path, restart: bool) -> Iterator[None]:
+    """On Ctrl-C, say how to go on with work that keeps a journal in `out`."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        again = "Run it again without --restart" if restart else "Run the same command"
+        say(f"Interrupted. What is finished is in {out}. {again} to go on.")
+        raise typer.Exit(130) from None
 
 
 def save(run: "Run", folder: Path) -> None:

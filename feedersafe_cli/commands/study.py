@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from feedersafe.errors import InputError
 from feedersafe_cli.console import progress_bars, tell
-from feedersafe_cli.runs import say
+from feedersafe_cli.runs import hired_workers, resumable
 from feedersafe_cli.scenario_options import takes_scenario
 from feedersafe_cli.tables import aligned
 
@@ -63,11 +62,9 @@ def study(
     ] = None,
 ) -> None:
     """Make the paper's table: every strategy, with and without communication, over many trials."""
-    from feedersafe.system.workers import dask_cluster, local_processes
     from simulator.study import choose_variants, run_study
 
-    if scheduler is not None and workers is not None:
-        raise InputError("--workers counts local processes; leave it out with --scheduler")
+    hired = hired_workers(workers, scheduler)
     in_file = scenario.model_fields_set
     variants = choose_variants(
         tracker or ([scenario.tracker] if "tracker" in in_file else []),
@@ -75,23 +72,17 @@ def study(
         scenario.comm if comm is None and "comm" in in_file else comm,
         [sets] if sets else [scenario.sets] if "sets" in in_file else [],
     )
-    hired = local_processes(workers) if scheduler is None else dask_cluster(scheduler, say)
-    try:
-        with progress_bars() as progress, hired as pool:
-            found = run_study(
-                scenario,
-                out,
-                trials,
-                variants=variants,
-                show=show,
-                restart=restart,
-                workers=pool,
-                progress=progress,
-            )
-    except KeyboardInterrupt:
-        again = "Run it again without --restart" if restart else "Run the same command"
-        say(f"Interrupted. What is finished is in {out}. {again} to go on.")
-        raise typer.Exit(130) from None
+    with resumable(out, restart), progress_bars() as progress, hired as pool:
+        found = run_study(
+            scenario,
+            out,
+            trials,
+            variants=variants,
+            show=show,
+            restart=restart,
+            workers=pool,
+            progress=progress,
+        )
     tell(found.notes)
     print(
         f"{found.title}\n\n{aligned(*found.table(), text_columns=4)}\n\n{_KEY}\n{found.harm_note}"

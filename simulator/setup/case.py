@@ -54,7 +54,7 @@ _NO_CLOCK = (
     f"the run has no time of day, so the cars charge as at {ANY_AFTERNOON:%H:%M}; most charge in "
     "the evening, so give --start, such as 2025-07-21T18:00"
 )
-_NO_ALLOWANCE = (
+NO_ALLOWANCE = (
     "no occupant lets the event widen a range, so little can be shed; set world.event_allowance_c"
 )
 
@@ -115,7 +115,7 @@ class Case:
         remarks = time_notes(feeders, time_0) if timed else []
         remarks += misfit_notes(feeders, population, outdoor_c, times, scenario.fit_homes)
         if scenario.event and not scenario.conditions.event_allowance_c:
-            remarks.append(_NO_ALLOWANCE)
+            remarks.append(NO_ALLOWANCE)
         if scenario.cars:
             cars, notes = _draw_cars(scenario, signal, len(population), sessions)
             population, remarks = replace(population, cars=cars), remarks + notes

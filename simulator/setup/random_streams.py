@@ -41,6 +41,7 @@ class Purpose(IntEnum):
     OVERRIDES = 60
     SLOW = 61
     FORECAST = 62
+    SEASON_DAYS = 90
 
 
 def stream(seed: int, purpose: Purpose) -> np.random.Generator:
