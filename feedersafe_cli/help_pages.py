@@ -9,7 +9,7 @@ from typer.core import TyperCommand, TyperGroup
 
 COMMAND_GROUPS = {
     "Start here": ("demo", "data"),
-    "Simulate": ("simulate", "live", "capacity", "review", "study"),
+    "Simulate": ("simulate", "live", "capacity", "review", "season", "study"),
     "Look at inputs and results": ("feeder", "signal", "schedule", "score", "verify"),
     "Fit the trackers to a fleet": ("tune", "identify"),
     "Deploy": ("broker", "aggregator", "intake", "metering", "operator", "device", "service-files"),

@@ -65,7 +65,7 @@ def main() -> None:
             raise
         sys.exit(
             "feedersafe: the broker and the servers do not run on Windows; use Linux or WSL. "
-            "simulate, feeder, signal, score, capacity and study need neither"
+            "simulate, feeder, signal, score, capacity, review, season and study need neither"
         )
     finally:
         # On its way out, Python would search every object for garbage several times.

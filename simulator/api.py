@@ -32,6 +32,7 @@ from simulator.review.page import write_review
 from simulator.review.result import Review
 from simulator.review.search import review
 from simulator.scenario import Scenario, load_scenario
+from simulator.season import Estimate, Season, run_season
 from simulator.setup.case import Case
 from simulator.study import Study, Variant, choose_variants, run_study
 from simulator.verification.page import write_verification
@@ -50,6 +51,7 @@ __all__ = [
     "Case",
     "Commands",
     "Decision",
+    "Estimate",
     "Feeder",
     "FeedersafeError",
     "FleetFacts",
@@ -68,6 +70,7 @@ __all__ = [
     "SafetyController",
     "Scenario",
     "Scores",
+    "Season",
     "Shed",
     "Signal",
     "Situation",
@@ -95,6 +98,7 @@ __all__ = [
     "read_trace",
     "review",
     "rms_error_pct",
+    "run_season",
     "run_study",
     "simulate",
     "survey",

@@ -38,7 +38,8 @@ def test_awards_are_followed_and_paid_at_their_own_hours_prices(tmp_path, brief)
 
 def test_event_sheds_what_it_asks_and_takes_the_fleet_from_an_award(tmp_path, brief):
     (schedule := tmp_path / "both.csv").write_text(
-        "kind,start (UTC),end,kW\naward,2022-07-01 00:00,00:15,100\nevent,2022-07-01 00:07,00:17,200\n"
+        "kind,start (UTC),end,kW\naward,2022-07-01 00:00,00:15,100\n"
+        "event,2022-07-01 00:07,00:17,200\n"
     )
     scenario = load_scenario(world={"event_allowance_c": 2})
     found = run_season(scenario, tmp_path, "2022-07-01", "2022-07-01", schedule=schedule)
