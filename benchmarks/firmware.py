@@ -26,6 +26,10 @@ def main() -> None:
         day = asyncio.run(soak.live(micropython, folder, DAY_TICKS, faults=False))
         life = asyncio.run(soak.live(micropython, folder, SOAK_TICKS))
         peaks = asyncio.run(soak.rare_events(micropython, folder))
+    with tempfile.TemporaryDirectory() as scratch:
+        world.install(folder := Path(scratch))
+        heater = asyncio.run(soak.rare_events(micropython, folder, water_heater=True))
+        peaks |= {f"a water heater, {event}": peak for event, peak in heater.items()}
     print(f"bytecode: {size:,} bytes (at most {world.MAX_BYTECODE_BYTES:,})")
     for event, peak in peaks.items():
         print(f"heap in use, {event}: {peak:,} bytes (at most {world.MAX_LIVE_BYTES:,})")

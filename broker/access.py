@@ -3,7 +3,9 @@
 from enum import StrEnum
 from typing import NamedTuple
 
+from device.discovery import discoveries
 from device.schema import OCCUPANT
+from device.tank_discovery import discovery_topic
 from feedersafe.server.topics import Topics
 
 
@@ -49,7 +51,7 @@ def rights(party: Party, sole_feeder: bool = False) -> Rights:
     """`sole_feeder`: the deployment has one feeder, so its weather is everyone's."""
     topics = Topics()
     own = topics.device(party.feeder or "+", party.device or "+")
-    home = (own.status, own.home_state, *own.discoveries())
+    home = (own.status, own.home_state, *discoveries(own), discovery_topic(party.device or "+"))
     updates = (own.update(), own.update_call())
     weather = (topics.weather, topics.feeder_weather(party.feeder or "+"))
     feeds = (topics.measurements(party.feeder or "+"), *weather)
@@ -69,7 +71,8 @@ def rights(party: Party, sole_feeder: bool = False) -> Rights:
             )
         case Role.OCCUPANT:
             # By name, since each further topic could hold one more retained message.
-            return Rights(home, tuple(f"{own.home_set}/{key}" for key in (*OCCUPANT, "target_c")))
+            keys = (*OCCUPANT, "target_c", "floor_c")
+            return Rights(home, tuple(f"{own.home_set}/{key}" for key in keys))
         case Role.METERING:
             return _server(party, (own.power, own.status, *weather), (topics.total,))
         case Role.BROADCAST_AGGREGATOR | Role.STACK_AGGREGATOR:

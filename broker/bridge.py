@@ -20,7 +20,7 @@ MQTT_5_ADVICE = (
 )
 
 _INSTRUCTIONS = """\
-# Shows the thermostat {device} in Home Assistant, by way of this home's own Mosquitto.
+# Shows the device {device} in Home Assistant, by way of this home's own Mosquitto.
 # This file holds a password, so keep it private.
 #
 # With Home Assistant's Mosquitto add-on: put this file and ca.pem in /share/mosquitto. In the

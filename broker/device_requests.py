@@ -12,6 +12,7 @@ from pathlib import Path
 from broker.access import Party, Role
 from broker.parties import check_name, unknown
 from device.settings import FORMAT_VERSION, check
+from device.tank_settings import KIND as WATER_HEATER
 from feedersafe.errors import InputError
 from feedersafe.inputs.headings import column_key
 from feedersafe.inputs.numerals import parse_number
@@ -35,6 +36,14 @@ class Request:
     #: What a message about this device starts with.
     place: str = ""
 
+    @property
+    def is_water_heater(self) -> bool:
+        """Its `kind` may be written in any case, with spaces or hyphens."""
+        kind = str(self.choices.get("kind", "thermostat"))
+        if column_key(kind) not in ("thermostat", column_key(WATER_HEATER)):
+            raise InputError(f"kind is {quoted(kind)}, and must be thermostat or {WATER_HEATER}")
+        return column_key(kind) != "thermostat"
+
 
 def _kinds() -> dict[str, type]:
     """Whether each setting that an installer may choose is text, a flag or a number."""
@@ -46,7 +55,10 @@ def _kinds() -> dict[str, type]:
         "wifi": {"ssid": "any", "password": "any will do"},
     }
     values: dict[str, object] = {}
-    for name, value in check(specimen).items():
+    for name, value in [
+        *check(specimen).items(),
+        *check(specimen | {"kind": WATER_HEATER}).items(),
+    ]:
         table = value if isinstance(value, dict) else {"": value}
         values |= {f"{name}.{key}".rstrip("."): item for key, item in table.items()}
     # The broker's rules and the deployment's certificate fix these.

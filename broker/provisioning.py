@@ -1,4 +1,4 @@
-"""Adds thermostats to a deployment, and writes what each board and each occupant is given."""
+"""Adds devices to a deployment, and writes what each board and each occupant is given."""
 
 import secrets
 import shutil
@@ -14,6 +14,7 @@ from broker.device_requests import SSID, WIFI_PASSWORD, Request
 from broker.parties import check_name
 from broker.settings import is_loopback
 from device.settings import FORMAT_VERSION, SettingsError
+from device.tank_settings import KIND as WATER_HEATER
 from device.topics import is_name
 from feedersafe.errors import InputError
 from feedersafe.firmware.home_assistant import ENROLMENT_FILE, encode_enrolment
@@ -32,7 +33,7 @@ LABEL_FILE = "wifi-setup.txt"
 
 # The broker's quick hash is sound only for long random passwords.
 _MIN_PASSWORD = 32
-_LABEL = """To give this thermostat a new Wi-Fi password:
+_LABEL = """To give this {what} a new Wi-Fi password:
 1. Hold its opt-out button for 5 seconds.
 2. On a phone, join the network {network} with the password {key}
 3. Open http://192.168.4.1/ within 10 minutes.
@@ -154,7 +155,13 @@ class _Site:
             is_open_network = name == WIFI_PASSWORD and not value
             if not is_open_network:
                 (settings.setdefault(table, {}) if table else settings)[key] = value
-        return settings
+        settings.pop("kind", None)
+        if request.is_water_heater and self.home_assistant:
+            raise InputError(
+                f"{quoted(request.name)} is a water heater, which needs a board; provision it "
+                "without --home-assistant"
+            )
+        return settings | {"kind": WATER_HEATER} if request.is_water_heater else settings
 
 
 def _check_name(name: str, earlier: set[str]) -> None:
@@ -204,7 +211,8 @@ def _write(site: _Site, request: Request, home: Home, folder: Path) -> None:
     (folder / LABEL_FILE).unlink(missing_ok=True)
     if "wifi" in settings and request.choices.get("pins.button") is not None:
         key = settings["wifi"]["setup_password"] = secrets.token_hex(6)
-        label = _LABEL.format(network=f"thermostat-{request.name}"[:32], key=key)
+        what = "water heater" if request.is_water_heater else "thermostat"
+        label = _LABEL.format(what=what, network=f"thermostat-{request.name}"[:32], key=key)
         write_atomic(folder / LABEL_FILE, label, private=True)
     write_atomic(folder / FILE_NAME, encode_settings(settings), private=True)
     if site.home_assistant:

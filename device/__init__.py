@@ -19,7 +19,10 @@ def const(value: "T") -> "T":
 
 def unload() -> None:
     """Give back the memory of the modules that are seldom needed. An import loads them again."""
-    for name in "assembly discovery installer logins pins portal settings wiring".split():  # noqa: SIM905
+    for name in (  # noqa: SIM905
+        "assembly discovery installer logins pins portal settings wiring "
+        "tank_assembly tank_discovery tank_settings tank_wiring"
+    ).split():
         if sys.implementation.name == "micropython" and "device." + name in sys.modules:
             del sys.modules["device." + name]
             delattr(sys.modules["device"], name)

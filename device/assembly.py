@@ -5,7 +5,6 @@ from device.app import Device
 from device.firmware import Firmware
 from device.home import Home
 from device.hvac import Hvac
-from device.mqtt import Client
 from device.occupant import Occupant
 from device.pacing import TopicPacer, WallPacer
 from device.protection import Protection
@@ -34,7 +33,7 @@ def assemble(
     thermostat = _thermostat(settings, relay is not None, relays or {})
     occupant = Occupant(occupant_path, settings["occupant"], thermostat, clock, earlier)
     topics = DeviceTopics(settings["feeder"], settings["name"], settings["root"])
-    client = _client(settings)
+    client = logins.client(settings)
     device = Device(topics, thermostat, sensor, relay or bool, client, settings["send_power"])
     follows = settings["clock"] == "topic"
     pacer = TopicPacer(device, clock, simulated) if follows else WallPacer(device, clock)
@@ -62,15 +61,3 @@ def _thermostat(settings: "dict[str, Any]", has_compressor: bool, relays: "Any")
     thermostat.heartbeat_offset = port.random_below(thermostat.heartbeat_ticks)
     thermostat.repeats = settings["repeats"]
     return thermostat
-
-
-def _client(settings: "dict[str, Any]") -> Client:
-    """With no broker, or a CA that cannot be loaded, a client that is never run."""
-    client, broker = Client("", 0, settings["name"]), settings["broker"]
-    if broker:
-        client.keepalive_s = broker["keepalive_s"]
-        try:
-            logins.route(client, broker, {})
-        except (OSError, ValueError, MemoryError) as error:
-            print("broker.ca cannot be loaded, so the thermostat stays offline:", error)
-    return client

@@ -1,6 +1,7 @@
 """The ESP32's life from the loader on. `device.wiring` joins the firmware to its pins."""
 
 import asyncio
+import sys
 
 import machine
 
@@ -20,15 +21,12 @@ _WATCHDOG_MS = const(60_000)
 _MAINTENANCE_MS = const(600_000)
 
 
-def boot() -> None:
-    """Run the thermostat. However it ends, the relays are left open."""
+def boot(name: str = "device.wiring") -> None:
+    """Run what the module of that name sets up. However it ends, the relays are left open."""
     watchdog = machine.WDT(timeout=_WATCHDOG_MS)
     relays: dict[str, Callable[[bool], object]] = {}
     try:
-        from device import wiring
-
-        firmware = wiring.set_up(relays)
-        del wiring
+        firmware = sys.modules[name].set_up(relays)
         unload()
         firmware.on_tick = lambda _: watchdog.feed()
         asyncio.run(firmware.run())

@@ -8,6 +8,7 @@ from device.schema import OCCUPANT
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from device.home import Home
+    from device.topics import DeviceTopics
 
 # JSON is written as text, which takes a third of a dict's memory. No name needs escaping.
 # Home Assistant puts the value of "~" in the place of a topic's leading ~.
@@ -34,9 +35,24 @@ _BINARY = const(',"payload_on":"True","payload_off":"False"')
 _MEASURED = const(',"device_class":"%s","unit_of_measurement":"%s","state_class":"measurement"')
 
 
+def discoveries(topics: "DeviceTopics") -> "list[str]":
+    """Every topic on which a thermostat may describe itself to Home Assistant."""
+    device = topics.status.split("/")[3]
+    more = (
+        ("sensor", "fault"),
+        ("sensor", "power"),
+        ("sensor", "voltage"),
+        ("binary_sensor", "backup"),
+        ("number", "allowance"),
+        ("binary_sensor", "event"),
+    )
+    first = [topics.discovery, topics.opt_out_discovery, topics.range_discovery]
+    return first + [f"homeassistant/{kind}/{device}/{key}/config" for kind, key in more]
+
+
 def announce(home: "Home", sent: int) -> "int | None":
     """Publish the entities after the first `sent`. Returns where to go on, or None at the end."""
-    for number, topic in enumerate(home.device.topics.discoveries()):
+    for number, topic in enumerate(discoveries(home.device.topics)):
         config = number >= sent and _config(home, number, topic)
         if config and not home.device.client.publish(topic, config, True):
             return number
@@ -80,7 +96,7 @@ def _climate(home: "Home") -> "list[str]":
 
 
 def _others(home: "Home") -> "tuple[str, ...]":
-    """In the order of `DeviceTopics.discoveries`, and empty for what this thermostat lacks."""
+    """In the order of `discoveries`, and empty for what this thermostat lacks."""
     unit = home.thermostat
     has_backup = unit.is_heat_pump and "heat_relay" in unit.relays
     return (

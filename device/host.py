@@ -63,6 +63,8 @@ def build(arguments: "list[str]") -> Firmware:
     option, value = arguments[1:] or ("--start-c", "")
     # Not `load`, whose spare copy would hold the password with looser permissions.
     config = storage.read(path, settings.check)
+    if "kind" in config:
+        raise ValueError(path + ": is a water heater's, and this program runs only a thermostat")
     occupant_path = path + ".occupant"
     clock = port.Clock()
     if option == "--sensor":

@@ -7,20 +7,31 @@ board tries every mix of the two, and each part replaces the old only once it ha
 import binascii
 
 from device import const, port, settings, storage
+from device.mqtt import Client
 from device.schema import SettingsError
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-    from device.mqtt import Client
-
 _PATH = const("login.json")
 _PARTS = const((("host", "port", "fallbacks"), ("ca",), ("password",)))
 
 
+def client(config: "dict[str, Any]") -> Client:
+    """With no broker, or a CA that cannot be loaded, a client that is never run."""
+    made, broker = Client("", 0, config["name"]), config["broker"]
+    if broker:
+        made.keepalive_s = broker["keepalive_s"]
+        try:
+            route(made, broker, {})
+        except (OSError, ValueError, MemoryError) as error:
+            print("broker.ca cannot be loaded, so the board stays offline:", error)
+    return made
+
+
 def route(
-    client: "Client",
+    client: Client,
     broker: "dict[str, Any]",
     change: "dict[str, Any]",
     on_certificate: "Any" = None,
@@ -48,7 +59,7 @@ def waiting() -> "dict[str, Any]":
         return {"format_version": 1, "serial": 0, "change": {}}
 
 
-def store(client: "Client", serial: int, change: "dict[str, Any]", on_certificate: "Any") -> "Any":
+def store(client: Client, serial: int, change: "dict[str, Any]", on_certificate: "Any") -> "Any":
     """Add to what is waiting. A change that cannot be used raises ValueError, and is not kept."""
     config = storage.load("settings.json", settings.check)
     change = dict(waiting()["change"], **change)
@@ -58,7 +69,7 @@ def store(client: "Client", serial: int, change: "dict[str, Any]", on_certificat
     return _keep(client, config["broker"], serial, change, on_certificate)
 
 
-def settle(client: "Client", on_certificate: "Any") -> "Any":
+def settle(client: Client, on_certificate: "Any") -> "Any":
     """The client has logged in. Make what it used the board's own."""
     # With no defaults filled in, since firmware that an update falls back to may not know them all.
     config = storage.load("settings.json", lambda given: settings.check(given) and given)
@@ -71,7 +82,7 @@ def settle(client: "Client", on_certificate: "Any") -> "Any":
 
 
 def _keep(
-    client: "Client", broker: "Any", serial: int, change: "Any", on_certificate: "Any"
+    client: Client, broker: "Any", serial: int, change: "Any", on_certificate: "Any"
 ) -> "Any":
     record = {"format_version": 1, "serial": serial, "change": change}
     storage.save(_PATH, record)

@@ -1,4 +1,4 @@
-"""A PZEM-004T v3 on the compressor's supply, read by Modbus RTU once in each tick."""
+"""A PZEM-004T v3 on a compressor's or a water heater's supply, read by Modbus RTU in each tick."""
 
 import struct
 

@@ -85,6 +85,8 @@ class Absent:
 class Checked:
     """`read` gives a plausible temperature, or None while the sensor is lost."""
 
+    MAX_UC = MAX_UC
+
     def __init__(self, driver: "Any", clock: "Clock") -> None:
         self.driver = driver
         self.clock = clock
@@ -118,7 +120,7 @@ class Checked:
             reading = self.driver.read()
         except OSError:
             return
-        if reading is None or not MIN_UC <= reading <= MAX_UC:
+        if reading is None or not MIN_UC <= reading <= self.MAX_UC:
             return
         previous_uc, self._previous_uc = self._previous_uc, reading
         if previous_uc is None or abs(reading - previous_uc) <= _MAX_STEP_UC:

@@ -84,6 +84,10 @@ def check(given: object) -> "dict[str, Any]":
     version = given.get("format_version") if isinstance(given, dict) else None
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise SettingsError("format_version is newer than this firmware; update the firmware")
+    if isinstance(given, dict) and "kind" in given:
+        from device import tank_settings
+
+        return tank_settings.check(given)
     settings = check_table(given, _SETTINGS)
     protection, pins, broker = settings["protection"], settings["pins"], settings["broker"]
     if protection["min_on_s"] is None:
@@ -124,8 +128,9 @@ def addresses(broker: "dict[str, Any]") -> "list[tuple[str, int]]":
 
 
 def used_pins(pins: "dict[str, Any]") -> "dict[str, int]":
-    bus = ("onewire",) if pins["sensor"] == "ds18b20" else ("sda", "scl")
-    return {use: pins[use] for use in RELAYS + BUTTONS + _OTHERS + bus if pins[use] is not None}
+    unused = ("sda", "scl") if pins.get("sensor") == "ds18b20" else ("onewire",)
+    given = [use for use in pins if type(pins[use]) is int and use != "i2c_address"]
+    return {use: pins[use] for use in given if use not in unused}
 
 
 def _check_pins(pins: "dict[str, Any]") -> None:

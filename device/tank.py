@@ -136,7 +136,7 @@ class WaterHeater:
         self.top_uc = 0
         #: Time until a full heat is due. A board that has just started knows of no earlier one.
         self.full_heat_in_ms = 0
-        #: After an outage: time until it heats.
+        #: After an outage: time until it heats, unless it is under its floor.
         self.rest_ms = 0
         self.in_event = False
         #: Whether the aggregator asked for a switch in the last `act`, and the operator stopped it.
@@ -172,7 +172,7 @@ class WaterHeater:
         if found and len(found) == len(readings_uc):
             self.temperature_uc, self.top_uc = sum(found) // len(found), found[-1]
             self.own.watch(elapsed_ms, self.closed, found[0], self.temperature_uc, power_w)
-            if self.own.idle and found[0] >= LEAST_FULL_UC:
+            if self.own.idle and found[0] >= LEAST_FULL_UC and not self.rest_ms:
                 self.full_heat_in_ms = FULL_HEAT_MS - self._share_ms(FULL_HEAT_SPREAD_MS)
         else:
             self.temperature_uc = None
@@ -254,15 +254,17 @@ class WaterHeater:
         mean_uc = self.temperature_uc
         if mean_uc is None:
             return True
-        if self.rest_ms:
-            return False
         if self.away:
             if mean_uc <= FROST_UC:
                 self.boost()
-            return not self.full_heat_in_ms
-        at_floor = mean_uc <= self.floor_uc or self.top_uc <= COLD_TOP_UC
+            return not (self.full_heat_in_ms or self.rest_ms)
+        if mean_uc <= self.floor_uc or self.top_uc <= COLD_TOP_UC:
+            self.rest_ms = 0
+            return True
+        if self.rest_ms:
+            return False
         abandoned = self._unleased_ms > self._share_ms(RETURN_MS)
-        if at_floor or not self.full_heat_in_ms or self.opted_out or abandoned:
+        if not self.full_heat_in_ms or self.opted_out or abandoned:
             return True
         return None
 

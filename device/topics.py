@@ -38,20 +38,6 @@ class DeviceTopics:
 
     # The rest are made when they are needed, since an emulated fleet never does.
 
-    def discoveries(self) -> "list[str]":
-        """Every topic on which the device may describe itself to Home Assistant."""
-        device = self.status.split("/")[3]
-        more = (
-            ("sensor", "fault"),
-            ("sensor", "power"),
-            ("sensor", "voltage"),
-            ("binary_sensor", "backup"),
-            ("number", "allowance"),
-            ("binary_sensor", "event"),
-        )
-        first = [self.discovery, self.opt_out_discovery, self.range_discovery]
-        return first + [f"homeassistant/{kind}/{device}/{key}/config" for kind, key in more]
-
     def update_call(self) -> str:
         """The updater asks every board to answer."""
         return self.status.split("/")[0] + "/update"

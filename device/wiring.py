@@ -10,7 +10,6 @@ import machine
 from machine import Pin
 
 from device import logins, sensors, settings, storage
-from device.assembly import assemble
 from device.panel import Panel
 from device.pins import refusal
 from device.schema import SettingsError
@@ -27,39 +26,49 @@ if TYPE_CHECKING:
 
 def set_up(relays: "dict[str, Callable[[bool], object]]") -> "Firmware":
     """Fills `relays` first, by their names in the settings, so that the caller can open them."""
+    # Not at the top, since a water heater uses the rest of this module.
+    from device.assembly import assemble
+
     try:
         earlier = storage.read("settings.json.good", settings.check)["occupant"]
     except SettingsError:
         earlier = None
     config = storage.load("settings.json", settings.check)
+    if "kind" in config:
+        raise SettingsError("a water heater must be installed with `feedersafe device flash`")
     pins = config["pins"]
     usable = _relays(pins, relays)
     clock = SyncedClock(machine.RTC())
-    sensor = sensors.Checked(_try(_driver, pins) or sensors.Absent(), clock)
+    sensor = sensors.Checked(attempt(_driver, pins) or sensors.Absent(), clock)
     compressor = usable.pop("relay", None)
     firmware = assemble(
         config, "occupant.json", sensor.read, compressor, clock, False, usable, earlier
     )
-    panel = Panel(firmware, asyncio.ThreadSafeFlag())
-    firmware.helpers.append(panel.watch_buttons)
-    for use in ("led",) + settings.BUTTONS:
-        if pins[use] is not None:
-            _try(_join_panel, panel, pins, use)
-    if pins["meter_rx"] is not None:
-        _try(_join_meter, firmware, pins)
-    if config["wifi"] or config["broker"]:
-        panel.uplink = _try(_join_network, firmware, config, clock)
+    join_the_rest(Panel(firmware, asyncio.ThreadSafeFlag()), config, settings.BUTTONS)
     return firmware
 
 
-def _try(part: "Callable[..., Any]", *arguments: object) -> "Any":
+def join_the_rest(panel: Panel, config: "dict[str, Any]", buttons: "tuple[str, ...]") -> None:
+    """The LED, the buttons, the meter and the network."""
+    firmware, pins = panel.firmware, config["pins"]
+    firmware.helpers.append(panel.watch_buttons)
+    for use in ("led",) + buttons:
+        if pins[use] is not None:
+            attempt(_join_panel, panel, pins, use)
+    if pins["meter_rx"] is not None:
+        attempt(_join_meter, firmware, pins)
+    if config["wifi"] or config["broker"]:
+        panel.uplink = attempt(_join_network, firmware, config, firmware.clock)
+
+
+def attempt(part: "Callable[..., Any]", *arguments: object) -> "Any":
     try:
         return part(*arguments)
     except Exception as error:
         print("left out:", str(error) or repr(error))
 
 
-def _pin(pins: "dict[str, Any]", use: str, *mode: "Any", **level: int) -> Pin:
+def pin(pins: "dict[str, Any]", use: str, *mode: "Any", **level: int) -> Pin:
     about: Any = sys.implementation
     try:
         if cause := refusal(getattr(about, "_machine", ""), use, pins[use]):
@@ -74,10 +83,10 @@ def _relays(pins: "dict[str, Any]", relays: "dict[str, Any]") -> "dict[str, Any]
     off_level = int(pins["relay_active_low"])
     wanted = [use for use in settings.RELAYS if pins[use] is not None]
     for use in wanted:
-        _try(_relay, pins, use, off_level, relays)
+        attempt(join_relay, pins, use, off_level, relays)
     # The loader opens these at the next boot, whatever has become of the settings.
     off = [[pins[use], off_level] for use in wanted if use in relays]
-    _try(storage.write, "outputs.json", {"format_version": 1, "off": off})
+    attempt(storage.write, "outputs.json", {"format_version": 1, "off": off})
     usable, lost = dict(relays), [use for use in wanted if use not in relays]
     if "fan_relay" in lost or "valve_relay" in lost:
         usable.pop("relay", None)
@@ -86,27 +95,27 @@ def _relays(pins: "dict[str, Any]", relays: "dict[str, Any]") -> "dict[str, Any]
     return usable
 
 
-def _relay(pins: "dict[str, Any]", use: str, off_level: int, relays: "dict[str, Any]") -> None:
+def join_relay(pins: "dict[str, Any]", use: str, off_level: int, relays: "dict[str, Any]") -> None:
     # The level is given with the mode, so that the pin never drives the other one.
-    pin = _pin(pins, use, Pin.OUT, value=off_level)
-    relays[use] = machine.Signal(pin, invert=bool(off_level)).value
+    output = pin(pins, use, Pin.OUT, value=off_level)
+    relays[use] = machine.Signal(output, invert=bool(off_level)).value
 
 
 def _driver(pins: "dict[str, Any]") -> object:
     if pins["sensor"] == "ds18b20":
         from onewire import OneWire
 
-        return sensors.Ds18b20(OneWire(_pin(pins, "onewire")))
-    bus = machine.I2C(0, scl=_pin(pins, "scl"), sda=_pin(pins, "sda"), freq=100_000)
+        return sensors.Ds18b20(OneWire(pin(pins, "onewire")))
+    bus = machine.I2C(0, scl=pin(pins, "scl"), sda=pin(pins, "sda"), freq=100_000)
     return sensors.Sht3x(bus, pins["i2c_address"])
 
 
 def _join_panel(panel: Panel, pins: "dict[str, Any]", use: str) -> None:
     if use == "led":
-        panel.light = _pin(pins, use, Pin.OUT, value=0).value
+        panel.light = pin(pins, use, Pin.OUT, value=0).value
         panel.firmware.helpers.append(panel.show_status)
     else:
-        button = _pin(pins, use, Pin.IN, Pin.PULL_UP)
+        button = pin(pins, use, Pin.IN, Pin.PULL_UP)
         button.irq(panel.notice, Pin.IRQ_FALLING | Pin.IRQ_RISING)
         panel.buttons[use] = button.value
 
@@ -114,7 +123,7 @@ def _join_panel(panel: Panel, pins: "dict[str, Any]", use: str) -> None:
 def _join_meter(firmware: "Firmware", pins: "dict[str, Any]") -> None:
     from device.meter import Meter
 
-    uart = machine.UART(1, 9600, tx=_pin(pins, "meter_tx"), rx=_pin(pins, "meter_rx"))
+    uart = machine.UART(1, 9600, tx=pin(pins, "meter_tx"), rx=pin(pins, "meter_rx"))
     firmware.parts.append(Meter(uart, firmware.thermostat))
 
 
@@ -127,7 +136,7 @@ def _join_network(firmware: "Firmware", config: "dict[str, Any]", clock: SyncedC
         firmware.device.on_operator_tick = clock.follow
     if config["broker"]:
         waiting = logins.waiting()
-        _try(logins.route, client, config["broker"], waiting["change"], clock.see_certificate)
+        attempt(logins.route, client, config["broker"], waiting["change"], clock.see_certificate)
         if config["update_key"]:
             from device.updates import Updates
 

@@ -41,6 +41,8 @@ def parse(text: str) -> dict[str, Any]:
         given = json.loads(text.strip().lstrip("\ufeff"))
     except (ValueError, RecursionError, zlib.error):
         raise EnrolmentError("incomplete") from None
+    if isinstance(given, dict) and "kind" in given:
+        raise EnrolmentError("invalid", "it is for a water heater's board")
     try:
         checked = settings.check(given)
     except settings.SettingsError as error:

@@ -45,6 +45,18 @@ class Bytecode:
             )
 
 
+def loader(water_heater: bool) -> bytes:
+    """The board's `main.py`. Every board has the same bytecode, and this says which part runs.
+
+    The choice is made here, since a thermostat has no heap to spare for making it.
+    """
+    source = LOADER.read_bytes()
+    if not water_heater:
+        return source
+    wiring = b'"device.tank_wiring"'
+    return source.replace(b'"device.assembly"', wiring).replace(b" boot()", b" boot(%s)" % wiring)
+
+
 def module_sources(folder: Path = SOURCE) -> list[Path]:
     """What a board imports. The loader goes on it as source, and the rest is for computers."""
     return sorted(path for path in folder.glob("*.py") if path.name not in _NOT_MODULES)

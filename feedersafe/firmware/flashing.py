@@ -20,7 +20,7 @@ from typing import Any
 from device.pins import family
 from feedersafe.errors import InputError, RunError
 from feedersafe.firmware import on_board
-from feedersafe.firmware.bytecode import LOADER, Bytecode, compile_firmware
+from feedersafe.firmware.bytecode import LOADER, Bytecode, compile_firmware, loader
 from feedersafe.firmware.pins import check_pins
 from feedersafe.firmware.settings_file import FILE_NAME, date_file, encode_settings
 from feedersafe.firmware.tools import require
@@ -114,7 +114,7 @@ def flash(
         bytecode.check_runs_on(port, tuple(board["release"]), board["bytecode"])
         if settings is not None:
             check_pins(settings, board["machine"])
-        files = _files(bytecode, settings)
+        files = _files(bytecode, settings, board["water_heater"])
         say(f"Copying {len(files)} files, {sum(map(len, files.values())):,} bytes, to {port}")
         outcome = _install(remote, files)
     finally:
@@ -137,8 +137,11 @@ def _greet(remote: Remote) -> dict[str, Any]:
         ) from None
 
 
-def _files(bytecode: Bytecode, settings: Mapping[str, Any] | None) -> dict[str, bytes]:
-    files = {**bytecode.files, LOADER.name: LOADER.read_bytes(), **date_file()}
+def _files(
+    bytecode: Bytecode, settings: Mapping[str, Any] | None, was_water_heater: bool
+) -> dict[str, bytes]:
+    water_heater = was_water_heater if settings is None else "kind" in settings
+    files = {**bytecode.files, LOADER.name: loader(water_heater), **date_file()}
     if settings is not None:
         files[FILE_NAME] = encode_settings(settings)
     return files

@@ -20,6 +20,8 @@ ENROLMENT_FILE = "enrolment.txt"
 _DEVICE = Path(device.__file__).parent
 _INTEGRATION = _DEVICE / "home_assistant"
 _DOMAIN = "feedersafe"
+#: `device.settings` imports this only for settings that the integration has refused already.
+_FOR_WATER_HEATERS = "tank_settings"
 #: `from device import a, b` or `from device.a import b`. The firmware imports in no other way.
 _IMPORT = re.compile(r"^( *from )device(?:\.(\w+))? import (.*)", re.MULTILINE)
 
@@ -84,7 +86,7 @@ def _firmware_modules(sources: Iterable[str]) -> dict[str, str]:
         for _, module, names in _IMPORT.findall(unread.pop()):
             for name in [module] if module else re.findall(r"\w+", names):
                 path = _DEVICE / f"{name}.py"
-                if name not in modules and path.exists():
+                if name not in (*modules, _FOR_WATER_HEATERS) and path.exists():
                     modules[name] = path.read_text("utf-8")
                     unread.append(modules[name])
     return modules

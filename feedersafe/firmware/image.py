@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from feedersafe.errors import InputError
-from feedersafe.firmware.bytecode import LOADER, compile_firmware
+from feedersafe.firmware.bytecode import LOADER, compile_firmware, loader
 from feedersafe.firmware.esp_binary import ERASED, SECTOR_BYTES, EspBinary, Partition, read_binary
 from feedersafe.firmware.pins import check_pins
 from feedersafe.firmware.settings_file import FILE_NAME, date_file, encode_settings
@@ -47,7 +47,7 @@ def build_image(
         if version is None:
             raise InputError(f"{micropython}: which bytecode it loads is not known; {_USE_FLASH}")
     files = {f"a/{path}": content for path, content in bytecode.files.items()}
-    files |= {"slot": b"a", LOADER.name: LOADER.read_bytes(), **date_file()}
+    files |= {"slot": b"a", LOADER.name: loader("kind" in (settings or ())), **date_file()}
     if settings is not None:
         check_pins(settings, binary.machine)
         files[FILE_NAME] = encode_settings(settings)

@@ -23,6 +23,8 @@ MANIFEST = "manifest.json"
 KEPT_MAIN = "main.py.old"
 
 _WATCHDOG_MS = 600_000
+# What the files take while they wait in `STAGE`, each in whole sectors.
+_STAGE_BYTES = 220 * 1024
 _IS_FOLDER = 0x4000
 
 
@@ -34,12 +36,17 @@ def prepare() -> None:
     if hasattr(machine, "WDT"):
         machine.WDT(timeout=_WATCHDOG_MS).feed()
     _remove(STAGE)
+    block_bytes, _, _, free_blocks = os.statvfs("/")[:4]
+    if block_bytes * free_blocks < _STAGE_BYTES and (slot := _working_slot()):
+        # A small filesystem cannot hold three versions, and the spare one is about to be replaced.
+        _remove("b/device" if slot == "a" else "a/device")
     about: Any = sys.implementation
     _report(
         release=about.version[:2],
         bytecode=getattr(about, "_mpy", 0) & 0xFF,
         platform=sys.platform,
         machine=getattr(about, "_machine", ""),
+        water_heater=b"device.tank_wiring" in _read("main.py"),
     )
 
 

@@ -1,4 +1,4 @@
-"""`feedersafe device`: from a bare board to a thermostat in the fleet."""
+"""`feedersafe device`: from a bare board to a thermostat or a water heater in the fleet."""
 
 import os
 import shlex
@@ -42,6 +42,9 @@ _REPLACE = typer.Option("--replace", help="Give new passwords and files to devic
 _HOME_ASSISTANT = typer.Option(
     "--home-assistant", help="Write each home's enrolment, to paste into its Home Assistant."
 )
+_WATER_HEATER = typer.Option(
+    "--water-heater", help="These are water heaters. A table may have a column `kind` instead."
+)
 _FLASH_SIZE = typer.Option(
     metavar="SIZE", help="The board's flash, such as 4MB. Recent builds of MicroPython need it."
 )
@@ -71,6 +74,7 @@ def provision(
     out: Annotated[Path | None, _OUT] = None,
     replace: Annotated[bool, _REPLACE] = False,
     home_assistant: Annotated[bool, _HOME_ASSISTANT] = False,
+    water_heater: Annotated[bool, _WATER_HEATER] = False,
 ) -> None:
     """Make each device's settings and credentials, and its occupant's credentials."""
     from broker import device_requests, provisioning
@@ -91,6 +95,8 @@ def provision(
     site = Deployment(deployment)
     key = read_public_key(update_key) if update_key else None
     shared = device_requests.parse_choices(assignments or [])
+    if water_heater:
+        shared["kind"] = "water_heater"
     if wifi_ssid is not None:
         shared[device_requests.SSID] = wifi_ssid
     requests = device_requests.read_requests(

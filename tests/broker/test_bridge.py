@@ -10,6 +10,7 @@ from broker.deployment import temporary_deployment
 from broker.device_requests import read_requests
 from broker.provisioning import provision
 from broker.running import start_broker
+from device.discovery import discoveries
 from device.schema import OCCUPANT
 from device.topics import DeviceTopics
 from feedersafe.errors import InputError
@@ -62,7 +63,7 @@ async def test_the_provisioned_bridge_carries_all_of_one_home_both_ways(
             await bob.publish("fs/north/status/bob", "secret", retain=True, qos=1)
             with home_broker(mosquitto, folder) as port, mqtt_5(port) as home:
                 await until(lambda: home.heard)
-                shown = dict.fromkeys([ANN.status, ANN.home_state, *ANN.discoveries()], b"new")
+                shown = dict.fromkeys([ANN.status, ANN.home_state, *discoveries(ANN)], b"new")
                 # Each has then been subscribed to.
                 home.publish(f"{ANN.home_set}/target_c", "1")
                 await until(lambda: ann.messages)

@@ -195,3 +195,19 @@ def test_command_writes_a_private_enrolment_that_no_renewal_leaves_stale(cli, si
     assert enrolment.stat().st_mode & 0o077 == 0
     assert cli(*options, "--replace").returncode == 0
     assert not enrolment.exists()
+
+
+def test_one_table_may_hold_thermostats_and_water_heaters(provision):
+    made = provision(
+        "device,kind,dial_c,top_sensor\nann,Thermostat,,\nann-tank,Water heater,52,18\nbob,,,\n"
+    )
+    ann, heater, bob = map(read_settings, made.folders)
+    assert "kind" not in ann | bob
+    assert (heater["kind"], heater["dial_c"]) == ("water_heater", 52)
+    assert heater["pins"] == {"top_sensor": 18}
+    for table, cause in (
+        ("device,kind\ncat,boiler\n", r"homes.csv:2: kind is 'boiler', and must be thermostat or"),
+        ("device,kind,fan_relay\ncat,water_heater,25\n", r"homes.csv:2: pins.fan_relay is unknown"),
+    ):
+        with pytest.raises(InputError, match=cause):
+            provision(table)

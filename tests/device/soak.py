@@ -72,7 +72,7 @@ async def live(micropython, folder, ticks, faults=True, heap_bytes=SMALL_HEAP_BY
     return life
 
 
-async def rare_events(micropython, folder, heap_bytes=HEAP_BYTES):
+async def rare_events(micropython, folder, heap_bytes=HEAP_BYTES, water_heater=False):
     """The most heap in use after a collection, in each of the things that load more code."""
     peaks = Counter()
 
@@ -83,6 +83,11 @@ async def rare_events(micropython, folder, heap_bytes=HEAP_BYTES):
     async with World(micropython, folder).serving() as world:
         port, event = free_port(), "connected"
         _fit_everything(world, wifi={"setup_port": port})
+        if water_heater:
+            pins = {"led": 2, "meter_tx": 17, "meter_rx": 16}
+            world.fit_water_heater(
+                pins, wifi={"setup_port": port}, update_key=updating.public_key()
+            )
         await world.power_on(heap_bytes)
         await world.online()
         await measure()

@@ -43,6 +43,7 @@ def test_portable_suite_passes_on_micropython(micropython, module):
         "response",
         "rules",
         "sensors",
+        "tank",
         "timesync",
         "widening",
         "wire",

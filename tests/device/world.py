@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 from device import wire
 from device.topics import DeviceTopics
-from feedersafe.firmware.bytecode import compile_module
+from feedersafe.firmware.bytecode import compile_module, loader
 from tests.device import servers
 from tests.device.certificates import write_certificates
 
@@ -30,6 +30,7 @@ MAX_BYTECODE_BYTES = 72_000
 QUICK = {"min_off_s": 0, "boot_spread_s": 0}
 OPT_OUT, UP, DOWN, MODE = 27, 13, 14, 18
 BUTTONS = {"up_button": UP, "down_button": DOWN, "mode_button": MODE}
+BOOST, AWAY = UP, DOWN
 FURNACE = {"fan_relay": 25, "heat_relay": 33}
 HEAT_PUMP = FURNACE | {"valve_relay": 32}
 START_UNIX_MS = 1_800_000_000_000
@@ -186,6 +187,14 @@ class World:
         for key, value in changes.items():
             settings[key] = {**settings.get(key, {}), **value} if isinstance(value, dict) else value
         (self.folder / "settings.json").write_text(json.dumps(settings))
+
+    def fit_water_heater(self, pins=(), **changes):
+        """Make the board a water heater's, on a full tank that is hotter than any room."""
+        (self.folder / "main.py").write_bytes(loader(water_heater=True))
+        own = {"middle_sensor": 21, "boost_button": BOOST, "away_button": AWAY, **dict(pins)}
+        usual = {"kind": "water_heater", "protection": {"boot_spread_s": 0}, "pins": own}
+        self.configure(**usual | changes)
+        self.room_c = 65
 
     async def power_on(self, heap_bytes=HEAP_BYTES, prelude="pass"):
         self._epoch_ms += self.board.now_ms

@@ -1,4 +1,4 @@
-"""Stands in for `onewire`, with one DS18B20 on the bus."""
+"""Stands in for `onewire`, with one DS18B20 on each pin."""
 
 
 class OneWire:
@@ -6,6 +6,8 @@ class OneWire:
     sixteenths = 24 * 16
 
     def __init__(self, pin):
+        # So that a test can give one sensor a temperature of its own.
+        pin.sensor = self
         # What it holds from power-on until its first conversion.
         self.value = 85 * 16
 

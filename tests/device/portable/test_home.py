@@ -1,5 +1,6 @@
 import json
 
+from device.discovery import discoveries
 from tests.device.portable.support import TOPICS, Rig, in_folder
 
 
@@ -60,7 +61,7 @@ def test_heat_pump_shows_one_dial_or_two_and_only_the_parts_that_it_has():
     rig = Rig(pins={"fan_relay": 25, "heat_relay": 33, "valve_relay": 32})
     config = discovered(rig, TOPICS.discovery)
     assert config["modes"] == ["off", "cool", "heat", "heat_cool"]
-    kinds = [topic.split("/")[1] for topic in TOPICS.discoveries() if rig.payloads(topic)]
+    kinds = [topic.split("/")[1] for topic in discoveries(TOPICS) if rig.payloads(topic)]
     assert kinds == [
         "climate",
         "switch",

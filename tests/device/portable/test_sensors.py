@@ -1,4 +1,5 @@
 from device import sensors
+from tests.device.fakes.machine import Pin
 from tests.device.fakes.onewire import OneWire
 from tests.device.fakes.sht3x import Bus
 from tests.device.portable.support import Clock
@@ -17,7 +18,7 @@ class Probe:
 
 
 def ds18b20(sixteenths):
-    bus = OneWire(None)
+    bus = OneWire(Pin(4))
     bus.sixteenths = sixteenths
     return bus, Probe(sensors.Ds18b20(bus))
 

@@ -1,6 +1,7 @@
 import json
 
 from device import wire
+from device.discovery import discoveries
 from tests.device.portable.support import PLAIN, TOPICS, Random, Rig, in_folder, write
 
 HEAT_PUMP = {"fan_relay": 25, "heat_relay": 33, "valve_relay": 32}
@@ -204,7 +205,7 @@ def test_auto_widens_each_side_away_from_the_other():
 def test_home_assistant_sets_the_allowance_and_shows_the_event():
     rig = Rig()
     rig.run_s(3)
-    number, sensor = (json.loads(rig.payloads(t)[-1]) for t in TOPICS.discoveries()[-2:])
+    number, sensor = (json.loads(rig.payloads(t)[-1]) for t in discoveries(TOPICS)[-2:])
     assert (number["min"], number["max"]) == (0, 4)
     rig.client.on_message(number["command_topic"].replace("~", number["~"]), b"1.5", False)
     rig.send(TOPICS.lease, wire.LEASE, 15)

@@ -10,7 +10,7 @@ import pytest
 
 from feedersafe.errors import InputError, RunError
 from feedersafe.firmware import flashing, on_board
-from feedersafe.firmware.bytecode import LOADER, Bytecode, compile_firmware
+from feedersafe.firmware.bytecode import LOADER, Bytecode, compile_firmware, loader
 from feedersafe.firmware.flashing import flash
 from tests.feedersafe.firmware.bench import (
     ERASED,
@@ -61,6 +61,14 @@ def test_command_makes_a_thermostat_of_a_board_with_only_micropython(micropython
     }
     with Board(micropython, chip) as board:
         assert board.running == "a/device"
+
+
+def test_a_water_heater_stays_one_when_it_is_flashed_with_no_settings(micropython, chip):
+    heater = {"format_version": 1, "name": "tank", "feeder": "f", "kind": "water_heater"}
+    for settings in (heater, None):
+        with Board(micropython, chip) as board:
+            assert flash(board.port, settings).notes == ()
+        assert files_on(chip)["main.py"] == loader(water_heater=True) != LOADER.read_bytes()
 
 
 def test_pulled_cable_leaves_the_old_version_and_a_later_update_works(micropython, chip):
