@@ -24,6 +24,7 @@ from simulator.adversaries import ATTACKS, Attack, adversary, find_worst_attack
 from simulator.capacity.outputs import write_capacity
 from simulator.capacity.result import Binding, Capacity, Offer
 from simulator.capacity.search import find_capacity
+from simulator.engine.limit_results import LimitResult, TransformerResult
 from simulator.engine.run import Run
 from simulator.engine.simulation import simulate
 from simulator.report import write_report
@@ -57,6 +58,7 @@ __all__ = [
     "FleetFacts",
     "FleetState",
     "InputError",
+    "LimitResult",
     "Measurement",
     "MeterData",
     "Network",
@@ -81,6 +83,7 @@ __all__ = [
     "Topology",
     "Trace",
     "Tracker",
+    "TransformerResult",
     "Variant",
     "Verification",
     "VerifiedEvent",

@@ -26,6 +26,8 @@ OIL_EXPONENT, WINDING_EXPONENT = 0.8, 1.6
 OIL_TIME_S, WINDING_TIME_S = 180 * 60.0, 4 * 60.0
 #: Insulation lasts this long at this hot spot, where F is 1.
 NORMAL_LIFE_H, NORMAL_HOT_SPOT_C = 180_000.0, 110.0
+#: A hotter spot with no control more likely shows a wrong rating or load than a real transformer.
+UNLIKELY_HOT_SPOT_C = 200
 
 
 def ageing_rate(hot_spot_c: Floats) -> Floats:

@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from feedersafe.powerflow.ageing import NORMAL_HOT_SPOT_C, NORMAL_LIFE_H
+from feedersafe.powerflow.ageing import NORMAL_HOT_SPOT_C, NORMAL_LIFE_H, UNLIKELY_HOT_SPOT_C
 from feedersafe.powerflow.limits import KINDS, Violation
 from feedersafe.powerflow.voltage_ranges import RANGE_A_PU, RANGE_B_PU
 from simulator.engine.harm import harm_by_kind
@@ -28,7 +28,6 @@ MOST_HOMES = 20_000
 MOST_ROWS = 1_000
 _CAUSES_PER_HOME = 3
 _TRANSFORMERS = 5
-_UNLIKELY_C = 200
 _ADDED: dict[Effect, tuple[str, str]] = {
     "caused": (
         "Violations caused by control",
@@ -205,10 +204,10 @@ def _transformers(run: Run) -> Table:
         f"typical pole transformer, whose insulation lasts {NORMAL_LIFE_H:,.0f} h at a hot spot of "
         f"{NORMAL_HOT_SPOT_C:g} °C. transformers.csv has them all."
     )
-    if hottest and hottest[0].uncontrolled.hot_spot_c > _UNLIKELY_C:
+    if hottest and hottest[0].uncontrolled.hot_spot_c > UNLIKELY_HOT_SPOT_C:
         caption += (
-            f" With no control, a hot spot over {_UNLIKELY_C} °C suggests that the model has the "
-            "wrong rating or load. Such transformers make up most of the total life used."
+            f" With no control, a hot spot over {UNLIKELY_HOT_SPOT_C} °C suggests that the "
+            "model has a wrong rating or load. Such transformers swamp the total of life used."
         )
     return Table("Service transformers by IEEE C57.91", headings, rows, range(1, 8), caption)
 
