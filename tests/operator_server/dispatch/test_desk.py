@@ -2,16 +2,27 @@ import json
 import time
 from contextlib import closing
 from datetime import UTC, datetime
-from types import SimpleNamespace
 
 import pytest
 
 from feedersafe.errors import InputError
 from feedersafe.server.state_folder import StateFolder
+from operator_server.controller import Snapshot
 from operator_server.dispatch.desk import FILE, Desk
 from operator_server.dispatch.messages import DispatchMessage, Standing
 from operator_server.online.contract_watch import Suspension
 from operator_server.records import DispatchLog
+
+
+class Controller:
+    def __init__(self, suspension):
+        self.suspension = suspension
+
+    def snapshot(self):
+        return Snapshot(self.suspension)
+
+    def restore(self, snapshot):
+        self.suspension = snapshot.suspension
 
 
 @pytest.fixture
@@ -49,8 +60,8 @@ def test_a_repeated_command_is_recorded_once_and_an_old_one_is_refused():
 
 
 def test_a_suspension_for_breaking_the_contract_outlasts_a_restart(folder):
-    desk, fresh = Desk(folder), SimpleNamespace(suspension=Suspension())
-    desk.remember(SimpleNamespace(suspension=Suspension(900, 150, True)))
+    desk, fresh = Desk(folder), Controller(Suspension())
+    desk.remember(Controller(Suspension(900, 150, True)))
     folder.write(FILE, desk.standing.saved())
     Desk(folder).restore(fresh)
     assert fresh.suspension == Suspension(900, 150, True)
@@ -59,7 +70,7 @@ def test_a_suspension_for_breaking_the_contract_outlasts_a_restart(folder):
 def test_a_process_that_missed_a_persons_order_cannot_bury_it():
     informed, stale = Desk(None), Desk(None)
     order(informed, "suspend")
-    stale.remember(SimpleNamespace(suspension=Suspension(900)))
+    stale.remember(Controller(Suspension(900)))
     informed.adopt(stale.standing)
     stale.adopt(informed.standing)
     assert informed.intervention({}).suspended and stale.intervention({}).suspended
