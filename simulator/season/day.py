@@ -6,7 +6,6 @@ would be the same plain thermostats, and nothing would be added. Each spell's ho
 as the last day's weather has left them.
 """
 
-from collections import Counter
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from functools import partial
@@ -67,11 +66,8 @@ def run_day(job: Job) -> DayResult:
         parts = [_run_spell(job.plan, job.day, ticks) for ticks in spells(job.day)]
     except PowerFlowError as error:
         raise PowerFlowError(f"on {job.day.date}: {error}") from None
-    figures = Counter[str]()
-    for part in parts:
-        figures.update(part.figures)
     return DayResult(
-        figures=figures,
+        figures={name: sum(part.figures[name] for part in parts) for name in parts[0].figures},
         events=[event for part in parts for event in part.events],
         limits=[limit for part in parts for limit in part.limits],
         notes=list(dict.fromkeys(note for part in parts for note in part.notes)),

@@ -94,12 +94,12 @@ class Plan:
         repeat_prices: bool,
     ) -> Self:
         offset = datetime.combine(dates[0], time(), zone).utcoffset()
-        clock = None if offset is None else timezone(offset)
+        clock: tzinfo | None = None if offset is None else timezone(offset)
         midnights = [datetime.combine(each, time(), clock) for each in dates]
         weather = _read_weather(scenario, midnights)
-        clock = clock or (weather.start and weather.start.tzinfo)
+        clock = clock or (weather.start.tzinfo if weather.start else None)
         awards, events, schedule_notes = _read_schedule(schedule, midnights, clock)
-        prices = scenario.prices and read_prices(scenario.prices, scenario.date_order)
+        prices = read_prices(scenario.prices, scenario.date_order) if scenario.prices else None
         signal, inputs = _read_signal(scenario), Inputs.read(scenario.but(prices=None))
 
         own_c = weather.outdoor_c
@@ -166,7 +166,7 @@ class Plan:
     def identity(self, day: Day) -> str:
         """A digest of what a day's result depends on, besides the settings and the feeders."""
         around = slice(day.step - DAY_STEPS, day.step + DAY_STEPS)
-        signal = self.signal and self.signal_of(day, range(DAY_TICKS)).values
+        signal = self.signal_of(day, range(DAY_TICKS)).values if self.signal else None
         arrays = self.outdoor_c[around], day.offer_kw.round(1), signal
         told = day.midnight, day.awards, day.events, round(day.predictors.usd, 2), not self.prices
         parts = (each.tobytes() for each in arrays if each is not None)
