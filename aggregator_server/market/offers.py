@@ -6,7 +6,7 @@ import numpy as np
 
 from aggregator_server.market.commitments import PERIOD_TICKS, Offer
 from aggregator_server.market.terms import MarketState, Terms
-from feedersafe.fleet.loads import ENDURANCE_S, flexibility
+from feedersafe.fleet.loads import ENDURANCE_S, Flexibility, flexibility
 from feedersafe.fleet.state import FleetState
 from feedersafe.fleet.summary import NO_ROOM
 from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
@@ -88,8 +88,10 @@ class Offers:
         outdoor_c = now.call.forecast_c
         outdoor_c = self._trend_c(middle) if outdoor_c is None else outdoor_c
         when = outdoor_c, (middle - now.tick) * TICK_S
-        homes = flexibility(fleet, ENDURANCE_S, terms.lockout_s, *when)
-        half_hour = flexibility(fleet, PERIOD_TICKS * TICK_S, terms.lockout_s, *when)
+        homes, half_hour = (
+            _of_cycling_homes(flexibility(fleet, seconds, terms.lockout_s, *when), fleet, now.tick)
+            for seconds in (ENDURANCE_S, PERIOD_TICKS * TICK_S)
+        )
         withheld_up_kw, withheld_down_kw, relief_kw = self._room_kw[2:] * (self._rooms_heard > 0)
         baseline_kw, (least_kw, most_kw) = float(homes.mean_kw.sum()), self.limits_kw(terms)
         # Homes that a signal has left cold will draw less. Some of that has passed by the start.
@@ -111,6 +113,13 @@ class Offers:
         steepest = _STEEPEST_C_PER_HOUR / TICKS_PER_HOUR
         slope = (last_c - first_c) / max(last - first, _TREND_TICKS / 2)
         return last_c + min(max(slope, -steepest), steepest) * (tick - last)
+
+
+def _of_cycling_homes(homes: Flexibility, fleet: FleetState, tick: int) -> Flexibility:
+    """A house that has cooled overnight draws nothing until it is back in its deadband."""
+    rested = ~fleet.on & (tick - fleet.switched_tick >= TICKS_PER_HOUR) & ~fleet.water_heater
+    cycling = ~(rested & (fleet.temperature_c < fleet.low_c - fleet.setback_c))
+    return Flexibility(**{name: kw * cycling for name, kw in vars(homes).items()})
 
 
 def _deferred_kw(wanted_kw: float, baseline_kw: float, up_kw: float, down_kw: float) -> float:

@@ -31,6 +31,11 @@ def test_homes_that_were_left_cold_lower_the_baseline_by_a_bounded_share():
     assert offer_of(fleet_at(21.1)).baseline_kw == pytest.approx(0.95 * BASELINE_KW, rel=0.01)
 
 
+def test_homes_still_cold_from_the_night_are_left_out_of_the_baseline():
+    running_share, offer = 0.36, offer_of(fleet_at(18.0, since_s=4 * 3600))
+    assert offer.baseline_kw == pytest.approx(running_share * 0.95 * BASELINE_KW, rel=0.01)
+
+
 def test_narrow_ranges_offer_less_and_homes_that_opted_out_offer_nothing():
     narrow = offer_of(fleet_at(low_uc=21_700_000, high_uc=22_300_000))
     assert 0 < narrow.regulation_kw < offer_of().regulation_kw / 2
