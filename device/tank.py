@@ -22,7 +22,7 @@ TANK_REPORT = 15
 HOUR_MS = 3_600_000
 MAX_SINCE_MS = 65_535_000
 #: The floor: the sensors' mean at this, unless it is set otherwise, or the top sensor this cold.
-FLOOR_UC = 44_000_000
+FLOOR_UC = 42_000_000
 COLD_TOP_UC = 44_000_000
 #: A deferral begins only this far over the floor, so that it is not undone at once.
 MARGIN_UC = 2_000_000

@@ -5,6 +5,7 @@ import json
 from device import VERSION, const, unload, wire
 from device.firmware import Part
 from device.schema import FLAG
+from device.tank import FLOOR_UC
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
 
 #: What the occupant may choose, as rules of `device.schema`.
 OCCUPANT: "dict[str, Any]" = {
-    "floor_c": (44, float, 40, 60),
+    "floor_c": (FLOOR_UC // 1_000_000, float, 40, 60),
     "away": (False, FLAG),
     "opted_out": (False, FLAG),
 }

@@ -14,6 +14,7 @@ from feedersafe.choices import SafetyName
 from feedersafe.errors import InputError
 from feedersafe.feeder import read_feeder
 from feedersafe.feeder.builtin import DESIGNS
+from feedersafe.feeder.homes import second_devices
 from feedersafe.feeder.profiles import DAY_S
 from feedersafe.fleet.contract import Contract
 from feedersafe.fleet.thermal import ThermalModels
@@ -134,7 +135,12 @@ def read_inputs(settings: OperatorSettings, source: Path | str = "the settings")
             f"{settings.devices}: the device name {quoted(unfit)} cannot stand in a topic; "
             f"use 1 to {MAX_NAME} letters, digits, - or _"
         )
-    baseload_kw = [d.parameters.get("baseload_kw", settings.baseload_kw) for d in feeder.devices]
+    # A home's other load goes with the first of its devices.
+    seconds = second_devices(feeder.devices)
+    baseload_kw = [
+        device.parameters.get("baseload_kw", settings.baseload_kw * (device.name not in seconds))
+        for device in feeder.devices
+    ]
     given, (least_pu, most_pu) = settings.model_fields_set, feeder.voltage_limits_pu
     territory = Territory(
         feeder=feeder,

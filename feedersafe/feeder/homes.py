@@ -2,14 +2,14 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
 
 from feedersafe.feeder.draft import Draft, SpotLoad
 from feedersafe.feeder.model import Device, Feeder, Meter, houses_for, is_generation
 from feedersafe.feeder.profiles import Profile
-from feedersafe.fleet.contract import MAX_RATED_W
+from feedersafe.fleet.contract import MAX_RATED_W, TANK_SUFFIX
 from feedersafe.inputs.tables import Row, read_table
 from feedersafe.inputs.text import nearest, quoted
 
@@ -105,7 +105,10 @@ def with_nominal_service(draft: Draft) -> Draft:
 
 
 def with_listed_devices(draft: Draft, path: Path) -> Feeder:
-    """One house for each row. A meter's other homes stay, as a load that nothing controls."""
+    """One house for each row. A meter's other homes stay, as a load that nothing controls.
+
+    A water heater that is named for a thermostat on its meter shares that thermostat's home.
+    """
     # `feeder` is there so that a run's own fleet.csv can be given back.
     optional = [*DEVICE_PARAMETERS, "initial_on", "feeder"]
     table = read_table(path, ["device", "meter"], optional, aliases=_ALIASES)
@@ -123,7 +126,7 @@ def with_listed_devices(draft: Draft, path: Path) -> Feeder:
         draft, {s for s in draft.spot_loads if not at_meter.keys().isdisjoint(s.points)}
     )
     by_name = {meter.name: devices for meter, devices in at_meter.items()}
-    meters = [_with_devices(meter, len(by_name.get(meter.name, ()))) for meter in feeder.meters]
+    meters = [_with_devices(meter, by_name.get(meter.name, [])) for meter in feeder.meters]
     return replace(
         feeder,
         meters=tuple(meters),
@@ -132,8 +135,15 @@ def with_listed_devices(draft: Draft, path: Path) -> Feeder:
     )
 
 
-def _with_devices(meter: Meter, count: int) -> Meter:
-    unseen = max(meter.houses - count, 0)
+def second_devices(devices: Iterable[Device]) -> set[str]:
+    """The names of the water heaters that share a home with a thermostat."""
+    places = {(device.name, device.meter) for device in devices}
+    return {name for name, _ in places & {(name + TANK_SUFFIX, meter) for name, meter in places}}
+
+
+def _with_devices(meter: Meter, devices: list[Device]) -> Meter:
+    count = len(devices)
+    unseen = max(meter.houses - count + len(second_devices(devices)), 0)
     share = unseen / max(meter.houses, 1)
     rest = meter.model_load.scaled(share, share) if count and unseen else None
     return replace(meter, houses=count, rest=rest, unseen_homes=unseen)

@@ -144,6 +144,7 @@ class Dashboard(ABC):
             "alarms": list(self.alarms),
             "clock_offset_s": finite(self.clock_offset_s, 2),
             "homes": None if self.roster is None else len(self.roster),
+            "water_heaters": None if self.roster is None else self.roster.water_heaters(),
             "counters": dict(self.counters),
             **self._details,
         }

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from device import wire
+from device.tank import TANK_REPORT
 from feedersafe.arrays import Bools, Ints
 from feedersafe.fleet.reports import RECORD, Reports
 
@@ -16,6 +17,7 @@ from feedersafe.fleet.reports import RECORD, Reports
 STATES = ("ok", "offline", "faulty", "opted_out", "excluded", "set_aside")
 COLUMNS = ("home", "place", "class", "firmware", "last_report", "state", "reason")
 
+_CLASSES = {wire.SLOW_REPORT: "slow", TANK_REPORT: "water heater"}
 _STRANGERS = 1000
 _ENTRY = np.dtype(
     [("report", RECORD), ("unix_s", np.int64), ("updates", np.int64), ("disconnected", np.bool_)]
@@ -99,6 +101,20 @@ class HomeRoster:
         leased = self._entries["report"]["flags"] & wire.LEASED > 0
         return int(np.count_nonzero(leased & ~self._offline()))
 
+    def water_heaters(self) -> dict[str, float] | None:
+        """Those that are online, by their last reports. None if the fleet has none."""
+        is_heater = self._entries["report"]["kind"] == TANK_REPORT
+        if not is_heater.any():
+            return None
+        reports = self._entries["report"][is_heater & ~self._offline()]
+        heating = reports["flags"] & wire.RUNNING > 0
+        return {
+            "online": len(reports),
+            "heating": int(heating.sum()),
+            "deferred": int(np.count_nonzero(reports["start_margin_mc"] != wire.NEVER)),
+            "rated_kw": float(reports["rated_w"][heating].sum()) / 1000,
+        }
+
     def why_offline(self, device: int) -> str | None:
         entry = self._entries[device]
         if entry["disconnected"]:
@@ -163,7 +179,7 @@ class HomeRoster:
             "excluded": lambda device: self.excluded.get(device, "the operator has excluded it"),
             "set_aside": self.set_aside.get,
         }
-        slow = (entries["report"]["kind"] == wire.SLOW_REPORT).tolist()
+        kinds = entries["report"]["kind"].tolist()
         heard_s = entries["unix_s"].tolist()
         times = {s: datetime.fromtimestamp(s, UTC).isoformat() for s in set(heard_s) - {0}}
         for device, ok in enumerate(masks["ok"].tolist()):
@@ -172,7 +188,7 @@ class HomeRoster:
             yield Home(
                 name,
                 feeder if self._meters is None else self._meters[device],
-                ("slow" if slow[device] else "quick") if heard_s[device] else "",
+                _CLASSES.get(kinds[device], "quick") if heard_s[device] else "",
                 self.firmware.get(name, ""),
                 times.get(heard_s[device], ""),
                 " ".join(states) or "ok",
@@ -185,6 +201,8 @@ class HomeRoster:
     def _why_faulty(self, device: int) -> str | None:
         report = self.last_report(device)
         if report["flags"] & wire.FAULT:
+            if report["kind"] == TANK_REPORT:
+                return "a sensor is lost, or it is miswired, so it heats as an ordinary tank"
             if report["temperature_uc"] == 0:
                 return "it has no reading from its temperature sensor"
             return "it reports that its unit does not respond as it should"
@@ -193,6 +211,8 @@ class HomeRoster:
     def _why_opted_out(self, device: int) -> str:
         if self.last_report(device)["flags"] & wire.OVERRIDDEN:
             return "its occupant has overridden the peak event"
+        if self.last_report(device)["kind"] == TANK_REPORT:
+            return "its occupant has opted out"
         return "its occupant has opted out, or turned the system off"
 
 

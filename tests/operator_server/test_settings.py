@@ -50,3 +50,10 @@ def test_devices_keep_their_meters_and_groups_are_named(tmp_path):
 def test_a_mistake_names_its_file_and_cause(tmp_path, options, message):
     with pytest.raises(InputError, match=message):
         inputs_of(tmp_path, **options)
+
+
+def test_a_water_heater_that_is_named_for_its_home_adds_no_other_load(tmp_path):
+    rows = "far,meter_8_6_5,,\nfar-tank,meter_8_6_5,water_heater,52\nnear-tank,meter_1_1_2,,\n"
+    inputs = inputs_of(tmp_path, devices="device,meter,kind,dial_c\n" + rows)
+    loads_kw = dict(zip(inputs.devices, inputs.territory.baseload_kw, strict=True))
+    assert loads_kw == {"far": 0.9, "far-tank": 0, "near-tank": 0.9}

@@ -94,6 +94,12 @@ function showTimes(state, sinceS) {
   replace(byId("ages"), parts);
 }
 
+// Only a fleet that has water heaters shows their tile.
+function showWaterHeaters({ online, heating, deferred, rated_kw }) {
+  byId("water-heaters").hidden = false;
+  tile("water-heaters", number(rated_kw, 0, "kW"), `${number(heating)} of ${number(online)} heating, ${number(deferred)} deferred`);
+}
+
 // The state as it stands that much later: its history has moved back, and leaves a gap up to now.
 function aged(state, sinceS) {
   const silentS = state.idle_s + sinceS;
@@ -119,6 +125,7 @@ export async function follow(draw) {
       // This says how the server is. How the feeder or the fleet is, the headline says.
       showStatus(troubled ? "Needs attention" : calm, troubled ? "near" : "soft", notes);
       if (state.homes !== null) (await import("./roster.js")).showRoster();
+      if (state.water_heaters) showWaterHeaters(state.water_heaters);
       const role = state.role ? ` · ${state.role}, ${state.standbys} other standing by` : "";
       byId("version").textContent = `feedersafe ${state.version} · tick ${state.tick ?? "–"}${role}`;
     } else {

@@ -3,6 +3,7 @@
 A draw is *mixed* if a tap blends it with cold water, and *hot* if a washer takes it as it comes.
 """
 
+import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import timedelta
@@ -14,7 +15,16 @@ import numpy as np
 
 from feedersafe.arrays import Floats, Ints
 from feedersafe.errors import InputError
-from feedersafe.inputs.series.stamps import EPOCH, DateOrder, Stamp, parse_stamp, settle_days
+from feedersafe.inputs.numerals import is_number
+from feedersafe.inputs.series.stamps import (
+    EPOCH,
+    SERIAL_OF_EPOCH,
+    DateOrder,
+    Day,
+    Stamp,
+    parse_stamp,
+    settle_days,
+)
 from feedersafe.inputs.tables import LongTable, Row, read_long_table
 from feedersafe.inputs.text import quoted
 from simulator.setup.random_streams import Purpose, stream
@@ -164,7 +174,7 @@ def _read(path: Path, changed_ns: int, date_order: DateOrder | None) -> _Record:
         raise InputError(f"{path}: has no draw, since every volume is 0")
     homes: Ints = np.zeros(len(minutes), np.int64)
     for label in filter(table.cells.__contains__, _LABELS):
-        names = table.column(label, partial(Row.text, column=label))
+        names = table.column(label, partial(_label, label))
         numbers = {name: number for number, name in enumerate(sorted(set(names)))}
         homes *= len(numbers)
         homes += [numbers[name] for name in names]
@@ -185,6 +195,13 @@ def _read(path: Path, changed_ns: int, date_order: DateOrder | None) -> _Record:
         )
     span = int(np.ptp(days)) + 1
     return _Record(count, int(days.min()), span, *np.divmod(slots, _DAY_MINUTES), litres)
+
+
+def _label(column: str, row: Row) -> str:
+    name = unicodedata.normalize("NFKC", row.text(column)).casefold().rstrip(".")
+    if name in ("total", "sum"):
+        raise row.error(column, "this looks like a row of sums; delete it")
+    return name
 
 
 def _litres(table: LongTable, path: Path, kind: str) -> Floats:
@@ -217,6 +234,10 @@ def _minutes(table: LongTable, path: Path, date_order: DateOrder | None) -> Ints
 
 def _stamp(row: Row) -> Stamp:
     stamp = parse_stamp(text := row.text("time"))
+    if is_number(text) and SERIAL_OF_EPOCH < (serial := row.number("time")) < 3 * SERIAL_OF_EPOCH:
+        # A spreadsheet's own count of days.
+        day, clock_s = divmod(round((serial - SERIAL_OF_EPOCH) * DAY_S), DAY_S)
+        return Stamp(Day(day, day), clock_s)
     if not (stamp and stamp.day):
         raise row.error("time", f"{quoted(text)} is not a date and time; write 2020-07-16T07:30")
     return stamp

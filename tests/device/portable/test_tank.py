@@ -115,7 +115,7 @@ def test_the_aggregator_needs_a_lease_and_yields_to_the_operator_and_the_lockout
 def test_at_either_floor_it_heats_whatever_the_servers_say():
     against = ((TOPICS.order, wire.ORDER, wire.BLOCKED, wire.OFF, 33), OFF)
     event = (TOPICS.broadcast, wire.EVENT, 4000, 3600, 3600)
-    for water_c in ([20, 54, 54], [45, 45, 43.9]):
+    for water_c in ([15, 54, 54], [45, 45, 43.9]):
         rig = deferred()
         rig.water_c = water_c
         for _ in range(20):

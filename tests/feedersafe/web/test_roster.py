@@ -7,6 +7,7 @@ import pytest
 from playwright.sync_api import expect
 
 from device import wire
+from device.tank import TANK_REPORT
 from feedersafe.arrays import no_indices
 from feedersafe.fleet.reports import Reports
 from feedersafe.web import Dashboard
@@ -99,3 +100,18 @@ def test_the_command_says_what_is_wrong_with_its_source(cli, tmp_path):
         assert "may not see single homes" in cli("roster", settings).stderr
     done = cli("roster", settings)
     assert done.returncode == 1 and "is the server running?" in done.stderr
+
+
+def test_water_heaters_have_a_class_and_a_count_of_their_own():
+    roster = HomeRoster(["f/ann", "f/ann-tank", "f/bob-tank", "f/cat-tank"], silence_ticks=2)
+    heard = reports(0, range(4))
+    roster.take(heard, no_indices())
+    assert roster.water_heaters() is None
+    heard.records["kind"][1:], heard.records["rated_w"] = TANK_REPORT, 4500
+    heard.records["flags"] = wire.RUNNING, wire.RUNNING, 0, wire.FAULT
+    heard.records["start_margin_mc"] = 0, wire.NEVER, 0, wire.NEVER
+    roster.take(heard, no_indices())
+    assert roster.water_heaters() == {"online": 3, "heating": 1, "deferred": 1, "rated_kw": 4.5}
+    homes = roster.snapshot()()
+    assert [home.device_class for home in homes] == ["quick", *["water heater"] * 3]
+    assert "heats as an ordinary tank" in homes[3].reason
