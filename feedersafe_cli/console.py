@@ -77,6 +77,12 @@ def describe(summary: Mapping[str, Any]) -> str:
         f"{summary['houses']:,} houses, baseline {summary['baseline_kw']:,.0f} kW, "
         + ("a peak event" if summary.get("event") else f"signal: {summary['signal']['label']}")
     ]
+    if heaters := summary.get("water_heaters"):
+        cold = summary["hot_water"]["cold_share"]
+        lines.append(
+            f"{heaters['count']:,} water heaters: {100 * cold['controlled']:.2f} % of the taps' "
+            f"litres came too cold, and {100 * cold['uncontrolled']:.2f} % with no control"
+        )
     if changes := sum(len(feeder["changes"]) for feeder in summary["feeders"]):
         lines.append(f"The paper's changes to the feeder: {changes} (--as-is makes none)")
     if summary["stopped"]:

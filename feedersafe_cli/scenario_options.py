@@ -120,6 +120,14 @@ _OPTIONS: dict[str, tuple[Any, Any]] = {
         Path,
         _world(metavar="FILE", help="The cars' charging sessions.  [default: generated ones]"),
     ),
+    "water_heaters": (
+        float,
+        _world(metavar="SHARE", help="Homes with an enrolled water heater.  [default: 0]"),
+    ),
+    "hot_water_draws": (
+        Path,
+        _world(metavar="FILE", help="The homes' hot water, by the minute.  [default: generated]"),
+    ),
     "profile": (str, _world(metavar="paper|field|utility", help="See below.  [default: paper]")),
     "seed": (int, _world(help="The same seed repeats a run exactly.  [default: 0]")),
 }

@@ -50,7 +50,7 @@ class Houses(Settings):
     """The population. Each house draws its parameters uniformly from these ranges."""
 
     model: Literal["first-order", "two-mass", "gridlabd"] = "first-order"
-    mode: Literal["cool", "heat"] = "cool"
+    mode: Literal["cool", "heat", "off"] = "cool"
     r_c_per_kw: _Range[_Positive] = (1.5, 2.5)
     c_kwh_per_c: _Range[_Positive] = (1.5, 2.5)
     thermal_kw: _Range[_Positive] = (10.0, 18.0)
@@ -162,6 +162,7 @@ _PROFILES: Mapping[str, Mapping[str, object]] = {"paper": {}, "field": FIELD, "u
 #: The paper's houses have no gains and leakier walls, and at 0 °C many of them never stop.
 _WINTER_OUTDOOR_C = {"first-order": 8.0, "two-mass": 0.0, "gridlabd": 0.0}
 _WINTER_SETPOINT_C = (18.0, 22.0)
+_SPRING_OUTDOOR_C = 18.0
 #: By `houses.model`. GridLAB-D's thermostat has a deadband of 2 °F.
 _HALF_BANDS_C: Mapping[object, object] = {"two-mass": (0.3, 0.65), "gridlabd": (0.556, 0.556)}
 #: The contracts of an aggregator that makes its own offers, and of one that sells an event.
@@ -205,6 +206,9 @@ class Scenario(Settings):
     enrolled: float = Field(default=1.0, gt=0, le=1)
     #: Meters whose homes are not enrolled, whatever `enrolled` and `devices` say.
     left_out: tuple[str, ...] = ()
+    #: The share of homes that have an enrolled water heater, and a file of their draws.
+    water_heaters: float = Field(default=0.0, ge=0, le=1)
+    hot_water_draws: Path | None = None
     #: Whether the model's load shapes, PV and batteries follow the run's time, if it has one.
     load_shapes: bool = True
     engine: Literal["fast", "opendss"] = "fast"
@@ -336,6 +340,24 @@ class Scenario(Settings):
         return self
 
     @model_validator(mode="after")
+    def _can_run_its_water_heaters(self) -> Self:
+        if not self.water_heaters:
+            if self.houses.mode == "off":
+                raise ValueError(
+                    "houses.mode: with no heating or cooling there is nothing to control; add "
+                    "--water-heaters, such as 0.5"
+                )
+            if self.hot_water_draws:
+                raise ValueError("hot_water_draws: no home has a tank; add --water-heaters")
+        elif self.conditions.models == "known":
+            raise ValueError("world.models: no server can be given a water heater's; use learned")
+        elif self.tracker == "aggregate":
+            raise ValueError("tracker: aggregate has no model of a water heater; use stack or pi")
+        elif self.safety in ("block", "mode-count"):
+            raise ValueError(f"safety: {self.safety} cannot plan for water heaters; use online")
+        return self
+
+    @model_validator(mode="after")
     def _can_sell_it(self) -> Self:
         if self.amplitude == "auto" and not self.event and not sees_devices(self.tracker):
             raise ValueError(
@@ -364,8 +386,9 @@ class Scenario(Settings):
     @property
     def self_planned(self) -> bool:
         """Whether the target is the aggregator's own, and so is not known before the run."""
-        hears_slow = self.world.slow_share > 0 and sees_devices(self.tracker)
-        return self.amplitude == "auto" or self.event is not None or hears_slow
+        unlike = self.world.slow_share > 0 or self.water_heaters > 0
+        hears_unlike = unlike and sees_devices(self.tracker)
+        return self.amplitude == "auto" or self.event is not None or hears_unlike
 
     @property
     def contract_amplitude(self) -> float:
@@ -378,6 +401,9 @@ class Scenario(Settings):
     def homes(self) -> Houses:
         given = self.houses.model_dump(exclude_unset=True)
         usual: dict[str, object] = {"model": "two-mass"} if self.profile == "utility" else {}
+        if self.houses.mode == "off":
+            # No device reads the houses' temperatures, so the quickest model serves.
+            given["model"] = "first-order"
         if half_band_c := _HALF_BANDS_C.get((usual | given).get("model")):
             usual["half_band_c"] = half_band_c
         if self.houses.mode == "heat":
@@ -387,8 +413,10 @@ class Scenario(Settings):
     @property
     def conditions(self) -> World:
         usual, homes = dict(_PROFILES[self.profile]), self.homes
-        if homes.model != "first-order":
+        if homes.model != "first-order" or self.water_heaters:
             usual["models"] = "learned"
+        if homes.mode == "off":
+            usual["outdoor_c"] = _SPRING_OUTDOOR_C
         if homes.mode == "heat":
             usual["outdoor_c"] = _WINTER_OUTDOOR_C[homes.model]
         return World.model_validate(usual | self.world.model_dump(exclude_unset=True))
@@ -438,7 +466,8 @@ def _scenario_of_run(path: Path) -> Scenario:
     # The summary spells out its defaults, which would hide those of another profile or mode.
     bare = Scenario.model_validate({"profile": scenario.profile})
     kind = _unusual(scenario.homes, bare.homes)
-    bare = bare.but(houses={name: kind[name] for name in kind.keys() & {"model", "mode"}})
+    kind = {name: kind[name] for name in kind.keys() & {"model", "mode"}}
+    bare = bare.but(houses=kind, water_heaters=scenario.water_heaters)
     houses = bare.houses.model_dump(exclude_unset=True) | _unusual(scenario.homes, bare.homes)
     world = _unusual(scenario.conditions, bare.conditions)
     kept = scenario.model_dump(exclude_unset=True, by_alias=True)

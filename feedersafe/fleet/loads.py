@@ -28,6 +28,8 @@ _POWER_PER_C = 0.02
 _LONGEST_SPELL_S = 3600.0
 #: Hot water is drawn in lumps, such as showers, of about this much heat.
 _LUMP_KWH = 1.0
+#: Of the water heaters that could be stopped, some are locked or held at any moment.
+_STOPPABLE_SHARE = 0.85
 
 
 @dataclass(frozen=True)
@@ -240,7 +242,7 @@ def flexibility(
     above_middle_c = (
         fleet.temperature_c.clip(fleet.low_c, fleet.high_c) - (fleet.low_c + fleet.high_c) / 2
     )
-    owing_kwh, denied_kw = backlog_kwh(fleet), alone.deferrable_kw(seconds)
+    owing_kwh, denied_kw = backlog_kwh(fleet), _STOPPABLE_SHARE * alone.deferrable_kw(seconds)
     repaid_kw = np.minimum(owing_kwh * 3600 / seconds, alone.power_kw * (1 - duty))
     return Flexibility(
         mean_kw=alone.power_kw * duty,

@@ -46,6 +46,9 @@ _DAYS, _FLEET_DAYS = 14.0, 7.0
 #: The standard deviation of a reading that is predicted a lockout ahead. It is that of a shower,
 #: which takes about 1 K a minute, and begins in a few of every hundred such spans.
 _SHOWER_ERROR_C = 0.4
+#: A board with no meter sees about this late that its tank has started. The rate of such starts is
+#: a mean over the second time.
+_DETECTION_S, _START_RATE_S = 60.0, 300.0
 
 #: A saved model: C, UA, and for each hour of the day its own draw and then its n.
 SAVED_TANK_NUMBERS = 2 + 2 * HOURS
@@ -64,6 +67,28 @@ class UsualDraws:
         hour, part = divmod((self.tick * TICK_S + ahead_s) / 3600 - 0.5, 1)
         before, after = (self.kw[devices, (int(hour) + n) % HOURS] for n in (0, 1))
         return before + part * (after - before)
+
+
+class UnseenStarts:
+    """The power of the tanks that have started, and whose boards cannot tell yet.
+
+    By Little's law it is the rate of such starts, in kW a second, times the wait for each.
+    """
+
+    def __init__(self) -> None:
+        # A little time with no starts, so that the first few are not taken for a rate.
+        self._started_kw, self._span_s = 0.0, _DETECTION_S / 2
+
+    @property
+    def kw(self) -> float:
+        return _DETECTION_S * self._started_kw / self._span_s
+
+    def pass_tick(self) -> None:
+        kept = 1 - TICK_S / _START_RATE_S
+        self._started_kw, self._span_s = kept * self._started_kw, kept * self._span_s + TICK_S
+
+    def note(self, started_kw: float) -> None:
+        self._started_kw += started_kw
 
 
 class TankLearner:

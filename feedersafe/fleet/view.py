@@ -24,7 +24,7 @@ from feedersafe.fleet.power import (
 from feedersafe.fleet.reports import Records, Reports
 from feedersafe.fleet.screening import Screen
 from feedersafe.fleet.state import FleetState
-from feedersafe.fleet.tank_learning import TankLearner
+from feedersafe.fleet.tank_learning import TankLearner, UnseenStarts
 from feedersafe.fleet.thermal import ThermalModels
 from feedersafe.native import kernel
 from feedersafe.ticks import TICK_S
@@ -133,7 +133,7 @@ class FleetView:
         self._belief = Belief(devices, models)
         self._power = self.learner.power if self.learner else PowerEstimator(devices, spec)
         self.tanks = self.learner.tanks if self.learner else TankLearner(devices)
-        self._screen = Screen(devices, spec)
+        self._screen, self._unseen = Screen(devices, spec), UnseenStarts()
         #: The sum of recent reports' delays, and their number.
         self._delays = np.array([0.0, 1.0])
         self._tick: int | None = None
@@ -242,6 +242,9 @@ class FleetView:
         if np.count_nonzero(columns.unobserved):
             unseen = np.flatnonzero(columns.unobserved & present)
             fleet.total_kw += float(fleet.power_kw[unseen] @ fleet.duty(unseen))
+        if fleet.draws is not None:
+            self._unseen.pass_tick()
+            fleet.total_kw += self._unseen.kw
         columns.foreseen = fleet.past_limit.copy()
         return fleet
 
@@ -284,10 +287,16 @@ class FleetView:
         return _store(columns, belief, self._power, screen, *timing, outdoor_c, news)
 
     def _learn_tanks(self, tick: int, news: Reports, elapsed_s: Floats) -> None:
-        known_kw = self._columns.power_kw[news.devices]
+        columns, tanks = self._columns, news.devices
+        known_kw = columns.power_kw[tanks]
         power_kw = np.where(known_kw > 0, known_kw, news.records["rated_w"] / 1000)
         self.tanks.learn(news, elapsed_s, power_kw)
-        self.tanks.publish(news.devices, power_kw, tick, self._outdoor_c, self._belief)
+        self.tanks.publish(tanks, power_kw, tick, self._outdoor_c, self._belief)
+        resting = ~columns.reported_on[tanks] & (
+            columns.start_above_c[tanks] > columns.high_c[tanks]
+        )
+        inferred = resting & news.running() & (news.records["voltage_dv"] == 0) & (elapsed_s > 0)
+        self._unseen.note(float(power_kw @ inferred))
 
 
 @kernel

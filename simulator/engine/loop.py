@@ -37,8 +37,8 @@ from simulator.setup.party_inputs import (
 )
 from simulator.setup.random_streams import Purpose
 from simulator.setup.timeline import FIRST_TICK
+from simulator.world.controls import make_controls
 from simulator.world.links import InTransit, Links, ReportsInTransit
-from simulator.world.thermostats import Thermostats
 
 
 class Loop:
@@ -49,9 +49,9 @@ class Loop:
     ) -> None:
         self.case = case
         self.plant = RecordedPlant(case)
-        self.thermostats = Thermostats(case.devices, FIRST_TICK)
+        self.thermostats = make_controls(case, FIRST_TICK)
         self.aggregator = Aggregator(
-            tracker, taught_view(case), Planner(terms(case), schedule(case)), case.population.names
+            tracker, taught_view(case), Planner(terms(case), schedule(case)), case.fleet.names
         )
         guarded = not all(isinstance(controller, NoSafety) for controller in controllers)
         estimated = case.sites if is_estimated(case, guarded) else ()
@@ -59,15 +59,15 @@ class Loop:
         self._feed = MeasurementFeed(case, guarded=guarded)
         self.operators = [
             Operator(
-                controller, taught_view(case, site.houses), estimators[n] if estimated else None
+                controller, taught_view(case, site.devices), estimators[n] if estimated else None
             )
             for n, (site, controller) in enumerate(zip(case.sites, controllers, strict=True))
         ]
         #: What each operator sent in the last step.
         self.orders: list[Orders] = []
         self._links = Links.of(case)
-        self._everyone = np.arange(len(case.population))
-        self._meter = FleetMeter(len(case.population), device_spec(case))
+        self._everyone = np.arange(len(case.fleet))
+        self._meter = FleetMeter(len(case.fleet), device_spec(case))
         self._reports = ReportsInTransit(self._links)
         self._deliveries = InTransit[Callable[[], None]]()
 
@@ -105,10 +105,10 @@ class Loop:
         return self._reports.pass_on(tick, sent)
 
     def _operate(self, tick: int, feeder: int, reports: Reports) -> Orders:
-        houses, plant = self.case.sites[feeder].houses, self.plant
+        ours, plant = self.case.sites[feeder].devices, self.plant
         if len(self.operators) > 1:
-            own = reports[(reports.devices >= houses.start) & (reports.devices < houses.stop)]
-            reports = Reports(own.devices - houses.start, own.records)
+            own = reports[(reports.devices >= ours.start) & (reports.devices < ours.stop)]
+            reports = Reports(own.devices - ours.start, own.records)
         began = time.perf_counter()
         orders = self.operators[feeder].tick(
             tick, outdoor_c=self.case.timeline.outdoor_c[plant.step], reports=reports
@@ -117,11 +117,11 @@ class Loop:
         told = orders.alarms + orders.notes
         plant.note_operator(feeder, orders.devices, orders.reason, told, orders.explanations)
         if orders.lease is not None:
-            everyone = self._everyone[houses]
+            everyone = self._everyone[ours]
             for arrival, which in self._links.split(Purpose.LEASE, tick, everyone):
                 lease = partial(self.thermostats.lease, everyone[which], tick, orders.lease)
                 self._deliveries.put(arrival, lease)
-        devices = orders.devices + houses.start if houses.start else orders.devices
+        devices = orders.devices + ours.start if ours.start else orders.devices
         for arrival, which in self._links.split(Purpose.ORDER, tick, devices):
             fields = orders.hold[which], orders.switch[which], orders.order_lease
             self._deliveries.put(
@@ -173,5 +173,6 @@ class Loop:
         count = len(commands.switch_on) + len(commands.switch_off)
         count += broadcasts * len(self._everyone)
         for site, orders in zip(self.case.sites, self.orders, strict=True):
-            count += len(orders.devices) + (0 if orders.lease is None else site.feeder.houses)
+            leases = 0 if orders.lease is None else site.devices.stop - site.devices.start
+            count += len(orders.devices) + leases
         return count

@@ -39,7 +39,10 @@ class MeterData:
 
         def earlier_kwh(before_s: float, seconds: float) -> FloatRows:
             span = LEAD_IN_TICKS * TICK_S - before_s, seconds
-            return (cycles.mean_kw(*span) + total_kw(other_loads, *span)) * seconds / 3600
+            home_kw = cycles.mean_kw(*span) + total_kw(other_loads, *span)
+            if case.heaters:
+                home_kw += case.by_home(case.heaters.past_kw(*span))
+            return home_kw * seconds / 3600
 
         into_s, whole = (
             homes.ticks_into_interval * TICK_S,

@@ -15,7 +15,9 @@ from feedersafe.ticks import TICK_S
 from simulator.engine.limit_results import Heat, Stress, heats, meter_names, stresses, voltages
 from simulator.engine.recording import Recording
 from simulator.engine.run import Run
+from simulator.setup.case import Case
 from simulator.setup.timeline import run_start
+from simulator.setup.water_heaters import WaterHeaters
 
 Columns = dict[str, ArrayLike]
 _ROWS_AT_ONCE = 4096
@@ -23,6 +25,7 @@ _ROWS_AT_ONCE = 4096
 VERIFY_FILES = METER_FILE, EVENTS_FILE, GROUP_FILE = "meters.csv", "events.csv", "control_group.csv"
 #: Only a run with --record has it.
 RECORDED_FILE = "recorded.csv"
+HEATERS_FILE = "water_heaters.csv"
 
 
 def run_tables(run: Run) -> dict[str, Iterable[str]]:
@@ -42,6 +45,8 @@ def run_tables(run: Run) -> dict[str, Iterable[str]]:
         values = {name: series.round(6) for name, series in run.recorded().items()}
         times: Columns = {"time_s": run.time_s.astype(int), "timestamp": _timestamps(run)}
         tables[RECORDED_FILE] = _by_columns(times | values)
+    if run.case.heaters:
+        tables[HEATERS_FILE] = _by_columns(_water_heaters(run.case, run.case.heaters))
     if scenario.event or scenario.meter_data:
         tables[METER_FILE] = _meter_readings(run)
     if event := scenario.event:
@@ -96,6 +101,7 @@ def _trace(run: Run) -> Columns:
         "baseline_kw": run.baseline_kw,
         "outdoor_c": run.outdoor_c.round(4),
         "assigned_kw": run.assigned_series_kw.round(4),
+        **({"water_heaters_kw": series("water_heaters_kw").round(3)} if run.case.heaters else {}),
         "timestamp": _timestamps(run),
         "feeder_kw": series("feeder_kw").round(3),
     }
@@ -155,7 +161,7 @@ def _fleet(run: Run) -> Columns:
         "meter": [site.feeder.meters[meter].name for site, meter in places],
         **{name: getattr(population, name) for name in numbers.split()},
         "initial_c": run.recording.initial_c.round(9),
-        "initial_on": run.recording.initial_on.astype(int),
+        "initial_on": run.case.fleet.of_homes(run.recording.initial_on).astype(int),
         "feeder": [site.name for site, _ in places],
     }
 
@@ -176,9 +182,19 @@ def _houses(run: Run) -> Columns:
     }
 
 
+def _water_heaters(case: Case, heaters: WaterHeaters) -> Columns:
+    numbers = "occupants litres element_kw setting_c differential_c loss_w_per_k"
+    return {
+        "device": list(heaters.names),
+        "home": [case.population.names[home] for home in case.heater_homes.tolist()],
+        **{name: getattr(heaters.start.plans, name).round(3) for name in numbers.split()},
+        "metered": heaters.start.plans.metered.astype(int),
+    }
+
+
 def _switches(run: Run) -> Iterator[str]:
     yield csv_lines([("time_s", "device", "on", "cause")])
-    names = np.array([defused(name) for name in run.case.population.names], object)
+    names = np.array([defused(name) for name in run.case.fleet.names], object)
     causes = np.array(wire.CAUSES, object)
     for first in range(0, run.recording.switch_count, _ROWS_AT_ONCE):
         tick, house, on, cause = run.recording.some_switches(first, first + _ROWS_AT_ONCE)

@@ -16,6 +16,7 @@ from simulator.engine.recording import Recording
 from simulator.scenario import Event
 from simulator.setup.case import Case
 from simulator.setup.timeline import LEAD_IN_TICKS, event_ticks
+from simulator.world.controls import MixedOutcome
 from simulator.world.thermostats import Outcome, Readings
 
 #: The usual way moves every setpoint this far, or as far as occupants allow if they allow any.
@@ -29,7 +30,10 @@ def setback_c(case: Case) -> float:
 
 
 class _SetBack(RecordedPlant):
-    """During the event, every thermostat that has not opted out is given a moved range."""
+    """During the event, every thermostat that has not opted out is given a moved range.
+
+    Every water heater that has not is cut off, whatever its tank holds.
+    """
 
     def __init__(self, case: Case, event: Event) -> None:
         super().__init__(case)
@@ -44,7 +48,10 @@ class _SetBack(RecordedPlant):
         return replace(own, low_uc=own.low_uc + moved_uc, high_uc=own.high_uc + moved_uc)
 
     def respond(self, outcome: Outcome) -> None:
-        super().respond(replace(outcome, widened=self._moved))
+        if isinstance(outcome, MixedOutcome) and self.tanks is not None:
+            cut = ~self.tanks.opted_out & (self.step - LEAD_IN_TICKS in self._ticks)
+            outcome = replace(outcome, closed=~cut)
+        super().respond(replace(outcome, widened=self._moved[self.case.fleet.home]))
 
 
 def run_usual_way(case: Case, event: Event, progress: Progress = silent) -> Recording:
@@ -81,6 +88,12 @@ def event_figures(
         "energy_kwh": (power_kw - free_kw).sum() * TICK_S / 3600,
         "beyond_range_c_h_per_home": recording.discomfort(ticks).beyond_range_c_s / 3600,
     }
+    if recording.has("water_heaters_kw"):
+        tanks_kw, free_kw = (one.series("water_heaters_kw") for one in (recording, uncontrolled))
+        figures["water_heaters_shed_pct"] = 100 - _pct(
+            tanks_kw[during].sum(), free_kw[during].sum()
+        )
+        figures["cold_water_pct"] = 100 * recording.cold_share(ticks)
     return {name: round(float(x), 6) if np.isfinite(x) else None for name, x in figures.items()}
 
 

@@ -4,16 +4,18 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from feedersafe.arrays import Ints
+from feedersafe.arrays import Bools, Ints
 from feedersafe.system.progress import Progress, silent
 from feedersafe.ticks import TICK_S
 from operator_server.controller import Alarm, Explanations
 from simulator.engine.recording import Recording
 from simulator.engine.tick import one_tick
 from simulator.setup.case import Case
+from simulator.setup.homes.layered_tanks import Tanks
 from simulator.setup.timeline import FIRST_TICK, LEAD_IN_TICKS
+from simulator.world.controls import MixedOutcome, make_controls
 from simulator.world.plant import Plant
-from simulator.world.thermostats import Outcome, Readings, Thermostats
+from simulator.world.thermostats import Outcome, Readings
 
 
 class RecordedPlant(Plant):
@@ -63,15 +65,32 @@ class RecordedPlant(Plant):
         )
 
     def respond(self, outcome: Outcome) -> None:
-        self.solve(outcome.on)
+        fleet, tanks = self.case.fleet, self.tanks
+        if tanks is not None:
+            assert isinstance(outcome, MixedOutcome)
+            self._heat_water(tanks, outcome.closed)
+            # A hold costs nothing while a tank rests with its contactor closed.
+            outcome.held[fleet.heaters] &= outcome.on[fleet.heaters] | ~outcome.closed
+        on = fleet.of_homes(outcome.on)
+        self.solve(on)
         self.note("feeder_kw", self.feeder_kw)
-        self.recording.add(self.step - LEAD_IN_TICKS, self.houses, outcome, self.measurements)
-        self.houses.endure(outcome.widened)
-        self.advance(outcome.on, self.case.timeline.outdoor_c[self.step])
+        tank_kw = None if tanks is None else tanks.power_kw
+        self.recording.add(
+            self.step - LEAD_IN_TICKS, self.houses, outcome, self.measurements, tank_kw
+        )
+        self.houses.endure(fleet.of_homes(outcome.widened))
+        self.advance(on, self.case.timeline.outdoor_c[self.step])
         if self._counts_bins:
             self._switched_step[outcome.on != self._on] = self.step
             self._on = outcome.on.copy()
         self.step += 1
+
+    def _heat_water(self, tanks: Tanks, closed: Bools) -> None:
+        tap_l, cold_l = tanks.tap_l.sum(), tanks.cold_l.sum()
+        tanks.advance(closed)
+        self.note("water_heaters_kw", tanks.power_kw.sum())
+        self.note("tap_l", tanks.tap_l.sum() - tap_l)
+        self.note("cold_l", tanks.cold_l.sum() - cold_l)
 
     def _warmest_unlocked_off(self, readings: Readings) -> int:
         """The true count in the bin that the aggregate tracker switches on first."""
@@ -94,7 +113,7 @@ def run_plain(
     plant: RecordedPlant, progress: Progress, task: str, steps: int | None = None
 ) -> Recording:
     """A pass in which the thermostats hear from no server."""
-    thermostats = Thermostats(plant.case.devices, FIRST_TICK)
+    thermostats = make_controls(plant.case, FIRST_TICK)
     steps = len(plant.case.timeline) if steps is None else steps
     for step in range(steps):
         with one_tick(plant.tick, plant, thermostats):

@@ -28,6 +28,7 @@ from simulator.world.houses import Houses
 from simulator.world.thermostats import Outcome
 
 _FIGURES = ("power_kw", "restricted", "min_voltage_pu", "max_voltage_pu", "max_line_loading")
+_TANK_SERIES = ("water_heaters_kw", "tap_l", "cold_l")
 #: A home is away from its setpoint, the middle of its occupant's range, when further than this.
 AWAY_C = 0.5
 #: Temperatures move slowly, so comfort is judged in one tick of this many.
@@ -209,23 +210,25 @@ class HomesRecording:
         #: Whose deadband the event moved, and whose occupant overrode it.
         self.took_part, self.overrode = np.zeros((2, count), bool)
         self._event_start = event_ticks(event).start if event else math.inf
-        self._sign = case.population.sign
+        self._sign, self._fleet = case.population.sign, case.fleet
         self._recent_c = deque[Floats](maxlen=INTERVAL_TICKS // _WARMTH_TICKS)
         self._mean_c = np.zeros(ticks // _WARMTH_TICKS + 1)
 
-    def add(self, tick: int, houses: Houses, outcome: Outcome) -> None:
-        interval = (tick + self.ticks_into_interval) // INTERVAL_TICKS
-        self.kwh[interval] += (houses.baseload_kw + houses.electric_kw * outcome.on) * (
-            TICK_S / 3600
-        )
+    def add(self, tick: int, houses: Houses, outcome: Outcome, tank_kw: Floats | None) -> None:
+        interval, fleet = (tick + self.ticks_into_interval) // INTERVAL_TICKS, self._fleet
+        home_kw = houses.baseload_kw + houses.electric_kw * fleet.of_homes(outcome.on)
+        if tank_kw is not None:
+            home_kw[fleet.home[fleet.heaters]] += tank_kw
+        self.kwh[interval] += home_kw * (TICK_S / 3600)
         self.overrode = houses.overrode
         if tick % _WARMTH_TICKS == 0:
             self._mean_c[tick // _WARMTH_TICKS] = self._sign * houses.temperature_c.mean()
             if self._event_start < math.inf:
                 self._recent_c.append(houses.warmth_c)
             if tick >= self._event_start:
-                np.maximum(self.warmest_c, np.mean(self._recent_c, axis=0), out=self.warmest_c)
-                self.took_part |= outcome.widened
+                if len(fleet.thermostats):
+                    np.maximum(self.warmest_c, np.mean(self._recent_c, axis=0), out=self.warmest_c)
+                self.took_part[fleet.home[outcome.widened]] = True
 
     def lately_c(self, ticks: int) -> float:
         """The homes' mean air temperature in the 15 minutes before then. In heating, negated."""
@@ -253,7 +256,7 @@ class AlarmSpell:
 
 
 class _Tally:
-    """Per house: the restrictions so far."""
+    """Per device: the restrictions so far."""
 
     lockout_ticks: int
     locked_until: Ints
@@ -261,8 +264,8 @@ class _Tally:
 
     def __init__(self, case: Case) -> None:
         self.lockout_ticks = round(case.conditions.lockout_s / TICK_S)
-        self.locked_until = np.full(len(case.population), -LEAD_IN_TICKS)
-        self.log = RestrictionLog(len(case.population))
+        self.locked_until = np.full(len(case.fleet), -LEAD_IN_TICKS)
+        self.log = RestrictionLog(len(case.fleet))
 
 
 class Recording:
@@ -270,13 +273,16 @@ class Recording:
 
     def __init__(self, case: Case) -> None:
         ticks = len(case.timeline) - LEAD_IN_TICKS
-        self._first_houses = [site.houses.start for site in case.sites]
+        self._first_devices, self._fleet = [site.devices.start for site in case.sites], case.fleet
         self.ticks = 0
         outdoor_c = case.timeline.outdoor_c[LEAD_IN_TICKS:]
         self.feeders = [FeederRecording(site, n, outdoor_c) for n, site in enumerate(case.sites)]
         self.homes = HomesRecording(case, ticks)
         self._series = {"feeder_kw": np.full(ticks, np.nan)}
         self.initial_c, self.initial_on = case.start.temperature_c, case.start.on
+        if case.heaters:
+            self.initial_on = case.fleet.joined(case.start.on, case.heaters.start.power_kw > 0)
+            self._series |= {name: np.zeros(ticks) for name in _TANK_SERIES}
         self.asked = self.overridden = 0
         self.alarms: dict[tuple[int, str, str], AlarmSpell] = {}
         self.standing_notes: dict[tuple[int, str, str], AlarmSpell] = {}
@@ -284,7 +290,7 @@ class Recording:
         self._tally = _Tally(case)
         self._figures = np.empty((ticks, len(_FIGURES)))
         self._restrictions = 0, Counter[tuple[int, int]]()
-        self._comfort = np.empty((math.ceil(ticks / _COMFORT_TICKS), len(Discomfort._fields)))
+        self._comfort = np.zeros((math.ceil(ticks / _COMFORT_TICKS), len(Discomfort._fields)))
 
     def __repr__(self) -> str:
         return f"<Recording of {self.ticks:,} ticks>"
@@ -318,7 +324,7 @@ class Recording:
     ) -> None:
         """Why the operator gave this tick's orders, and its alarms and standing notes."""
         if len(devices):
-            houses = devices + self._first_houses[feeder]
+            houses = devices + self._first_devices[feeder]
             check_indices(houses, len(self.initial_on))
             self._tally.log.note(houses, reasons, explanations)
         for alarm in alarms if tick >= 0 else ():
@@ -329,14 +335,24 @@ class Recording:
             spells[key].elements.update(dict.fromkeys(alarm.elements))
 
     def add(
-        self, tick: int, houses: Houses, outcome: Outcome, measurements: list[Measurement]
+        self,
+        tick: int,
+        houses: Houses,
+        outcome: Outcome,
+        measurements: list[Measurement],
+        tank_kw: Floats | None = None,
     ) -> None:
+        """`tank_kw` is what each water heater truly drew, whatever its board believes."""
         kept, most = self._switches_kept, len(outcome.on)
         if kept + most > len(self._switches):
             self._switches = np.append(self._switches, np.empty(kept // 4 + most, np.int64))
+        electric_kw = houses.electric_kw
+        if tank_kw is not None:
+            electric_kw = self._fleet.joined(electric_kw, np.zeros(len(tank_kw)))
         switches, power_kw, restricted = _count(
-            self._tally, tick, outcome, houses.electric_kw, self._switches[kept:]
+            self._tally, tick, outcome, electric_kw, self._switches[kept:]
         )
+        power_kw += 0.0 if tank_kw is None else float(tank_kw.sum())
         feeders = zip(self.feeders, measurements, strict=True)
         if tick < 0:
             for feeder, measurement in feeders:
@@ -349,9 +365,9 @@ class Recording:
             self.initial_c, self.initial_on = houses.temperature_c, outcome.on.copy()
         else:
             self._switches_kept += switches
-        if tick % _COMFORT_TICKS == 0:
+        if tick % _COMFORT_TICKS == 0 and len(self._fleet.thermostats):
             self._comfort[tick // _COMFORT_TICKS] = _judge_comfort(houses)
-        self.homes.add(tick, houses, outcome)
+        self.homes.add(tick, houses, outcome, tank_kw)
         self.asked += outcome.asked
         self.overridden += outcome.overridden
         self.ticks = tick + 1
@@ -372,10 +388,18 @@ class Recording:
         house = (packed >> _HOUSE_BIT) % 2 ** (_TICK_BIT - _HOUSE_BIT)
         return np.array([packed >> _TICK_BIT, house, packed & 1, packed % 2**_HOUSE_BIT >> 1])
 
-    def starts(self, ticks: int) -> int:
-        """How many compressors started in the first `ticks`."""
+    def starts(self, ticks: int, *, of_heaters: bool = False) -> int:
+        """How many compressors started in the first `ticks`, or else water heaters."""
         packed = self._switches[: self._switches_before(ticks)]
+        if of_heaters or len(self._fleet.heaters):
+            device = (packed >> _HOUSE_BIT) % 2 ** (_TICK_BIT - _HOUSE_BIT)
+            packed = packed[self._fleet.is_heater[device] == of_heaters]
         return int(np.count_nonzero(packed.astype(np.uint8) & 1))
+
+    def cold_share(self, ticks: int) -> float:
+        """Of the litres at the taps of homes with a water heater, in the first `ticks`."""
+        cold_l, tap_l = (float(self.series(name)[:ticks].sum()) for name in ("cold_l", "tap_l"))
+        return cold_l / tap_l if tap_l else 0.0
 
     def _switches_before(self, tick: int) -> int:
         first = min(tick, self.ticks) << _TICK_BIT
@@ -384,7 +408,7 @@ class Recording:
     def discomfort(self, ticks: int) -> Discomfort:
         """In the first `ticks`."""
         sums = self._comfort[np.arange(min(ticks, self.ticks)) // _COMFORT_TICKS].sum(axis=0)
-        return Discomfort(*(sums * TICK_S / len(self.initial_on)).tolist())
+        return Discomfort(*(sums * TICK_S / len(self.initial_c)).tolist())
 
     def on_count(self, houses: Ints | Bools) -> Ints:
         """How many of these houses are on, per tick."""

@@ -2,7 +2,7 @@
 
 import platform
 import signal
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from importlib.metadata import version
@@ -246,11 +246,11 @@ class Run:
 
     @cached_property
     def _restrictions(self) -> list[tuple[str, str, float]]:
-        names, causes = self.case.population.names, []
+        names, causes = self.case.fleet.names, []
         for feeder, site in enumerate(self.case.sites):
             # `NO_POINT` counts from the end.
             own = [self.element(feeder, name) for name in (*site.limits.points.names, "no lease")]
-            causes += [own] * site.feeder.houses
+            causes += [own] * (site.devices.stop - site.devices.start)
         return [
             (names[house], causes[house][point], ticks * TICK_S)
             for (house, point), ticks in self.recording.restrictions.items()
@@ -276,6 +276,7 @@ class Run:
             "settlement": self.settlement.as_dict(),
             "cost": recording.cost(self.uncontrolled),
             "event": self._event,
+            **self._water_heaters(),
             "violations": self._listed(self.violations),
             "preexisting_violations": self._listed(self.preexisting_violations),
             "worsened_violations": [
@@ -316,7 +317,7 @@ class Run:
         }
 
     def _figures(self) -> dict[str, Any]:
-        recording, houses = self.recording, len(self.case.population)
+        recording, houses = self.recording, len(self.case.fleet)
         ticks = max(recording.ticks, 1)
         scored, baseline_kw = recording.ticks > 0, self.baseline_kw
         broken = set().union(*(f.log.ticks_broken(self.violations) for f in recording.feeders))
@@ -343,6 +344,29 @@ class Run:
                 self.target_kw, self.power_kw, baseline_kw, self.assigned_series_kw
             ).as_dict()
         return figures
+
+    def _water_heaters(self) -> dict[str, Any]:
+        """Over the same ticks of both passes."""
+        if not (heaters := self.case.heaters):
+            return {"hot_water": None, "water_heaters": None}
+        ticks = min(self.recording.ticks, self.uncontrolled.ticks)
+
+        def both(figure: Callable[[Recording], float]) -> dict[str, float]:
+            passes = {"controlled": self.recording, "uncontrolled": self.uncontrolled}
+            return {name: round(figure(one), 6) for name, one in passes.items()}
+
+        def total(name: str, one: Recording) -> float:
+            return float(one.series(name)[:ticks].sum())
+
+        return {
+            "hot_water": {"cold_share": both(lambda one: one.cold_share(ticks))},
+            "water_heaters": {
+                "count": len(heaters),
+                "tap_l": round(total("tap_l", self.recording), 1),
+                "mean_kw": both(lambda one: total("water_heaters_kw", one) / max(ticks, 1)),
+                "starts": both(lambda one: one.starts(ticks, of_heaters=True)),
+            },
+        }
 
     @cached_property
     def _event(self) -> dict[str, Any] | None:

@@ -1,6 +1,7 @@
 """What the servers have learned before a run, from a spell of reports with no control.
 
 That spell has the run's houses, links and outdoor temperature, and its own random events.
+Water heaters take days to learn, so a `Case` brings their lessons with it.
 """
 
 from dataclasses import dataclass, replace
@@ -46,7 +47,7 @@ _lessons: dict[tuple[int, float, int, int], Lessons] = {}
 
 def taught_facts(case: Case) -> FleetFacts:
     """`fleet_facts`, with what a deployment's servers measure in place of their defaults."""
-    if not is_untold(case):
+    if not is_untold(case) or case.population.idle:
         return fleet_facts(case)
     lessons = _lessons_of(case)
     return replace(
@@ -54,15 +55,17 @@ def taught_facts(case: Case) -> FleetFacts:
     )
 
 
-def taught_models(case: Case, houses: slice = EVERY) -> dict[str, list[float]]:
-    models = _lessons_of(case).models if is_untold(case) else {}
-    return {name: models[name] for name in case.population.names[houses] if name in models}
+def taught_models(case: Case, devices: slice = EVERY) -> dict[str, list[float]]:
+    models = dict(case.heaters.lessons) if case.heaters else {}
+    if (is_untold(case) or case.heaters) and not case.population.idle:
+        models |= _lessons_of(case).models
+    return {name: models[name] for name in case.fleet.names[devices] if name in models}
 
 
-def taught_view(case: Case, houses: slice = EVERY) -> FleetView:
-    view = fleet_view(case, houses)
+def taught_view(case: Case, devices: slice = EVERY) -> FleetView:
+    view = fleet_view(case, devices)
     if view.learner is not None:
-        view.learner.restore(case.population.names[houses], taught_models(case, houses))
+        view.learner.restore(case.fleet.names[devices], taught_models(case, devices))
     return view
 
 
@@ -110,7 +113,7 @@ def watch(case: Case, outdoor_c: float, ticks: int, *, counting: bool = True) ->
     setup = DeviceSetup.of(population, start, world, outdoor_c, seed)
     thermostats = Thermostats(replace(setup, slow=case.devices.slow), FIRST_TICK)
     reports = ReportsInTransit(replace(Links.of(case), seed=seed))
-    view, counter = fleet_view(case), MoveCounter(case.scenario.intervals)
+    view, counter = fleet_view(case, slice(len(population))), MoveCounter(case.scenario.intervals)
     for tick in range(FIRST_TICK, FIRST_TICK + ticks):
         thermostats.begin(tick, houses.read())
         heard = reports.pass_on(tick, thermostats.reports())

@@ -14,6 +14,7 @@ from simulator.report.passes import passes
 #: Each figure of a summary's `cost`, with its label and its decimals.
 _COSTS = {
     "compressor_starts": ("Compressor starts", 0),
+    "water_heater_starts": ("Water heaters' starts", 0),
     "energy_kwh": ("Energy, kWh", 1),
     "away_min_per_home": (f"Over {AWAY_C} °C from the setpoint, minutes a home", 1),
     "from_setpoint_c_h_per_home": ("Distance from the setpoint, °C × hours a home", 3),
@@ -42,6 +43,14 @@ class Accounts:
         ]
         if run.mid_recovery_note:
             tiles[2] = replace(tiles[2], detail="so far: the homes are not yet back", tone="near")
+        if run.case.heaters and not run.mid_recovery_note and cost["energy_kwh"]["added"] < 0:
+            tiles[2] = replace(tiles[2], detail="so far: tanks have heating to make up")
+        if run.case.population.idle:
+            tiles, cost = [tiles[0], tiles[2]], {"energy_kwh": cost["energy_kwh"]}
+        if heaters := run.summary["water_heaters"]:
+            starts = heaters["starts"]
+            added = starts["controlled"] - starts["uncontrolled"]
+            cost = {**cost, "water_heater_starts": {**starts, "added": added}}
         label = passes(run)["controlled"].label
         intervals = [_interval_table(settlement)] if settlement["intervals"] else []
         return cls(tiles, _notices(settlement), [_cost_table(cost, label), *intervals])
@@ -88,6 +97,7 @@ def _cost_table(cost: Mapping[str, Any], own: str) -> Table:
             f"{cost[name]['added']:+z,.{digits}f}",
         )
         for name, (label, digits) in _COSTS.items()
+        if name in cost
     ]
     caption = "Against the same homes, weather and occupants with plain thermostats."
     return Table("Cost", ("", own, "No control", "Added"), rows, (1, 2, 3), caption)

@@ -39,7 +39,7 @@ class Constraint:
 
 def guarded_ticks(run: Run) -> Counter[Constraint]:
     """The device-ticks of restriction that each constraint caused."""
-    firsts = [site.houses.start for site in run.case.sites]
+    firsts = [site.devices.start for site in run.case.sites]
     ticks: Counter[tuple[int, int]] = Counter()
     for (house, point), held in run.recording.restrictions.items():
         if point != NO_POINT:

@@ -103,7 +103,7 @@ def feeder_map(
     """The map of the run's feeder `number`. The `named` constraints get a label."""
     site = run.case.sites[number]
     feeder, sheet = site.feeder, _Sheet(site.feeder)
-    houses = {house for house, _ in run.recording.restrictions}
+    houses = {int(run.case.fleet.home[device]) for device, _ in run.recording.restrictions}
     own = range(site.houses.start, site.houses.stop)
     held = Counter(int(run.case.population.meter[house]) for house in houses if house in own)
     spans = [(len(b.phases) == 3, (b.from_bus, b.to_bus)) for b in feeder.branches]

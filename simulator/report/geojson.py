@@ -34,8 +34,8 @@ def _features(run: Run, number: int) -> Iterator[dict[str, Any]]:
             of_meter[result.point].append(result)
     heats = {int(branch_of[one.point]): one for one in run.transformers if one.feeder == number}
     own, meter_of = range(site.houses.start, site.houses.stop), run.case.population.meter
-    restricted = {house for house, _ in run.recording.restrictions if house in own}
-    held = Counter(int(meter_of[house]) for house in restricted)
+    restricted = {int(run.case.fleet.home[device]) for device, _ in run.recording.restrictions}
+    held = Counter(int(meter_of[house]) for house in restricted if house in own)
 
     def feature(
         name: str, kind: str, buses: Sequence[str], facts: dict[str, Any]

@@ -15,6 +15,8 @@ _ROWS: dict[str, tuple[str, Callable[[float], str]]] = {
     "shed_pct": ("Shed, of the power with no control", "{:z.1f} %".format),
     "shed_kw_per_home": ("Shed for each home, kW", "{:z.2f}".format),
     "least_shed_pct": ("Shed in the worst 5 minutes", "{:z.1f} %".format),
+    "water_heaters_shed_pct": ("Shed of the water heaters' power", "{:z.1f} %".format),
+    "cold_water_pct": ("Water too cold, of the taps' litres", "{:.2f} %".format),
     "snapback_kw": ("Snapback: the most over no control afterwards, kW", "{:z,.0f}".format),
     "new_peak_pct": ("Highest 5 minutes, against no control's", "{:+z.1f} %".format),
     "overrides_pct": ("Homes whose occupants overrode", "{:.1f} %".format),
@@ -24,6 +26,8 @@ _ROWS: dict[str, tuple[str, Callable[[float], str]]] = {
     "energy_kwh": ("Added energy, kWh", "{:+z,.0f}".format),
     "unrecovered_c": ("Still to recover at the run's end, °C", "{:z.1f}".format),
 }
+#: These say nothing of a run with no heating or cooling.
+_OF_THERMOSTATS = ("overrides_pct", "median_warmth_c", "worst_warmth_c", "unrecovered_c")
 
 
 @dataclass(frozen=True)
@@ -40,10 +44,14 @@ class EventPart:
         event = run.summary["event"]
         if not event or not event["controlled"]:
             return None
+        idle = run.case.population.idle
+        names = [
+            n for n in _ROWS if n in event["controlled"] and not (idle and n in _OF_THERMOSTATS)
+        ]
         cells = {
             key: {
-                name: words.ABSENT if (value := event[key][name]) is None else spell(value)
-                for name, (_, spell) in _ROWS.items()
+                name: words.ABSENT if (value := event[key][name]) is None else _ROWS[name][1](value)
+                for name in names
             }
             for key in passes(run)
             if event.get(key)
@@ -58,27 +66,27 @@ class EventPart:
             tile("Shed, kW", "shed_kw", f"for {length}"),
             tile("Shed", "shed_pct", "of the fleet's power"),
             tile("Shed for each home, kW", "shed_kw_per_home", "over all enrolled homes"),
-            tile("Occupants' overrides", "overrides_pct", "of homes"),
+            *([] if idle else [tile("Occupants' overrides", "overrides_pct", "of homes")]),
             tile("Snapback, kW", "snapback_kw", "over no control"),
             tile("New peak", "new_peak_pct", "against no control's peak"),
-            Tile(
-                "Coldest, °C" if run.case.population.heating else "Warmest, °C",
-                cells["controlled"]["median_warmth_c"],
-                "off the setpoint in the median home; "
-                f"{cells['controlled']['worst_warmth_c']} in the worst",
-            ),
         ]
+        if not idle:
+            own = cells["controlled"]
+            label = "Coldest, °C" if run.case.population.heating else "Warmest, °C"
+            detail = f"off the setpoint in the median home; {own['worst_warmth_c']} in the worst"
+            tiles.append(Tile(label, own["median_warmth_c"], detail))
         if verified := event["verified"]:
             detail = "90 % interval {low_kw:z,.0f} to {high_kw:z,.0f}".format_map(verified)
             detail += f", against {words.count(event['control_homes'], 'home')} left out"
             tiles.append(Tile("Shed by the meters, kW", f"{verified['shed_kw']:z,.0f}", detail))
         way = "down" if run.case.population.heating else "up"
+        moves = [f"every setpoint goes {way} by {setback_c(run.case):g} °C"] * (not idle)
+        moves += ["every water heater is cut off"] * bool(run.case.heaters)
         caption = (
             f"The event starts after {words.duration(event['start_s'])} and lasts {length}. "
-            f"In the usual way every setpoint goes {way} by {setback_c(run.case):g} °C and comes "
-            "back at once, with no operator."
+            f"In the usual way {' and '.join(moves)}. All come back at once, with no operator."
         )
-        rows = [(label, *(c[name] for c in cells.values())) for name, (label, _) in _ROWS.items()]
+        rows = [(_ROWS[name][0], *(c[name] for c in cells.values())) for name in names]
         headings = ("", *(passes(run)[key].label for key in cells))
         notices = [f"{note[0].upper()}{note[1:]}." for note in run.event_notes]
         return cls(tiles, Table("The peak event", headings, rows, (1, 2, 3), caption), notices)

@@ -99,13 +99,24 @@ class RunCharts:
         error_kw = run.power_kw - run.target_kw
         error = Series("Power − target", self._time, error_kw, self._tone, "thin")
         charts = [self._chart("error", "Tracking error", [error], y_label="kW", from_zero=True)]
+        if run.case.heaters:
+            charts.append(self._water_heaters())
         if run.case.scenario.safety != "none" or recording.restrictions:
             held = [Series("Restricted", self._time, recording.series("restricted"), self._tone)]
-            unit = f"Devices, of {len(run.case.population):,}"
+            unit = f"Devices, of {len(run.case.fleet):,}"
             charts.append(self._counts("restricted", "Devices restricted", held, y_label=unit))
         if recording.has("bin_true") and recording.has("bin_estimated"):
             charts.append(self._bin())
         return charts + self._groups()
+
+    def _water_heaters(self) -> Chart:
+        series = [
+            Series(label, *self._within(recording.series("water_heaters_kw")), tone, "thin")
+            for label, recording, tone in self._drawn("uncontrolled", "controlled")
+        ]
+        caption = "Heating that is put off shows as less power, and is made up later."
+        title = "The water heaters' power"
+        return self._chart("tanks", title, series, y_label="kW", from_zero=True, caption=caption)
 
     def _bin(self) -> Chart:
         series = [

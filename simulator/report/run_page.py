@@ -21,6 +21,7 @@ from simulator.report.peak_event import EventPart
 from simulator.report.run_charts import RunCharts, featured
 from simulator.scenario import Scenario
 from simulator.setup.case import Case
+from simulator.setup.homes.layered_tanks import TAP_C
 
 
 @dataclass(frozen=True)
@@ -85,11 +86,13 @@ def case_facts(case: Case) -> list[str]:
     homes = case.scenario.homes
     return [
         words.count(len(case.population), "home"),
+        *([words.count(len(case.heaters), "water heater")] if case.heaters else []),
         "a peak event" if case.scenario.event else f"signal: {case.signal.label}",
         words.duration(len(case.signal.values) * TICK_S),
         f"profile {case.scenario.profile}",
         *([f"{words.MODELS[homes.model]} houses"] if homes.model in words.MODELS else []),
         *["heating"] * (homes.mode == "heat"),
+        *["no heating or cooling"] * (homes.mode == "off"),
     ]
 
 
@@ -201,12 +204,13 @@ def _tiles(run: Run, event: EventPart | None) -> list[Tile]:
     )
     error = Tile("RMS error", words.percent(summary["rms_error_pct"]), "of the baseline")
     stopped = Tile("Commands stopped", words.percent(summary["overridden_pct"]), "by the operator")
+    whose = "devices" if run.case.heaters else "homes"
     return [
         *([*event.tiles, error] if event else [size, error, current, old]),
         Tile(
             "Restricted",
             words.percent(summary["restricted_pct"]),
-            f"of device-time, in {words.percent(summary['safety_devices_pct'])} of homes",
+            f"of device-time, in {words.percent(summary['safety_devices_pct'])} of {whose}",
         ),
         *([] if event else [stopped]),
         Tile(
@@ -214,12 +218,21 @@ def _tiles(run: Run, event: EventPart | None) -> list[Tile]:
             f"{cycles['controlled']:.1f}",
             f"per unit; {cycles['uncontrolled']:.1f} with no control",
         ),
+        *_hot_water_tiles(summary["hot_water"]),
         Tile(
             "Harm added",
             words.added_harm(harm.controlled - harm.uncontrolled),
             f"p.u. × s, on {words.harm(harm.uncontrolled)} with no control",
         ),
     ]
+
+
+def _hot_water_tiles(hot_water: Mapping[str, Mapping[str, float]] | None) -> list[Tile]:
+    if not hot_water:
+        return []
+    here, before = (100 * hot_water["cold_share"][name] for name in ("controlled", "uncontrolled"))
+    detail = f"of the taps' litres, under {TAP_C:g} °C; {before:.2f} % with no control"
+    return [Tile("Water too cold", f"{here:.2f} %", detail)]
 
 
 def _ageing_tiles(run: Run) -> list[Tile]:

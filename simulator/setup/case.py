@@ -1,6 +1,6 @@
 """A scenario made concrete: its files read, its houses drawn, its feeders at rest."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from functools import cached_property
 from typing import Any
@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from aggregator_server.market.commitments import Schedule
-from feedersafe.arrays import Floats
+from feedersafe.arrays import Bools, Floats, Ints, no_indices
 from feedersafe.errors import InputError
 from feedersafe.feeder import Feeder
-from feedersafe.inputs.series.stamps import parse_stamp
 from feedersafe.powerflow.fitting import sample_times
 from feedersafe.scores import FIVE_MINUTE_TICKS
 from feedersafe.settlement.prices import NO_ZONE, Prices, market_tick, read_prices
@@ -20,6 +19,7 @@ from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
 from simulator.scenario import Scenario, World
 from simulator.setup.device_setup import DeviceSetup
 from simulator.setup.feeders import load_feeders, time_notes, with_feeders_limits
+from simulator.setup.fleet import Fleet
 from simulator.setup.homes.cars import Cars, SessionFile, load_car_sessions
 from simulator.setup.homes.household_file import HouseholdLoads, for_run, load_households
 from simulator.setup.homes_on_feeders import (
@@ -37,11 +37,13 @@ from simulator.setup.timeline import (
     LEAD_IN_TICKS,
     OUTLOOK_HOURS,
     Timeline,
+    clock_at_time_0,
     load_signal,
     outdoor_ahead_c,
     run_start,
     with_outdoor,
 )
+from simulator.setup.water_heaters import WaterHeaters, pick_tank_homes
 
 #: The settings that `Case.but` can change, since neither houses nor feeders depend on them.
 _CONTROL_SETTINGS = frozenset(
@@ -53,6 +55,10 @@ _FORECAST_ERROR_C = 0.5
 _NO_CLOCK = (
     f"the run has no time of day, so the cars charge as at {ANY_AFTERNOON:%H:%M}; most charge in "
     "the evening, so give --start, such as 2025-07-21T18:00"
+)
+_NO_CLOCK_FOR_DRAWS = (
+    f"the run has no time of day, so hot water is drawn as at {ANY_AFTERNOON:%H:%M}; for the "
+    "morning's showers give --start, such as 2025-04-15T07:00"
 )
 NO_ALLOWANCE = (
     "no occupant lets the event widen a range, so little can be shed; set world.event_allowance_c"
@@ -74,6 +80,9 @@ class Case:
     remarks: tuple[str, ...] = ()
     #: What the run is settled at, if the scenario names a price file.
     prices: Prices | None = None
+    heaters: WaterHeaters | None = None
+    #: For each of them, its home in `population`.
+    heater_homes: Ints = field(default_factory=no_indices)
     #: In place of the scenario's event, for a run that both regulates and has events.
     schedule: Schedule | None = None
 
@@ -114,25 +123,39 @@ class Case:
             feeders, population = fit_homes(feeders, population, scenario, outdoor_c, times)
         remarks = time_notes(feeders, time_0) if timed else []
         remarks += misfit_notes(feeders, population, outdoor_c, times, scenario.fit_homes)
-        if scenario.event and not scenario.conditions.event_allowance_c:
+        if scenario.event and not (scenario.conditions.event_allowance_c or population.idle):
             remarks.append(NO_ALLOWANCE)
         if scenario.cars:
             cars, notes = _draw_cars(scenario, signal, len(population), sessions)
             population, remarks = replace(population, cars=cars), remarks + notes
-        enrolled = pick_enrolled(feeders, scenario)
+        enrolled, heaters = pick_enrolled(feeders, scenario), None
+        owners = pick_tank_homes(feeders, enrolled, scenario)
+        if owners.any():
+            heaters, notes = _draw_heaters(scenario, signal, population, owners)
+            remarks += notes
+            if scenario.fit_homes:
+                population = heaters.in_place_of_other_load(population)
+        if population.idle:
+            enrolled = owners
         ours = population if enrolled.all() else population.take(enrolled.nonzero()[0])
-        timeline = Timeline.of(signal.values, outdoor_c, ours, scenario.contract_amplitude)
+        timeline = _timeline(scenario, signal, outdoor_c, ours, heaters)
         if not timeline.baseline_kw.any() and scenario.conditions.outdoor_file is None:
             raise InputError(_nothing_runs(outdoor_c, population.heating))
         remarks += _idle_notes(timeline.baseline_kw[LEAD_IN_TICKS:], population.heating)
         start = with_listed_state(Cycles(population, outdoor_c[0], scenario.seed).start(), feeders)
         begins = time_0 and time_0 - timedelta(seconds=LEAD_IN_TICKS * TICK_S)
-        sites, others = build_sites(feeders, population, scenario, outdoor_c, begins), None
+        sites, others = build_sites(feeders, population, scenario, outdoor_c, begins, heaters), None
         if ours is not population:
             sites, others = leave_out(enrolled, sites, population, start, scenario, outdoor_c)
             start = start.take(enrolled.nonzero()[0])
         rest = others, begins, tuple(remarks), _read_prices(scenario, signal)
-        return cls(scenario, signal, timeline, ours, start, sites, *rest)
+        heater_homes = np.flatnonzero(owners[enrolled])
+        before = np.cumsum([0, *(owners[enrolled] + (0 if ours.idle else 1))]).tolist()
+        sites = tuple(
+            replace(site, devices=slice(before[site.houses.start], before[site.houses.stop]))
+            for site in sites
+        )
+        return cls(scenario, signal, timeline, ours, start, sites, *rest, heaters, heater_homes)
 
     def but(self, signal: Signal | None = None, **changes: Any) -> "Case":
         """The same houses and feeders under other control, or with another signal as long."""
@@ -143,9 +166,7 @@ class Case:
             raise ValueError("a signal of another length needs a new Case.prepare")
         scenario = self.scenario.but(**changes)
         outdoor_c = self.timeline.outdoor_c[-len(signal.values) :]
-        timeline = Timeline.of(
-            signal.values, outdoor_c, self.population, scenario.contract_amplitude
-        )
+        timeline = _timeline(scenario, signal, outdoor_c, self.population, self.heaters)
         prices = self.prices if signal is self.signal else _read_prices(scenario, signal)
         return replace(self, scenario=scenario, signal=signal, timeline=timeline, prices=prices)
 
@@ -195,8 +216,20 @@ class Case:
     def conditions(self) -> World:
         return self.scenario.conditions
 
+    def by_home(self, heaters_kw: Floats) -> Floats:
+        """For each home of `population`, from a figure for each water heater."""
+        home_kw = np.zeros(len(self.population))
+        home_kw[self.heater_homes] = heaters_kw
+        return home_kw
+
+    @cached_property
+    def fleet(self) -> Fleet:
+        firsts = [site.houses.start for site in self.sites]
+        return Fleet.of(self.population, firsts, self.heaters, self.heater_homes)
+
     @cached_property
     def devices(self) -> DeviceSetup:
+        """The thermostats, by home."""
         outdoor_c, seed = self.timeline.outdoor_c[0], self.scenario.seed
         return DeviceSetup.of(self.population, self.start, self.conditions, outdoor_c, seed)
 
@@ -208,21 +241,44 @@ class Case:
         return tuple(dict.fromkeys([*self.signal.notes, *feeders, *self.remarks, *loads]))
 
 
+def _draw_heaters(
+    scenario: Scenario, signal: Signal, homes: Population, owners: Bools
+) -> tuple[WaterHeaters, list[str]]:
+    """The water heaters, and what the user should know of them."""
+    time_0 = clock_at_time_0(scenario, signal)
+    notes = [_NO_CLOCK_FOR_DRAWS] * (time_0 is None)
+    if scenario.water_heaters > scenario.enrolled:
+        notes.append(
+            f"only enrolled homes are given a water heater, so {scenario.enrolled:.0%} of the "
+            f"homes have one, not {scenario.water_heaters:.0%}"
+        )
+    ticks = len(signal.values)
+    return WaterHeaters.of(scenario, homes, owners, time_0 or ANY_AFTERNOON, ticks), notes
+
+
 def _draw_cars(
     scenario: Scenario, signal: Signal, houses: int, sessions: SessionFile | None
 ) -> tuple[Cars, list[str]]:
     """The cars, and what the user should know of them."""
     sessions = sessions or load_car_sessions(scenario)
     notes = list(sessions.notes if sessions else ())
-    time_0, stamp = run_start(scenario, signal), parse_stamp(scenario.start or "")
-    if time_0 is None and stamp and stamp.clock_s is not None:
-        time_0 = ANY_AFTERNOON.replace(hour=0) + timedelta(seconds=stamp.clock_s)
-    if time_0 is None:
+    if (time_0 := clock_at_time_0(scenario, signal)) is None:
         time_0 = ANY_AFTERNOON
         notes.append(_NO_CLOCK)
     begins = time_0 - timedelta(seconds=LEAD_IN_TICKS * TICK_S)
     seconds = (LEAD_IN_TICKS + len(signal.values) + 1) * TICK_S
     return Cars.draw(houses, scenario.cars, scenario.seed, begins, seconds, sessions), notes
+
+
+def _timeline(
+    scenario: Scenario,
+    signal: Signal,
+    outdoor_c: Floats,
+    population: Population,
+    heaters: WaterHeaters | None,
+) -> Timeline:
+    tanks_kw = heaters.baseline_kw if heaters else 0.0
+    return Timeline.of(signal.values, outdoor_c, population, scenario.contract_amplitude, tanks_kw)
 
 
 def _read_prices(scenario: Scenario, signal: Signal) -> Prices | None:

@@ -1,7 +1,7 @@
 """One feeder of a run, with its houses on it and its controls at rest."""
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from functools import cached_property
 
@@ -21,6 +21,7 @@ from simulator.scenario import Scenario
 from simulator.setup.feeder_changes import apply_changes
 from simulator.setup.homes.other_loads import total_kw
 from simulator.setup.population import Cycles, Population
+from simulator.setup.water_heaters import WaterHeaters
 
 #: Appendix C judges voltages by these moments with no control, and transformers by the hours that
 #: start at these times. A few houses' average swings widely from one hour to the next.
@@ -53,6 +54,8 @@ class LoadedFeeder:
     notes: tuple[str, ...] = ()
     #: The points that the scenario asks to have recorded.
     recorded: tuple[int, ...] = ()
+    #: Its thermostats and water heaters, within the run's fleet. A `Case` sets it.
+    devices: slice = field(default_factory=lambda: slice(0, 0))
 
     @cached_property
     def inventory(self) -> Inventory:
@@ -65,22 +68,30 @@ def build_sites(
     scenario: Scenario,
     outdoor_c: Floats,
     begins: datetime | None = None,
+    heaters: WaterHeaters | None = None,
 ) -> tuple[LoadedFeeder, ...]:
+    """With no control, as here, water heaters are part of the homes' other load."""
+
+    def other_kw(time_s: float, seconds: float) -> Floats:
+        kw = total_kw(other, time_s, seconds)
+        return kw + heaters.by_home(heaters.past_kw(time_s, seconds)) if heaters else kw
+
+    usual_kw = highest_kw = population.baseload_kw
+    if heaters:
+        usual_kw = usual_kw + heaters.by_home(heaters.mean_kw)
+        highest_kw = highest_kw + heaters.by_home(heaters.rated_kw)
     cycles = Cycles(population, float(outdoor_c.mean()), scenario.seed)
     moments_s, hours_s = ((), ()) if scenario.as_is else (_MOMENTS_S, _HOURS_S)
     # The feeder was built before the cars came, so it is not strengthened for them.
     other = population.loads_but_cars(scenario.seed)
     samples_kw = [
-        (cycles.on(time_s) * cycles.running_kw, total_kw(other, time_s, TICK_S))
-        for time_s in moments_s
+        (cycles.on(time_s) * cycles.running_kw, other_kw(time_s, TICK_S)) for time_s in moments_s
     ]
-    hours_kw = [(cycles.mean_kw(time_s, 3600), total_kw(other, time_s, 3600)) for time_s in hours_s]
+    hours_kw = [(cycles.mean_kw(time_s, 3600), other_kw(time_s, 3600)) for time_s in hours_s]
     peak_kw = cycles.running_kw
     cycles = Cycles(population, outdoor_c[0], scenario.seed)
     other = population.other_loads(scenario.seed)
-    earlier_kw = [
-        (cycles.mean_kw(time_s, 60), total_kw(other, time_s, 60)) for time_s in _EARLIER_S
-    ]
+    earlier_kw = [(cycles.mean_kw(time_s, 60), other_kw(time_s, 60)) for time_s in _EARLIER_S]
     mean_kw = population.mean_kw(outdoor_c[0])
     factors = scenario.houses.power_factor, scenario.houses.baseload_power_factor
     sites: list[LoadedFeeder] = []
@@ -88,14 +99,14 @@ def build_sites(
         first = sites[-1].houses.stop if sites else 0
         houses = slice(first, first + feeder.houses)
         loads = MeterLoads(feeder, population.meter[houses], *factors).at(begins)
-        baseload_kw = population.baseload_kw[houses]
+        baseload_kw = usual_kw[houses]
         changes: list[str] = []
         if not scenario.as_is:
             samples, hours = (
                 np.array([loads.kva(units[houses], rest[houses]) for units, rest in spans_kw])
                 for spans_kw in (samples_kw, hours_kw)
             )
-            peak = loads.kva(peak_kw[houses], baseload_kw)
+            peak = loads.kva(peak_kw[houses], highest_kw[houses])
             feeder, changes = apply_changes(feeder, samples, peak, scenario.engine, hours, begins)
         network = Network(feeder, scenario.engine)
         network.set_time(begins)

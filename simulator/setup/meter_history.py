@@ -54,7 +54,12 @@ def past_intervals(case: Case, number: int) -> PastIntervals:
         meter_kw[n, arrival >= 0] = voltage_pu[n, arrival >= 0] = np.nan
     cycles = Cycles(case.population, case.timeline.outdoor_c[0], case.scenario.seed)
     starts_s = np.arange(-_PAST_INTERVALS * _INTERVAL_S, 0, 60).tolist()
-    running = [(cycles.mean_kw(time_s, 60) / cycles.running_kw)[site.houses] for time_s in starts_s]
+    running = []
+    for time_s in starts_s:
+        shares = cycles.mean_kw(time_s, 60) / cycles.running_kw
+        if heaters := case.heaters:
+            shares = case.fleet.joined(shares, heaters.past_kw(time_s, 60) / heaters.rated_kw)
+        running.append(shares[site.devices])
     return PastIntervals(FIRST_TICK, meter_kw, np.array(running, np.float32), voltage_pu, positions)
 
 
@@ -75,6 +80,10 @@ def _meter_kva(case: Case, number: int, intervals: list[int]) -> Complexes:
 
     kva = homes_kva(case.population, seed, site.houses, site.loads)
     kva += [site.loads.at(_middle(case, interval)).rest_kva for interval in intervals]
+    if heaters := case.heaters:
+        for row, interval in zip(kva, intervals, strict=True):
+            tank_kw = heaters.past_kw(interval * _INTERVAL_S, _INTERVAL_S)
+            row += site.loads.by_meter(case.by_home(tank_kw)[site.houses])
     if case.unenrolled:
         own, loads, mean_kva = case.unenrolled.sites[number]
         kva += homes_kva(case.unenrolled.population, unenrolled_seed(seed), own, loads) - mean_kva

@@ -45,11 +45,13 @@ def is_untold(case: Case) -> bool:
 def fleet_facts(case: Case) -> FleetFacts:
     population, untold = case.population, is_untold(case)
     duty = population.duty(float(case.timeline.outdoor_c.mean()))
+    if case.heaters:
+        duty = case.fleet.joined(duty, case.heaters.mean_kw / case.heaters.rated_kw)
     weights = duty if duty.any() and not untold else None
     return FleetFacts(
-        devices=len(population),
+        devices=len(case.fleet),
         baseline_kw=float(case.timeline.baseline_kw.mean()),
-        mean_power_kw=float(np.average(population.electric_kw, weights=weights)),
+        mean_power_kw=float(np.average(case.fleet.rated_kw, weights=weights)),
         lockout_s=case.conditions.lockout_s,
         max_delay_s=DEFAULT_DELAY_S if untold else case.conditions.max_delay_s,
         ramp_kw=sum(contract(case, site).ramp_kw for site in case.sites),
@@ -117,10 +119,12 @@ def territory(case: Case, site: LoadedFeeder) -> Territory:
 
 def _make_territory(case: Case, site: LoadedFeeder) -> Territory:
     scenario, world = case.scenario, case.conditions
+    # A home's other load goes with the first of its devices.
+    has_baseload = case.fleet.first_of_home[site.devices]
     known = Territory(
         feeder=recorded_feeder(case, site),
-        device_meters=case.population.meter[site.houses],
-        baseload_kw=case.population.baseload_kw[site.houses],
+        device_meters=case.fleet.meter[site.devices],
+        baseload_kw=case.population.baseload_kw[case.fleet.home[site.devices]] * has_baseload,
         contract=contract(case, site),
         power_factor=scenario.houses.power_factor,
         baseload_power_factor=scenario.houses.baseload_power_factor,
@@ -143,7 +147,7 @@ def _make_territory(case: Case, site: LoadedFeeder) -> Territory:
     # It knows what a deployment's settings say by default, and what its meters have told it.
     return replace(
         known,
-        baseload_kw=np.full(len(known.device_meters), USUAL_BASELOAD_KW),
+        baseload_kw=USUAL_BASELOAD_KW * has_baseload,
         max_delay_s=DEFAULT_DELAY_S,
         loss=0.0,
         baseload_wander=0.25,
@@ -153,21 +157,28 @@ def _make_territory(case: Case, site: LoadedFeeder) -> Territory:
 
 
 def contract(case: Case, site: LoadedFeeder) -> Contract:
-    """The feeder's share of the regulation sold. It depends on the amplitude, not the signal."""
-    scenario, baseline_kw = case.scenario, case.timeline.baseline_kw
+    """The feeder's share of the regulation sold. It depends on the amplitude, not the signal.
+
+    Water heaters may draw from nothing to twice their mean, since their baseline moves with their
+    backlog.
+    """
+    scenario, baseline_kw, tanks_kw = case.scenario, case.timeline.baseline_kw, 0.0
+    if heaters := case.heaters:
+        baseline_kw = baseline_kw[LEAD_IN_TICKS:] - heaters.baseline_kw
+        own = case.by_home(heaters.mean_kw)[site.houses].sum() / heaters.mean_kw.sum()
+        tanks_kw = float(own * heaters.highest_kw)
     mean_kw = case.population.mean_kw(float(case.timeline.outdoor_c.mean()))
     sizes_kw = mean_kw if mean_kw.any() else case.population.electric_kw
     share = sizes_kw[site.houses].sum() / sizes_kw.sum()
     ramp = scenario.contract_ramp or RAMP_ALLOWANCE * REGD_STEP * scenario.contract_amplitude
-    least_kw = (
-        0 if scenario.contract_ramp else _least_ramp_kw(case.population.electric_kw[site.houses])
-    )
+    least_kw = 0 if scenario.contract_ramp else _least_ramp_kw(case.fleet.rated_kw[site.devices])
     return Contract(
-        ramp_kw=float(max(share * baseline_kw.max() * ramp, least_kw)),
+        ramp_kw=float(max((share * baseline_kw.max() + tanks_kw) * ramp, least_kw)),
         min_kw=0.0
         if case.has_event
         else float(target_kw(share * baseline_kw.min(), scenario.contract_amplitude, 1.0)),
-        max_kw=float(target_kw(share * baseline_kw.max(), scenario.contract_amplitude, -1.0)),
+        max_kw=float(target_kw(share * baseline_kw.max(), scenario.contract_amplitude, -1.0))
+        + 2 * tanks_kw,
     )
 
 
@@ -185,17 +196,16 @@ def _power_per_c(case: Case) -> float:
     return round(float(np.log(ratio)) / 5, 3)
 
 
-def fleet_view(case: Case, houses: slice = EVERY) -> FleetView:
+def fleet_view(case: Case, devices: slice = EVERY) -> FleetView:
     world = case.conditions
-    models = case.population.models[houses]
     if is_untold(case):
         patience_ticks = round_trip_ticks(DEFAULT_DELAY_S)
     else:
         patience_ticks = max(round_trip_ticks(world.max_delay_s), 1 + world.report_repeats)
         patience_ticks *= not world.perfect_links
     return FleetView(
-        int(np.size(models.cooling_c)),
-        models if world.models == "known" else None,
+        len(case.fleet.names[devices]),
+        case.population.models[devices] if world.models == "known" else None,
         patience_ticks=patience_ticks,
         spec=device_spec(case),
     )

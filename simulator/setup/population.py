@@ -63,6 +63,8 @@ class Population(PerHouse):
     households: Households | None = None
     #: None if no home has one. `baseload_kw` leaves them out.
     cars: Cars | None = None
+    #: No home is heated or cooled, and no thermostat is in the fleet.
+    idle: bool = False
     _cycles: dict[float, LimitCycles] = field(default_factory=dict, init=False, repr=False)
 
     def __len__(self) -> int:
@@ -136,6 +138,8 @@ class Population(PerHouse):
 
     def cycle_s(self, outdoor_c: float) -> tuple[Floats, Floats]:
         """How long each plain thermostat stays on, and off: for ever, if it reaches no limit."""
+        if self.idle:
+            return np.ones(len(self)), np.full(len(self), np.inf)
         if self.two_mass is not None:
             return self.limit_cycles(outdoor_c).seconds
         start_c, stop_c = (self.sign * limit_c for limit_c in self.limits_c)
@@ -262,6 +266,7 @@ def draw_population(
         units=draw_units(count, houses.mode == "heat", world, seed),
         world=world,
         households=households,
+        idle=houses.mode == "off",
     )
     if houses.model == "two-mass":
         setpoint_c = (population.low_c + population.high_c) / 2

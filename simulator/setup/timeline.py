@@ -45,7 +45,12 @@ class Timeline:
 
     @classmethod
     def of(
-        cls, signal: Floats, outdoor_c: Floats, population: Population, amplitude: float
+        cls,
+        signal: Floats,
+        outdoor_c: Floats,
+        population: Population,
+        amplitude: float,
+        water_heaters_kw: Floats | float = 0.0,
     ) -> "Timeline":
         if np.ndim(signal) != 1 or not len(signal) or not (np.abs(signal) <= 1).all():
             raise InputError("a signal should be one or more numbers from -1 to 1, with no NaN")
@@ -53,7 +58,7 @@ class Timeline:
         values = np.concatenate([lead_in, signal])
         outdoor, baseline = (
             np.pad(series, (LEAD_IN_TICKS, 0), "edge")
-            for series in (outdoor_c, baseline_kw(population, outdoor_c))
+            for series in (outdoor_c, baseline_kw(population, outdoor_c) + water_heaters_kw)
         )
         return cls(values, outdoor, baseline, target_kw(baseline, amplitude, values))
 
@@ -84,6 +89,7 @@ def _synthetic(scenario: Scenario) -> Signal:
         (
             scenario.household_loads,
             scenario.car_sessions,
+            scenario.hot_water_draws,
             scenario.prices,
             scenario.world.outdoor_file,
         )
@@ -148,3 +154,11 @@ def run_start(scenario: Scenario, signal: Signal) -> datetime | None:
     if signal.start.tzinfo or stamp is None or stamp.offset_s is None:
         return signal.start
     return signal.start.replace(tzinfo=timezone(timedelta(seconds=stamp.offset_s)))
+
+
+def clock_at_time_0(scenario: Scenario, signal: Signal) -> datetime | None:
+    """The local time, for what follows the time of day. A run with no date may still have one."""
+    stamp = parse_stamp(scenario.start or "")
+    if (start := run_start(scenario, signal)) or not stamp or stamp.clock_s is None:
+        return start
+    return ANY_AFTERNOON.replace(hour=0) + timedelta(seconds=stamp.clock_s)

@@ -71,6 +71,11 @@ class Houses:
         return self._low_uc, self._high_uc
 
     @property
+    def opted_out_by_choice(self) -> Bools:
+        """Out of all control for a while. Overriding an event for warmth leaves the tank in it."""
+        return self._opted_out & ~self.overrode
+
+    @property
     def warmth_c(self) -> Floats:
         """How far the air is from each occupant's own setpoint, on the side that saves power."""
         return self._sign * (self.temperature_c - (self._low_uc + self._high_uc) / 2e6)

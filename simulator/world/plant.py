@@ -12,6 +12,7 @@ from simulator.setup.case import Case
 from simulator.setup.homes.units import UNIT_V
 from simulator.setup.homes_on_feeders import Unenrolled
 from simulator.setup.random_streams import unenrolled_seed
+from simulator.world.controls import MixedReadings
 from simulator.world.houses import Houses
 from simulator.world.thermostats import Readings
 
@@ -19,6 +20,7 @@ from simulator.world.thermostats import Readings
 class Plant:
     def __init__(self, case: Case) -> None:
         self.houses = Houses(case.population, case.start, case.conditions, case.scenario.seed)
+        self.tanks = case.heaters.start.copy() if case.heaters else None
         self._case = case
         self._networks = [site.network.copy() for site in case.sites]
         self._others = case.unenrolled and PlainHomes(case.unenrolled, case.scenario.seed)
@@ -45,14 +47,23 @@ class Plant:
 
     def read(self) -> Readings:
         """What the houses present to their thermostats."""
-        if not self._case.conditions.metered_share:
-            return self.houses.read()
+        volts = self._volts() if self._case.conditions.metered_share else None
+        readings = self.houses.read(volts)
+        if self.tanks is None:
+            return readings
+        homes = self._case.heater_homes
+        if self._case.conditions.opt_outs_per_hour:
+            self.tanks.opted_out = self.houses.opted_out_by_choice[homes]
+        tanks = self.tanks.read(UNIT_V if volts is None else volts[homes])
+        return MixedReadings(**vars(readings), tanks=tanks)
+
+    def _volts(self) -> Floats:
         meter, pairs = (
             self._case.population.meter,
             zip(self._case.sites, self.measurements, strict=True),
         )
         voltage_pu = np.concatenate([now.values[meter[site.houses]] for site, now in pairs])
-        return self.houses.read(voltage_pu * self._nominal_v)
+        return voltage_pu * self._nominal_v
 
     def advance(self, on: Bools, outdoor_c: float) -> None:
         """Pass one tick in the houses, and on the models' clock."""
@@ -67,7 +78,10 @@ class Plant:
                 self._loads, self._baseload_kw = loads, None
 
     def solve(self, on: Bools) -> None:
-        """Pass one tick on the feeders, with these air conditioners running."""
+        """Pass one tick on the feeders, with these air conditioners running.
+
+        Water heaters draw what they did when `tanks` last advanced.
+        """
         sites, baseload_kw = self._case.sites, self.houses.baseload_kw
         if baseload_kw is not self._baseload_kw or self._others:
             self._baseload_kw = baseload_kw
@@ -81,6 +95,10 @@ class Plant:
             site.loads.with_running(kva, electric_kw[site.houses], on[site.houses])
             for site, kva in zip(sites, self._other_kva, strict=True)
         ]
+        if self.tanks is not None:
+            tank_kw = self._case.by_home(self.tanks.power_kw)
+            for site, kva in zip(sites, self._meter_kva, strict=True):
+                kva += site.loads.by_meter(tank_kw[site.houses])
         pairs = zip(self._networks, self._meter_kva, strict=True)
         self.measurements = [network.step(kva, TICK_S) for network, kva in pairs]
 
@@ -118,6 +136,6 @@ class PlainHomes:
         switched = np.where(
             self._on,
             stop & (self._since_s >= world.min_on_s),
-            start & (self._since_s >= world.min_off_s),
+            start & (self._since_s >= world.min_off_s) & (not self._homes.population.idle),
         )
         self._on, self._since_s = self._on ^ switched, self._since_s * ~switched
