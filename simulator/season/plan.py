@@ -6,6 +6,7 @@ All of it is in steps of 5 minutes, so a year takes less memory than one day's t
 import hashlib
 from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -20,7 +21,7 @@ from feedersafe.settlement.prices import Prices, market_tick, read_prices
 from feedersafe.signals import Signal, read_signal, synthetic_signal
 from feedersafe.signals.weather import Weather, read_weather
 from feedersafe.ticks import TICK_S, TICKS_PER_HOUR
-from simulator.report.words import count
+from simulator.report.words import count, duration
 from simulator.scenario import Scenario
 from simulator.setup.baseline import STEP_TICKS, stepped_baseline_kw
 from simulator.setup.case import NO_ALLOWANCE, Case
@@ -146,6 +147,22 @@ class Plan:
         places = np.arange(since, since + len(ticks)) % len(self.signal.values)
         return replace(self.signal, values=self.signal.values[places], start=start, notes=())
 
+    def predictor(self, name: str) -> Floats:
+        """For every day: a field of `Predictors`, or `mileage_kw`."""
+        if name == "mileage_kw":
+            return self._mileage_kw
+        return np.array([getattr(day.predictors, name) for day in self.days])
+
+    @cached_property
+    def _mileage_kw(self) -> Floats:
+        """How far the target moves in all, up and down. Each move takes switches."""
+        mileage_kw = np.zeros(len(self.days))
+        for number, day in enumerate(self.days):
+            if day.offer_kw.any():
+                moves = np.abs(np.diff(self.signal_of(day, range(DAY_TICKS + 1)).values))
+                mileage_kw[number] = moves.reshape(DAY_STEPS, -1).sum(axis=1) @ day.offer_kw
+        return mileage_kw
+
     @property
     def stand_in(self) -> str:
         """Which signal stands in for the season's."""
@@ -159,7 +176,7 @@ class Plan:
             and (self.days[-1].date - start.date()).days < days
         ):
             return f"the signal is the season's own, from {label}"
-        length = count(days, "day") if days else f"{self.signal.minutes:g} minutes"
+        length = count(days, "day") if days else duration(ticks * TICK_S)
         how = "at the same time of day" if days else "end to end"
         return f"{label} ({length}{since}), repeated {how}, stands in for the season's signal"
 

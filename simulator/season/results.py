@@ -25,7 +25,7 @@ FORMAT_VERSION = 1
 
 class Figure(NamedTuple):
     label: str
-    #: The field of `Predictors` by which it is estimated for the days that are not simulated.
+    #: The plan's predictor by which it is estimated for the days that are not simulated.
     predictor: str = "mwh"
     #: Whether it is a change from no control.
     added: bool = False
@@ -37,7 +37,7 @@ FIGURES = {
     "paid_mwh": Figure("Regulation times its score, MWh"),
     "revenue_usd": Figure("Regulation revenue, $", "usd"),
     "shed_mwh": Figure("Shed in events, MWh"),
-    "added_starts": Figure("Added compressor starts", added=True),
+    "added_starts": Figure("Added compressor starts", "mileage_kw", added=True),
     "added_energy_kwh": Figure("Added energy, kWh", added=True),
     "added_discomfort_c_h": Figure("Added discomfort, °C × hours", added=True),
     "added_away_h": Figure("Added hours off setpoint", added=True),
@@ -207,13 +207,11 @@ class Season:
 
     def _sample(self, name: str) -> tuple[Floats, Floats]:
         """For every day: the figure's predictor, and the figure, or 0 if it was not simulated."""
-        x, mwh = (
-            np.array([getattr(day.predictors, field) for day in self.days])
-            for field in (FIGURES[name].predictor, "mwh")
-        )
+        mwh = self.plan.predictor("mwh")
+        x = self.plan.predictor(FIGURES[name].predictor) if self.estimated_days else mwh
         results = (self.results.get(day.date) for day in self.days)
         y = np.array([result.figures[name] if result else 0.0 for result in results])
-        # Prices of 0, or a feeder with no service transformer, leave nothing to take a ratio to.
+        # Prices of 0, a flat signal or no service transformer leave nothing to take a ratio to.
         return x if x[mwh > 0].all() else mwh, y
 
 

@@ -53,8 +53,10 @@ def draw_strata(weights: Floats, count: int, rng: np.random.Generator) -> list[S
     sizes[0] += count % DAYS_PER_STRATUM
     middles = (weights[days].cumsum() - weights[days] / 2) / weights[days].sum()
     parts = np.split(days, middles.searchsorted(sizes.cumsum()[:-1] / count))
+    # A day keeps its lot whatever the strata, so a larger sample has most of a smaller one's days.
+    lots = rng.random(len(weights))
     for members, size in zip(parts, sizes.tolist(), strict=True):
-        strata.append(Stratum(*np.split(rng.permutation(members), [size])))
+        strata.append(Stratum(*np.split(members[lots[members].argsort()], [size])))
     return strata
 
 

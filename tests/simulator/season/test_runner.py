@@ -13,7 +13,7 @@ from feedersafe.ticks import TICKS_PER_HOUR
 from simulator.scenario import load_scenario
 from simulator.season import run_season
 from simulator.season.day import spells
-from simulator.season.plan import DAY_TICKS
+from simulator.season.plan import DAY_STEPS, DAY_TICKS
 from simulator.season.results import FIGURES, DayResult
 
 FIRST, LAST, COLD_DAY = "2022-06-26", "2022-07-05", date(2022, 6, 30)
@@ -29,8 +29,10 @@ class MadeUp:
             if number == self.stop_after:
                 raise KeyboardInterrupt
             self.dates.append(job.day.date)
-            own, noise = job.day.predictors, 1 + 0.05 * np.sin(job.day.step)
-            figures = {name: getattr(own, f.predictor) * noise for name, f in FIGURES.items()}
+            place, noise = job.day.step // DAY_STEPS - 1, 1 + 0.05 * np.sin(job.day.step)
+            figures = {
+                name: job.plan.predictor(f.predictor)[place] * noise for name, f in FIGURES.items()
+            }
             figures["simulated_h"] = 1
             yield number, DayResult(figures=figures, events=[], limits=[], notes=[])
 
@@ -49,8 +51,10 @@ def season(tmp_path):
     rows = (f"{time:%Y-%m-%dT%H:%M}-06:00,{outdoor_c(time):.1f}" for time in HOURS)
     world = {"outdoor_file": write(tmp_path / "weather.csv", "time,outdoor_c", rows)}
 
+    signal = write(tmp_path / "wave.csv", "time_s,signal", ["0,0", "2,0.2", "4,0", "6,-0.2"])
+
     def run(settings=(), first=FIRST, last=LAST, **options):
-        scenario = load_scenario(world=world, **dict(settings))
+        scenario = load_scenario(world=world, **{"signal": signal, **dict(settings)})
         return run_season(
             scenario, tmp_path / "out", first, last, **{"workers": MadeUp(), **options}
         )
@@ -89,8 +93,7 @@ def test_sample_has_every_event_day_and_no_cold_one_and_its_months_add_up(season
         assert stored["per_home"][name]["value"] * stored["homes"] == pytest.approx(
             value.expected, abs=1e-3
         )
-    assert "synthetic" in stored["signal"]["stand_in"]
-    assert stored["signal"]["stand_in"].split(",")[0] in (tmp_path / "out/report.html").read_text()
+    assert "wave.csv (8 s), repeated end to end" in (tmp_path / "out/report.html").read_text()
 
     every = season(days="all", schedule=schedule).totals["added_starts"]
     sampled = found.totals["added_starts"]
