@@ -151,6 +151,7 @@ def _harm(summary: Mapping[str, Any]) -> list[str]:
 
 
 def _as_utilities_judge(summary: Mapping[str, Any]) -> list[str]:
+    from feedersafe.powerflow.ageing import UNLIKELY_HOT_SPOT_C
     from simulator.report import words
 
     lines = []
@@ -161,6 +162,11 @@ def _as_utilities_judge(summary: Mapping[str, Any]) -> list[str]:
             f"{words.harm(used_h['uncontrolled'])} h with no control; hottest spot "
             f"{hottest['controlled']['hot_spot_c']:.0f} °C, in {hottest['element']}"
         )
+        if hottest["uncontrolled"]["hot_spot_c"] > UNLIKELY_HOT_SPOT_C:
+            lines.append(
+                f"  It is over {UNLIKELY_HOT_SPOT_C} °C with no control too, and swamps the total: "
+                "check its rating and its load"
+            )
     if ranges := summary["voltage_ranges"]:
         here, before = (
             "{meters_outside_range_a:,} and {meters_outside_range_b:,}".format_map(ranges[name])

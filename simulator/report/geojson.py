@@ -28,8 +28,8 @@ def _features(run: Run, number: int) -> Iterator[dict[str, Any]]:
     feeder, places, branch_of = site.feeder, positions(site.feeder), site.limits.points.branch
     of_meter, of_branch = defaultdict[int, list[LimitResult]](list), defaultdict(list)
     for result in run.limits:
-        if result.feeder == number and (branch := int(branch_of[result.point])) >= 0:
-            of_branch[branch].append(result)
+        if result.feeder == number and (index := int(branch_of[result.point])) >= 0:
+            of_branch[index].append(result)
         elif result.feeder == number:
             of_meter[result.point].append(result)
     heats = {int(branch_of[one.point]): one for one in run.transformers if one.feeder == number}

@@ -16,6 +16,10 @@ FILES = {
     "houses.csv",
     "switches.csv",
     "restrictions.csv",
+    "limits.csv",
+    "transformers.csv",
+    "voltages.csv",
+    "map.geojson",
     "report.html",
 }
 
