@@ -81,10 +81,11 @@ def worst_hours(
         )
     baseline_kw, running = scenario.enrolled * mean_kw, mean_kw >= _IDLE * mean_kw.max()
     load_kw, generation_kw = _model_kw(feeder, starts if follows_time else None, running)
-    # A meter with a shape has its cooling in that shape.
-    shaped = sum(m.houses for m in feeder.meters if m.terms) if follows_time else 0
+    # A meter with a shape has its cooling in that shape, unless the cooling alone is more.
+    shaped = sum(m.houses for m in feeder.meters if m.terms) / feeder.houses * follows_time
     design_kw = probe.population.mean_kw(design_c(scenario)).sum()
-    net_kw = load_kw - generation_kw + (1 - shaped / feeder.houses) * (mean_kw - design_kw)
+    load_kw = np.maximum(load_kw + (1 - shaped) * (mean_kw - design_kw), mean_kw + 1e-9)
+    net_kw = load_kw - generation_kw
     if starts is not None and scenario.cars:
         net_kw += _cars_kw(scenario, feeder.houses, starts)
     raised_kw = net_kw + np.minimum(np.minimum(baseline_kw, scenario.enrolled * spare_kw), asked_kw)
@@ -110,6 +111,19 @@ def worst_hours(
     return [hour(*each) for each in heavy.items()] + [
         replace(hour(name, n), is_light=True) for name, n in light.items() if n != flexible
     ]
+
+
+def shape_notes(scenario: Scenario, feeder: Feeder, hours: list[Hour]) -> list[str]:
+    """A model's own loads are often its planning peak, which its shapes may not reach."""
+    if not (scenario.load_shapes and feeder.follows_time):
+        return []
+    load_kw, generation_kw = _model_kw(feeder, None, np.ones(1, bool))
+    own_kw, peak_kw = load_kw[0] - generation_kw[0], max(hour.net_load_kw for hour in hours)
+    note = (
+        f"{feeder.name}: while the fleet runs, its load shapes peak at {peak_kw:,.0f} kW, under the "
+        f"model's own {own_kw:,.0f} kW. To review that load too, add --set load_shapes=false"
+    )
+    return [note] if own_kw - peak_kw > _NEW_PEAK * load_kw[0] else []
 
 
 def _fleet_kw(population: Population, outdoor_c: Floats) -> list[Floats]:

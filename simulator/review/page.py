@@ -283,7 +283,7 @@ def _standards(review: Review) -> Table:
 
 def _binding(arm: Allowance) -> Table:
     headings = ("Element", "Homes", "Limit", "No control", "With control", "By how much", "Trial")
-    caption = "Each at the smallest size that was seen to fail on it. Those of the first row bind."
+    caption = "The first rows set the limit. Any at a larger size would bind next."
     if len({bound.outcome.kw for bound in arm.bounds}) == 1:
         caption = "At the smallest size that fails."
     return Table(arm_name(arm.safety), headings, list(map(_row, arm.bounds)), range(1, 5), caption)
@@ -294,9 +294,11 @@ def _row(bound: Bound) -> Sequence[str]:
     if bound.restricted_pct is not None:
         extent = f"guarded, for {bound.restricted_pct:.1f} % of device-time"
     else:
-        past = f"{-limit.margin:.4f} p.u." if limit.equipment == "meter" else None
-        extent = f"{past or f'{-100 * limit.margin:.1f} %'} past it; broken for "
+        was_broken = limit.effect != "caused"
+        depth = _reading(limit.kind, max(limit.added_depth, 0.0))
+        extent = f"{depth} past {'no control' if was_broken else 'the limit'}; broken for "
         extent += words.duration(limit.controlled.seconds)
+        extent += f", against {words.duration(limit.uncontrolled.seconds)}" * was_broken
     values = limit.limit, limit.uncontrolled.worst, limit.controlled.worst
     return (
         f"{limit.element} ({limit.equipment})",
@@ -344,7 +346,9 @@ def _trials(review: Review) -> Table:
     for outcome in outcomes:
         trial, point = outcome.trial, outcome.point
         tracks = trial.aggregator == "honest"
-        result = "passes" if outcome.passes else "not delivered"
+        result = "safe, and delivered" if trial.must_deliver else "safe"
+        if not outcome.delivered:
+            result = "safe, but not delivered"
         if not point.safe:
             result = f"breaches {words.count(len(outcome.breaches), 'limit')}"
         rows.append(

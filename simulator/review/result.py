@@ -162,8 +162,8 @@ class Review:
         words += ["--seeds", str(len(self.seeds)), "--feeder", str(scenario.feeder[0])]
         usual = Scenario().model_dump(mode="json", by_alias=True)
         given = scenario.model_dump(mode="json", by_alias=True, exclude_unset=True)
-        # These two mean something even at their usual values.
-        usual["minutes"], usual["real_units"] = None, None
+        # To set one of these means something, even at its usual value.
+        usual |= dict.fromkeys(("minutes", "real_units", "min_voltage_pu", "max_voltage_pu"))
         for name, value in _flattened(given):
             if name == "world.outdoor_file" and value:
                 words += ["--weather", value]

@@ -17,7 +17,7 @@ from simulator.capacity.result import NO_OPERATOR
 from simulator.capacity.search import check_scorable
 from simulator.engine.peak_event import USUAL_SETBACK_C
 from simulator.engine.simulation import TrackerFactory
-from simulator.review.hours import Hour, load_weather, worst_hours
+from simulator.review.hours import Hour, load_weather, shape_notes, worst_hours
 from simulator.review.ladder import Ladder, sizes_up_to
 from simulator.review.leaving_out import choose_left_out
 from simulator.review.result import OPERATOR, Advice, Review
@@ -92,8 +92,10 @@ class Reviewer:
         self.hours = worst_hours(self.scenario, self._probe, weather, year, kw)
         self.trials = choose_trials(self.hours, self._seeds)
         self.case = self._built(self.trials[0], self._period(self.trials[0]))
-        # A trial has its own date, so what the signal's file says of its start does not apply.
-        self.notes = tuple(dict.fromkeys([*self.case.notes, *weather.notes]))
+        notes = [*weather.notes, *shape_notes(scenario, self._feeders[0], self.hours)]
+        if tracker:
+            notes.append("the honest aggregator is the caller's own, which no command repeats")
+        self.notes = (*self.case.notes, *notes)
 
     def run(self, workers: int = 1, progress: Progress = silent) -> Review:
         """Each round follows from those before it, so the result does not depend on `workers`."""

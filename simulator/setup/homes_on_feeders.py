@@ -48,6 +48,7 @@ def with_real_units(feeder: Feeder, scenario: Scenario) -> Feeder:
     """Each meter with as many typical units as make up about `COOLING_SHARE` of its design load.
 
     A load that the smallest unit would exceed by itself has none, and stays as the model has it.
+    If every load is so small, each has one, and `misfit_notes` tells of the excess.
     """
     if feeder.devices:
         return feeder
@@ -55,17 +56,11 @@ def with_real_units(feeder: Feeder, scenario: Scenario) -> Feeder:
     sample = draw_population([street], scenario.homes, 0, scenario.conditions)
     mean_kw = sample.mean_kw(design_c(scenario))
     typical_kw, least_kw = max(mean_kw.mean(), 1e-9), (mean_kw * _least_scale(sample)).mean()
-    meters = []
-    for meter, load_kw in zip(feeder.meters, _design_kw(feeder).tolist(), strict=True):
+    meters, loads_kw = [], _design_kw(feeder)
+    fitting = (loads_kw >= least_kw) | (loads_kw.max() < least_kw)
+    for meter, load_kw, fits in zip(feeder.meters, loads_kw.tolist(), fitting, strict=True):
         units = min(max(round(COOLING_SHARE * load_kw / typical_kw), 1), meter.houses)
-        fits = load_kw >= least_kw
         meters.append(replace(meter, houses=units) if fits else replace(meter, houses=0, rest=None))
-    if not any(meter.houses for meter in meters):
-        raise InputError(
-            f"{feeder.name}: every load is under the {least_kw:.1f} kW that the smallest real unit "
-            "draws on average. List the homes with --devices, or let units shrink with "
-            "--fit-homes --set real_units=false"
-        )
     return replace(feeder, meters=tuple(meters))
 
 
