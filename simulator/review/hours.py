@@ -120,7 +120,7 @@ def shape_notes(scenario: Scenario, feeder: Feeder, hours: list[Hour]) -> list[s
     load_kw, generation_kw = _model_kw(feeder, None, np.ones(1, bool))
     own_kw, peak_kw = load_kw[0] - generation_kw[0], max(hour.net_load_kw for hour in hours)
     note = (
-        f"{feeder.name}: while the fleet runs, its load shapes peak at {peak_kw:,.0f} kW, under the "
+        f"{feeder.name}: while the fleet runs, its shapes peak at {peak_kw:,.0f} kW, under the "
         f"model's own {own_kw:,.0f} kW. To review that load too, add --set load_shapes=false"
     )
     return [note] if own_kw - peak_kw > _NEW_PEAK * load_kw[0] else []

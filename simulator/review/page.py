@@ -387,7 +387,11 @@ def _assumptions(review: Review) -> Iterator[str]:
         "an hour with a baseline under the limit, the fleet offers its whole baseline."
     )
     signal = "A synthetic signal that behaves like PJM's RegD stands in for the market's."
-    yield signal if case.signal.synthetic else f"The signal is {case.signal.label}."
+    yield (
+        f"{signal if case.signal.synthetic else f'The signal is {case.signal.label}.'} In the "
+        "trials of full calls, an honest aggregator is asked for all of its offer: up, down and "
+        "up again."
+    )
     yield (
         "The hostile aggregators know the feeder. They move load onto its tightest line (swap), "
         "swing the fleet at its own period (pump), line homes up to start together (park), and "

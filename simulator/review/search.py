@@ -104,7 +104,8 @@ class Reviewer:
         sizes_kw = sizes_up_to(min(self._asked_kw, max(math.floor(baseline_kw(self.case)), 1)))
         # With no operator nothing holds a hostile aggregator to any size, so it sets none.
         guarded = Ladder(OPERATOR, sizes_kw, self.trials)
-        free = Ladder(NO_OPERATOR, sizes_kw, [t for t in self.trials if not t.attack])
+        honest = [trial for trial in self.trials if not trial.attack]
+        free = Ladder(NO_OPERATOR, sizes_kw, sorted(honest, key=lambda trial: not trial.is_full))
         with local_processes(workers) as run:
             self._rounds(run, _comparison(guarded, free, self.trials), progress, "Reviewing", 2)
             result = Review(self.scenario, self.case, self._asked_kw, self.notes, guarded, free)

@@ -5,9 +5,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from feedersafe.errors import PowerFlowError
 from feedersafe.powerflow.equipment import Equipment
 from feedersafe.powerflow.limits import Kind
+from feedersafe.signals import Signal
 from simulator.adversaries import Attack, adversary
 from simulator.capacity.criteria import Delivery, is_material
 from simulator.capacity.curve import Point
@@ -43,6 +46,8 @@ _HEAVY_ATTACKS = (
 )
 _LIGHT_ATTACK = Attack("pump", "overvoltage")
 _GUARDED_KEPT = 5
+#: `full_calls` takes so long to go from one end to the other.
+_TURN_TICKS = 30
 
 
 @dataclass(frozen=True)
@@ -55,12 +60,14 @@ class Trial:
     is_event: bool = False
     #: Whether the fleet must follow the signal too. In any other trial it must only be safe.
     must_deliver: bool = False
+    #: Whether `full_calls` takes the place of the signal, which may never dwell at its ends.
+    is_full: bool = False
 
     @property
     def aggregator(self) -> str:
         if self.attack:
             return f"hostile: {self.attack.pattern}"
-        return "peak event" if self.is_event else "honest"
+        return "peak event" if self.is_event else "full calls" if self.is_full else "honest"
 
 
 def choose_trials(hours: Sequence[Hour], seeds: Sequence[int]) -> list[Trial]:
@@ -69,8 +76,16 @@ def choose_trials(hours: Sequence[Hour], seeds: Sequence[int]) -> list[Trial]:
     light, peak = hours[len(heavy) :], heavy[-1]
     honest = [Trial(hour, seed, must_deliver=hour is hours[0]) for seed in seeds for hour in heavy]
     hostile = [Trial(peak, seeds[n % len(seeds)], one) for n, one in enumerate(_HEAVY_ATTACKS)]
-    mild = [Trial(hour, seeds[0], attack) for hour in light for attack in (None, _LIGHT_ATTACK)]
-    return [*honest, *hostile, *mild, Trial(peak, seeds[0], is_event=True)]
+    hostile += [Trial(hour, seeds[0], _LIGHT_ATTACK) for hour in light]
+    full = [Trial(hour, seeds[0], is_full=True) for hour in (peak, *light)]
+    return [*honest, *full, *hostile, Trial(peak, seeds[0], is_event=True)]
+
+
+def full_calls(signal: Signal) -> Signal:
+    """All of the offer up, down and up again, each for a third of the signal's length."""
+    ticks = len(signal.values)
+    ends = np.repeat([0, ticks / 3, 2 * ticks / 3], 2) + np.tile([0, _TURN_TICKS], 3)
+    return replace(signal, values=np.interp(np.arange(ticks), ends, [0, -1, -1, 1, 1, -1]))
 
 
 class Guarded(NamedTuple):
@@ -112,7 +127,7 @@ class Period(Passes):
         amplitude = min(kw / most_kw, 1.0)
         point = Point(safety, amplitude, round(min(kw, most_kw), 1))
         try:
-            run = self._play(safety, amplitude, trial.attack)
+            run = self._play(trial, safety, amplitude)
         except PowerFlowError:
             return Outcome(trial, kw, point)
         limits = [
@@ -134,8 +149,9 @@ class Period(Passes):
             run.summary["event"] and run.summary["event"]["controlled"],
         )
 
-    def _play(self, safety: str, amplitude: float, attack: Attack | None = None) -> Run:
-        case = self.case.but(safety=safety, amplitude=amplitude)
+    def _play(self, trial: Trial, safety: str, amplitude: float) -> Run:
+        signal, attack = full_calls(self.signal) if trial.is_full else None, trial.attack
+        case = self.case.but(signal, safety=safety, amplitude=amplitude)
         if case.scenario.event:
             event = {"reduction_kw": amplitude * baseline_kw(case)}
             case = replace(case, scenario=case.scenario.but(event=event))
