@@ -7,6 +7,7 @@ import numpy as np
 from feedersafe.arrays import Bools, Floats
 from feedersafe.fleet.loads import LeftAlone, backlog_kwh
 from feedersafe.fleet.state import FleetState
+from feedersafe.ticks import TICKS_PER_HOUR
 
 #: A house's, where none is heard.
 USUAL_TIME_CONSTANT_S = 6 * 3600.0
@@ -97,6 +98,12 @@ class Tanks(NamedTuple):
         return cls(
             float(power_kw @ duty), float(power_kw @ running), float(backlog_kwh(fleet).sum())
         )
+
+
+def still_cold(fleet: FleetState, tick: int) -> Bools:
+    """Houses that have cooled overnight, and draw nothing until they are in their deadbands."""
+    rested = ~fleet.on & (tick - fleet.switched_tick >= TICKS_PER_HOUR) & ~fleet.water_heater
+    return rested & (fleet.temperature_c < fleet.low_c - fleet.setback_c)
 
 
 def mean_width_c(fleet: FleetState) -> float:

@@ -5,6 +5,7 @@ from collections import deque
 import numpy as np
 
 from aggregator_server.market.commitments import PERIOD_TICKS, Offer
+from aggregator_server.market.forecast import still_cold
 from aggregator_server.market.terms import MarketState, Terms
 from feedersafe.fleet.loads import ENDURANCE_S, Flexibility, flexibility
 from feedersafe.fleet.state import FleetState
@@ -116,9 +117,7 @@ class Offers:
 
 
 def _of_cycling_homes(homes: Flexibility, fleet: FleetState, tick: int) -> Flexibility:
-    """A house that has cooled overnight draws nothing until it is back in its deadband."""
-    rested = ~fleet.on & (tick - fleet.switched_tick >= TICKS_PER_HOUR) & ~fleet.water_heater
-    cycling = ~(rested & (fleet.temperature_c < fleet.low_c - fleet.setback_c))
+    cycling = ~still_cold(fleet, tick)
     return Flexibility(**{name: kw * cycling for name, kw in vars(homes).items()})
 
 

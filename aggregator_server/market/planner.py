@@ -10,7 +10,7 @@ from pydantic import TypeAdapter
 
 from aggregator_server.market.commitments import PERIOD_TICKS, Award, Offer, PeakEvent, Schedule
 from aggregator_server.market.depth import deepest
-from aggregator_server.market.forecast import Forecast, Tanks
+from aggregator_server.market.forecast import Forecast, Tanks, still_cold
 from aggregator_server.market.offers import Offers
 from aggregator_server.market.peak import DESCENT_TICKS, PRECOOL_TICKS, Notice, Peak, precool_kw
 from aggregator_server.market.terms import MarketState, Terms
@@ -175,7 +175,10 @@ class Planner:
             deferred_kw = offer.deferred_kw if offer else 0.0
             # With no market there are no half hours, and the baseline follows the models.
             if self.schedule.awards is None and self.terms.amplitude is not None:
-                baseline_kw, share = Forecast.of(now.fleet).baseline_kw, self.terms.amplitude
+                alone, share = Forecast.of(now.fleet), self.terms.amplitude
+                baseline_kw = float(
+                    alone.power_kw @ (alone.duty * ~still_cold(now.fleet, now.tick))
+                )
                 # So much brings the top of the band down to what the fleet draws if left alone.
                 deferred_kw = min(deferred_kw, baseline_kw * share / (1 + share))
                 baseline_kw -= deferred_kw

@@ -21,6 +21,7 @@ _BY_MONTH = {
     "regulation_mwh": "MWh",
     "revenue_usd": "revenue, $",
     "added_starts": "added starts",
+    "added_cold_l": "added cold water, l",
     "added_ageing_h": "added ageing, h",
 }
 
@@ -96,9 +97,12 @@ def _count(text: str) -> int | Literal["all"]:
 
 
 def _describe(found: "Season") -> str:
-    from simulator.season.page import basis, month_rows, score_warning, totals_table
+    from simulator.season.page import basis, month_rows, score_warning, shown_figures, totals_table
 
-    totals, names = totals_table(found), [name for name in _BY_MONTH if name in found.figures]
+    totals, names = (
+        totals_table(found),
+        [name for name in _BY_MONTH if name in shown_figures(found)],
+    )
     lines = [
         f"{found.plan.homes:,} homes, from {found.days[0].date} to {found.days[-1].date}\n",
         aligned(totals.headings, totals.rows) + "\n",

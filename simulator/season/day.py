@@ -150,6 +150,8 @@ def _run_spell(plan: Plan, day: Day, ticks: range) -> DayResult:
         "uncontrolled_ageing_h": free.ageing_h,
         "simulated_h": controlled.ticks / TICKS_PER_HOUR,
     }
+    if case.heaters:
+        figures |= _hot_water(controlled, free)
     limits = [
         AddedLimit.of(each) for each in added_by_control(limit_results(case, controlled, free))
     ]
@@ -161,13 +163,14 @@ def _case(plan: Plan, day: Day, ticks: range, events: list[PeakEvent]) -> Case:
     steps = slice(first, first + len(ticks) // STEP_TICKS + 1)
     stepped_c, signal = plan.outdoor_c[steps], plan.signal_of(day, ticks)
     outdoor_c = np.interp(np.arange(len(ticks)) / STEP_TICKS, range(len(stepped_c)), stepped_c)
-    baseline_kw = np.pad(by_tick(plan.baseline_kw[steps], len(ticks)), (LEAD_IN_TICKS, 0), "edge")
-    scenario = plan.inputs.scenario.but(start=signal.start)
+    case = plan.inputs.case(plan.inputs.scenario.but(start=signal.start), signal, outdoor_c)
+    tanks_kw = case.heaters.baseline_kw if case.heaters else 0.0
+    baseline_kw = by_tick(plan.baseline_kw[steps], len(ticks)) + tanks_kw
+    baseline_kw, scenario = np.pad(baseline_kw, (LEAD_IN_TICKS, 0), "edge"), case.scenario
     if scenario.amplitude != "auto":
         awarded = [award.assigned_kw / max(baseline_kw.max(), 1.0) for award in day.awards or ()]
         needed = [scenario.amplitude, *awarded, _EVENT_AMPLITUDE * bool(events)]
         scenario = scenario.but(amplitude=min(float(max(needed)), 1.0))
-    case = plan.inputs.case(scenario, signal, outdoor_c)
 
     wanted_kw = target_kw(baseline_kw, scenario.contract_amplitude, case.timeline.signal)
     warmed = partial(after_weather, earlier_c=plan.outdoor_c[first - DAY_STEPS : first + 1])
@@ -175,6 +178,7 @@ def _case(plan: Plan, day: Day, ticks: range, events: list[PeakEvent]) -> Case:
     moved = (replace(each, start=each.start + shift, end=each.end + shift) for each in events)
     return replace(
         case,
+        scenario=scenario,
         timeline=replace(case.timeline, baseline_kw=baseline_kw, target_kw=wanted_kw),
         start=warmed(case.population, case.start),
         unenrolled=others and replace(others, start=warmed(others.population, others.start)),
@@ -205,6 +209,18 @@ def _earned(
         "revenue_usd": 0.0 if settled.revenue_usd is None else float(settled.revenue_usd.sum()),
     }
     return figures, list(settled.notes)
+
+
+def _hot_water(controlled: Recording, free: Recording) -> dict[str, float]:
+    starts, free_starts = (each.starts(each.ticks, of_heaters=True) for each in (controlled, free))
+    cold_l, free_cold_l = (float(each.series("cold_l").sum()) for each in (controlled, free))
+    return {
+        "added_heater_starts": starts - free_starts,
+        "added_cold_l": cold_l - free_cold_l,
+        "uncontrolled_heater_starts": free_starts,
+        "uncontrolled_cold_l": free_cold_l,
+        "tap_l": float(free.series("tap_l").sum()),
+    }
 
 
 def _event_result(event: PeakEvent, day: Day, less_kw: Floats, first: int) -> EventResult:

@@ -21,7 +21,9 @@ from simulator.season.results import FIGURES, Season
 from simulator.season.sampling import Estimate
 
 _LISTED_LIMITS = 200
-_BY_DAY = "regulation_mwh", "revenue_usd", "added_starts", "added_ageing_h"
+_EARNED = "regulation_mwh", "revenue_usd", "shed_mwh"
+_BY_DAY = "regulation_mwh", "revenue_usd", "added_starts", "added_cold_l", "added_ageing_h"
+_OF_THERMOSTATS = "added_starts", "added_discomfort_c_h", "added_away_h", "uncontrolled_starts"
 _MEANINGS = (
     "Added figures are against the same homes, weather and occupants with plain thermostats. "
     "Discomfort is the air's distance beyond the occupant's own range. Off setpoint is over 0.5 °C "
@@ -85,8 +87,16 @@ def totals_table(season: Season) -> Table:
     rows = [
         (FIGURES[name].label, _shown(name, total), _shown(name, season.per_home[name]))
         for name, total in season.totals.items()
+        if name in shown_figures(season)
     ]
-    return Table("The whole season", ("", "The fleet", "A home"), rows, (1, 2), _MEANINGS)
+    caption = _MEANINGS + " Cold water is under 40.6 °C at the tap." * bool(season.cold_share)
+    return Table("The whole season", ("", "The fleet", "A home"), rows, (1, 2), caption)
+
+
+def shown_figures(season: Season) -> list[str]:
+    """With no heating or cooling, the thermostats' figures are all 0."""
+    hidden = _OF_THERMOSTATS if season.scenario.homes.mode == "off" else ()
+    return [name for name in season.figures if name not in hidden]
 
 
 def month_rows(season: Season, names: Iterable[str]) -> list[tuple[str, ...]]:
@@ -97,7 +107,7 @@ def month_rows(season: Season, names: Iterable[str]) -> list[tuple[str, ...]]:
 
 
 def _months_table(season: Season) -> Table:
-    names = [n for n in season.figures if n != "paid_mwh" and not n.startswith("uncontrolled")]
+    names = [name for name in shown_figures(season) if FIGURES[name].added or name in _EARNED]
     headings = ("Month", *(FIGURES[name].label for name in names))
     caption = f"For the fleet. Divide by {season.plan.homes:,} for a home."
     return Table("By month", headings, month_rows(season, names), range(1, len(headings)), caption)
@@ -141,10 +151,21 @@ def _tiles(season: Season) -> list[Tile]:
         return Tile(label, _shown(name, figures[name]), share and f"{share} on no control")
 
     discomfort = _shown("added_discomfort_c_h", mine["added_discomfort_c_h"])
+    tiles = []
+    if "added_starts" in shown_figures(season):
+        tiles += [
+            added("Added compressor starts, a home", "added_starts", mine),
+            Tile("Added discomfort, a home", discomfort, "°C × hours beyond its own range"),
+        ]
+    if shares := season.cold_share:
+        here, free = (words.percent(100 * share) for share in shares.values())
+        tiles += [
+            added("Added water heater starts, a home", "added_heater_starts", mine),
+            Tile("Cold water", here, f"of the litres at the tap; {free} with no control"),
+        ]
     return [
-        added("Added starts, a home", "added_starts", mine),
+        *tiles,
         added("Added kWh, a home", "added_energy_kwh", mine),
-        Tile("Added discomfort, a home", discomfort, "°C × hours beyond its own range"),
         added("Added transformer ageing, hours", "added_ageing_h", totals),
     ]
 
@@ -161,7 +182,7 @@ def _charts(season: Season) -> list[Chart]:
     )
     axis, charts = replace(axis, ticks=tuple(marks)), []
     for name in _BY_DAY:
-        if name in season.figures:
+        if name in shown_figures(season):
             values = season.by_day(name)
             series = [
                 Series("Every day, estimated", numbers, values, "wire"),
@@ -211,7 +232,7 @@ def _limits_table(season: Season) -> list[Table]:
 
 
 def _days_table(season: Season) -> Table:
-    names = [name for name in _BY_DAY if name in season.figures]
+    names = [name for name in _BY_DAY if name in shown_figures(season)]
     rows = [
         (
             day.date.isoformat() + ", event" * bool(day.events),

@@ -78,6 +78,7 @@ class Plan:
     homes: int
     #: By step. Before the season they repeat its first day, and after it its last.
     outdoor_c: Floats
+    #: Of the air conditioners or heat pumps alone.
     baseline_kw: Floats
     #: The whole of the signal that stands in, or None for a synthetic one.
     signal: Signal | None
@@ -109,13 +110,15 @@ class Plan:
             _a_moment(inputs, outdoor_c, step, midnights[0]) for step in _ends(scenario, own_c)
         )
         baseline_kw = stepped_baseline_kw(harsh.population, outdoor_c)
-        ageing_h = _ageing_h(mild, harsh, outdoor_c, baseline_kw)
+        ageing_h, tanks_kw = _ageing_h(mild, harsh, outdoor_c, baseline_kw), _tanks_kw(harsh)
 
         days = []
         for number, midnight in enumerate(midnights):
             steps = slice((number + 1) * DAY_STEPS, (number + 2) * DAY_STEPS)
             own_awards = None if awards is None else _awards_of_day(awards, number * DAY_TICKS)
-            offer_kw = _offer_kw(scenario, baseline_kw[steps], own_awards, least_offer_kw)
+            offer_kw = _offer_kw(
+                scenario, baseline_kw[steps] + tanks_kw, own_awards, least_offer_kw
+            )
             day = Day(
                 midnight,
                 steps.start,
@@ -299,13 +302,21 @@ def _a_moment(inputs: Inputs, outdoor_c: Floats, step: int, first: datetime) -> 
     return inputs.case(inputs.scenario.but(start=start), signal, outdoor_c[[DAY_STEPS + step]])
 
 
+def _tanks_kw(case: Case) -> Floats:
+    """The water heaters' baseline in each step from midnight. One day of it stands for all."""
+    if case.heaters is None or (start := case.signal.start) is None:
+        return np.zeros(DAY_STEPS)
+    hours = np.arange(DAY_STEPS) * STEP_H - start.hour - start.minute / 60
+    return np.array([case.heaters.past_kw(3600 * (hour - 0.5), 3600).sum() for hour in hours])
+
+
 def _ageing_h(mild: Case, harsh: Case, outdoor_c: Floats, baseline_kw: Floats) -> Floats:
     """In each step, with every service transformer's load straight between those two cases'."""
     low, high = (
         np.concatenate([site.usual_loading[site.inventory.is_service] for site in case.sites])
         for case in (mild, harsh)
     )
-    ends_kw = [mild.timeline.baseline_kw[0], harsh.timeline.baseline_kw[0]]
+    ends_kw = [case.population.mean_kw(case.start.outdoor_c).sum() for case in (mild, harsh)]
     heat, used_h = TransformerHeat(low, np.empty((0, len(low))), 0.0, outdoor_c[0]), [0.0]
     for share, air_c in zip(np.interp(baseline_kw, ends_kw, [0, 1]), outdoor_c, strict=True):
         heat.carry(low + share * (high - low), air_c, STEP_TICKS * TICK_S)
@@ -369,6 +380,7 @@ def _price_notes(days: list[Day], prices: Prices | None, zone: tzinfo | None) ->
 def _offer_notes(scenario: Scenario, days: list[Day]) -> list[str]:
     if not any(day.events or day.offer_kw.any() for day in days):
         return ["nothing is offered on any day, and there is no event, so every figure is 0"]
-    if any(day.events for day in days) and not scenario.conditions.event_allowance_c:
+    widens = scenario.conditions.event_allowance_c or scenario.homes.mode == "off"
+    if any(day.events for day in days) and not widens:
         return [NO_ALLOWANCE]
     return []

@@ -42,10 +42,19 @@ FIGURES = {
     "added_discomfort_c_h": Figure("Added discomfort, °C × hours", added=True),
     "added_away_h": Figure("Added hours off setpoint", added=True),
     "added_ageing_h": Figure("Added transformer ageing, hours", "ageing_h", added=True),
+    "added_heater_starts": Figure("Added water heater starts", "mileage_kw", added=True),
+    "added_cold_l": Figure("Added cold water, litres", added=True),
     "uncontrolled_starts": Figure("Compressor starts with no control"),
     "uncontrolled_energy_kwh": Figure("Energy with no control, kWh"),
     "uncontrolled_ageing_h": Figure("Transformer ageing with no control, hours", "ageing_h"),
+    "uncontrolled_heater_starts": Figure("Water heater starts with no control"),
+    "uncontrolled_cold_l": Figure("Cold water with no control, litres"),
+    "tap_l": Figure("Water at the hot taps, litres"),
 }
+_OF_WATER_HEATERS = (
+    *("added_heater_starts", "added_cold_l"),
+    *("uncontrolled_heater_starts", "uncontrolled_cold_l", "tap_l"),
+)
 
 
 class EventResult(BaseModel):
@@ -112,6 +121,7 @@ class Season:
     def figures(self) -> list[str]:
         """The keys of `FIGURES` that this season has."""
         lacking = {"revenue_usd": not self.plan.prices, "shed_mwh": not self.events}
+        lacking |= dict.fromkeys(_OF_WATER_HEATERS, not self.scenario.water_heaters)
         return [name for name in FIGURES if not lacking.get(name)]
 
     @cached_property
@@ -147,6 +157,14 @@ class Season:
         """The mean of the 5-minute scores that are paid, by the regulation offered in each."""
         offered_mwh = self.totals["regulation_mwh"].value
         return self.totals["paid_mwh"].value / offered_mwh if offered_mwh else None
+
+    @property
+    def cold_share(self) -> dict[str, float] | None:
+        """Of the litres at the hot taps, `controlled` and `uncontrolled`, if there are any."""
+        if not (self.scenario.water_heaters and (tap_l := self.totals["tap_l"].value)):
+            return None
+        free_l, added_l = (self.totals[f"{one}_cold_l"].value for one in ("uncontrolled", "added"))
+        return {"controlled": (free_l + added_l) / tap_l, "uncontrolled": free_l / tap_l}
 
     @property
     def events(self) -> list[EventResult]:
@@ -186,6 +204,7 @@ class Season:
             "confidence": sampling.CONFIDENCE,
             **_as_dicts(self.totals),
             "score": self.score,
+            "hot_water": self.cold_share and {"cold_share": self.cold_share},
             "per_home": _as_dicts(self.per_home),
             "months": [{"month": month, **_as_dicts(own)} for month, own in self.months.items()],
             "events": [event.model_dump(mode="json") for event in self.events],

@@ -49,3 +49,16 @@ def test_event_sheds_what_it_asks_and_takes_the_fleet_from_an_award(tmp_path, br
     # The descent takes the two minutes before the event.
     assert found.totals["regulation_mwh"].value == pytest.approx(0.1 * 5 / 60)
     assert "Events: 1" in (tmp_path / "report.html").read_text()
+
+
+def test_spring_has_only_water_heaters_to_offer(tmp_path, brief):
+    (schedule := tmp_path / "award.csv").write_text(
+        "start (UTC),end,assigned (kW)\n2022-04-15 07:00,07:05,5\n"
+    )
+    scenario = load_scenario(water_heaters=0.2, houses={"mode": "off"}, safety="none")
+    found = run_season(scenario, tmp_path, "2022-04-15", "2022-04-15", schedule=schedule)
+    assert found.totals["regulation_mwh"].value == pytest.approx(0.005 / 12)
+    assert found.totals["added_starts"].value == 0 < found.totals["tap_l"].value
+    page = (tmp_path / "report.html").read_text()
+    assert "Cold water" in page
+    assert "Added compressor starts" not in page
