@@ -64,7 +64,7 @@ def speed(options, out) -> bool:
         ticks = [sum(map(len, spells(job.day))) for job in jobs]
         sizes.update(days=len(jobs[0].plan.days), sample=len(jobs), homes=jobs[0].plan.homes)
         count = min(options.timed_days or len(jobs), len(jobs))
-        picked = np.linspace(0, len(jobs) - 1, count).round().astype(int).tolist()
+        picked = [int((number + 0.5) * len(jobs) / count) for number in range(count)]
         sizes["scale"] = sum(ticks) / sum(ticks[number] for number in picked)
         for number in picked:
             began_s = time.process_time()

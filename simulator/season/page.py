@@ -1,8 +1,8 @@
 """A season's figures in words, and its report."""
 
 import math
-from calendar import month_abbr, month_name
-from collections.abc import Iterable
+from calendar import month_abbr
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -51,7 +51,7 @@ def write_season_report(season: Season, path: Path | str) -> None:
         basis=f"Signal: {season.plan.stand_in}. {basis(season)}",
         warning=score_warning(season),
         tiles=_tiles(season),
-        tables=[totals_table(season), _months_table(season)],
+        tables=[totals_table(season), *_months_tables(season)],
         charts=_charts(season),
         details=[*_events_table(season), *_limits_table(season), _days_table(season)],
         inputs=[*input_tables(None, season.notes), settings_table(scenario.record())],
@@ -99,24 +99,30 @@ def shown_figures(season: Season) -> list[str]:
     return [name for name in season.figures if name not in hidden]
 
 
-def month_rows(season: Season, names: Iterable[str]) -> list[tuple[str, ...]]:
+def month_rows(season: Season, names: Sequence[str], homes: int = 1) -> list[tuple[str, ...]]:
     return [
-        (f"{month_name[int(month[5:])]} {month[:4]}", *(_shown(n, own[n]) for n in names))
+        (
+            f"{month_abbr[int(month[5:])]} {month[:4]}",
+            *(_shown(name, own[name].over(homes)) for name in names),
+        )
         for month, own in season.months.items()
     ]
 
 
-def _months_table(season: Season) -> Table:
+def _months_tables(season: Season) -> list[Table]:
     names = [name for name in shown_figures(season) if FIGURES[name].added or name in _EARNED]
     headings = ("Month", *(FIGURES[name].label for name in names))
-    caption = f"For the fleet. Divide by {season.plan.homes:,} for a home."
-    return Table("By month", headings, month_rows(season, names), range(1, len(headings)), caption)
+    return [
+        Table(title, headings, month_rows(season, names, homes), range(1, len(headings)))
+        for title, homes in (("The fleet, by month", 1), ("A home, by month", season.plan.homes))
+    ]
 
 
 def _shown(name: str, estimate: Estimate, unit: str = "") -> str:
     """To three figures, or to whole numbers. An error that rounds to nothing is left out."""
     size = max(abs(estimate.value), estimate.error)
     digits = min(max(2 - math.floor(math.log10(size)), 0), 4) if size else 0
+    digits = min(digits, 1) * 2 if name == "revenue_usd" else digits
     sign = "+" if FIGURES[name].added and size else ""
     text = f"{unit}{estimate.value:{sign}z,.{digits}f}".replace("-", "−")
     return text + f" ± {estimate.error:,.{digits}f}" * bool(round(estimate.error, digits))
@@ -125,21 +131,21 @@ def _shown(name: str, estimate: Estimate, unit: str = "") -> str:
 def _earned(season: Season) -> Tile:
     totals, mine = season.totals, season.per_home
     mwh = f"{_shown('regulation_mwh', totals['regulation_mwh'])} MWh"
+    scored = "" if season.score is None else f" at a mean score of {season.score:.2f}"
     if "revenue_usd" not in totals:
-        return Tile("Regulation offered", mwh, "the revenue needs --prices")
+        return Tile("Regulation offered", mwh, f"in all{scored}; the revenue needs --prices")
     fleet, home = (_shown("revenue_usd", each["revenue_usd"], "$") for each in (totals, mine))
-    return Tile("Regulation revenue", fleet, f"{home} a home, for {mwh} of regulation in all")
+    return Tile("Regulation revenue", fleet, f"{home} a home, for {mwh} of regulation{scored}")
 
 
 def _limits(season: Season) -> Tile:
-    label, days = "Broken or made worse by control", words.count(len(season.results), "day")
+    label = "Limits that control broke or made worse"
+    days = words.count(len(season.results), "day")
     if not season.limits:
-        return Tile(label, "No limit", f"on the {days} simulated", "good" * bool(season.results))
+        return Tile(label, "None", f"on the {days} simulated", "good" * bool(season.results))
     primary = sum(limit.equipment.startswith("primary") for limit in season.limits)
     detail = f"on any of the {days} simulated; {primary or 'none'} on primary equipment"
-    return Tile(
-        label, words.count(len(season.limits), "limit"), detail, "broken" if primary else "near"
-    )
+    return Tile(label, f"{len(season.limits):,}", detail, "broken" if primary else "near")
 
 
 def _tiles(season: Season) -> list[Tile]:
@@ -148,7 +154,9 @@ def _tiles(season: Season) -> list[Tile]:
     def added(label: str, name: str, figures: dict[str, Estimate]) -> Tile:
         before = totals[name.replace("added", "uncontrolled")].value
         share = f"{100 * totals[name].value / before:+z,.1f} %".replace("-", "−") if before else ""
-        return Tile(label, _shown(name, figures[name]), share and f"{share} on no control")
+        return Tile(
+            label, _shown(name, figures[name]), share and f"{share} in the hours of control"
+        )
 
     discomfort = _shown("added_discomfort_c_h", mine["added_discomfort_c_h"])
     tiles = []

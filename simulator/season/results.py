@@ -130,8 +130,7 @@ class Season:
 
     @cached_property
     def per_home(self) -> dict[str, Estimate]:
-        homes = self.plan.homes
-        return {name: Estimate(v / homes, e / homes) for name, (v, e) in self.totals.items()}
+        return {name: total.over(self.plan.homes) for name, total in self.totals.items()}
 
     @cached_property
     def months(self) -> dict[str, dict[str, Estimate]]:

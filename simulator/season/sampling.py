@@ -31,6 +31,9 @@ class Estimate(NamedTuple):
     #: Simulating every day would give `value` ± this, 19 times in 20.
     error: float
 
+    def over(self, count: int) -> "Estimate":
+        return Estimate(self.value / count, self.error / count)
+
 
 class Stratum(NamedTuple):
     simulated: Ints
