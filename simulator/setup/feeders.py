@@ -10,6 +10,7 @@ from feedersafe.feeder import Feeder, Meter, no_homes_advice, read_feeder
 from feedersafe.feeder.homes import (
     load_names,
     names_another_use,
+    second_devices,
     with_a_house_at_each_load,
     with_homes_only_at,
 )
@@ -38,6 +39,11 @@ def load_feeders(scenario: Scenario) -> list[Feeder]:
             devices=scenario.devices,
             place_homes=scenario.place_homes,
         )
+        if heaters := second_devices(feeder.devices):
+            raise InputError(
+                f"{scenario.devices}: {quoted(min(heaters))} is named as a water heater, and a "
+                "scenario lists homes; delete such rows, and give --water-heaters"
+            )
         if scenario.fit_homes and not feeder.devices:
             feeder = with_a_house_at_each_load(feeder)
         if not feeder.houses:
