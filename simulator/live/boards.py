@@ -32,16 +32,22 @@ _CALLING_TICKS = range(1, FIRST_TICK // 2)
 
 class Boards:
     def __init__(self, case: Case, names: Sequence[str]) -> None:
-        known, feeders = case.population.names, feeder_names(case)
+        known, feeders = case.fleet.names, feeder_names(case)
         for name in names:
             if name not in known:
                 hint = quoted(nearest(name, known) or known[0])
                 raise InputError(f"--board {quoted(name)} is no house of this run; try {hint}")
+            if case.fleet.is_heater[known.index(name)]:
+                raise InputError(
+                    f"--board {quoted(name)} is a water heater, whose tank the run must "
+                    "simulate; only a thermostat's board can join"
+                )
         self.names = tuple(dict.fromkeys(names))
+        #: Their numbers in `case.fleet`.
         self.houses = [known.index(name) for name in self.names]
         self._by_topic = {DeviceTopics(feeders[h], known[h]).report: h for h in self.houses}
         self._case = case
-        self._on = {house: bool(case.start.on[house]) for house in self.houses}
+        self._on = {house: bool(case.start.on[case.fleet.home[house]]) for house in self.houses}
         self._records: dict[int, NDArray[np.void]] = {}
 
     @property
@@ -64,7 +70,8 @@ class Boards:
             self.announce(connection, tick, wire.ACT_PHASE)
             await asyncio.sleep(_CALLING_TICK_S)
         for name, house in zip(self.names, self.houses, strict=True):
-            said_w, house_w = self._records[house]["rated_w"], self._case.devices.rated_w[house]
+            said_w = self._records[house]["rated_w"]
+            house_w = self._case.devices.rated_w[self._case.fleet.home[house]]
             advice = f"; set its rated_w to the house's {house_w}, not {said_w}"
             tell(f"{name} has joined{'' if said_w == house_w else advice}")
 
@@ -92,10 +99,10 @@ def board_settings(case: Case, house: int) -> dict[str, object]:
     occupant = {"occupant": {"event_allowance_c": world.event_allowance_c}}
     return {
         "format_version": 1,
-        "name": case.population.names[house],
+        "name": case.fleet.names[house],
         "feeder": feeder_names(case)[house],
         "clock": "topic",
-        "rated_w": int(setup.rated_w[house]),
+        "rated_w": int(setup.rated_w[case.fleet.home[house]]),
         "send_power": not sees_devices(case.scenario.tracker),
         "heartbeat_ticks": setup.heartbeat_ticks,
         "home_assistant": False,

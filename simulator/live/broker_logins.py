@@ -43,11 +43,11 @@ async def open_broker(
     case: Case, broker: str | None, boards: Collection[str]
 ) -> AsyncIterator[BrokerLogins]:
     """`broker` is a URL, a credential file, a deployment's folder, or None to start one."""
-    homes = list(zip(feeder_names(case), case.population.names, strict=True))
+    homes = list(zip(feeder_names(case), case.fleet.names, strict=True))
     servers = ["aggregator", "metering", SIMULATOR, *(party(site.name) for site in case.sites)]
-    users = [*servers, *case.population.names]
+    users = [*servers, *case.fleet.names]
     if broker is None:
-        devices = {site.name: case.population.names[site.houses] for site in case.sites}
+        devices = {site.name: case.fleet.names[site.devices] for site in case.sites}
         with temporary_deployment(devices, tracker=case.scenario.tracker) as deployment:
             async with start_broker(deployment) as running:
                 yield BrokerLogins({user: deployment.credentials(user) for user in users}, running)

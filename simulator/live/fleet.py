@@ -1,18 +1,21 @@
-"""A case's houses as the real firmware, each on its own connection, in one event loop."""
+"""A case's devices as the real firmware, each on its own connection, in one event loop."""
 
 import asyncio
 import asyncio.sslproto
 import gc
 from collections import deque
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from device import wire
 from device.app import Device
 from device.mqtt import Client
+from device.rules import Thermostat
+from device.tank import WaterHeater
 from device.topics import DeviceTopics
 from feedersafe.arrays import Ints
 from feedersafe.choices import sees_devices
@@ -21,6 +24,10 @@ from feedersafe.server.credentials import Credentials
 from feedersafe.system.processes import raise_open_file_limit
 from feedersafe.system.progress import Progress, silent
 from simulator.setup.case import Case
+from simulator.setup.device_setup import DeviceSetup
+from simulator.setup.homes.layered_tanks import TankReadings
+from simulator.world.controls import MixedOutcome, MixedReadings, tank_setup
+from simulator.world.tank_controls import TankSetup
 from simulator.world.thermostats import Outcome, Readings
 
 #: How many devices log in at a time, at the start.
@@ -33,12 +40,12 @@ _TLS_BUFFER_BYTES = 4096
 
 
 def feeder_names(case: Case) -> list[str]:
-    """Each house's feeder, as it is named in topics."""
-    return [site.name for site in case.sites for _ in range(site.feeder.houses)]
+    """Each device's feeder, as it is named in topics."""
+    return [site.name for site in case.sites for _ in case.fleet.names[site.devices]]
 
 
 class EmulatedFleet:
-    """Like the simulator's `Thermostats`. A house with no login is left to a real board."""
+    """Like the simulator's controls. A device with no login is left to a real board."""
 
     def __init__(
         self, case: Case, logins: Mapping[str, Credentials], *, keepalive_s: int = 60
@@ -47,37 +54,52 @@ class EmulatedFleet:
             raise InputError(
                 "world.slow_share: a run over MQTT has boards' firmware in every home; use simulate"
             )
-        self._setup = case.devices
-        self._count = len(case.population)
+        fleet = self._fleet = case.fleet
         self._tick = 0
         self._readings: Readings | None = None
         self._temperature_uc: list[int] = []
-        self._draws: Ints | None = None
-        #: By house.
+        self._sensors_uc: list[list[int]] = []
+        self._draws: dict[int, Ints] = {}
+        #: By their numbers in `case.fleet`.
         self.devices: dict[int, Device] = {}
+        #: Their rules, by home and by water heater.
+        self._thermostats: dict[int, Thermostat] = {}
+        self._heaters: dict[int, WaterHeater] = {}
         tls = next(iter(logins.values())).tls_context() if logins else None
         if tls:
             setattr(asyncio.sslproto.SSLProtocol, "max_size", _TLS_BUFFER_BYTES)  # noqa: B010
-        for house, (feeder, name) in enumerate(
-            zip(feeder_names(case), case.population.names, strict=True)
-        ):
-            if name in logins:
-                self.devices[house] = Device(
-                    DeviceTopics(feeder, name),
-                    self._setup.firmware(house, partial(self._draw, house)),
-                    partial(self._sense, house),
-                    lambda on: None,
-                    _client(house, name, logins[name], tls, keepalive_s),
-                    send_power=not sees_devices(case.scenario.tracker),
-                    retain_status=False,
-                )
+        feeders = feeder_names(case)
+
+        def connect(number: int, rules: Any, sensor: Callable[[], Any]) -> None:
+            name = fleet.names[number]
+            self.devices[number] = Device(
+                DeviceTopics(feeders[number], name),
+                rules,
+                sensor,
+                lambda on: None,
+                _client(number, name, logins[name], tls, keepalive_s),
+                send_power=not sees_devices(case.scenario.tracker),
+                retain_status=False,
+            )
+
+        for home, number in enumerate(fleet.thermostats.tolist()):
+            if fleet.names[number] in logins:
+                draw = partial(self._draw, case.devices, home)
+                self._thermostats[home] = case.devices.firmware(home, draw)
+                connect(number, self._thermostats[home], partial(self._sense_room, home))
+        if case.heaters:
+            setup = tank_setup(case)
+            for tank, number in enumerate(fleet.heaters.tolist()):
+                if fleet.names[number] in logins:
+                    self._heaters[tank] = setup.firmware(tank, partial(self._draw, setup, tank))
+                    connect(number, self._heaters[tank], partial(self._sense_tank, tank))
 
     @property
     def widened_uc(self) -> Ints:
-        """What a peak event adds to each range now."""
-        widened_uc = np.zeros(self._count, np.int64)
-        for house, device in self.devices.items():
-            widened_uc[house] = device.thermostat.widening.uc
+        """What a peak event adds to each thermostat's range now."""
+        widened_uc = np.zeros(len(self._fleet.thermostats), np.int64)
+        for home, thermostat in self._thermostats.items():
+            widened_uc[home] = thermostat.widening.uc
         return widened_uc
 
     @asynccontextmanager
@@ -96,12 +118,15 @@ class EmulatedFleet:
     def begin(self, tick: int, readings: Readings, elapsed_ms: int = wire.TICK_MS) -> int:
         """Let every device read its sensor and report. Returns the number of messages sent."""
         self._present(readings)
-        self._tick, self._draws = tick, None
+        if isinstance(readings, MixedReadings):
+            self._present_tanks(readings.tanks)
+        self._tick, self._draws = tick, {}
         return sum([device.begin_tick(tick, elapsed_ms) for device in self.devices.values()])
 
     def act(self) -> Outcome:
-        on, held, unleased = (np.zeros(self._count, bool) for _ in range(3))
-        cause = np.zeros(self._count, np.int64)
+        fleet = self._fleet
+        on, held, unleased, widened = np.zeros((4, len(fleet)), bool)
+        cause = np.zeros(len(fleet), np.int64)
         asked = overridden = 0
         for house, device in self.devices.items():
             thermostat, inbox = device.thermostat, device.thermostat.inbox
@@ -115,35 +140,51 @@ class EmulatedFleet:
                 on[house] = True
             asked += thermostat.asked
             overridden += thermostat.overridden
-        return Outcome(on, cause, held, unleased, asked, overridden, self.widened_uc > 0)
+        widened[fleet.thermostats] = self.widened_uc > 0
+        if not len(fleet.heaters):
+            return Outcome(on, cause, held, unleased, asked, overridden, widened)
+        closed = np.ones(len(fleet.heaters), bool)
+        for tank, heater in self._heaters.items():
+            closed[tank], widened[fleet.heaters[tank]] = heater.closed, heater.in_event
+        return MixedOutcome(on, cause, held, unleased, asked, overridden, widened, closed)
 
     def _present(self, readings: Readings) -> None:
         before, self._readings = self._readings, readings
         self._temperature_uc = readings.temperature_uc.tolist()
-        changed = np.ones(self._count, bool)
+        changed = np.ones(len(readings.low_uc), bool)
         if before is not None:
             changed = (readings.low_uc != before.low_uc) | (readings.high_uc != before.high_uc)
             changed |= readings.opted_out != before.opted_out
-        for house in self.devices.keys() & np.flatnonzero(changed).tolist():
-            thermostat = self.devices[house].thermostat
+        for house in self._thermostats.keys() & np.flatnonzero(changed).tolist():
+            thermostat = self._thermostats[house]
             thermostat.low_uc = int(readings.low_uc[house])
             thermostat.high_uc = int(readings.high_uc[house])
             thermostat.opted_out = bool(readings.opted_out[house])
         metered = readings.voltage_dv
         if before is not None and len(before.voltage_dv):
             metered = metered | before.voltage_dv
-        for house in self.devices.keys() & np.flatnonzero(metered).tolist():
-            thermostat = self.devices[house].thermostat
+        for house in self._thermostats.keys() & np.flatnonzero(metered).tolist():
+            thermostat = self._thermostats[house]
             thermostat.power_w = int(readings.power_w[house])
             thermostat.voltage_dv = int(readings.voltage_dv[house])
 
-    def _sense(self, house: int) -> int:
-        return self._temperature_uc[house]
+    def _present_tanks(self, readings: TankReadings) -> None:
+        self._sensors_uc = readings.sensors_uc.T.tolist()
+        for tank, heater in self._heaters.items():
+            heater.opted_out = bool(readings.opted_out[tank])
+            heater.power_w = int(readings.power_w[tank])
+            heater.voltage_dv = int(readings.voltage_dv[tank])
 
-    def _draw(self, house: int) -> int:
-        if self._draws is None:
-            self._draws = self._setup.draws(self._tick, np.arange(self._count))
-        return int(self._draws[house])
+    def _sense_room(self, home: int) -> int:
+        return self._temperature_uc[home]
+
+    def _sense_tank(self, tank: int) -> list[int]:
+        return self._sensors_uc[tank]
+
+    def _draw(self, setup: DeviceSetup | TankSetup, own_number: int) -> int:
+        if id(setup) not in self._draws:
+            self._draws[id(setup)] = setup.draws(self._tick, np.arange(len(setup.on)))
+        return int(self._draws[id(setup)][own_number])
 
 
 class Logins:
@@ -163,7 +204,7 @@ class Logins:
                 self._tasks.append(asyncio.create_task(client.run()))
                 await _first_login(client, patient)
                 done += 1
-                progress("Connecting the thermostats", done, len(self._clients))
+                progress("Connecting the devices", done, len(self._clients))
 
         try:
             async with asyncio.TaskGroup() as group:

@@ -135,7 +135,7 @@ class Conductor:
         self._last_mile.on_receive = self._count_delivery
         self._packings = [Packing(site.feeder, site.limits.points) for site in case.sites]
         self._measurements = MeasurementFeed(case, guarded=case.scenario.safety != "none")
-        self._emulated = np.zeros(len(case.population), bool)
+        self._emulated = np.zeros(len(case.fleet), bool)
         self._emulated[list(fleet.devices)] = True
         self._sent_to = Counter[str]()
         self._due_at_devices = 0
@@ -181,7 +181,7 @@ class Conductor:
         """Publish all that the servers read in this tick, and count what each must wait for."""
         case, publish, counts = self._case, self.connection.publish, self._sent_to
         reporters, powers = self._last_mile.send(tick)
-        stops = [site.houses.stop for site in case.sites]
+        stops = [site.devices.stop for site in case.sites]
         for feeder in np.searchsorted(stops, reporters, side="right").tolist():
             counts[self._operators[feeder]] += 1
         for feeder, when, found in self._measurements.arriving(self._plant.step, self._plant):
@@ -205,7 +205,7 @@ class Conductor:
         senders = [(aggregator, self._emulated)]
         for feeder, site in enumerate(self._case.sites):
             done = self._done[self._operators[feeder]]
-            senders.append((done, self._emulated[site.houses]))
+            senders.append((done, self._emulated[site.devices]))
             plant.note("operator_s", done.seconds)
             devices, reasons = np.array(done.devices, np.int64), np.array(done.reasons, np.int64)
             terms = np.array(list(done.explanations), EXPLANATION) if done.explanations else None

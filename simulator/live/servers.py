@@ -54,7 +54,7 @@ class Server:
 
 
 def servers_of(case: Case, plans: Sequence[SafetyPlan], boards: Sequence[str]) -> list[Server]:
-    scenario, population = case.scenario, case.population
+    scenario, population, names = case.scenario, case.population, case.fleet.names
     known = case.conditions.models == "known"
 
     def clock(names: Sequence[str]) -> dict[str, object]:
@@ -63,27 +63,25 @@ def servers_of(case: Case, plans: Sequence[SafetyPlan], boards: Sequence[str]) -
     settings = lockstep_settings(case, taught_facts(case), bool(boards))
     enrolment = Enrolment(taught_facts(case), transitions=taught_transitions(case))
     if sees_devices(scenario.tracker):
-        homes = tuple(zip(feeder_names(case), population.names, strict=True))
+        homes = tuple(zip(feeder_names(case), names, strict=True))
         taught = taught_models(case)
         learned = {f"{feeder}/{name}": taught[name] for feeder, name in homes if name in taught}
         enrolment = Enrolment(enrolment.facts, homes, population.models if known else None, learned)
     enrolment = replace(enrolment, terms=terms(case), schedule=schedule(case))
-    heard = population.names if sees_devices(scenario.tracker) else ()
+    heard = names if sees_devices(scenario.tracker) else ()
     servers = [Server("aggregator", settings["aggregator"] | {"clock": clock(heard)}, enrolment)]
     if not sees_devices(scenario.tracker):
-        servers.append(
-            Server("metering", settings["metering"] | {"clock": clock(population.names)})
-        )
+        servers.append(Server("metering", settings["metering"] | {"clock": clock(names)}))
     for number, site in enumerate(case.sites):
-        names = population.names[site.houses]
+        own_names = names[site.devices]
         inputs = OperatorInputs(
             territory(case, site),
-            names,
+            own_names,
             plans[number] if plans else None,
             population.models[site.houses] if known else None,
-            learned=taught_models(case, site.houses),
+            learned=taught_models(case, site.devices),
         )
-        own = {"name": site.name, "clock": clock(names)}
+        own = {"name": site.name, "clock": clock(own_names)}
         servers.append(Server(party(site.name), settings["operator"] | own, inputs))
     return servers
 

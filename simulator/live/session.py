@@ -53,7 +53,7 @@ def run_live(case: Case, options: LiveOptions | None = None, progress: Progress 
     options = options or LiveOptions()
     # What can be refused is refused before the rehearsal takes its time.
     Boards(case, options.boards)
-    raise_open_file_limit(len(case.population))
+    raise_open_file_limit(len(case.fleet))
     load_kernels(progress)
     before = rehearse(case, compare=True, progress=progress)
     recording, stopped = play_live(case, before.plans, options, progress)
@@ -116,7 +116,7 @@ class _Session:
         access = await parts.enter_async_context(open_broker(case, options.broker, boards.names))
         if access.broker:
             self._watch(access.broker.watch())
-        logins = {n: access.logins[n] for n in case.population.names if n not in boards.names}
+        logins = {n: access.logins[n] for n in case.fleet.names if n not in boards.names}
         fleet = EmulatedFleet(case, logins, keepalive_s=LOCKSTEP_KEEPALIVE_S)
         conductor = Conductor(self.plant, fleet, boards, access.logins[SIMULATOR], options.speed)
         await self._connect(parts, conductor, access.logins[SIMULATOR])

@@ -25,6 +25,8 @@ from simulator.world.telemetry import SCADA_DELAY_S
 _SCADA_LATE_S = SCADA_DELAY_S[1] + TICK_S
 FEEDER = "f1"
 DEVICES_FILE = "devices.csv"
+#: The operator's own list, where there are water heaters. The scenario's has a row for each home.
+ALL_DEVICES_FILE = "all-devices.csv"
 #: Each program's user on the broker.
 USERS = {"aggregator": "aggregator", "metering": "metering", "operator": f"operator@{FEEDER}"}
 
@@ -59,10 +61,10 @@ def write_testbed(
     changes = {"devices": folder / DEVICES_FILE, "as_is": True, "load_shapes": False}
     case = Case.prepare(_absolute(scenario.but(**changes)))
     scenario = case.scenario
-    if unknown := set(own_devices) - set(case.population.names):
-        first = case.population.names[0]
+    if unknown := set(own_devices) - set(case.fleet.names):
+        first = case.fleet.names[0]
         raise InputError(f"{min(unknown)} is no house of the testbed, whose first is {first}")
-    homes = deployment.add_devices(FEEDER, case.population.names)
+    homes = deployment.add_devices(FEEDER, case.fleet.names)
     emulated = [home.device for home in homes if home.device.user not in own_devices]
     write_fleet_credentials(folder / "credentials" / "fleet.toml", emulated)
 
@@ -71,6 +73,9 @@ def write_testbed(
     files: dict[str, Any] = {
         name: written[name] for name in ("devices", "ratings", "coords") if name in written
     }
+    if case.heaters:
+        files["devices"] = ALL_DEVICES_FILE
+        _write_all_devices(folder / ALL_DEVICES_FILE, case)
     tables = deployment_settings(case, taught_facts(case))
     tables["aggregator"]["state"] = "state/aggregator"
     tables["operator"] |= {"name": FEEDER, "feeder": str(scenario.feeder[0]), **files}
@@ -110,6 +115,15 @@ def _write_devices(path: Path, scenario: Scenario, count: int | None) -> None:
     places = homes[np.arange(count) * len(homes) // count].tolist()
     names = (f"d{number:0{len(str(count))}}" for number in range(1, count + 1))
     write_csv(path, ["device", "meter"], zip(names, places, strict=True))
+
+
+def _write_all_devices(path: Path, case: Case) -> None:
+    fleet, homes = case.fleet, case.sites[0].feeder.devices
+    rows = [
+        [name, homes[home].meter, homes[home].parameters.get("baseload_kw", "") if first else ""]
+        for name, home, first in zip(fleet.names, fleet.home, fleet.first_of_home, strict=True)
+    ]
+    write_csv(path, ["device", "meter", "baseload_kw"], rows)
 
 
 def _absolute(scenario: Scenario) -> Scenario:

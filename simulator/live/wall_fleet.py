@@ -41,6 +41,7 @@ from simulator.scenario import Scenario, load_scenario
 from simulator.setup.case import Case
 from simulator.setup.party_inputs import told_assigned_kw
 from simulator.setup.timeline import FIRST_TICK
+from simulator.world.controls import MixedOutcome
 from simulator.world.plant import Plant
 from simulator.world.thermostats import Outcome, Readings
 
@@ -127,7 +128,7 @@ class WallFleet:
         if not self.thermostats.devices:
             raise InputError(
                 f"{settings.credentials}: has a password for none of the scenario's houses, "
-                f"which are named {case.population.names[0]} and so on"
+                f"which are named {case.fleet.names[0]} and so on"
             )
         #: A signal to send in place of the scenario's, and the feeds that are to stay silent.
         self.signal: float | None = None
@@ -197,14 +198,18 @@ class WallFleet:
     def respond(self, outcome: Outcome) -> None:
         case, houses, (tick, step, signal) = self.case, self._plant.houses, self._now
         self._time_switches(outcome)
-        self._plant.solve(outcome.on)
+        on, tanks, tanks_kw = case.fleet.of_homes(outcome.on), self._plant.tanks, 0.0
+        if tanks is not None and isinstance(outcome, MixedOutcome):
+            tanks.advance(outcome.closed)
+            tanks_kw = tanks.power_kw.sum()
+        self._plant.solve(on)
         wanted_kw = target_kw(
             case.timeline.baseline_kw[step], case.scenario.contract_amplitude, signal
         )
-        power_kw = houses.electric_kw @ outcome.on
+        power_kw = houses.electric_kw @ on + tanks_kw
         moment = Moment(tick, float(wanted_kw), float(power_kw), houses.temperature_c, outcome)
-        houses.endure(outcome.widened)
-        self._plant.advance(outcome.on, case.timeline.outdoor_c[step])
+        houses.endure(case.fleet.of_homes(outcome.widened))
+        self._plant.advance(on, case.timeline.outdoor_c[step])
         self.dashboard.moment = moment
         self.dashboard.counters = {"missed_ticks": self._clock.missed}
         self.dashboard.ticked(tick)

@@ -230,7 +230,7 @@ def lockstep_settings(case: Case, facts: FleetFacts, boards: bool) -> dict[str, 
     both = {"comm": scenario.comm, "fleet": spec | {"patience_ticks": patience_ticks}}
     return {
         "aggregator": _tracker_settings(case, facts) | both,
-        "metering": {"max_devices": len(case.population), **spec},
+        "metering": {"max_devices": len(case.fleet), **spec},
         "operator": {"safety": scenario.safety, "relief": scenario.operator.relief, **both},
     }
 

@@ -21,6 +21,7 @@ from device import wire
 from feedersafe.errors import InputError, RunError
 from feedersafe.signals import Signal
 from feedersafe.system.processes import free_port
+from simulator.engine.recorded_plant import run_uncontrolled
 from simulator.engine.simulation import make_controllers, play, rehearse
 from simulator.live import session
 from simulator.live.session import LiveOptions, play_live
@@ -62,6 +63,17 @@ def test_live_makes_the_same_offers_and_events_as_simulate(selling):
     np.testing.assert_array_equal(live.homes.took_part, expected.homes.took_part)
     for name in ("target_kw", "baseline_kw", "assigned_kw"):
         np.testing.assert_allclose(live.series(name), expected.series(name), err_msg=name)
+
+
+def test_live_has_the_same_water_heaters_as_simulate():
+    event = {"start_min": 0.4, "minutes": 1}
+    case = case_of(water_heaters=0.3, start="07:00", feeder=["builtin", "builtin"], event=event)
+    live, expected = assert_same_as_simulate(case)
+    for name in ("water_heaters_kw", "cold_l"):
+        np.testing.assert_array_equal(live.series(name), expected.series(name))
+    assert (
+        expected.series("water_heaters_kw") != run_uncontrolled(case).series("water_heaters_kw")
+    ).any()
 
 
 @pytest.mark.parametrize("tracker", ["none", "aggregate"])
