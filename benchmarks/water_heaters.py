@@ -10,6 +10,7 @@ the test hours: develop on another. Exits with status 1 if a target is missed.
 
 import argparse
 import sys
+from dataclasses import replace
 from datetime import date, datetime, time, timedelta
 from pathlib import Path
 
@@ -20,7 +21,7 @@ from aggregator_server.market.commitments import PERIOD_TICKS, Award, Schedule
 from benchmarks.live import DATA
 from benchmarks.offers import show
 from simulator.engine.recorded_plant import run_uncontrolled
-from simulator.engine.simulation import make_controllers, make_loop
+from simulator.engine.simulation import make_controllers, play
 from simulator.setup.timeline import FIRST_TICK, LEAD_IN_TICKS
 
 LEAST_SCORE, LEAST_OFFER, MOST_COLD_POINTS = 0.9, 0.4, 0.1
@@ -82,11 +83,7 @@ def both(starts: list[datetime], tanks: dict[str, object]) -> bool:
             Award(zero + tick, zero + tick + PERIOD_TICKS, without.assigned_series_kw[tick])
             for tick in range(0, without.recording.ticks, PERIOD_TICKS)
         )
-        loop = make_loop(case, make_controllers(case))
-        loop.aggregator.planner.schedule = Schedule(awards)
-        for _ in range(len(case.timeline)):
-            loop.step()
-        run = feedersafe.Run(case, loop.plant.recording, run_uncontrolled(case))
+        run = feedersafe.simulate(replace(case, schedule=Schedule(awards)))
         before, after = (
             round(r.summary["cost"]["compressor_starts"]["added"]) for r in (without, run)
         )
@@ -98,15 +95,14 @@ def both(starts: list[datetime], tanks: dict[str, object]) -> bool:
 
 
 def event(starts: list[datetime], tanks: dict[str, object]) -> bool:
-    heading("shed, %", "new peak, %", "the usual way's")
+    heading("shed, %", "new peak, %", "snapback, kW")
     met = True
     for start in starts:
         earlier = start - timedelta(minutes=30)
         case = prepare(earlier, start.hour, houses=_SPRING, event={"minutes": 120}, **tanks)
-        run = feedersafe.simulate(case)
-        own, usual = run.summary["event"]["controlled"], run.summary["event"]["usual"]
-        figures, safe = safety(run)
-        peaks = own["new_peak_pct"], usual["new_peak_pct"] if usual else np.nan
+        run = feedersafe.Run(case, play(case, make_controllers(case)), run_uncontrolled(case))
+        own, (figures, safe) = run.summary["event"]["controlled"], safety(run)
+        peaks = own["new_peak_pct"], round(own["snapback_kw"])
         show(f"{start:%H:%M}", own["water_heaters_shed_pct"], *peaks, *figures)
         met &= safe and own["water_heaters_shed_pct"] >= LEAST_SHED_PCT and peaks[0] <= 0
     return met

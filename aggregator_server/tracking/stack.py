@@ -4,8 +4,11 @@
 
 The devices that their thermostats would switch soonest go first, as many as bring the sum of
 their ratings nearest to |ΔP_track|. That takes none for less than half a rating, which covers the
-paper's dead band of P_small, a quarter of the smallest. Devices that a start wears, which are the
-compressors, wait until no other is left.
+paper's dead band of P_small, a quarter of the smallest.
+
+Compressors cycle more the further they are held from their mean power, and other loads do not wear.
+So those others go first for a move that would take the compressors away from their mean, and last
+for a move that brings them back.
 """
 
 import math
@@ -72,5 +75,9 @@ def _pick(table: LoadTable, change_kw: float) -> Ints:
 
 def _stack(table: LoadTable, to_on: bool) -> Ints:
     stack = np.flatnonzero(table.switchable & table.permitted & (table.was_on != to_on))
-    rank_s = table.due_s[int(to_on), stack] - 2 * NEVER_S * ~table.wears[stack]
+    rank_s = table.due_s[int(to_on), stack]
+    if not table.wears.all():
+        excess_kw = float((table.now_kw - table.mean_kw) @ (table.wears & table.present))
+        towards_mean = (excess_kw < 0) == to_on
+        rank_s = rank_s + 2 * NEVER_S * (table.wears[stack] != towards_mean)
     return stack[rank_s.argsort(kind="stable")]

@@ -124,12 +124,13 @@ class WaterHeaters:
 def _live_through_history(tanks: Tanks) -> tuple[FloatRows, TankLearner]:
     """Returns each tank's power in each step of the last day, and what its reports have taught."""
     count, rated_kw = len(tanks), tanks.plans.element_kw
-    learner, closed, was_on = TankLearner(count), np.ones(count, bool), np.zeros(count, bool)
+    learner, closed = TankLearner(count), np.ones(count, bool)
+    was_on: Bools = np.zeros(count, bool)
     reports, day_kw = Reports.empty(count), np.empty((_DAY_STEPS, count))
     reports.devices[:], records = np.arange(count), reports.records
     for step in range(HISTORY_DAYS * _DAY_STEPS):
         tanks.advance(closed, _STEP_S)
-        day_kw[step % _DAY_STEPS], on = tanks.power_kw, tanks.calling.any(axis=1)
+        day_kw[step % _DAY_STEPS], on = tanks.power_kw, tanks.calling[:, 0] | tanks.calling[:, 1]
         ran_s = _STEP_S * tanks.power_kw / rated_kw
         # The run begins whole days after the first step, so at the same time of the ticks' day.
         records["tick"] = FIRST_TICK + (step + 1) * round(_STEP_S / TICK_S)
