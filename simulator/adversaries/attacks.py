@@ -24,6 +24,12 @@ _PARKING_S = 1200.0
 _FELT = 0.5
 
 
+def homes_mean_kw(case: Case) -> Floats:
+    """What each home's devices draw with no control."""
+    mean_kw = case.population.mean_kw(float(case.timeline.outdoor_c.mean()))
+    return mean_kw + case.by_home(case.heaters.mean_kw) if case.heaters else mean_kw
+
+
 def effects_on(case: Case, kind: Kind, rank: int) -> Floats:
     """What each device's running adds to a limit of the first feeder.
 
@@ -31,18 +37,18 @@ def effects_on(case: Case, kind: Kind, rank: int) -> Floats:
     """
     site, population = case.sites[0], case.population
     points, loads = site.limits.points, site.loads
-    mean_kw = population.mean_kw(float(case.timeline.outdoor_c.mean()))[site.houses]
+    mean_kw, fleet = homes_mean_kw(case)[site.houses], case.fleet
     kva = loads.kva(mean_kw, population.baseload_kw[site.houses])
     model = site.network.linearise(kva, loads.power_factor)
     span = {"line": points.lines, "transformer": points.transformers}.get(kind, points.meters)
     sign, limit = (-1, site.limits.low) if kind == "undervoltage" else (1, site.limits.high)
     room = sign * (limit - model.base.values)[span]
     swing = abs(model.apply(loads.by_meter(mean_kw)))[span]
-    effects = np.zeros(len(population))
+    effects = np.zeros(len(fleet))
     if len(room):
         order = np.argsort(np.maximum(room, 0) / np.maximum(swing, 1e-12) + (swing < 1e-9) * 1e12)
         row = model.rows([span.start + order[min(rank, len(order) - 1)]])[0]
-        effects[site.houses] = sign * row[loads.device_meters] * population.electric_kw[site.houses]
+        effects[site.devices] = sign * row[fleet.meter[site.devices]] * fleet.rated_kw[site.devices]
     return effects
 
 

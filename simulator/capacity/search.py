@@ -68,6 +68,7 @@ class Search:
         loads = load_households(scenario)
         self._passes = Passes(scenario, signal, outdoor_c, feeders, score_kind, tracker, loads)
         self.case = self._passes.case
+        self.case.refuse_if_idle()
         self._score, self._max_error_pct = score, max_error_pct
         self._points: list[Point] = []
 

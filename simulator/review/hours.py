@@ -1,7 +1,7 @@
 """Finding the hours in which an aggregation could do most harm, without simulating any.
 
 Each hour of the weather is given the feeder's net load, from the model's shapes, the cars and the
-homes' mean cooling, and the most by which the fleet could raise it. Only the extremes are run.
+fleet's mean power, and the most by which the fleet could raise it. Only the extremes are run.
 """
 
 from dataclasses import dataclass, replace
@@ -19,6 +19,8 @@ from simulator.setup.case import Case
 from simulator.setup.homes.cars import Cars, load_car_sessions
 from simulator.setup.homes_on_feeders import design_c
 from simulator.setup.population import Population
+from simulator.setup.timeline import ANY_AFTERNOON
+from simulator.setup.water_heaters import WaterHeaters
 
 #: Delivery is judged at the highest load among the hours in which the fleet has this share of
 #: its greatest flexibility.
@@ -65,7 +67,8 @@ def worst_hours(
     feeder = probe.sites[0].feeder
     starts, outdoor_c = weather.starts, weather.outdoor_c
     follows_time = scenario.load_shapes and feeder.follows_time
-    if starts is None and (follows_time or scenario.cars or scenario.household_clock):
+    homes_follow_time = scenario.cars or scenario.water_heaters or scenario.household_clock
+    if starts is None and (follows_time or homes_follow_time):
         # Any of the temperatures may come at any hour of the season.
         first = datetime(year, *_SEASON_FROM[probe.population.heating])
         season = [first + timedelta(hours=hour) for hour in range(24 * _SEASON_DAYS)]
@@ -74,21 +77,31 @@ def worst_hours(
         outdoor_c = np.tile(levels_c, len(season))
 
     mean_kw, flexible_kw, spare_kw = _fleet_kw(probe.population, outdoor_c)
-    if mean_kw.max() <= 0:
+    baseline_kw, flexible_kw, spare_kw = scenario.enrolled * np.array(
+        [mean_kw, flexible_kw, spare_kw]
+    )
+    tanks_kw = np.zeros(len(mean_kw))
+    if probe.heaters and starts is not None:
+        share = min(scenario.enrolled / scenario.water_heaters, 1)
+        tanks_kw = share * _tanks_kw(probe.heaters, starts)
+        spare_kw += share * probe.heaters.rated_kw.sum() - tanks_kw
+    baseline_kw, flexible_kw = baseline_kw + tanks_kw, flexible_kw + tanks_kw
+    if baseline_kw.max() <= 0:
         raise InputError(
             f"no unit runs between {outdoor_c.min():g} and {outdoor_c.max():g} °C outdoors, so "
             "there is nothing to review; give other weather, or set houses.mode"
         )
-    baseline_kw, running = scenario.enrolled * mean_kw, mean_kw >= _IDLE * mean_kw.max()
+    running = baseline_kw >= _IDLE * baseline_kw.max()
     load_kw, generation_kw = _model_kw(feeder, starts if follows_time else None, running)
     # A meter with a shape has its cooling in that shape, unless the cooling alone is more.
     shaped = sum(m.houses for m in feeder.meters if m.terms) / feeder.houses * follows_time
     design_kw = probe.population.mean_kw(design_c(scenario)).sum()
     load_kw = np.maximum(load_kw + (1 - shaped) * (mean_kw - design_kw), mean_kw + 1e-9)
-    net_kw = load_kw - generation_kw
+    # Fitted homes draw no more over a day for having a tank.
+    net_kw = load_kw - generation_kw + tanks_kw - tanks_kw.mean() * scenario.fit_homes
     if starts is not None and scenario.cars:
         net_kw += _cars_kw(scenario, feeder.houses, starts)
-    raised_kw = net_kw + np.minimum(np.minimum(baseline_kw, scenario.enrolled * spare_kw), asked_kw)
+    raised_kw = net_kw + np.minimum(np.minimum(baseline_kw, spare_kw), asked_kw)
 
     def highest(figure: Floats, among: Bools) -> int:
         """Of equal hours, the one with the largest fleet."""
@@ -151,6 +164,12 @@ def _model_kw(
             found[start] = max(kw[kw > 0].sum(), 1e-9), -kw[kw < 0].sum()
         both_kw[:, n] = found[start]
     return both_kw[0], both_kw[1]
+
+
+def _tanks_kw(heaters: WaterHeaters, starts: list[datetime]) -> Floats:
+    """Their load at each of these times of day, from a case that has no clock of its own."""
+    day_kw = [heaters.past_kw(3600 * (hour - ANY_AFTERNOON.hour), 3600).sum() for hour in range(24)]
+    return np.array([day_kw[start.hour] for start in starts])
 
 
 def _cars_kw(scenario: Scenario, houses: int, starts: list[datetime]) -> Floats:

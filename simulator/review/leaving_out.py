@@ -18,6 +18,7 @@ import numpy as np
 
 from feedersafe.inputs.tables import read_table
 from feedersafe.powerflow.limits import Kind
+from simulator.adversaries.attacks import homes_mean_kw
 from simulator.capacity.criteria import MATERIAL_S, beyond_no_control, tolerance
 from simulator.engine.limit_results import LimitResult
 from simulator.review.trials import Outcome
@@ -64,7 +65,7 @@ def choose_left_out(
     whole_kw, limits = np.array([kw for kw, _ in ranked]), [limit for _, limit in ranked]
 
     site, population = probe.sites[0], probe.population
-    mean_kw = population.mean_kw(probe.start.outdoor_c)
+    mean_kw = homes_mean_kw(probe)
     kva = site.loads.kva(mean_kw, population.baseload_kw)
     rows = site.network.linearise(kva, site.loads.power_factor).rows([one.point for one in limits])
     share = site.loads.by_meter(mean_kw) / mean_kw.sum()

@@ -253,9 +253,10 @@ def _rules() -> list[str]:
         f"{TICK_S:g} s, which is stricter than ANSI C84.1.",
         f"No control is the worst of {UNCONTROLLED_RUNS} runs of the same homes on plain "
         "thermostats, since which units run together is chance.",
-        "Delivery is judged in the first of the hours below, for every seed. An offer of under "
-        f"{100 * CLEAR_AMPLITUDE:g} % of the baseline also passes if the fleet delivers that much, "
-        f"or if its error is within {NOISE_FACTOR:g} times that of a flat target.",
+        "Delivery is judged in the first of the hours below, for every seed. A miss is put down to "
+        f"the fleet's own noise if the error is within {NOISE_FACTOR:g} times that of a flat "
+        f"target, or if the fleet delivers a larger offer, of {100 * CLEAR_AMPLITUDE:g} % of its "
+        "baseline.",
     ]
 
 

@@ -92,6 +92,7 @@ class Reviewer:
         self.hours = worst_hours(self.scenario, self._probe, weather, year, kw)
         self.trials = choose_trials(self.hours, self._seeds)
         self.case = self._built(self.trials[0], self._period(self.trials[0]))
+        self.case.refuse_if_idle()
         notes = [*weather.notes, *shape_notes(scenario, self._feeders[0], self.hours)]
         if tracker:
             notes.append("the honest aggregator is the caller's own, which no command repeats")

@@ -34,8 +34,8 @@ from simulator.setup.population import Cycles
 DELIVERY = Delivery()
 #: Which units run together is chance, so no control is run this often, from different starts.
 UNCONTROLLED_RUNS = 3
-#: A small offer can miss the score in the fleet's own noise. It counts as delivered if its error
-#: is within this factor of that of a flat target, or if the fleet delivers this amplitude.
+#: A small offer or a small fleet can miss by noise alone. An offer counts as delivered if its error
+#: is within this factor of that of a flat target, or if it is under this amplitude, which passes.
 NOISE_FACTOR, CLEAR_AMPLITUDE = 1.5, 0.2
 
 _HEAVY_ATTACKS = (
@@ -124,6 +124,9 @@ class Period(Passes):
 
     def try_out(self, trial: Trial, safety: str, kw: float) -> Outcome:
         most_kw = baseline_kw(self.case)
+        if not most_kw:
+            # This seed's homes are idle, and so offer nothing.
+            return Outcome(trial, kw, Point(safety, 0.0, 0.0, violations=0), not trial.must_deliver)
         amplitude = min(kw / most_kw, 1.0)
         point = Point(safety, amplitude, round(min(kw, most_kw), 1))
         try:
@@ -178,11 +181,12 @@ class Period(Passes):
     def _delivers(self, point: Point) -> bool:
         if DELIVERY.shortfall(point.score, point.rms_error_pct) <= 0:
             return True
-        if point.amplitude >= CLEAR_AMPLITUDE or not point.safe:
+        if not point.safe:
             return False
         if (point.rms_error_pct or 0) <= NOISE_FACTOR * self._tracking(NO_OPERATOR, 0.0)[1]:
             return True
-        return DELIVERY.shortfall(*self._tracking(point.safety, CLEAR_AMPLITUDE)) <= 0
+        is_small = point.amplitude < CLEAR_AMPLITUDE
+        return is_small and DELIVERY.shortfall(*self._tracking(point.safety, CLEAR_AMPLITUDE)) <= 0
 
     @cached_property
     def _tracked(self) -> dict[tuple[str, float], tuple[float | None, float]]:
@@ -227,7 +231,7 @@ def _blaming(point: Point, breaches: Sequence[LimitResult]) -> Point:
 
 def _guarded(run: Run, limits: Sequence[LimitResult]) -> tuple[Guarded, ...]:
     by_place = {(one.point, one.kind): one for one in limits}
-    device_ticks = len(run.case.population) * run.recording.ticks
+    device_ticks = len(run.case.fleet) * run.recording.ticks
     return tuple(
         Guarded(by_place[constraint.point, constraint.kind], 100 * ticks / device_ticks)
         for constraint, ticks in guarded_ticks(run).most_common(_GUARDED_KEPT)

@@ -3,6 +3,7 @@ from datetime import datetime
 import pytest
 
 from feedersafe.errors import InputError
+from simulator.adversaries.attacks import effects_on
 from simulator.review.search import Reviewer
 from simulator.scenario import load_scenario
 from tests.feedersafe.feeder.conftest import in_process  # noqa: F401
@@ -69,6 +70,13 @@ def test_with_no_weather_the_shapes_still_pick_the_hours(hours):
 
 def test_cars_move_the_peak_of_a_feeder_with_no_shapes_to_the_evening():
     assert 15 <= Reviewer(load_scenario(cars=0.5, minutes=5), 100).hours[0].start.hour <= 23
+
+
+def test_water_heaters_alone_peak_with_the_morning_showers():
+    scenario = load_scenario(water_heaters=0.3, houses={"mode": "off"}, minutes=5)
+    reviewer = Reviewer(scenario, 20)
+    assert 6 <= reviewer.hours[0].start.hour <= 9
+    assert len(effects_on(reviewer.case, "line", 0).nonzero()[0]) > 0
 
 
 @pytest.mark.parametrize(
