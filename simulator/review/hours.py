@@ -118,8 +118,8 @@ def worst_hours(
         light["most generation"] = sunniest
 
     def hour(name: str, n: int) -> Hour:
-        figures = (round(float(each[n]), 1) for each in (outdoor_c, net_kw, baseline_kw))
-        return Hour(name, starts[n] if starts else None, *figures)
+        own_c, load, fleet = (round(float(each[n]), 1) for each in (outdoor_c, net_kw, baseline_kw))
+        return Hour(name, starts[n] if starts else None, own_c, load, fleet)
 
     return [hour(*each) for each in heavy.items()] + [
         replace(hour(name, n), is_light=True) for name, n in light.items() if n != flexible

@@ -222,7 +222,7 @@ class Review:
             cause = Binding("fleet", "the fleet itself: it offers its whole baseline")
         else:
             unguarded = self.free.outcomes.get((stopper.trial, stopper.kw))
-            cause = binding_at(stopper.point, unguarded and unguarded.point, DELIVERY)
+            cause = binding_at(stopper.point, unguarded.point if unguarded else None, DELIVERY)
         bounds = _breached(ladder)
         if stopper and cause.cause == "restriction":
             bounds[:0] = [Bound(limit, stopper, pct) for limit, pct in stopper.guarded]
