@@ -4,6 +4,7 @@ import numpy as np
 
 from aggregator_server.tracking.tracker import FleetFacts
 from device import wire
+from device.tank import TANK_REPORT
 from feedersafe.fleet.reports import RECORD, Reports
 from feedersafe.fleet.thermal import ThermalModels
 from feedersafe.fleet.view import FleetView
@@ -34,3 +35,17 @@ def reports(tick, temperature_c, on, **fields):
     for name, value in (values | fields).items():
         records[name] = value
     return Reports(np.arange(len(records)), records)
+
+
+def tank_reports(tick, mean_c, on, deferred=False, **fields):
+    """From water heaters of 4.5 kW with a floor of 42 °C, which are full at 54 °C."""
+    usual = {
+        "kind": TANK_REPORT,
+        "low_uc": 42_000_000,
+        "high_uc": 54_000_000,
+        "rated_w": 4500,
+        "start_margin_mc": np.where(deferred, 0, wire.NEVER),
+        "stop_margin_mc": 2000,
+        "flags": wire.LEASED | wire.HEATING,
+    }
+    return reports(tick, mean_c, on, **(usual | fields))
