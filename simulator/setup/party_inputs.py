@@ -147,7 +147,7 @@ def _make_territory(case: Case, site: LoadedFeeder) -> Territory:
     # It knows what a deployment's settings say by default, and what its meters have told it.
     return replace(
         known,
-        baseload_kw=USUAL_BASELOAD_KW * has_baseload,
+        baseload_kw=np.where(has_baseload, USUAL_BASELOAD_KW, 0.0),
         max_delay_s=DEFAULT_DELAY_S,
         loss=0.0,
         baseload_wander=0.25,

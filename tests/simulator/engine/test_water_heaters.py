@@ -32,7 +32,9 @@ def mixed():
 @pytest.fixture(scope="module")
 def spring():
     settings = {"water_heaters": 0.8, "houses": {"mode": "off"}, "amplitude": "auto"}
-    return Case.prepare(load_scenario(start=MORNING, minutes=10, **settings))
+    return Case.prepare(
+        load_scenario(start=MORNING, minutes=10, world={"metered_share": 1}, **settings)
+    )
 
 
 def test_a_home_has_both_devices_on_one_meter_and_its_other_load_counts_once(mixed):
