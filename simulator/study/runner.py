@@ -48,6 +48,8 @@ def run_study(
         raise InputError(f"--show {show}: should be a trial from 1 to {trials}, or 0 for none")
     if scenario.event:
         raise InputError("event: a study is of regulation; run a peak event with simulate")
+    if scenario.water_heaters:
+        raise InputError("water_heaters: the paper's study has none; run them with simulate")
     signals, inputs = trial_signals(scenario, trials), Inputs.read(scenario)
     periods = [
         Trial(inputs, number, *with_outdoor(scenario, signal))

@@ -164,6 +164,8 @@ def tune(
     signals = trial_signals(scenario, trials)
     if held_out is not None:
         _check_apart(signals, *held_out)
+    if scenario.water_heaters:
+        raise InputError("water_heaters: gains are fitted to houses alone; leave them out")
     case = Case.prepare(scenario, signals[0])
     case.refuse_if_idle()
     errors = _Errors(case, signals, workers)

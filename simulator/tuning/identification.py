@@ -34,6 +34,8 @@ def identify_simulated(
     case: Case, outdoor_c: Sequence[float], progress: Progress = silent
 ) -> tuple[Transitions, list[str]]:
     """A_s for the case's houses, left alone for its length at each temperature; and notes."""
+    if case.heaters:
+        raise InputError("water_heaters: A_s is a model of houses alone; leave them out")
     ticks = len(case.signal.values)
     intervals, lockout_s = case.scenario.intervals, case.conditions.lockout_s
     temperatures = sorted(set(outdoor_c))

@@ -11,6 +11,8 @@ from simulator.scenario import load_scenario
 from simulator.setup import water_heaters
 from simulator.setup.case import Case
 from simulator.setup.party_inputs import territory
+from simulator.study.runner import run_study
+from simulator.tuning.identification import identify_simulated
 
 pytestmark = pytest.mark.xdist_group("water-heaters")
 MORNING = "2025-04-15T07:00"
@@ -83,6 +85,13 @@ def test_with_no_tracker_they_are_ordinary_tanks(spring):
     run = simulate(spring.but(tracker="none", safety="none", amplitude=0.33))
     assert run.power_kw.mean() > 50
     assert np.array_equal(run.power_kw, run.uncontrolled.series("power_kw"))
+
+
+def test_what_models_only_houses_refuses_them(spring, tmp_path):
+    with pytest.raises(InputError, match="houses alone"):
+        identify_simulated(spring, [30.0])
+    with pytest.raises(InputError, match="study has none"):
+        run_study(spring.scenario, tmp_path)
 
 
 def test_an_event_sheds_most_of_their_load_and_they_come_back_in_turn():
