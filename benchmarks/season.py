@@ -1,12 +1,13 @@
 """A summer: its time and memory on R1-12.47-1, and its sample against every day.
 
-    python -m benchmarks.season [--data FOLDER] [--only speed|sample] [--timed-days N]
+    python -m benchmarks.season [--data FOLDER] [--only speed|sample] [--quick]
                                 [--from DATE --to DATE] [--days N] [--out FOLDER]
 
-`speed` gives the processor time of one process, so two cores take half as long. `--timed-days`
-runs only so many of the sampled days, and scales their time by the ticks of them all. `sample`
-runs every day on the built-in feeder, which takes hours; with `--out` it can be resumed. Exits
-with status 1 if a target is missed.
+`speed` gives the processor time of one process, so two cores take about half as long. `--quick`
+runs only one afternoon hour of every sixth sampled day, and scales that by the sample's hours. This
+errs high, since each hour then pays for a whole day's start and end. `sample` runs every day on the
+built-in feeder, which takes hours; with `--out` it can be resumed. Exits with status 1 if a target
+is missed.
 """
 
 import argparse
@@ -27,8 +28,7 @@ from feedersafe.native import load_kernels
 from feedersafe.system.workers import local_processes
 from simulator.scenario import load_scenario
 from simulator.season import run_season
-from simulator.season.day import spells
-from simulator.season.plan import DAY_TICKS
+from simulator.season.plan import DAY_STEPS, DAY_TICKS
 from simulator.season.runner import USUAL_DAYS, choose_days
 
 TIME_TARGET, ERROR_TARGET = 0.4, 0.05
@@ -39,7 +39,7 @@ _OPENDSS_TICKS, _DRAWS = 300, 200
 
 
 class Enough(Exception):  # noqa: N818
-    """The days that were to be timed have been."""
+    """Ends a season once its hours have been timed."""
 
 
 def summer(options, feeder, out, **more):
@@ -52,44 +52,53 @@ def summer(options, feeder, out, **more):
     return run_season(scenario, out, options.first, options.last, repeat_prices=True, **more)
 
 
+def middle_hour(job):
+    """The job, with an offer only in the middle hour of its offers, which is in the afternoon."""
+    offered = np.flatnonzero(job.day.offer_kw)
+    kept = offered[max(len(offered) // 2 - 6, 0) :][:12]
+    offer_kw = job.day.offer_kw * np.isin(np.arange(DAY_STEPS), kept)
+    return replace(job, day=replace(job.day, offer_kw=offer_kw))
+
+
+def offered_steps(jobs) -> int:
+    return sum(np.count_nonzero(job.day.offer_kw) for job in jobs)
+
+
 def speed(options, out) -> bool:
     path = options.data / "feeders" / R1
     feeder = read_feeder(path)
     loads = controlled_hour(feeder, _OPENDSS_TICKS)
     load_kernels()
     # OpenDSS runs between the days, since a shared machine's speed drifts.
-    opendss_s, days_s, peaks_mb, sizes = [opendss_loop_s(feeder, loads)], [], [], {}
+    opendss_s, days_s, peaks_mb, sampled, run = [opendss_loop_s(feeder, loads)], [], [], [], []
 
     def timed(work, jobs):
-        ticks = [sum(map(len, spells(job.day))) for job in jobs]
-        sizes.update(days=len(jobs[0].plan.days), sample=len(jobs), homes=jobs[0].plan.homes)
-        count = min(options.timed_days or len(jobs), len(jobs))
-        picked = [int((number + 0.5) * len(jobs) / count) for number in range(count)]
-        sizes["scale"] = sum(ticks) / sum(ticks[number] for number in picked)
-        for number in picked:
+        sampled.extend(jobs)
+        run.extend(map(middle_hour, jobs[len(jobs) // 4 :: 6]) if options.quick else jobs)
+        for number, job in enumerate(run):
             began_s = time.process_time()
-            result = work(jobs[number])
+            result = work(job)
             days_s.append(time.process_time() - began_s)
             peaks_mb.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
             opendss_s.append(opendss_loop_s(feeder, loads))
-            print(
-                f"  {jobs[number].day.date}: {days_s[-1]:.0f} s, {peaks_mb[-1]:.0f} MB", flush=True
-            )
-            yield number, result
-        if count < len(jobs):
+            print(f"  {job.day.date}: {days_s[-1]:.0f} s, {peaks_mb[-1]:.0f} MB", flush=True)
+            if not options.quick:
+                yield number, result
+        if options.quick:
             raise Enough
 
     began_s = time.process_time()
     with suppress(Enough):
         summer(options, path, out, days=options.days, workers=timed, restart=True)
     rest_s = time.process_time() - began_s - sum(days_s) - sum(opendss_s[1:])
-    season_s, tick_s = rest_s + sizes["scale"] * sum(days_s), np.mean(opendss_s) / _OPENDSS_TICKS
-    ratio = season_s / (tick_s * DAY_TICKS * sizes["days"])
+    season_s = rest_s + sum(days_s) * offered_steps(sampled) / offered_steps(run)
+    plan, tick_s = sampled[0].plan, np.mean(opendss_s) / _OPENDSS_TICKS
+    ratio = season_s / (tick_s * DAY_TICKS * len(plan.days))
     print(
-        f"{sizes['days']} days of {sizes['homes']:,} homes, {len(days_s)} of {sizes['sample']} "
-        f"sampled days timed: {season_s:.0f} s, of which {rest_s:.0f} s outside the days. OpenDSS "
-        f"takes {1e6 * tick_s:.0f} µs a tick. Ratio {ratio:.3f} on one core, so about "
-        f"{ratio / 2:.3f} on two (at most {TIME_TARGET})\n"
+        f"{len(plan.days)} days of {plan.homes:,} homes, with {offered_steps(run) / 12:.0f} of the "
+        f"sample's {offered_steps(sampled) / 12:.0f} hours of offers timed: {season_s:.0f} s, of "
+        f"which {rest_s:.0f} s outside the days. OpenDSS takes {1e6 * tick_s:.0f} µs a tick. Ratio "
+        f"{ratio:.3f} on one core, so about {ratio / 2:.3f} on two (at most {TIME_TARGET})\n"
         f"Peak memory: {peaks_mb[0]:.0f} MB after one day, {peaks_mb[-1]:.0f} MB after the last"
     )
     return ratio / 2 < TIME_TARGET and peaks_mb[-1] <= GROWTH_TARGET * peaks_mb[0]
@@ -125,7 +134,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=DATA)
     parser.add_argument("--only", choices=("speed", "sample"))
-    parser.add_argument("--timed-days", type=int)
+    parser.add_argument("--quick", action="store_true")
     parser.add_argument("--from", dest="first", default="2022-06-01")
     parser.add_argument("--to", dest="last", default="2022-08-31")
     parser.add_argument("--days", type=int, default=USUAL_DAYS)
