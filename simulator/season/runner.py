@@ -22,7 +22,7 @@ from operator_server.controllers import OFFLINE
 from simulator.scenario import Scenario
 from simulator.season.day import Job, run_day, spells
 from simulator.season.page import write_season_report
-from simulator.season.plan import DAY_STEPS, Day, Plan
+from simulator.season.plan import DAY_STEPS, DAY_TICKS, Day, Plan
 from simulator.season.results import FORMAT_VERSION, DayResult, Season
 from simulator.season.sampling import DAYS_PER_STRATUM, Stratum, draw_strata
 from simulator.setup.feeders import as_planned
@@ -87,11 +87,20 @@ def run_season(
 def choose_days(plan: Plan, count: int, seed: int) -> list[Stratum]:
     """A day's weight is the sum of its shares of the season's three predictors.
 
-    Ageing doubles with every 7 °C of hot spot, so the hottest days get most of the sample.
+    Ageing doubles with every 7 °C of hot spot, so the hottest days get most of the sample. One
+    day of a signal can cost three times the starts of another. So where a few take turns, the days
+    that share one are sampled apart from the others.
     """
     shares = np.array([day.predictors for day in plan.days]).T * [not d.events for d in plan.days]
     weights = sum((row / row.sum() for row in shares if row.any()), np.zeros(len(plan.days)))
-    return draw_strata(weights, count, stream(seed, Purpose.SEASON_DAYS))
+    turns = len(plan.signal.values) // DAY_TICKS if plan.signal else 1
+    if not 0 < turns * DAYS_PER_STRATUM <= count < np.count_nonzero(weights):
+        turns = 1
+    turn_of_day, strata = np.arange(len(weights)) % turns, []
+    for turn in range(turns):
+        own_weights, own_count = weights * (turn_of_day == turn), len(range(turn, count, turns))
+        strata += draw_strata(own_weights, own_count, stream(seed, Purpose.SEASON_DAYS))
+    return strata
 
 
 def _ticks(day: Day) -> int:

@@ -130,9 +130,14 @@ def test_prices_stand_in_for_other_days_only_when_asked(season, june_prices):
 def test_days_of_a_signal_repeat_at_their_own_time_of_day(season, tmp_path):
     rows = (f"2020-07-{16 + n // 24}T{n % 24:02}:00,{n / 100}" for n in range(50))
     signal = write(tmp_path / "signal.csv", "time,signal", rows)
-    found = season({"signal": signal}, last="2022-06-28")
+    found = season({"signal": signal}, days=4)
+    assert [len({*(np.concatenate(each) % 2)}) for each in found.strata if len(each[0])] == [1, 1]
     noon = range(DAY_TICKS // 2, DAY_TICKS)
-    assert [found.plan.signal_of(day, noon).values[0] for day in found.days] == [0.12, 0.36, 0.12]
+    assert [found.plan.signal_of(day, noon).values[0] for day in found.days[:3]] == [
+        0.12,
+        0.36,
+        0.12,
+    ]
     assert "signal.csv (2 days from 2020-07-16 00:00), repeated" in found.notes[0]
 
 
