@@ -54,9 +54,9 @@ def test_the_summary_the_report_and_score_give_the_same_accounts(priced, prices,
 
 
 def test_prices_that_end_before_the_run_does_stop_it_before_its_first_tick(prices):
-    case = Case.prepare(load_scenario(minutes=6, prices=prices, start="2026-07-14T14:55"))
+    scenario = load_scenario(minutes=6, prices=prices, start="2026-07-14T14:55")
     with pytest.raises(InputError, match="no price for 2026-07-14T19:00:00Z"):
-        RecordedPlant(case)
+        Case.prepare(scenario)
 
 
 def test_cost_is_that_of_the_true_air_and_relays(priced):
