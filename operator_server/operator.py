@@ -95,7 +95,8 @@ class Operator:
         """The first half of a tick, which is all that a standby does."""
         fleet = self.fleet = self.view.update(tick, outdoor_c, reports)
         if self.estimator and (self.estimate or not self.sees(tick)):
-            self.estimate = self.estimator.estimate(tick, fleet, reports)
+            # A server keeps only each device's newest report, so a simulation may use no more.
+            self.estimate = self.estimator.estimate(tick, fleet, reports.newest())
             self.measurement = self.estimate.measurement if self.estimate else None
             self.measured_tick = tick
         return fleet

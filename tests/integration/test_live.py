@@ -87,7 +87,13 @@ def test_live_has_the_same_metered_heat_pumps_as_simulate(tracker):
     [
         {"tracker": "stack", "safety": "mode-count", "comm": False},
         {"tracker": "pi", "safety": "block", "comm": False, "seed": 3},
-        {"tracker": "aggregate", "safety": "online", "cars": 1, "transformer_limit": 0.5, **FIELD},
+        {
+            "tracker": "aggregate",
+            "safety": "online",
+            "profile": "utility",
+            "cars": 1,
+            "transformer_limit": 0.5,
+        },
         {"tracker": "stack", "safety": "online", "profile": "utility", "houses": {"mode": "heat"}},
         {
             "tracker": "stack",
