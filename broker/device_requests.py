@@ -26,6 +26,7 @@ PASSWORD_VARIABLE = "FEEDERSAFE_WIFI_PASSWORD"
 Value = str | float | bool | None
 
 _FLAGS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+_DEVICE_KINDS = "thermostat", column_key(WATER_HEATER)
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,7 +41,7 @@ class Request:
     def is_water_heater(self) -> bool:
         """Its `kind` may be written in any case, with spaces or hyphens."""
         kind = str(self.choices.get("kind", "thermostat"))
-        if column_key(kind) not in ("thermostat", column_key(WATER_HEATER)):
+        if column_key(kind) not in _DEVICE_KINDS:
             raise InputError(f"kind is {quoted(kind)}, and must be thermostat or {WATER_HEATER}")
         return column_key(kind) != "thermostat"
 
@@ -113,8 +114,17 @@ def read_requests(
     requests = [Request(name, feeder, shared) for name in names]
     if table:
         rows = _rows(table)
-        tell(rows.notes)
-        requests += [_request(row, feeder, shared) for row in rows]
+        notes, settings = list(rows.notes), list(_KINDS)
+        # Tables from before there were water heaters may use this heading for something else.
+        kinds = {column_key(row.get("kind")) for row in rows} - {""}
+        if kinds and kinds.isdisjoint(_DEVICE_KINDS):
+            settings.remove("kind")
+            notes.append(
+                f"{table}: the column kind is passed over, "
+                f"since no row of it says thermostat or {WATER_HEATER}"
+            )
+        tell(notes)
+        requests += [_request(row, settings, feeder, shared) for row in rows]
     known: dict[str, str] = {}
 
     def completed(request: Request) -> Request:
@@ -139,10 +149,12 @@ def _rows(table: Path) -> Table:
         raise InputError(str(error).partition("; found ")[0]) from None
 
 
-def _request(row: Row, feeder: str | None, shared: Mapping[str, Value]) -> Request:
+def _request(
+    row: Row, settings: Sequence[str], feeder: str | None, shared: Mapping[str, Value]
+) -> Request:
     if row.text("device").casefold() == "total":
         raise row.error("device", "this looks like a row of sums; delete it")
-    own = {name: _cell(row, name) for name in _KINDS if row.get(name)}
+    own = {name: _cell(row, name) for name in settings if row.get(name)}
     if SSID in own and WIFI_PASSWORD in row.cells:
         own.setdefault(WIFI_PASSWORD, "")  # An open network.
     name, place = row.text("device"), f"{row.place}: "

@@ -206,8 +206,16 @@ def test_one_table_may_hold_thermostats_and_water_heaters(provision):
     assert (heater["kind"], heater["dial_c"]) == ("water_heater", 52)
     assert heater["pins"] == {"top_sensor": 18}
     for table, cause in (
-        ("device,kind\ncat,boiler\n", r"homes.csv:2: kind is 'boiler', and must be thermostat or"),
+        ("device,kind\ncat,boiler\ndan,thermostat\n", r"homes.csv:2: kind is 'boiler', and must"),
         ("device,kind,fan_relay\ncat,water_heater,25\n", r"homes.csv:2: pins.fan_relay is unknown"),
     ):
         with pytest.raises(InputError, match=cause):
             provision(table)
+
+
+def test_a_column_of_some_other_kind_is_passed_over_with_a_note(tmp_path):
+    table, notes = tmp_path / "homes.csv", []
+    table.write_text("device,kind\nann,heat pump\nbob,split\n")
+    requests = read_requests([], table, None, {}, str, notes.extend)
+    assert [request.is_water_heater for request in requests] == [False, False]
+    assert any("column kind is passed over" in note for note in notes)
