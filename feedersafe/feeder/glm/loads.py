@@ -66,9 +66,9 @@ def homes(circuit: Circuit) -> tuple[list[Meter], list[str]]:
     for item in circuit.model.objects:
         if item.kind == "house" and (parent := circuit.model.optional(item, "parent")):
             if parent.kind in TRIPLEX_NODES and circuit.bus_of[parent].phases:
-                meter = _meter_above(circuit, parent, owners) or parent
-                houses[meter] += 1
-                parts.setdefault(meter, [])
+                above = _meter_above(circuit, parent, owners) or parent
+                houses[above] += 1
+                parts.setdefault(above, [])
             else:
                 message = "houses that are not on a live split-phase service are left out"
                 circuit.notes.add(item.place, message, item.name)
