@@ -194,7 +194,7 @@ def test_a_devices_late_voltage_meets_what_has_since_been_learned_of_its_tick(mo
     meter, since_s = case().population.meter[device], 2 * (feeder.tick - feeder.switched)
     told = reports(feeder.tick, np.full(len(on), 22.0), on, since_s=since_s)
     late = reports(then, [22.0], on[-1:], voltage_dv=round(2400 * feeder.truth()[meter]))
-    both = Reports.join([told, Reports(np.array([device]), late.records)])
+    both = Reports.join([told[np.arange(device)], Reports(np.array([device]), late.records)])
     stale_pu = feeder.operator.measurement.values[meter]
     feeder.operator.tick(feeder.tick, outdoor_c=32.0, reports=both)
     feeder.tick += 1
