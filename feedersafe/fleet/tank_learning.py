@@ -46,9 +46,10 @@ _DAYS, _FLEET_DAYS = 14.0, 7.0
 #: The standard deviation of a reading that is predicted a lockout ahead. It is that of a shower,
 #: which takes about 1 K a minute, and begins in a few of every hundred such spans.
 _SHOWER_ERROR_C = 0.4
-#: A board with no meter sees about this late that its tank has started. The rate of such starts is
-#: a mean over the second time.
-_DETECTION_S, _START_RATE_S = 60.0, 300.0
+#: A board with no meter tells about this late that its tank has started: 30 s for its sensors' lag,
+#: 40 s for the rise that it waits for, and a little more where a draw hides that rise. The rate of
+#: such starts is a mean over the second time.
+_DETECTION_S, _START_RATE_S = 80.0, 300.0
 
 #: A saved model: C, UA, and for each hour of the day its own draw and then its n.
 SAVED_TANK_NUMBERS = 2 + 2 * HOURS
