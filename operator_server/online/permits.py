@@ -2,7 +2,8 @@
 
 A device is held against its next switch unless it has a permit. Starts and stops are tried by
 turns, so that neither direction takes the headroom that the other lacks. Within each, a permit that
-stands goes before a new one, and then the device whose thermostat would make the switch soonest.
+stands goes before a new one. Loads that do not wear go next, so that the aggregator can spare its
+compressors, and then the device whose thermostat would make the switch soonest.
 
 On real links a withdrawn permit may still be used until its device confirms the hold. So a permit
 that is chosen is given only once it fits beside those that are still at stake.
@@ -56,7 +57,8 @@ class Permits:
         asking = table.present & free & (had | rested & its_turn)
         able = table.ready & (forecast.locked_s <= horizon.lead_s)
 
-        order = _by_turns(asking & able, on, table.next_due_s + 2 * NEVER_S * ~had)
+        rank_s = table.next_due_s + NEVER_S * (2 * ~had - ~table.wears)
+        order = _by_turns(asking & able, on, rank_s)
         asked_kw = np.where(had, switch_kw, switch_kw / tuning.fill)
         first = admit(limits, order, asked_kw, headroom)
         chosen = asking & able & (first.limit == NO_LIMIT)

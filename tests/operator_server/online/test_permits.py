@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 
 from device import wire
@@ -33,6 +35,14 @@ def test_the_most_urgent_gets_the_permit_and_keeps_it():
     three = Three()
     assert three.holds([22.0, 22.5, 22.4], 1.5) == [HELD, FREE, HELD]
     assert three.holds([22.0, 22.5, 22.6], 1.5) == [HELD, FREE, HELD]
+
+
+def test_a_load_that_does_not_wear_goes_before_more_urgent_compressors():
+    three = Three()
+    limits, headroom, table, forecast = three.tick([22.0, 22.5, 22.4], 1.5)
+    table = replace(table, wears=np.array([False, True, True]))
+    three.permits.settle(limits, headroom, table, forecast, np.ones(3, bool), None)
+    assert three.permits.hold.tolist() == [FREE, HELD, HELD]
 
 
 def test_a_locked_device_is_held_unless_there_is_headroom_to_spare():
