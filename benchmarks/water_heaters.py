@@ -4,8 +4,9 @@
 
 Every home of R1-12.47-1 has a water heater, and each run's seed is its hour of the day. `both`
 gives a mixed fleet the very kW that air conditioners alone offered in each half hour. An event
-starts at its hour, and its run has half an hour before it and two hours after. The default day has
-the test hours: develop on another. Exits with status 1 if a target is missed.
+starts at its hour, and its run has half an hour before it and eight hours after, by when the tanks
+are back. The default day has the test hours: develop on another. Exits with status 1 if a target is
+missed.
 """
 
 import argparse
@@ -27,6 +28,9 @@ from simulator.setup.timeline import FIRST_TICK, LEAD_IN_TICKS
 LEAST_SCORE, LEAST_OFFER, MOST_COLD_POINTS = 0.9, 0.4, 0.1
 MOST_STARTS, LEAST_SHED_PCT, MOST_HARM = 0.5, 70.0, 1.05
 _SPRING = {"mode": "off"}
+_EVENT = {"event": {"minutes": 120}, "minutes": 30 + 120 + 8 * 60}
+#: Cold water counts until two hours after an event, so that the later hours do not thin it out.
+_COLD_TICKS = 9 * PERIOD_TICKS
 _SAFETY = "added cold water, points", "harm", "with no control"
 
 
@@ -45,8 +49,11 @@ def prepare(start: datetime, seed: int, **settings: object) -> feedersafe.Case:
 
 def safety(run: feedersafe.Run) -> tuple[tuple[float, ...], bool]:
     """The figures of `_SAFETY`, and whether they meet their targets."""
-    cold = run.summary["hot_water"]["cold_share"]
-    points, (harm, before) = 100 * (cold["controlled"] - cold["uncontrolled"]), run.total_harm
+    cold, plain = (
+        each.series("cold_l")[:_COLD_TICKS].sum() / each.series("tap_l")[:_COLD_TICKS].sum()
+        for each in (run.recording, run.uncontrolled)
+    )
+    points, (harm, before) = 100 * (cold - plain), run.total_harm
     return (points, harm, before), points <= MOST_COLD_POINTS and harm <= MOST_HARM * before
 
 
@@ -99,7 +106,7 @@ def event(starts: list[datetime], tanks: dict[str, object]) -> bool:
     met = True
     for start in starts:
         earlier = start - timedelta(minutes=30)
-        case = prepare(earlier, start.hour, houses=_SPRING, event={"minutes": 120}, **tanks)
+        case = prepare(earlier, start.hour, houses=_SPRING, **_EVENT, **tanks)
         run = feedersafe.Run(case, play(case, make_controllers(case)), run_uncontrolled(case))
         own, (figures, safe) = run.summary["event"]["controlled"], safety(run)
         peaks = own["new_peak_pct"], round(own["snapback_kw"])

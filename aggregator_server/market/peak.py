@@ -45,8 +45,9 @@ DESCENT_TICKS, _ASCENT_TICKS = 2 * _MINUTE, 10 * _MINUTE
 _PRECOOL_SHARE = 0.1
 #: The recovery tapers off once the homes are this near to where they were.
 _TAPER_C = 0.15
-#: It ends once they are this near, or this long after their deadbands are normal.
-_REPAID_C, _LONGEST_TAIL_TICKS = 0.06, 3 * TICKS_PER_HOUR
+#: It ends once they are this near and the tanks are owed under so many hours of the baseline, or
+#: else this long after the deadbands are normal.
+_REPAID_C, _REPAID_H, _LONGEST_TAIL_TICKS = 0.06, 0.05, 3 * TICKS_PER_HOUR
 _FORECAST_EVERY_TICKS = 5
 #: The deadbands are widened this much more than the homes have warmed, and never past the second.
 _LEAD_C, _WIDEST_C = 0.35, 4.0
@@ -92,6 +93,8 @@ class Peak:
     #: G, and the highest baseline so far if the recovery is to stay under the day's peak.
     kw_per_c: float = 0.0
     highest_kw: float | None = None
+    #: What the water heaters are owed.
+    backlog_kwh: float = 0.0
 
     @classmethod
     def begin(
@@ -114,9 +117,9 @@ class Peak:
         )
 
     def is_over(self, tick: int) -> bool:
-        """Homes that are still warm once their deadbands are normal would snap back if let go."""
-        late_ticks = tick - self.end - self.return_ticks
-        return late_ticks >= (_LONGEST_TAIL_TICKS if self.debt_c > _REPAID_C else 0)
+        """Homes that are still warm, and tanks that are still deferred, snap back if let go."""
+        owed = self.debt_c > _REPAID_C or self.backlog_kwh > _REPAID_H * self.baseline_kw
+        return tick - self.end - self.return_ticks >= (_LONGEST_TAIL_TICKS if owed else 0)
 
     def follow(self, now: MarketState) -> None:
         self.baseline_kw = now.call.baseline_kw or self.baseline_kw
@@ -125,6 +128,7 @@ class Peak:
             forecast = Forecast.of(fleet, width_c=self.width_c)
             self.baseline_kw = now.call.baseline_kw or forecast.baseline_kw
             self.kw_per_c, self.debt_c = forecast.kw_per_c, mean_warmth_c(fleet, self.width_c)
+            self.backlog_kwh = Tanks.of(fleet).backlog_kwh
         if self.highest_kw is not None:
             self.highest_kw = max(self.highest_kw, self.baseline_kw)
 
@@ -145,11 +149,11 @@ class Peak:
     def cut_short(self, tick: int) -> None:
         self.end = min(self.end, tick)
 
-    def recovery_kw(self, tick: int, most_kw: float, backlog_kwh: float = 0.0) -> float:
+    def recovery_kw(self, tick: int, most_kw: float) -> float:
         """What the fleet should draw after the end; or the most, if the homes are not heard."""
         need = 1.0 if self.width_c is None else min(max(self.debt_c / _TAPER_C, 0.0), 1.0)
         spare_kw = extra_kw(self.baseline_kw, self.highest_kw, most_kw)
-        repaid_kw = need * spare_kw + backlog_kwh * TICKS_PER_HOUR / _ASCENT_TICKS
+        repaid_kw = need * spare_kw + self.backlog_kwh * TICKS_PER_HOUR / _ASCENT_TICKS
         wanted_kw = self.baseline_kw + min(repaid_kw, spare_kw)
         held_kw = self.peak_baseline_kw - self.reduction_kw
         return held_kw + (wanted_kw - held_kw) * min((tick - self.end) / _ASCENT_TICKS, 1.0)
@@ -195,7 +199,7 @@ class Peak:
         spare_kw = max(extra_kw(self.baseline_kw, self.highest_kw, most_kw), 1e-6)
         return_s = self.time_constant_s * math.log1p(self.kw_per_c * self.widened_c / spare_kw)
         return_s = max(return_s, 3600 * self.widened_c * 1e6 / MAX_PACE_UC_PER_H)
-        return_s = max(return_s, _TANKS_PATIENCE * 3600 * Tanks.of(fleet).backlog_kwh / spare_kw)
+        return_s = max(return_s, _TANKS_PATIENCE * 3600 * self.backlog_kwh / spare_kw)
         self.return_ticks = min(returned_ticks + math.ceil(return_s / TICK_S), LONGEST_RETURN_TICKS)
         if fleet.widened.any() and self.debt_c > max(self.widened_c - _LEAD_C / 2, _TAPER_C):
             # The deadbands have caught up with the homes, and would force their units to start.

@@ -212,7 +212,7 @@ class Planner:
         tick, total_kw = now.tick, now.total_kw
         if (peak := self._peak) and peak.end <= tick and total_kw is not None and self.ready:
             most_kw = self._most_recovering_kw(peak, tick)
-            recovery_kw = peak.recovery_kw(tick, most_kw, Tanks.of(now.fleet).backlog_kwh)
+            recovery_kw = peak.recovery_kw(tick, most_kw)
             heard, least_kw = now.fleet is not None, min(peak.baseline_kw, recovery_kw)
             target = recovery_kw if heard else _bound(total_kw, least_kw, recovery_kw)
             return Plan("recovering", target, peak.baseline_kw)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from aggregator_server.aggregator import Aggregator
-from aggregator_server.market.commitments import Schedule
+from aggregator_server.market.commitments import PeakEvent, Schedule
 from aggregator_server.market.control_group import draw
 from aggregator_server.market.planner import Planner
 from aggregator_server.market.terms import Call, Terms
@@ -11,6 +11,7 @@ from aggregator_server.tracking.tracker import Observation
 from feedersafe.fleet.reports import Reports
 from feedersafe.fleet.view import FleetView
 from tests.aggregator_server.fleets import reports, tank_reports, view
+from tests.aggregator_server.market.situations import MINUTE, follow
 
 
 @pytest.mark.parametrize(
@@ -56,6 +57,15 @@ def test_a_large_backlog_raises_the_baseline():
 def test_with_no_target_the_emptiest_tank_comes_back_unless_too_many_run(running, started):
     on = np.arange(100) < running
     assert idle_market(np.linspace(50, 45, 100), on, ~on)[2].switch_on.tolist() == started
+
+
+@pytest.mark.parametrize(("deferred", "phase"), [(True, "recovering"), (False, "idle")])
+def test_a_recovery_stays_under_the_peak_for_as_long_as_tanks_are_deferred(deferred, phase):
+    heard = tank_reports(0, np.full(100, 46.0), np.zeros(100, bool), deferred)
+    planner = Planner(Terms(), Schedule((), (PeakEvent(5 * MINUTE, 10 * MINUTE),)))
+    last = follow(planner, range(300 * MINUTE), FleetView(100).update(0, 20.0, heard))[-1]
+    assert last.phase == phase
+    assert not deferred or last.target_kw == pytest.approx(1.05 * last.baseline_kw)
 
 
 def test_a_homes_two_devices_share_their_lot():
