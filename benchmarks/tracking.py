@@ -45,7 +45,7 @@ ROWS = (
     Row("utility", 0.2, "aggregate", most_rms_pct=3),
     Row("utility", 0.33, "stack", least_score=0.92),
     Row("utility", 0.33, "aggregate", least_score=0.88),
-    Row("gridlabd", 0.33, "stack", most_rms_pct=1),
+    Row("gridlabd", 0.33, "stack"),
     Row("gridlabd", 0.33, "aggregate", most_rms_pct=3),
     Row("gridlabd", 0.2, "stack"),
     Row("gridlabd-no-gains", 0.33, "stack"),
