@@ -51,9 +51,13 @@ _REPAID_C, _REPAID_H, _LONGEST_TAIL_TICKS = 0.06, 0.05, 3 * TICKS_PER_HOUR
 _FORECAST_EVERY_TICKS = 5
 #: The deadbands are widened this much more than the homes have warmed, and never past the second.
 _LEAD_C, _WIDEST_C = 0.35, 4.0
+#: By the plan the homes warm evenly, from the lead above by this share of their allowance. The rest
+#: is a reserve, since the shed collapses once they reach the tops of their deadbands.
+_PLANNED_SHARE = 0.75
 #: Homes that warm faster than planned shed less, so as to last: this share less for each °C, and
-#: at most the second share less.
-_EASING_PER_C, _MOST_EASING = 1.0, 0.2
+#: at most the second share less. The second is large, since a baseline that is forecast too low,
+#: as when the evening cools fast, makes the same share a deeper shed.
+_EASING_PER_C, _MOST_EASING = 3.0, 0.6
 #: While the power is above its target they widen further: so much a minute for a whole baseline.
 _WIDENING_GAIN_C = 0.2
 #: For a tracker that hears no device: the share that it sheds where none is named, and how far a
@@ -174,9 +178,9 @@ class Peak:
         return round(1000 * self.widened_c), ticks, max(self.return_ticks - returned_ticks, 1)
 
     def _ahead_c(self, tick: int, allowance_c: float) -> float:
-        """How much warmer the homes are than would use up their allowance just at the end."""
+        """How much warmer the homes are than planned."""
         passed = max(tick - self.start, 0) / max(self.end - self.start, 1)
-        return self.debt_c - _LEAD_C - passed * allowance_c
+        return self.debt_c - _LEAD_C - passed * _PLANNED_SHARE * allowance_c
 
     def _widen(self, now: MarketState) -> None:
         baseline_kw, wanted_c = max(self.baseline_kw, 1e-9), max(self.debt_c, 0.0) + _LEAD_C

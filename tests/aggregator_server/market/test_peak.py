@@ -100,6 +100,20 @@ def test_the_plan_leaves_a_margin_for_the_homes_that_will_override(monkeypatch):
     assert planned == pytest.approx(0.78 * held_share(cooling), rel=0.02)
 
 
+def test_homes_that_near_their_allowance_early_shed_less_unless_the_reduction_is_named():
+    def shed_kw(warmer_c, reduction_kw=None):
+        planner, near_the_end = planner_for(PeakEvent(START, END, reduction_kw)), END - 2 * MINUTE
+        follow(planner, range(START + 1))
+        warm = fleet_at(22 + warmer_c, high_uc=25_000_000)
+        plan = follow(planner, range(START + 1, near_the_end), warm)[-1]
+        return plan.baseline_kw - plan.target_kw
+
+    assert shed_kw(1.6) == pytest.approx(shed_kw(0))
+    assert shed_kw(1.8) == pytest.approx(0.7 * shed_kw(0), rel=0.03)
+    assert shed_kw(2.5) == pytest.approx(0.4 * shed_kw(0))
+    assert shed_kw(2.5, 50.0) == pytest.approx(50)
+
+
 def test_with_a_cooler_evening_ahead_neither_pre_cooling_nor_recovery_makes_a_new_peak():
     planner, call = planner_for(EVENT), Call(outlook_c=(30, 27, 25, 24))
     plans = follow(planner, range(START), call=call)
