@@ -47,9 +47,8 @@ _DAYS, _FLEET_DAYS = 14.0, 7.0
 #: which takes about 1 K a minute, and begins in a few of every hundred such spans.
 _SHOWER_ERROR_C = 0.4
 #: A board with no meter tells about this late that its tank has started: 30 s for its sensors' lag,
-#: 40 s for the rise that it waits for, and a little more where a draw hides that rise. The rate of
-#: such starts is a mean over the second time.
-_DETECTION_S, _START_RATE_S = 80.0, 300.0
+#: and 40 s for the rise that it waits for. The rate of such starts is a mean over the second time.
+_DETECTION_S, _START_RATE_S = 70.0, 300.0
 
 #: A saved model: C, UA, and for each hour of the day its own draw and then its n.
 SAVED_TANK_NUMBERS = 2 + 2 * HOURS

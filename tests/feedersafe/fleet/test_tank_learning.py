@@ -70,5 +70,5 @@ def test_the_total_allows_for_the_starts_that_a_board_with_no_meter_sees_late(vo
         on[tick] = tick > 1
         fields = {"voltage_dv": voltage_dv, "power_w": 4500 * on * (voltage_dv > 0)}
         fleet = view.update(tick, 20.0, tank_reports(tick, np.full(150, 50.0), on, **fields))
-    # One starts in each tick, so 80 s hide forty.
-    assert fleet.total_kw - 4.5 * on.sum() == pytest.approx(40 * 4.5 * unseen, rel=0.1, abs=1)
+    # One starts in each tick, so 70 s hide 35.
+    assert fleet.total_kw - 4.5 * on.sum() == pytest.approx(35 * 4.5 * unseen, rel=0.1, abs=1)
