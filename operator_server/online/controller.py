@@ -108,7 +108,7 @@ class OnlineController:
         if surveying:
             self._heard = heard
             bounds.survey(table, added)
-        bounds.take(situation.measurement, situation.sigma)
+        bounds.take(situation.measurement, situation.sigma, forecast.measured_excess_kw)
         if surveying:
             self._record.look_ahead(bounds.usual_loading(added))
         standing = self._correct(forecast, bounds.find(forecast, added, self._record))

@@ -102,6 +102,10 @@ class Forecast:
         self.coming = np.minimum(np.maximum(horizon.lockout_s - soonest_s, 0) / spread_s, 1)
         self.switched_for = np.full(len(table), NO_LIMIT)
 
+    @property
+    def measured_excess_kw(self) -> Floats:
+        return (self.power_kw * self.measured_on - self.mean_kw) * self.present
+
     def added(self, limits: Sensitivities) -> Added:
         cases_kw = np.zeros((len(self.on), COLUMNS))
         _fill_cases(self, cases_kw)

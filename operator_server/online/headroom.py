@@ -7,7 +7,8 @@ level with plain thermostats plus a tolerance, whichever is higher:
     headroom[j] = bound[j] - no_control[j] - what the devices may add within a lockout       (4)
 
 So doubt, which widens the margin, can lower the bound only to what plain thermostats would do. A
-limit that is known to stand has no tolerance.
+limit that is known to stand has no tolerance. It also stands if it would once the regulators and
+capacitors had stepped back from where the fleet has taken them. Its no_control is then that level.
 
 The two parts of a limit share its bound. Holding a near home costs one device and can spare
 hundreds, so the near homes answer for the doubt, and leave a claim for the rest of the fleet. With
@@ -178,14 +179,17 @@ class Bounds:
         swing_kwh = (table.up_kwh + table.down_kwh) / 2
         self._one_home_stores = limits.one_device(swing_kwh)[limits.transformers]
 
-    def take(self, measurement: Measurement, sigma: Floats | None) -> None:
-        """This tick's estimate, and its standard deviations."""
+    def take(self, measurement: Measurement, sigma: Floats | None, excess_kw: Floats) -> None:
+        """This tick's estimate, its standard deviations, and each device's excess in it."""
         limits, tuning = self._limits, self._tuning
         self.sigma = np.zeros(len(limits)) if sigma is None else sigma[limits.point]
         self._values = limits.sign * measurement.values[limits.point]
         dead = (limits.kind < LINE) & (abs(self._values) < _DEAD_PU)
         self._margin = np.where(dead, -np.inf, self._model_margin)
         self._steps_margin = self._steps.margin(measurement, limits)
+        self._step_back = self._steps.back(
+            measurement, self._territory.loads.by_meter(excess_kw), limits
+        )
         self._doubt = tuning.sigmas * self.sigma + self._unwarned * self.scales.one_device
         self._unknown = self._doubt + (sigma is not None) * tuning.sigmas * self.scales.far_spread
         spread = np.maximum(tuning.hourly_sigmas * self.sigma[limits.transformers], self._wander)
@@ -198,7 +202,7 @@ class Bounds:
 
     def find(self, forecast: Forecast, added: Added, record: LoadingRecord) -> Standing:
         transformers = self._limits.transformers
-        standing = self._by_equation_5(added, self._margin + self._steps_margin)
+        standing = self._by_equation_5(added, self._margin + self._steps_margin, self._step_back)
         usual, stored = self.usual_loading(added), added.near[transformers, STORED]
         peak = forecast.hourly_peak(self._limits, record, usual - added.near[transformers, MEAN])
         stands, ceiling = self._hourly_ceiling(usual)
@@ -220,7 +224,7 @@ class Bounds:
         calm = Added(added.near.copy(), added.far.copy())
         calm.near[:, EXPECTED:] = calm.far[:, EXPECTED:] = 0
         headroom, usual = (
-            self._by_equation_5(calm, self._margin).headroom,
+            self._by_equation_5(calm, self._margin, np.zeros(len(self._limits))).headroom,
             self.usual_loading(added),
         )
         # A lasting change is spread over the phases, so its side effects largely cancel.
@@ -245,13 +249,13 @@ class Bounds:
         clear = (self._territory.transformer_limit - usual) / np.maximum(self._hourly_doubt, 1e-9)
         return self._tuning.transformer_tolerance * clear.clip(0, 1)
 
-    def _by_equation_5(self, added: Added, margin: Floats) -> Standing:
+    def _by_equation_5(self, added: Added, margin: Floats, step_back: Floats) -> Standing:
         rows, pairs = np.empty((4, len(self._limits))), np.empty((4, 2, len(self._limits)))
         headroom = Headroom(rows[0], pairs[0], pairs[1])
         found = Standing(
             self._values.copy(), rows[1], rows[2], rows[3], headroom, pairs[2], pairs[3]
         )
-        _find(self.scales, margin, self._doubt, self._unknown, added, found)
+        _find(self.scales, margin, self._doubt, self._unknown, step_back, added, found)
         transformers = self._limits.transformers
         found.near_overshoot[:, transformers] = found.far_overshoot[:, transformers] = -np.inf
         return found
@@ -259,7 +263,13 @@ class Bounds:
 
 @kernel
 def _find(
-    scales: Scales, margin: Floats, doubt: Floats, unknown: Floats, added: Added, found: Standing
+    scales: Scales,
+    margin: Floats,
+    doubt: Floats,
+    unknown: Floats,
+    step_back: Floats,
+    added: Added,
+    found: Standing,
 ) -> None:
     """A limit is known to stand if its level with no control is `unknown` under its rating."""
     (near, far), headroom = added, found.headroom
@@ -267,10 +277,13 @@ def _find(
         no_control = found.value[j] - near[j, MEASURED] - far[j, MEASURED]  # (2)
         slack, reserve = scales.rating[j] - margin[j] - no_control, scales.reserve[j]
         near_tolerance = far_tolerance = side_tolerance = 0.0
-        if scales.relief_depth > 0 and no_control > scales.rating[j]:
+        found.no_control[j], back = no_control, min(step_back[j], 0.0)
+        if no_control + back + unknown[j] <= scales.rating[j]:
+            found.no_control[j], far_tolerance = no_control + back, back
+        elif scales.relief_depth > 0 and no_control > scales.rating[j]:
             near_tolerance = -scales.relief_depth * abs(near[j, MEAN])
             far_tolerance, side_tolerance = -scales.relief_depth * abs(far[j, MEAN]), reserve
-        elif no_control + unknown[j] > scales.rating[j]:
+        else:
             near_tolerance = scales.near_tolerance[j]
             far_tolerance, side_tolerance = scales.far_tolerance[j], reserve
 
@@ -282,7 +295,6 @@ def _find(
         # The claim gives way to the near homes' tolerance, as far as that fits under the rating.
         beside_fleet = slack - doubt[j] - far_ahead - 2 * reserve
         most = max(slack - doubt[j] - claim, min(scales.near_tolerance[j], beside_fleet))
-        found.no_control[j] = no_control
         found.near_bound[j] = no_control + far[j, MEASURED] + max(most, near_tolerance)  # (3)
         found.far_bound[j] = no_control + max(slack, near[j, MEASURED] + far_tolerance)
 
@@ -303,7 +315,7 @@ def _find(
 
 
 class ControlSteps:
-    """The margin for regulators and capacitors that may be about to move.
+    """What regulators and capacitors may be about to do, and would do with no control.
 
     A control that is outside its band may move in any tick, since its timer is not measured. So may
     one that acts within `lead_s`, if `swing_kw` more or less at each meter takes it outside.
@@ -315,9 +327,9 @@ class ControlSteps:
         self._exact, self._controls = exact, Controls(feeder.regulators, feeder.capacitors)
         delays_s = [each.delay_s for each in feeder.regulators]
         delays_s += [each.delay_s for each in feeder.capacitors]
-        self._swings: list[list[float]] = [[]]
+        self._rows, self._swings = exact.control_rows(), [[0.0] * len(delays_s)]
         if (quick := np.array(delays_s) <= lead_s).any():
-            swing = exact.control_rows() @ swing_kw * quick
+            swing = self._rows @ swing_kw * quick
             self._swings = [swing.tolist(), (-swing).tolist()]
         self._raised: dict[int, Floats] = {}
 
@@ -327,7 +339,17 @@ class ControlSteps:
         controls.follow(sensed)
         moves = {move for swing in self._swings for move in controls.wishes(sensed, swing).items()}
         for control, way in sorted(moves):
-            if control not in self._raised:
-                self._raised[control] = self._exact.raising(control)
-            margin += np.maximum(way * limits.sign * self._raised[control][limits.point], 0)
+            margin += np.maximum(way * self._step_up(control, limits), 0)
         return margin
+
+    def back(self, sensed: Measurement, excess_kw: Floats, limits: Sensitivities) -> Floats:
+        """What is added to each limit by the steps that would come without each meter's excess."""
+        self._controls.follow(sensed)
+        moves = self._controls.wishes(sensed, (self._rows @ -excess_kw).tolist())
+        steps = (way * self._step_up(control, limits) for control, way in moves.items())
+        return sum(steps, np.zeros(len(limits)))
+
+    def _step_up(self, control: int, limits: Sensitivities) -> Floats:
+        if control not in self._raised:
+            self._raised[control] = self._exact.raising(control)
+        return limits.sign * self._raised[control][limits.point]

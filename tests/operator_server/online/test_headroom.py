@@ -7,8 +7,8 @@ from feedersafe.fleet.loads import load_table
 from feedersafe.powerflow import Network
 from operator_server.feeder_model import feeder_model
 from operator_server.online import reference
-from operator_server.online.forecast import least_running_s
-from operator_server.online.headroom import DIRECT, Bounds, ControlSteps
+from operator_server.online.forecast import MEASURED, least_running_s
+from operator_server.online.headroom import ALL, DIRECT, Bounds, ControlSteps
 from operator_server.online.loading_record import LoadingRecord
 from operator_server.online.sensitivities import TRANSFORMER
 from operator_server.online.tuning import Tuning
@@ -33,7 +33,7 @@ def standing(fleet, meters, values=None, sigma=None, past=0.5, relief=False):
     added, count = forecast.added(limits), np.count_nonzero(limits.kind == TRANSFORMER)
     bounds.survey(load_table(fleet), added)
     sigmas = None if sigma is None else np.full(len(measured), sigma)
-    bounds.take(replace(model.exact.base, values=measured), sigmas)
+    bounds.take(replace(model.exact.base, values=measured), sigmas, forecast.measured_excess_kw)
     record = LoadingRecord(count, np.full((1, count), past))
     record.look_ahead(bounds.usual_loading(added))
     return bounds.find(forecast, added, record), bounds
@@ -121,6 +121,32 @@ def test_a_margin_is_left_for_a_regulator_only_once_it_is_outside_its_band():
     added = limits.sign * (network.solve(kva).values - sensed.values)[limits.point]
     assert added.max() > 0.005
     assert steps.margin(low, limits) == pytest.approx(np.maximum(added, 0), abs=1e-4)
+
+
+def test_a_limit_that_only_the_fleet_s_own_tap_would_break_is_kept_to_its_rating():
+    meters = tuple(range(300))
+    known, limits = feeder_with(meters)
+    model, fleet = feeder_model(known), fleet_of(np.full(300, 22.0), np.ones(300, bool))
+    forecast, base = forecast_of(fleet), model.exact.base
+    added, j = forecast.added(limits), np.flatnonzero(limits.rise_harms)[0]
+    # With every unit running the voltage is low, but at the fleet's mean it would be 1.052 p.u.
+    values = base.values.copy()
+    values[limits.point[j]] = 1.052 + added.near[j, MEASURED] + added.far[j, MEASURED]
+
+    def headroom(regulator_v):
+        bounds = Bounds(known, model, limits, HORIZON, Tuning())
+        bounds.survey(load_table(fleet), added)
+        sensed = replace(base, values=values, regulator_v=np.array(regulator_v))
+        bounds.take(sensed, None, forecast.measured_excess_kw)
+        count = np.count_nonzero(limits.kind == TRANSFORMER)
+        record = LoadingRecord(count, np.full((1, count), 0.5))
+        record.look_ahead(bounds.usual_loading(added))
+        return bounds.find(forecast, added, record).headroom.far(0.0)[ALL, j]
+
+    regulators = known.feeder.regulators
+    up_to_the_rating = 1.05 - values[limits.point[j]]
+    assert headroom([each.high_v for each in regulators]) <= up_to_the_rating
+    assert headroom([0.9 * each.low_v for each in regulators]) > up_to_the_rating
 
 
 def test_a_retired_setting_is_accepted_with_a_warning():
