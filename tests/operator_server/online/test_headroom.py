@@ -129,9 +129,9 @@ def test_a_limit_that_only_the_fleet_s_own_tap_would_break_is_kept_to_its_rating
     model, fleet = feeder_model(known), fleet_of(np.full(300, 22.0), np.ones(300, bool))
     forecast, base = forecast_of(fleet), model.exact.base
     added, j = forecast.added(limits), np.flatnonzero(limits.rise_harms)[0]
-    # With every unit running the voltage is low, but at the fleet's mean it would be 1.052 p.u.
+    # With every unit running the voltage is low, but at the fleet's mean it would be 1.055 p.u.
     values = base.values.copy()
-    values[limits.point[j]] = 1.052 + added.near[j, MEASURED] + added.far[j, MEASURED]
+    values[limits.point[j]] = 1.055 + added.near[j, MEASURED] + added.far[j, MEASURED]
 
     def headroom(regulator_v):
         bounds = Bounds(known, model, limits, HORIZON, Tuning())
