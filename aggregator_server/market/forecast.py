@@ -112,9 +112,18 @@ def mean_width_c(fleet: FleetState) -> float:
 
 def mean_warmth_c(fleet: FleetState, width_c: float) -> float:
     """How far an event's homes are from the middles of their own deadbands, to save power."""
+    return _mean(fleet, _warmth_c(fleet, width_c), fleet.present & ~fleet.opted_out)
+
+
+def median_warmth_c(fleet: FleetState, width_c: float) -> float:
+    """Homes that the operator shelters stay cool, so the mean hides how warm the others are."""
+    counted = fleet.present & ~fleet.opted_out & ~fleet.water_heater
+    return float(np.median(_warmth_c(fleet, width_c)[counted])) if counted.any() else 0.0
+
+
+def _warmth_c(fleet: FleetState, width_c: float) -> Floats:
     low_c, high_c = _own_deadbands_c(fleet, width_c)
-    warmth_c = fleet.temperature_c.clip(fleet.low_c, fleet.high_c) - (low_c + high_c) / 2
-    return _mean(fleet, warmth_c, fleet.present & ~fleet.opted_out)
+    return np.asarray(fleet.temperature_c.clip(fleet.low_c, fleet.high_c) - (low_c + high_c) / 2)
 
 
 def _own_deadbands_c(fleet: FleetState, width_c: float | None) -> tuple[Floats, Floats]:

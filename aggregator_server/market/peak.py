@@ -31,6 +31,7 @@ from aggregator_server.market.forecast import (
     Tanks,
     mean_warmth_c,
     mean_width_c,
+    median_warmth_c,
 )
 from aggregator_server.market.terms import MarketState, Terms
 from device.widening import MAX_PACE_UC_PER_H
@@ -51,9 +52,9 @@ _REPAID_C, _REPAID_H, _LONGEST_TAIL_TICKS = 0.06, 0.05, 3 * TICKS_PER_HOUR
 _FORECAST_EVERY_TICKS = 5
 #: The deadbands are widened this much more than the homes have warmed, and never past the second.
 _LEAD_C, _WIDEST_C = 0.35, 4.0
-#: By the plan the homes warm evenly, from the lead above by this share of their allowance. The rest
-#: is a reserve, since the shed collapses once they reach the tops of their deadbands.
-_PLANNED_SHARE = 0.75
+#: By the plan the median home warms evenly, from the lead above by this share of its allowance. The
+#: rest is a reserve, since the shed collapses once the homes reach the tops of their deadbands.
+_PLANNED_SHARE = 0.8
 #: Homes that warm faster than planned shed less, so as to last: this share less for each °C, and
 #: at most the second share less. The second is large, since a baseline that is forecast too low,
 #: as when the evening cools fast, makes the same share a deeper shed.
@@ -65,7 +66,6 @@ _WIDENING_GAIN_C = 0.2
 _USUAL_SHARE, _USUAL_DRIFT_C = 0.36, 12.0
 #: A tank comes back by itself if it is not called, in this many times what the backlog should take.
 _TANKS_PATIENCE = 3.0
-_NO_TANKS = Tanks()
 
 #: The fields of a `wire.EVENT`.
 Notice = tuple[int, int, int]
@@ -136,13 +136,12 @@ class Peak:
         if self.highest_kw is not None:
             self.highest_kw = max(self.highest_kw, self.baseline_kw)
 
-    def hold_kw(
-        self, event: PeakEvent, tick: int, allowance_c: float, tanks: Tanks = _NO_TANKS
-    ) -> float:
+    def hold_kw(self, event: PeakEvent, now: MarketState, allowance_c: float) -> float:
         """The target while `event`, which may have been changed, is in force."""
         self.start, self.end = event.start, event.end
         baseline_kw = self.peak_baseline_kw = self.baseline_kw
-        eased = min(max(self._ahead_c(tick, allowance_c), 0.0) * _EASING_PER_C, _MOST_EASING)
+        tick, tanks = now.tick, Tanks.of(now.fleet)
+        eased = min(max(self._ahead_c(now, allowance_c), 0.0) * _EASING_PER_C, _MOST_EASING)
         own_kw, tanks_shed_kw = self.reduction_kw, tanks.baseline_kw - tanks.now_kw
         if self.share is not None:
             own_kw = self.share * (1 - eased) * (baseline_kw - tanks.baseline_kw) + tanks_shed_kw
@@ -177,10 +176,13 @@ class Peak:
         ticks = min(max(self.end - tick, 0), LONGEST_EVENT_TICKS)
         return round(1000 * self.widened_c), ticks, max(self.return_ticks - returned_ticks, 1)
 
-    def _ahead_c(self, tick: int, allowance_c: float) -> float:
+    def _ahead_c(self, now: MarketState, allowance_c: float) -> float:
         """How much warmer the homes are than planned."""
-        passed = max(tick - self.start, 0) / max(self.end - self.start, 1)
-        return self.debt_c - _LEAD_C - passed * _PLANNED_SHARE * allowance_c
+        if now.fleet is None or self.width_c is None:
+            return 0.0
+        passed = max(now.tick - self.start, 0) / max(self.end - self.start, 1)
+        planned_c = _LEAD_C + passed * _PLANNED_SHARE * allowance_c
+        return median_warmth_c(now.fleet, self.width_c) - planned_c
 
     def _widen(self, now: MarketState) -> None:
         baseline_kw, wanted_c = max(self.baseline_kw, 1e-9), max(self.debt_c, 0.0) + _LEAD_C

@@ -10,7 +10,7 @@ from pydantic import TypeAdapter
 
 from aggregator_server.market.commitments import PERIOD_TICKS, Award, Offer, PeakEvent, Schedule
 from aggregator_server.market.depth import deepest
-from aggregator_server.market.forecast import Forecast, Tanks, still_cold
+from aggregator_server.market.forecast import Forecast, still_cold
 from aggregator_server.market.offers import Offers
 from aggregator_server.market.peak import DESCENT_TICKS, PRECOOL_TICKS, Notice, Peak, precool_kw
 from aggregator_server.market.terms import MarketState, Terms
@@ -126,9 +126,7 @@ class Planner:
         peak = self._peak
         plan = self._regulate(now)
         if event and peak:
-            wanted_kw = peak.hold_kw(
-                event, now.tick, self.terms.event_allowance_c, Tanks.of(now.fleet)
-            )
+            wanted_kw = peak.hold_kw(event, now, self.terms.event_allowance_c)
             plan = Plan("event", wanted_kw, peak.baseline_kw, plan.assigned_kw)
         elif plan.phase == "idle":
             plan = self._around_event(now, plan) or self._leave(now, plan)
