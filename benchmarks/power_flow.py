@@ -107,11 +107,16 @@ def disagreement(feeder: Feeder, loads: list[Complexes]) -> tuple[float, float, 
     meters = fast.points.meters.stop
     voltage_pu = loading = 0.0
     moves = 0
-    for kva in loads:
+    for tick, kva in enumerate(loads):
         got = fast.step(kva)
         # A reading within rounding of a band's edge could move one engine's control a tick early.
         reference.set_controls(got.taps, got.closed)
-        expected = reference.solve(kva).values
+        try:
+            expected = reference.solve(kva).values
+        except PowerFlowError:
+            # It can swing for ever around a voltage at which one of the file's loads changes model.
+            print(f"{feeder.name}: OpenDSS does not converge in tick {tick}, which is left out")
+            continue
         error = np.abs(got.values - expected)
         voltage_pu = max(voltage_pu, error[:meters].max(initial=0))
         relative = error[meters:] / np.maximum(expected[meters:], _IDLE_LOADING)
