@@ -20,6 +20,7 @@ import numpy as np
 
 from benchmarks.live import DATA
 from feedersafe.arrays import Complexes
+from feedersafe.errors import PowerFlowError
 from feedersafe.feeder import builtin_feeder, read_feeder
 from feedersafe.feeder.builtin import Design, Lateral
 from feedersafe.feeder.model import Feeder
