@@ -4,7 +4,6 @@ import asyncio
 import csv
 import json
 import re
-import socket
 import subprocess
 import time
 from pathlib import Path
@@ -18,6 +17,7 @@ from homeassistant.loader import async_get_integration
 from homeassistant.util.unit_system import US_CUSTOMARY_SYSTEM
 
 from device import wire
+from feedersafe.system.processes import free_port
 from tests.home_assistant.product import PYTHON, ROOT, feedersafe, running
 from tests.home_assistant.thermostats import ROOM, UNIT, add_demos, add_generic, turn_dial
 
@@ -83,11 +83,6 @@ async def roster(hass, server):
 
 def state(hass, home, sensor="status"):
     return hass.states.get(f"sensor.feedersafe_{home}_{sensor}").state
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
 
 
 @pytest.fixture
