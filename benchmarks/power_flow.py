@@ -101,14 +101,14 @@ def fast_loop_s(feeder: Feeder, loads: list[Complexes]) -> float:
     return time.process_time() - start
 
 
-def disagreement(feeder: Feeder, loads: list[Complexes]) -> tuple[float, float, int]:
-    """The worst error of voltage and of loading, and how many times a control moved."""
+def disagreement(feeder: Feeder, loads: list[Complexes]) -> tuple[float, float, int, int]:
+    """The worst errors of voltage and loading, the controls' moves, and the ticks unsolved."""
     fast, reference = Network(feeder), Network(feeder, "opendss")
     earlier = fast.settle(loads[0])
     meters = fast.points.meters.stop
     voltage_pu = loading = 0.0
-    moves = 0
-    for tick, kva in enumerate(loads):
+    moves = unsolved = 0
+    for kva in loads:
         got = fast.step(kva)
         # A reading within rounding of a band's edge could move one engine's control a tick early.
         reference.set_controls(got.taps, got.closed)
@@ -116,7 +116,7 @@ def disagreement(feeder: Feeder, loads: list[Complexes]) -> tuple[float, float, 
             expected = reference.solve(kva).values
         except PowerFlowError:
             # It can swing for ever around a voltage at which one of the file's loads changes model.
-            print(f"{feeder.name}: OpenDSS does not converge in tick {tick}, which is left out")
+            unsolved += 1
             continue
         error = np.abs(got.values - expected)
         voltage_pu = max(voltage_pu, error[:meters].max(initial=0))
@@ -124,17 +124,20 @@ def disagreement(feeder: Feeder, loads: list[Complexes]) -> tuple[float, float, 
         loading = max(loading, relative.max(initial=0))
         moves += int((got.taps != earlier.taps).sum() + (got.closed != earlier.closed).sum())
         earlier = got
-    return voltage_pu, loading, moves
+    return voltage_pu, loading, moves, unsolved
 
 
 def compare(name: str, feeder: Feeder, ticks: int) -> bool:
     loads = controlled_hour(feeder, ticks)
-    voltage_pu, loading, moves = disagreement(feeder, loads)
+    voltage_pu, loading, moves, unsolved = disagreement(feeder, loads)
+    if unsolved:
+        print(f"{name}: OpenDSS does not converge in {unsolved} of {ticks} ticks")
     repeats = range(_REPEATS if name in TIMED_WITH_CARE else 1)
     times_s = [(opendss_loop_s(feeder, loads), fast_loop_s(feeder, loads)) for _ in repeats]
     reference_s, fast_s = np.min(times_s, axis=0)
     met = (
         Network(feeder).engine == "fast"
+        and not unsolved
         and voltage_pu <= VOLTAGE_TARGET_PU
         and loading <= CURRENT_TARGET
     )
