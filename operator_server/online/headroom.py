@@ -327,7 +327,8 @@ class ControlSteps:
         self._exact, self._controls = exact, Controls(feeder.regulators, feeder.capacitors)
         delays_s = [each.delay_s for each in feeder.regulators]
         delays_s += [each.delay_s for each in feeder.capacitors]
-        self._rows, self._swings = exact.control_rows(), [[0.0] * len(delays_s)]
+        self._rows = exact.control_rows()
+        self._swings: list[list[float]] = [[]]
         if (quick := np.array(delays_s) <= lead_s).any():
             swing = self._rows @ swing_kw * quick
             self._swings = [swing.tolist(), (-swing).tolist()]

@@ -23,8 +23,8 @@ from tests.operator_server.online.parts import (
 )
 
 
-def standing(fleet, meters, values=None, sigma=None, past=0.5, relief=False):
-    """`values` replaces those of some points. It gives the bounds too."""
+def standing(fleet, meters, values=None, sigma=None, past=0.5, relief=False, **readings):
+    """`values` replaces those of some points, and `readings` others. It gives the bounds too."""
     known, limits = feeder_with(meters)
     model, forecast = feeder_model(known), forecast_of(fleet)
     measured = model.exact.base.values.copy()
@@ -33,7 +33,8 @@ def standing(fleet, meters, values=None, sigma=None, past=0.5, relief=False):
     added, count = forecast.added(limits), np.count_nonzero(limits.kind == TRANSFORMER)
     bounds.survey(load_table(fleet), added)
     sigmas = None if sigma is None else np.full(len(measured), sigma)
-    bounds.take(replace(model.exact.base, values=measured), sigmas, forecast.measured_excess_kw)
+    sensed = replace(model.exact.base, values=measured, **readings)
+    bounds.take(sensed, sigmas, forecast.measured_excess_kw)
     record = LoadingRecord(count, np.full((1, count), past))
     record.look_ahead(bounds.usual_loading(added))
     return bounds.find(forecast, added, record), bounds
@@ -126,25 +127,18 @@ def test_a_margin_is_left_for_a_regulator_only_once_it_is_outside_its_band():
 def test_a_limit_that_only_the_fleet_s_own_tap_would_break_is_kept_to_its_rating():
     meters = tuple(range(300))
     known, limits = feeder_with(meters)
-    model, fleet = feeder_model(known), fleet_of(np.full(300, 22.0), np.ones(300, bool))
-    forecast, base = forecast_of(fleet), model.exact.base
-    added, j = forecast.added(limits), np.flatnonzero(limits.rise_harms)[0]
+    fleet = fleet_of(np.full(300, 22.0), np.ones(300, bool))
+    added, j = forecast_of(fleet).added(limits), np.flatnonzero(limits.rise_harms)[0]
     # With every unit running the voltage is low, but at the fleet's mean it would be 1.055 p.u.
-    values = base.values.copy()
-    values[limits.point[j]] = 1.055 + added.near[j, MEASURED] + added.far[j, MEASURED]
+    voltage_pu = 1.055 + added.near[j, MEASURED] + added.far[j, MEASURED]
 
     def headroom(regulator_v):
-        bounds = Bounds(known, model, limits, HORIZON, Tuning())
-        bounds.survey(load_table(fleet), added)
-        sensed = replace(base, values=values, regulator_v=np.array(regulator_v))
-        bounds.take(sensed, None, forecast.measured_excess_kw)
-        count = np.count_nonzero(limits.kind == TRANSFORMER)
-        record = LoadingRecord(count, np.full((1, count), 0.5))
-        record.look_ahead(bounds.usual_loading(added))
-        return bounds.find(forecast, added, record).headroom.far(0.0)[ALL, j]
+        values = {limits.point[j]: voltage_pu}
+        found, _ = standing(fleet, meters, values, regulator_v=np.array(regulator_v))
+        return found.headroom.far(0.0)[ALL, j]
 
     regulators = known.feeder.regulators
-    up_to_the_rating = 1.05 - values[limits.point[j]]
+    up_to_the_rating = 1.05 - voltage_pu
     assert headroom([each.high_v for each in regulators]) <= up_to_the_rating
     assert headroom([0.9 * each.low_v for each in regulators]) > up_to_the_rating
 
